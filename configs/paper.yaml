@@ -1,0 +1,31 @@
+# The paper's method. paper/<dataset>.yaml adds its layers and dropout for the nearest horizon.
+model:
+  width: 128
+  heads: 4
+  feedforward: 512
+  encoder_layers: 2
+  decoder_layers: 2
+  dropout: 0.2
+  linear_skip: false
+  series_embedding: false
+  seasonal_profile: false
+  scale_embedding: false
+  precondition: false
+  quantile_head: false
+  shrinkage: false
+diffusion:
+  schedule: linear
+  steps: 1000
+  beta_start: 0.0001
+  beta_end: 0.1
+  p: 0.9
+  method: ddim
+  sampling_steps: 20
+  eta: 1.0
+training:
+  epochs: 30
+  batch_size: 448  # the paper's 64 windows of ETT's 7 series
+  learning_rate: 0.0005
+  warmup_steps: 0
+  fourier: magnitude
+  patience: 3

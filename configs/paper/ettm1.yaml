@@ -1,0 +1,5 @@
+# ETTm1 by horizon, quoted from the paper's hyperparameter table.
+96: {model: {dropout: 0.4, encoder_layers: 3, decoder_layers: 3}}
+192: {model: {dropout: 0.4, encoder_layers: 3, decoder_layers: 3}}
+336: {model: {dropout: 0.4, encoder_layers: 3, decoder_layers: 3}}
+720: {model: {dropout: 0.4, encoder_layers: 3, decoder_layers: 3}}

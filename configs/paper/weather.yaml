@@ -1,0 +1,5 @@
+# Weather by horizon, quoted from the paper's hyperparameter table.
+96: {model: {dropout: 0.4, encoder_layers: 3, decoder_layers: 3}}
+192: {model: {dropout: 0.4, encoder_layers: 3, decoder_layers: 3}}
+336: {model: {dropout: 0.4, encoder_layers: 3, decoder_layers: 3}}
+720: {model: {dropout: 0.2, encoder_layers: 3, decoder_layers: 4}}

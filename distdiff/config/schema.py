@@ -1,0 +1,224 @@
+"""Every setting, with its default and its valid range. The defaults are the `default` preset."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+Count = Annotated[int, Field(ge=1)]
+Positive = Annotated[float, Field(gt=0)]
+Fraction = Annotated[float, Field(ge=0, lt=1)]
+Beta = Annotated[float, Field(gt=0, lt=1)]
+Seed = Annotated[int, Field(ge=0, lt=2**63)]
+Sampler = Literal["calibrated", "early", "full", "instance"]
+Objective = Literal["mse", "mae", "crps"]
+Precision = Literal["auto", "float32", "bfloat16", "float16"]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        coerce_numbers_to_str=True,
+        use_attribute_docstrings=True,
+    )
+
+
+class ReadingConfig(Section):
+    time_column: str | None = None
+    """Column of times; detected if unset."""
+    id_column: str | None = None
+    """Column that names the series in a long table; detected if unset."""
+    targets: tuple[str, ...] | None = None
+    """Columns to forecast; detected if unset."""
+    frequency: str | None = None
+    """Pandas alias of the time step, such as `15min`, `h`, `B` or `MS`; detected if unset."""
+    timezone: str | None = None
+    """Zone of the times, such as `Europe/Berlin`."""
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    """Order of day, month and year, for files that leave it open."""
+    decimal: Literal[".", ","] | None = None
+    """Decimal mark, for files that leave it open."""
+    encoding: str | None = None
+    """Text encoding; detected if unset."""
+    sheet: str | None = None
+    """Sheet of a workbook; the fullest if unset."""
+    missing: tuple[float, ...] = ()
+    """Numbers that stand for a missing value, such as -9999."""
+
+
+class DataConfig(Section):
+    dataset: str | None = None
+    """A benchmark's name, or `demo`."""
+    path: str | None = None
+    """A file of your own."""
+    horizon: Count = 96
+    """Steps to forecast."""
+    context: Annotated[int, Field(ge=2)] | None = None
+    """Steps of history per forecast; if unset, 192 or what short data allows."""
+    validation_fraction: Beta = 0.1
+    """Share of each series that chooses the checkpoint, t_δ and calibration."""
+    test_fraction: Fraction = 0.2
+    """Share of each series held out for scores; 0 holds out nothing."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.dataset and self.path:
+            raise ValueError("give --dataset or --data, not both")
+        if self.validation_fraction + self.test_fraction > 0.9:
+            raise ValueError("validation_fraction and test_fraction must sum to at most 0.9")
+        return self
+
+
+class ModelConfig(Section):
+    patch: Count | None = None
+    """Steps per token; if unset, 24 or what short data allows."""
+    width: Annotated[int, Field(ge=2)] = 64
+    """Size of a token."""
+    heads: Count = 2
+    """Attention heads."""
+    feedforward: Count = 128
+    """Hidden size of each block's MLP."""
+    encoder_layers: Count = 2
+    """Blocks over the context."""
+    decoder_layers: Count = 1
+    """Blocks over the noisy future."""
+    dropout: Annotated[float, Field(ge=0, le=0.95)] = 0.1
+    """Dropout in every block."""
+    linear_skip: bool = True
+    """Add a linear map from context to horizon."""
+    series_embedding: bool = True
+    """Learn a vector per series."""
+    seasonal_profile: bool = True
+    """Learn a value per series and step of the season."""
+    scale_embedding: bool = True
+    """Tell the network the context's deviation, which RevIN hides."""
+    precondition: bool = True
+    """Weight the noisy input by its signal, so that pure noise has no effect."""
+    quantile_head: bool = True
+    """Predict quantiles beside the clean estimate."""
+    shrinkage: bool = True
+    """Lean towards the best naive forecast unless validation clearly favours the network."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.width % self.heads:
+            nearest = max(1, round(self.width / self.heads)) * self.heads
+            raise ValueError(f"width must be a multiple of heads ({self.heads}), such as {nearest}")
+        return self
+
+
+class DiffusionConfig(Section):
+    schedule: Literal["linear", "quadratic", "cosine", "sigmoid"] = "linear"
+    """Shape of the noise schedule."""
+    steps: Count = 1000
+    """Diffusion steps, T."""
+    beta_start: Beta = 0.0001
+    """β at t = 1; the cosine schedule ignores it."""
+    beta_end: Beta = 0.1
+    """β at t = T; the cosine schedule ignores it."""
+    p: Annotated[float, Field(ge=0, le=1)] | None = 0.9
+    """Probability of training on a step from t_δ up; unset draws steps uniformly."""
+    method: Literal["ddim", "ddpm"] = "ddim"
+    """Reverse transition."""
+    sampling_steps: Count = 20
+    """Reverse steps, M."""
+    eta: Annotated[float, Field(ge=0, le=1)] = 1.0
+    """DDIM's η: 0 is deterministic."""
+    signal_floor: Fraction = 0.01
+    """Steps whose √ᾱ is at most this count as pure noise, and sampling starts at the last."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.sampling_steps > self.steps:
+            raise ValueError(f"sampling_steps must be at most steps ({self.steps})")
+        if self.beta_start > self.beta_end:
+            raise ValueError(f"beta_start must be at most beta_end ({self.beta_end})")
+        return self
+
+
+class PilotConfig(Section):
+    windows: Count = 128
+    """Pilot windows, N."""
+    samples: Count = 100
+    """Trajectories per window, S."""
+    bounded: bool = True
+    """Cut series, trajectories and windows to fit `training.monitoring_share`."""
+    score: Literal["mean", "train_error", "validation_error"] = "mean"
+    """The label-free mean, or an oracle's squared error."""
+
+
+class TrainingConfig(Section):
+    epochs: Count = 10
+    """Most epochs."""
+    steps_per_epoch: Count | None = None
+    """If unset, one pass over the rows, but between 25 and 200 steps."""
+    max_steps: Count | None = None
+    """Most optimiser steps of the whole run; the learning rate decays to this end."""
+    batch_size: Count = 256
+    """Rows, each one series in one window, per optimiser step over all ranks."""
+    accumulation: Count = 1
+    """Passes that a rank's share of the batch is split into, to save memory."""
+    learning_rate: Positive = 0.002
+    """Adam's peak rate, before cosine decay."""
+    warmup_steps: Annotated[int, Field(ge=0)] = 30
+    """Steps over which the rate rises, at most a tenth of the run."""
+    fourier: Literal["magnitude", "squared", "none"] = "magnitude"
+    """How the spectrum of the error joins the L1 loss."""
+    objective: Objective = "mse"
+    """Validation score that picks the epoch and ranks a search's trials."""
+    patience: Count = 4
+    """Epochs without a better objective before training stops."""
+    monitoring_share: Positive = 0.2
+    """Cost of pilot and validation together, as a share of the training steps' cost."""
+    validation_rows: Count | None = None
+    """Rows validated each epoch; if unset, as many as `monitoring_share` allows."""
+    seed: Seed = 0
+    """Seed of the weights, batches and training noise."""
+
+
+class EvaluationConfig(Section):
+    sampler: Sampler = "calibrated"
+    """How forecasts are drawn for scores."""
+    samples: Count = 100
+    """Samples per forecast, S."""
+    stride: Count | None = None
+    """Score every this many windows; if unset, as densely as `teraflops` allows."""
+    teraflops: Positive = 2.0
+    """Arithmetic that scoring may spend when `stride` is unset."""
+    seed: Seed = 0
+    """Seed of the sampling noise in the pilot, validation and scores."""
+
+
+class RuntimeConfig(Section):
+    precision: Precision = "auto"
+    """`auto` takes half precision where the hardware computes it natively."""
+    threads: Count | None = None
+    """CPU threads per rank; if unset, the cores are shared among the machine's ranks."""
+    compile: bool = False
+    """Train through `torch.compile`."""
+    memory_mb: Count | None = None
+    """Working memory per chunk of sampling; if unset, 64 on a CPU and 2,048 on a GPU."""
+    timeout_seconds: Positive = 600
+    """How long ranks wait for a silent one before the job ends."""
+    checkpoint_seconds: Annotated[float, Field(ge=0)] = 300
+    """Longest time between checkpoints within an epoch; every epoch ends with one."""
+
+
+class Config(Section):
+    preset: Literal["default", "paper"] = "default"
+    data: DataConfig = DataConfig()
+    reading: ReadingConfig = ReadingConfig()
+    model: ModelConfig = ModelConfig()
+    diffusion: DiffusionConfig = DiffusionConfig()
+    pilot: PilotConfig = PilotConfig()
+    training: TrainingConfig = TrainingConfig()
+    evaluation: EvaluationConfig = EvaluationConfig()
+    runtime: RuntimeConfig = RuntimeConfig()
+
+    @property
+    def context(self) -> int:
+        """The context of a config that has been resolved against its data."""
+        if self.data.context is None:
+            raise RuntimeError("The config has not been resolved against data.")
+        return self.data.context

@@ -1,0 +1,1 @@
+"""Files and DataFrames -> one panel type -> splits, scaling and windows."""

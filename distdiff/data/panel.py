@@ -1,0 +1,116 @@
+"""The one type that all data becomes."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from distdiff.data.calendar import Calendar
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Panel:
+    """Series of unequal start and length on one regular grid, stored end to end."""
+
+    names: tuple[str, ...]
+    values: np.ndarray
+    """float64, in the data's own units; NaN masks a missing value."""
+    lengths: np.ndarray
+    starts: pd.Index
+    frequency: str
+    warnings: tuple[str, ...] = ()
+    verified: bool | None = None
+    """For a benchmark, whether its file has the published hash."""
+    ids: tuple[Any, ...] | None = None
+    """The names as a DataFrame had them, where they were not text."""
+
+    @classmethod
+    def from_matrix(
+        cls, matrix: np.ndarray, names: Sequence[str], start: pd.Timestamp, frequency: str
+    ) -> Self:
+        """From [time, series] values that start together."""
+        length, count = matrix.shape
+        values = np.ascontiguousarray(matrix.T, dtype=np.float64).ravel()
+        starts = pd.Index([start]).repeat(count)
+        return cls(tuple(names), values, np.full(count, length), starts, frequency)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __repr__(self) -> str:
+        return f"Panel({len(self):,} series, {len(self.values):,} steps of {self.frequency!r})"
+
+    @cached_property
+    def offsets(self) -> np.ndarray:
+        """Where each series begins in `values`."""
+        return np.cumsum(self.lengths) - self.lengths
+
+    @cached_property
+    def calendar(self) -> Calendar:
+        return Calendar.of(self.frequency)
+
+    @cached_property
+    def clocks(self) -> np.ndarray:
+        """The calendar's tick at each series' start."""
+        return self.calendar.ticks(self.starts)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Changes with the content, but not with the spelling or place of its file."""
+        head = [self.names, self.frequency, self.lengths.tolist(), self.clocks.tolist()]
+        digest = hashlib.sha256(json.dumps(head).encode())
+        digest.update(self.values.data)
+        return digest.hexdigest()
+
+    def series(self, index: int) -> np.ndarray:
+        return self.values[self.offsets[index] : self.offsets[index] + self.lengths[index]]
+
+    def times(self, series: np.ndarray, positions: np.ndarray) -> pd.Index:
+        """The time of each (series, position) pair; positions may lie past the end."""
+        return self.calendar.shift(self.starts.take(series), positions)
+
+    def labels(self, series: np.ndarray) -> pd.Index:
+        """The `unique_id` of each series index."""
+        return pd.Index(self.ids or self.names).take(series)
+
+    def select(self, indices: np.ndarray) -> Self:
+        if np.array_equal(indices, np.arange(len(self))):
+            return self
+        return replace(
+            self,
+            names=tuple(self.names[i] for i in indices),
+            values=np.concatenate([self.series(i) for i in indices]),
+            lengths=self.lengths[indices],
+            starts=self.starts.take(indices),
+            ids=self.ids and tuple(self.ids[i] for i in indices),
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """The long form, `unique_id, ds, y`, with NaN at each missing step."""
+        series = np.repeat(np.arange(len(self)), self.lengths)
+        times = self.times(series, np.arange(len(series)) - self.offsets[series])
+        return pd.DataFrame({"unique_id": self.labels(series), "ds": times, "y": self.values})
+
+    def describe(self) -> dict[str, Any]:
+        """What `distdiff inspect --json` prints."""
+        counted = self.calendar.unit == "count"
+        spell = int if counted else pd.Timestamp.isoformat
+        ends = self.times(np.arange(len(self)), self.lengths - 1)
+        series = [
+            {
+                "name": name,
+                "start": spell(start),
+                "end": spell(end),
+                "length": int(self.lengths[i]),
+                "missing": int(np.isnan(self.series(i)).sum()),
+                "mean": float(np.nanmean(self.series(i))),
+            }
+            for i, (name, start, end) in enumerate(zip(self.names, self.starts, ends, strict=True))
+        ]
+        frequency = None if counted else self.frequency
+        return {"frequency": frequency, "warnings": list(self.warnings), "series": series}

@@ -1,0 +1,1 @@
+"""Schedules, loss, timestep sampler, reverse process and breakpoint: tensors only."""

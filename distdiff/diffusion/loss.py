@@ -1,0 +1,29 @@
+"""Training losses, one value per row. A NaN target is missing and counts for nothing."""
+
+import torch
+from torch import Tensor
+
+
+def _error(prediction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    observed = ~target.isnan()
+    return (prediction.float() - target.nan_to_num()) * observed, observed.sum(1).clamp(min=1)
+
+
+def denoising_loss(estimate: Tensor, target: Tensor, fourier: str) -> Tensor:
+    """L1 plus the mean magnitude, or squared magnitude, of the error's orthonormal FFT."""
+    error, count = _error(estimate, target)  # float32: the FFT has no general half precision
+    loss = error.abs().sum(1) / count
+    if fourier == "none":
+        return loss
+    # A gap lowers the spectrum's power in proportion; this gives it back.
+    error = error * (target.shape[1] / count[:, None]).sqrt()
+    magnitude = torch.fft.fft(error, norm="ortho").abs()
+    return loss + (magnitude.square() if fourier == "squared" else magnitude).mean(1)
+
+
+def pinball_loss(offsets: Tensor, residual: Tensor, levels: Tensor) -> Tensor:
+    """Twice the mean pinball loss of [rows, horizon, levels] offsets from the centre."""
+    observed = ~residual.isnan()
+    miss = residual.nan_to_num()[..., None] - offsets
+    loss = (miss * (levels - (miss < 0).float())).mean(2)
+    return 2 * (loss * observed).sum(1) / observed.sum(1).clamp(min=1)

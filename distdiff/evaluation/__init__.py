@@ -1,0 +1,1 @@
+"""Samplers over a trained network, calibration, scores, baselines and backtests."""

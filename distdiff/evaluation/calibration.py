@@ -1,0 +1,113 @@
+"""Correct the network's quantiles on validation data, and read off any level."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from distdiff.model.quantiles import LEVELS, MEDIAN, NORMAL_SCORES
+
+_LOW, _HIGH = LEVELS.index(0.1), LEVELS.index(0.9)
+_LEAST_VALUES = 400  # per group of leads
+
+
+def _unit(offsets: Tensor) -> Tensor:
+    """[rows, horizon, 1] deviation of a normal law with the same 80% interval."""
+    width = offsets[..., _HIGH] - offsets[..., _LOW]
+    return (width / (NORMAL_SCORES[_HIGH] - NORMAL_SCORES[_LOW])).clamp(min=1e-8)[..., None]
+
+
+def corrected(offsets: Tensor, corrections: Tensor) -> Tensor:
+    """Apply [horizon, levels] corrections, keeping each side in order outwards from the median."""
+    levels = list(torch.addcmul(offsets, _unit(offsets), corrections).unbind(-1))
+    for step in range(1, MEDIAN + 1):
+        levels[MEDIAN + step] = levels[MEDIAN + step].maximum(levels[MEDIAN + step - 1])
+        levels[MEDIAN - step] = levels[MEDIAN - step].minimum(levels[MEDIAN - step + 1])
+    return torch.stack(levels, dim=-1)
+
+
+def at_scores(knots: Tensor, scores: Tensor) -> Tensor:
+    """Values at [..., n] normal scores, on straight lines through the [..., levels] knots.
+
+    That is exact for a normal law, and continues the outermost segment into each tail.
+    """
+    grid = knots.new_tensor(NORMAL_SCORES)
+    right = torch.searchsorted(grid, scores.contiguous()).clamp(1, len(grid) - 1)
+    share = (scores - grid[right - 1]) / (grid[right] - grid[right - 1])
+    return knots.gather(-1, right - 1).lerp(knots.gather(-1, right), share)
+
+
+def at_levels(knots: Tensor, levels: Sequence[float]) -> Tensor:
+    """Quantiles at levels that all rows share, as one matrix product."""
+    scores = torch.special.ndtri(torch.tensor(levels, dtype=torch.float64)).to(knots)
+    basis = torch.eye(len(LEVELS), device=knots.device, dtype=knots.dtype)
+    return knots @ at_scores(basis, scores.expand(len(LEVELS), -1))
+
+
+def scores_of(knots: Tensor, values: Tensor) -> Tensor:
+    """The inverse of `at_scores` for one value per set of knots, within ±3."""
+    grid = knots.new_tensor(NORMAL_SCORES)
+    right = (knots < values[..., None]).sum(-1, keepdim=True).clamp(1, len(grid) - 1)
+    low, high = knots.gather(-1, right - 1), knots.gather(-1, right)
+    share = (values[..., None] - low) / (high - low).clamp(min=1e-12)
+    return grid[right - 1].lerp(grid[right], share)[..., 0].clamp(-3, 3)
+
+
+def _lead_groups(counts: np.ndarray) -> list[slice]:
+    """Neighbouring leads, in groups that grow with the lead and hold enough values."""
+    edges = [0]
+    for end in range(1, len(counts)):
+        enough = min(counts[edges[-1] : end].sum(), counts[end:].sum()) >= _LEAST_VALUES
+        if enough and 1.4 * edges[-1] <= end <= len(counts) / 1.15:
+            edges.append(end)
+    return [slice(*pair) for pair in pairwise([*edges, len(counts)])]
+
+
+def _fit_group(misses: np.ndarray, late: np.ndarray) -> np.ndarray:
+    """Corrections from [levels, values] of outcome minus quantile."""
+
+    def lean(part: np.ndarray) -> np.ndarray:
+        """The shift that both ends of each central interval call for."""
+        ends = np.array([np.quantile(row, level) for row, level in zip(part, LEVELS, strict=True)])
+        return (ends + ends[::-1]) / 2
+
+    # A shift is often one period's trend, so keep only as much as both halves agree on.
+    shift = np.zeros(len(LEVELS))
+    if min(late.sum(), (~late).sum()) >= _LEAST_VALUES // 2:
+        first, second = lean(misses[:, ~late]), lean(misses[:, late])
+        shift = np.where(first * second > 0, np.sign(first) * np.minimum(abs(first), abs(second)), 0)
+    # Conformalised quantile regression: widen each interval until it holds its share.
+    widening = np.zeros(len(LEVELS))
+    for low, level in enumerate(LEVELS[:MEDIAN]):
+        outside = np.maximum(shift[low] - misses[low], misses[-1 - low] - shift[low])
+        widening[-1 - low] = np.quantile(outside, 1 - 2 * level)
+        widening[low] = -widening[-1 - low]
+    return shift + widening
+
+
+def fit_corrections(offsets: Tensor, residual: Tensor, late: Tensor, horizons: float) -> Tensor:
+    """[horizon, levels] corrections, in units of each forecast's own spread.
+
+    `residual` is [rows, horizon] outcome minus centre, NaN where unknown. `late` marks the rows
+    of the second half of the period, and `horizons` counts the separate outcomes behind them all.
+    """
+    shapes = offsets / _unit(offsets)
+    misses = (residual[..., None] / _unit(offsets) - shapes).numpy()
+    known = ~np.isnan(misses[..., 0])
+    if not known.any():
+        return torch.zeros(misses.shape[1:])
+    is_late = np.broadcast_to(late.numpy()[:, None], known.shape)
+    groups = _lead_groups(known.sum(0))
+    fitted = [
+        _fit_group(np.ascontiguousarray(misses[:, g][known[:, g]].T), is_late[:, g][known[:, g]])
+        for g in groups
+    ]
+    leads, centres = np.arange(known.shape[1]), [(g.start + g.stop - 1) / 2 for g in groups]
+    by_level = [np.interp(leads, centres, level) for level in np.transpose(fitted)]
+    corrections = torch.tensor(np.transpose(by_level), dtype=torch.float32)
+    # A level and a spread estimated from few outcomes are themselves uncertain.
+    typical = shapes.mean(0) + corrections
+    return corrections + (typical - typical[:, MEDIAN, None]) * (math.sqrt(1 + 2 / horizons) - 1)

@@ -1,0 +1,63 @@
+"""Scores as sums over values, so that chunks and ranks simply add up."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+SCORES = ("mse", "mae", "crps", "coverage_50", "coverage_90")
+POINT_SCORES = SCORES[:2]
+INTERVAL_LEVELS = (0.05, 0.25, 0.75, 0.95)
+
+
+class Forecast(NamedTuple):
+    mean: Tensor  # [rows, horizon]
+    members: Tensor  # [rows, horizon, samples], ascending
+    quantiles: Tensor  # [rows, horizon, levels]
+
+
+def from_samples(samples: Tensor, levels: Sequence[float]) -> Forecast:
+    """From [rows, samples, horizon]. The i-th smallest of S stands at level (i - 1/2) / S."""
+    members = samples.transpose(1, 2).sort(dim=-1).values
+    last = members.shape[-1] - 1
+    place = (members.new_tensor(levels) * (last + 1) - 0.5).clamp(0, last)
+    below, above = members[..., place.floor().long()], members[..., place.ceil().long()]
+    return Forecast(samples.mean(1), members, below.lerp(above, place.frac()))
+
+
+def crps(members: Tensor, target: Tensor) -> Tensor:
+    """The empirical CRPS. For ascending x, ΣΣ|x_i - x_j| = 2 Σ (2i - S - 1) x_i."""
+    count = members.shape[-1]
+    errors = members - target[..., None]
+    weights = 2 * torch.arange(count, device=members.device, dtype=errors.dtype) + 1 - count
+    return errors.abs().mean(-1) - errors @ weights / count**2
+
+
+def _observed_terms(terms: list[Tensor], target: Tensor) -> Tensor:
+    stacked = torch.stack([torch.ones_like(target), *terms], dim=-1)
+    return stacked.masked_fill_(target.isnan()[..., None], 0)
+
+
+def point_terms(mean: Tensor, target: Tensor) -> Tensor:
+    """[rows, horizon, 3]: a count of 1, then `POINT_SCORES`; zeros where the target is missing."""
+    error = mean - target
+    return _observed_terms([error.square(), error.abs()], target)
+
+
+def forecast_terms(forecast: Forecast, target: Tensor) -> Tensor:
+    """The same with all `SCORES`, for a forecast with quantiles at `INTERVAL_LEVELS`."""
+    error = forecast.mean - target
+    q05, q25, q75, q95 = forecast.quantiles.unbind(-1)
+    inside = [((low <= target) & (target <= high)).float() for low, high in ((q25, q75), (q05, q95))]
+    terms = [error.square(), error.abs(), crps(forecast.members, target), *inside]
+    return _observed_terms(terms, target)
+
+
+def total(terms: Tensor) -> Tensor:
+    return terms.sum(dim=1).sum(dim=0, dtype=torch.float64)
+
+
+def averages(sums: Tensor) -> dict[str, float]:
+    """Scores from the `total` of terms."""
+    return dict(zip(SCORES, (sums[1:] / sums[0]).tolist(), strict=False))

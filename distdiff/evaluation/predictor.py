@@ -1,0 +1,102 @@
+"""The four samplers, over a network with its t_δ and calibration."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from distdiff.data.windows import Batch, Windows
+from distdiff.diffusion.noise import derive, normal, uniform
+from distdiff.evaluation.baselines import repeat
+from distdiff.evaluation.calibration import at_levels, at_scores, corrected
+from distdiff.evaluation.dependence import blended, rank_scores
+from distdiff.evaluation.metrics import Forecast, from_samples
+from distdiff.evaluation.sampling import Sampling
+
+RANKED_PATHS = 32  # fewer paths than this give ranks that say little
+_FLOPS_PER_SORTED_VALUE = 2000  # what scoring a value costs, in the time of a matrix product
+_FLOPS_PER_QUANTILE = 150
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What validation data adds to a network."""
+
+    corrections: Tensor
+    """[horizon, levels], for `corrected`."""
+    trust: float = 1.0
+    """Weight of the network against the naive forecast."""
+    naive_period: int = 1
+    blend: float = 0.0
+    """For `blended`."""
+
+
+@dataclass(frozen=True)
+class Predictor:
+    sampling: Sampling
+    t_delta: int
+    calibration: Calibration
+
+    def _shrink(self, batch: Batch, centre: Tensor) -> Tensor:
+        if self.calibration.trust == 1:
+            return centre
+        naive = repeat(batch.context, centre.shape[1], self.calibration.naive_period)
+        return naive.lerp(centre, self.calibration.trust)
+
+    def _calibrated(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        centre, offsets = self.sampling.one_call(batch)
+        assert offsets is not None
+        corrections = self.calibration.corrections.to(offsets.device)
+        return self._shrink(batch, centre), corrected(offsets, corrections)
+
+    def _calibrated_paths(self, batch: Batch, samples: int) -> Tensor:
+        centre, offsets = self._calibrated(batch)
+        paths = self.sampling.stopped(batch, max(samples, RANKED_PATHS))
+        seed, shape = self.sampling.seed, paths.shape[1:]
+        scores = rank_scores(paths, uniform(batch.key, derive(seed, "slot"), shape[0], 1))
+        noise = normal(batch.key, derive(seed, "blend"), *shape)
+        scores = blended(scores, noise, self.calibration.blend)[:, :samples]
+        return centre[:, None] + at_scores(offsets, scores.mT).mT
+
+    def paths(self, batch: Batch, sampler: str, samples: int) -> Tensor:
+        """[rows, samples, horizon] joint sample paths."""
+        if sampler == "calibrated":
+            return self._calibrated_paths(batch, samples)
+        if sampler == "instance":
+            paths = self.sampling.per_instance(batch, samples)
+        else:
+            paths = self.sampling.stopped(batch, samples, self.t_delta if sampler == "early" else 1)
+        mean = paths.mean(1)
+        return paths + (self._shrink(batch, mean) - mean)[:, None]
+
+    def forecast(
+        self, batch: Batch, sampler: str, samples: int, levels: Sequence[float]
+    ) -> Forecast:
+        """The marginal forecast. Calibrated members are evenly spaced quantiles: no paths needed."""
+        if sampler != "calibrated":
+            return from_samples(self.paths(batch, sampler, samples), levels)
+        centre, offsets = self._calibrated(batch)
+        knots = centre[..., None] + offsets
+        members = at_levels(knots, [(i + 0.5) / samples for i in range(samples)])
+        return Forecast(centre, members, at_levels(knots, levels))
+
+    def chunks(
+        self, windows: Windows, rows: Tensor, sampler: str, samples: int, *, paths: bool = False
+    ) -> Iterator[Batch]:
+        """Batches sized for `forecast`, or for `paths`."""
+        sampling, through, kept = self.sampling, samples, samples
+        if sampler == "calibrated":
+            through = max(samples, RANKED_PATHS) if paths else sampling.centre_draws
+        elif sampler == "instance":
+            kept *= len(sampling.schedule.grid)
+        return sampling.chunks(windows, rows, through, kept)
+
+    def flops_per_row(self, sampler: str, samples: int) -> int:
+        """What one row's `forecast` and scores cost."""
+        sampling, schedule = self.sampling, self.sampling.schedule
+        cost, values = sampling.network.cost(), samples * sampling.network.horizon
+        if sampler == "calibrated":
+            return cost.of(sampling.centre_draws) + values * _FLOPS_PER_QUANTILE
+        stop = self.t_delta if sampler == "early" else 1
+        calls = len(schedule.steps(stop, skip=sampler != "instance"))
+        return calls * cost.of(samples) + values * _FLOPS_PER_SORTED_VALUE

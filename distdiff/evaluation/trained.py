@@ -1,0 +1,104 @@
+"""A trained model, and its stored form: safetensors plus versioned JSON, never a pickle."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import safetensors.torch
+import torch
+
+from distdiff.config import Config
+from distdiff.config.loading import flatten, from_settings
+from distdiff.data.calendar import Calendar
+from distdiff.data.scaling import Scaler
+from distdiff.errors import DistdiffError
+from distdiff.evaluation.predictor import Calibration, Predictor
+from distdiff.evaluation.sampling import Sampling
+from distdiff.model.denoiser import Denoiser
+from distdiff.storage import read_stamped, stamped, write_atomically, write_json
+
+RECORD, WEIGHTS = "model.json", "model.safetensors"
+_CORRECTIONS = "calibration.corrections"
+
+
+def build_network(config: Config, series: int, frequency: str) -> Denoiser:
+    """A fresh network whose weights depend on the seed alone; global random state is untouched."""
+    season = Calendar.of(frequency).season
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(config.training.seed)
+        return Denoiser(config.model, config.context, config.data.horizon, series, season)
+
+
+@dataclass(frozen=True, eq=False)
+class TrainedModel:
+    config: Config
+    network: Denoiser
+    t_delta: int
+    calibration: Calibration
+    names: tuple[str, ...]
+    frequency: str
+    zoned: bool
+    """Whether the times had a zone, so that ticks count UTC and not the local clock."""
+    scaler: Scaler
+    fitted_until: np.ndarray
+    """Per series, the first calendar tick that neither training nor validation saw."""
+    fingerprint: str
+
+    def predictor(self, config: Config | None = None) -> Predictor:
+        """`config` may differ from the model's in its sampling and runtime settings."""
+        sampling = Sampling.of(self.network, config or self.config)
+        return Predictor(sampling, self.t_delta, self.calibration)
+
+    def save(self, folder: Path) -> None:
+        tensors = self.network.state_dict() | {_CORRECTIONS: self.calibration.corrections}
+        weights = safetensors.torch.save({k: v.cpu().contiguous() for k, v in tensors.items()})
+        record = {
+            "config": self.config.model_dump(mode="json"),
+            "t_delta": self.t_delta,
+            "calibration": {k: v for k, v in vars(self.calibration).items() if k != "corrections"},
+            "frequency": self.frequency,
+            "zoned": self.zoned,
+            "series": self.names,
+            "scaler": {"mean": self.scaler.mean.tolist(), "std": self.scaler.std.tolist()},
+            "fitted_until": self.fitted_until.tolist(),
+            "data_sha256": self.fingerprint,
+            "weights_sha256": hashlib.sha256(weights).hexdigest(),
+        }
+        write_atomically(folder / WEIGHTS, weights)
+        write_json(folder / RECORD, stamped("model", record))
+
+    @classmethod
+    def load(cls, folder: Path, device: torch.device) -> Self:
+        if folder.name in (RECORD, WEIGHTS):
+            folder = folder.parent
+        record = read_stamped("model", folder / RECORD)
+        if not (folder / WEIGHTS).is_file():
+            raise DistdiffError(f"{folder} holds no weights: {WEIGHTS} is missing.")
+        weights = (folder / WEIGHTS).read_bytes()
+        if hashlib.sha256(weights).hexdigest() != record.get("weights_sha256"):
+            raise DistdiffError(
+                f"{folder / WEIGHTS} is truncated, damaged or from another model. Copy it again."
+            )
+        try:
+            tensors = safetensors.torch.load(weights)
+            config = from_settings(flatten(record["config"]))
+            calibration = Calibration(tensors.pop(_CORRECTIONS), **record["calibration"])
+            network = build_network(config, len(record["series"]), record["frequency"])
+            network.load_state_dict(tensors)
+            return cls(
+                config,
+                network.to(device).eval(),
+                record["t_delta"],
+                calibration,
+                tuple(record["series"]),
+                record["frequency"],
+                record["zoned"],
+                Scaler(np.array(record["scaler"]["mean"]), np.array(record["scaler"]["std"])),
+                np.array(record["fitted_until"]),
+                record["data_sha256"],
+            )
+        except (AttributeError, KeyError, RuntimeError, TypeError) as error:
+            cause = f"{type(error).__name__}: {str(error).splitlines()[0]}"
+            raise DistdiffError(f"{folder / RECORD} is damaged or was edited ({cause}).") from None

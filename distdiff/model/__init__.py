@@ -1,0 +1,1 @@
+"""The denoiser: tensors in, tensors out."""

@@ -1,0 +1,89 @@
+"""The blocks of a diffusion transformer with adaptive layer normalisation."""
+
+import math
+
+import torch
+from einops import rearrange
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+
+class Dropout(nn.Dropout):
+    """Dropout that, on a CPU, cuts eight masks from each random number instead of one.
+
+    Drawing a number per element takes a third of a CPU training step. The rate is rounded to a
+    multiple of 1/256.
+    """
+
+    def forward(self, x: Tensor) -> Tensor:
+        if not self.training or self.p == 0 or x.device.type != "cpu":
+            return super().forward(x)
+        dropped = round(self.p * 256)
+        words = torch.empty(math.ceil(x.numel() / 8), dtype=torch.int64).random_(-(2**63), None)
+        draws = words.view(torch.uint8)[: x.numel()].view(x.shape)
+        return x * draws.to(x.dtype).ge_(dropped).mul_(256 / (256 - dropped))
+
+
+def sinusoids(t: Tensor, width: int) -> Tensor:
+    """[n] timesteps -> [n, width]."""
+    half = math.ceil(width / 2)
+    angles = t[:, None] * 10_000 ** (-torch.arange(half, device=t.device) / half)
+    return torch.cat([angles.cos(), angles.sin()], dim=1)[:, :width]
+
+
+def mlp(inputs: int, hidden: int, outputs: int, dropout: float = 0.0) -> nn.Sequential:
+    return nn.Sequential(
+        nn.Linear(inputs, hidden), nn.GELU(), Dropout(dropout), nn.Linear(hidden, outputs)
+    )
+
+
+def modulate(x: Tensor, shift: Tensor, scale: Tensor) -> Tensor:
+    """Normalise [rows, tokens, width], then apply [rows or 1, 1, width] FiLM."""
+    if len(shift) == 1:  # one modulation for all rows folds into the normalisation's own pass
+        return F.layer_norm(x, x.shape[-1:], (1 + scale).flatten().to(x), shift.flatten().to(x))
+    return torch.addcmul(shift, F.layer_norm(x, x.shape[-1:]), 1 + scale)
+
+
+class Attention(nn.Module):
+    def __init__(self, width: int, heads: int) -> None:
+        super().__init__()
+        self.heads = heads
+        self.query, self.key, self.value, self.out = (nn.Linear(width, width) for _ in range(4))
+
+    def forward(self, x: Tensor, source: Tensor) -> Tensor:
+        query, key, value = (
+            rearrange(part, "row token (head d) -> row head token d", head=self.heads)
+            for part in (self.query(x), self.key(source), self.value(source))
+        )
+        mixed = F.scaled_dot_product_attention(query, key, value)
+        return self.out(rearrange(mixed, "row head token d -> row token (head d)"))
+
+
+class Block(nn.Module):
+    """Self-attention, cross-attention in the decoder, and an MLP, each modulated and gated."""
+
+    def __init__(
+        self, width: int, heads: int, feedforward: int, dropout: float, *, cross: bool
+    ) -> None:
+        super().__init__()
+        self.attention = Attention(width, heads)
+        self.cross_attention = Attention(width, heads) if cross else None
+        self.mlp = mlp(width, feedforward, width, dropout)
+        self.modulation = nn.Linear(width, (3 if cross else 2) * 3 * width)
+        self.dropout = Dropout(dropout)
+
+    def forward(
+        self, x: Tensor, embedding: Tensor, memory: Tensor | None = None, samples: int = 1
+    ) -> Tensor:
+        """`x` is [rows, samples * tokens, width], so a row's samples share its `memory`."""
+        film = iter(self.modulation(embedding)[:, None].split(x.shape[-1], dim=-1))
+
+        def add(x: Tensor, branch: Tensor) -> Tensor:
+            return torch.addcmul(x, self.dropout(branch), 1 + next(film))
+
+        h = modulate(x, next(film), next(film))
+        h = rearrange(h, "row (sample token) d -> (row sample) token d", sample=samples)
+        x = add(x, self.attention(h, h).view(x.shape))
+        if self.cross_attention is not None:
+            x = add(x, self.cross_attention(modulate(x, next(film), next(film)), memory))
+        return add(x, self.mlp(modulate(x, next(film), next(film))))

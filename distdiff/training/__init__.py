@@ -1,0 +1,1 @@
+"""The Accelerate loop, the shared pilot, checkpoints and TensorBoard."""

@@ -1,0 +1,41 @@
+"""The training loss as a module, so that DDP sees the whole forward pass."""
+
+import torch
+from torch import Tensor, nn
+
+from distdiff.data.windows import Batch
+from distdiff.diffusion.loss import denoising_loss, pinball_loss
+from distdiff.diffusion.schedules import Schedule
+from distdiff.model.denoiser import Denoiser
+from distdiff.model.revin import fill_forward
+
+_REVIN_LIMIT = 30.0  # a jump after a flat context is hundreds of deviations
+
+
+class Objective(nn.Module):
+    alpha_bar: Tensor
+
+    def __init__(self, network: Denoiser, schedule: Schedule, fourier: str) -> None:
+        super().__init__()
+        self.network, self.fourier, self.pure_noise = network, fourier, schedule.start
+        self.register_buffer("alpha_bar", torch.tensor(schedule.alpha_bar), persistent=False)
+
+    def forward(self, batch: Batch, t: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """Each row's denoising loss and quantile loss."""
+        network, alpha_bar = self.network, self.alpha_bar[t]
+        condition = network.condition(batch.context, batch.identity, batch.clock)
+        clean = fill_forward(condition.normalise(batch.target).detach())
+        clean = clean.clamp(-_REVIN_LIMIT, _REVIN_LIMIT)
+        signal = alpha_bar.sqrt()
+        noisy = signal[:, None] * clean + (1 - alpha_bar).sqrt()[:, None] * noise
+
+        estimate, features = network(noisy[:, None], t, signal, condition)
+        estimate = condition.restore(estimate)[:, 0]
+        loss = denoising_loss(estimate, batch.target, self.fourier)
+        if network.quantile_head is None:
+            return loss, torch.zeros_like(loss)
+        # Quantiles are of the future given the context alone, so only pure noise may train them.
+        offsets = network.quantile_head(features)[:, : network.horizon] * condition.scale[..., None]
+        residual = batch.target - estimate.detach()
+        pinball = pinball_loss(offsets, residual, network.quantile_head.levels)
+        return loss, pinball * (t >= self.pure_noise)

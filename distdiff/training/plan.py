@@ -1,0 +1,60 @@
+"""How long a run is, and how much pilot and validation it can afford."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+from distdiff.config import Config
+from distdiff.data.windows import Windows
+from distdiff.evaluation.sampling import Sampling
+
+_EPOCH_STEPS = 25, 200
+_STEP_COST = 3  # a forward and a backward pass, in forward passes
+_HEADROOM = 0.75  # for the work around the network, which the count of operations leaves out
+_LEAST_SAMPLES, _LEAST_WINDOWS, _LEAST_ROWS = 8, 3, 64
+
+
+def _clip(value: float, low: int, high: int) -> int:
+    return min(max(int(value), low), high)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Derived from counts and never from clocks, so that it is the same on any machine."""
+
+    epoch_steps: int
+    total_steps: int
+    pilot_windows: int
+    pilot_series: int
+    pilot_samples: int
+    validation_rows: int
+
+    @classmethod
+    def of(cls, config: Config, train: Windows, sampling: Sampling) -> Self:
+        training, pilot, cost = config.training, config.pilot, sampling.network.cost()
+        one_pass = _clip(math.ceil(len(train) / training.batch_size), *_EPOCH_STEPS)
+        epoch_steps = training.steps_per_epoch or one_pass
+        total_steps = min(training.epochs * epoch_steps, training.max_steps or 2**62)
+        # Equal epochs, so that a stub at the end does not pay for a whole pilot.
+        epoch_steps = math.ceil(total_steps / math.ceil(total_steps / epoch_steps))
+
+        epoch_cost = epoch_steps * training.batch_size * _STEP_COST * cost.of(1)
+        half = epoch_cost * training.monitoring_share * _HEADROOM / 2
+        windows, series, samples = pilot.windows, len(train.counts), pilot.samples
+        if pilot.bounded:
+            per_step = half / config.diffusion.sampling_steps
+            affordable = (per_step / (windows * series) - cost.per_row) / cost.per_sample
+            samples = _clip(affordable, _LEAST_SAMPLES, samples)
+            rows = per_step / cost.of(samples)
+            series = _clip(rows / windows, 1, series)
+            windows = _clip(rows / series, _LEAST_WINDOWS, windows)
+
+        calibrating = 4 if training.objective == "crps" else 1
+        rows = max(int(half / cost.of(sampling.centre_draws) / calibrating), _LEAST_ROWS)
+        return cls(
+            epoch_steps, total_steps, windows, series, samples, training.validation_rows or rows
+        )
+
+    @property
+    def epochs(self) -> int:
+        return math.ceil(self.total_steps / self.epoch_steps)

@@ -1,0 +1,106 @@
+"""The processes of one job. Every collective has a fixed shape and runs on the rank's device."""
+
+import os
+from collections.abc import Callable
+from datetime import timedelta
+from typing import TypeVar
+
+import torch
+from accelerate import Accelerator, InitProcessGroupKwargs
+from accelerate.state import is_initialized
+from accelerate.utils import (
+    DistributedDataParallelKwargs,
+    broadcast,
+    broadcast_object_list,
+    parse_flag_from_env,
+)
+from torch import Tensor
+
+from distdiff.config.schema import RuntimeConfig
+from distdiff.errors import DistdiffError
+
+T = TypeVar("T")
+
+
+def _refuse_lone_process() -> None:
+    """Accelerate sets a rendezvous address but no world size when it starts one of several."""
+    launched = "ACCELERATE_DYNAMO_BACKEND" in os.environ
+    if launched and "MASTER_ADDR" in os.environ and "WORLD_SIZE" not in os.environ:
+        raise DistdiffError(
+            "This launch asks for several processes, but Accelerate started only one. Use "
+            "`accelerate launch --multi_gpu --num_processes N`, which gives CPU ranks too where "
+            "there is no GPU. If you meant one process, unset MASTER_ADDR."
+        )
+
+
+class Ranks:
+    def __init__(self, runtime: RuntimeConfig) -> None:
+        _refuse_lone_process()
+        # Left to itself on a CPU host, every rank would take itself for the only one.
+        cpu = not torch.cuda.is_available() or parse_flag_from_env("ACCELERATE_USE_CPU")
+        on_machine = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+        if not cpu and on_machine > torch.cuda.device_count():
+            raise DistdiffError(
+                f"{on_machine} processes were started for {torch.cuda.device_count()} GPUs. Lower "
+                "--num_processes, or set ACCELERATE_USE_CPU=1 for CPU ranks."
+            )
+        group = InitProcessGroupKwargs(timeout=timedelta(seconds=runtime.timeout_seconds))
+        group.backend = None  # follow the device; the default insists on NCCL
+        ddp = DistributedDataParallelKwargs(broadcast_buffers=False, gradient_as_bucket_view=True)
+        # Accelerate fixes one precision for the life of a process, so distdiff casts by itself.
+        self.accelerator = Accelerator(
+            cpu=cpu,
+            mixed_precision=None if is_initialized() else "no",
+            kwargs_handlers=[group, ddp],
+        )
+        self.index, self.size = self.accelerator.process_index, self.accelerator.num_processes
+        self.is_main = self.index == 0
+        device = self.accelerator.device
+        self.device = torch.device("cpu") if device.type == "cpu" else device
+        if self.size != int(os.environ.get("WORLD_SIZE", "1")):
+            raise DistdiffError(
+                f"WORLD_SIZE is {os.environ['WORLD_SIZE']}, but only {self.size} process joined. "
+                "Start the job with `accelerate launch --multi_gpu` or `torchrun`."
+            )
+
+    def span(self, count: int) -> slice:
+        """This rank's share of `count` items, which may be empty."""
+        return slice(count * self.index // self.size, count * (self.index + 1) // self.size)
+
+    def shard(self, items: Tensor) -> Tensor:
+        return items[self.span(len(items))]
+
+    def sum(self, tensor: Tensor) -> Tensor:
+        if self.size == 1:
+            return tensor
+        return self.accelerator.reduce(tensor.to(self.device), "sum").to(tensor.device)
+
+    def gather(self, pieces: list[Tensor], *shape: int) -> Tensor:
+        """Undo `shard`: from the pieces of each rank's share, the whole tensor on the CPU."""
+        whole = torch.zeros(shape, device=self.device)
+        if pieces:
+            whole[self.span(shape[0])] = torch.cat(pieces)
+        return self.sum(whole).cpu()
+
+    def broadcast(self, number: int) -> int:
+        """The main process's number."""
+        return int(broadcast(torch.tensor([number], device=self.device)))
+
+    def from_main(self, work: Callable[[], T]) -> T:
+        """Run on the main process alone; every rank gets the result, or raises the error."""
+        if self.size == 1:
+            return work()
+        outcome: list = [None, None]
+        if self.is_main:
+            try:
+                outcome[0] = work()
+            except (DistdiffError, OSError) as error:
+                outcome[1] = error
+        result, failure = broadcast_object_list(outcome)
+        if failure is not None:
+            raise failure
+        return result
+
+    def close(self) -> None:
+        if self.size > 1:
+            self.accelerator.end_training()

@@ -1,0 +1,183 @@
+"""The one trainer, advanced an epoch at a time by `train`, `Forecaster.fit` and a search's trials."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from distdiff.config import Config
+from distdiff.data.dataset import Dataset
+from distdiff.data.panel import Panel
+from distdiff.errors import DistdiffError, DivergedError, warn
+from distdiff.evaluation.sampling import Sampling
+from distdiff.evaluation.trained import TrainedModel, build_network
+from distdiff.training.pilot import PilotResult, run_pilot
+from distdiff.training.plan import Plan
+from distdiff.training.ranks import Ranks
+from distdiff.training.reports import EpochReport, Fans, LossTally
+from distdiff.training.stepper import Stepper
+from distdiff.training.validation import calibrate, separate_horizons, validate
+from distdiff.training.warm_start import warm_start
+
+_GPU_PAUSE_STEPS = 20  # reading the loss stalls a GPU, and costs a CPU nothing
+_FEW_HORIZONS = 5
+
+
+@dataclass
+class Progress:
+    step: int = 0
+    epoch: int = 0
+    t_delta: int | None = None
+    best_epoch: int = 0
+    epoch_seconds: float = 0.0
+    history: list[dict[str, float]] = field(default_factory=list)
+
+    @property
+    def best(self) -> dict[str, float]:
+        return self.history[self.best_epoch - 1]
+
+
+class Trainer:
+    """Every rank builds one and makes the same calls in the same order."""
+
+    def __init__(self, config: Config, panel: Panel, ranks: Ranks) -> None:
+        self.ranks, self.fingerprint = ranks, panel.fingerprint
+        self.dataset = dataset = Dataset.of(panel, config, ranks.device)
+        self.config = config = dataset.config
+        self.network = build_network(config, len(dataset.panel), panel.frequency).to(ranks.device)
+        warm_start(self.network, dataset)
+        self.sampling = Sampling.of(self.network, config)
+        self.plan = Plan.of(config, dataset.train, self.sampling)
+        self.stepper = Stepper(self.network, config, dataset.train, self.plan.total_steps, ranks)
+        self.progress = Progress()
+        self.tally = LossTally(config.diffusion.steps, ranks.device)
+        self.best_weights: dict[str, Tensor] = {}
+
+    @property
+    def finished(self) -> bool:
+        progress = self.progress
+        out_of_patience = progress.epoch - progress.best_epoch >= self.config.training.patience
+        return out_of_patience or progress.epoch >= self.plan.epochs
+
+    def run_epoch(self, on_pause: Callable[[], None] | None = None) -> EpochReport:
+        """Train to the epoch's end, then run the pilot and validate.
+
+        `on_pause` is called between steps, where `state` is consistent; it may raise to stop.
+        """
+        progress, device = self.progress, self.ranks.device
+        end = min((progress.epoch + 1) * self.plan.epoch_steps, self.plan.total_steps)
+        pause_steps = 1 if device.type == "cpu" else _GPU_PAUSE_STEPS
+        with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
+            while progress.step < end:
+                started = time.perf_counter()
+                for _ in range(min(pause_steps, end - progress.step)):
+                    self.tally.add(*self.stepper(progress.step, progress.t_delta))
+                    progress.step += 1
+                self._require_finite("training loss", float(self.ranks.sum(self.tally.sums.sum())))
+                progress.epoch_seconds += time.perf_counter() - started
+                if on_pause and progress.step < end:
+                    on_pause()
+        return self._close_epoch()
+
+    def _require_finite(self, what: str, value: float) -> None:
+        if not math.isfinite(value):
+            half = self.stepper.dtype != torch.float32
+            raise DivergedError(
+                f"Training diverged: the {what} is {value} at step {self.progress.step}. Lower "
+                f"training.learning_rate (now {self.config.training.learning_rate:g})"
+                f"{' or set runtime.precision=float32' if half else ''}."
+            )
+
+    def pilot(self) -> PilotResult:
+        plan, score = self.plan, self.config.pilot.score
+        windows = self.dataset.train if score == "train_error" else self.dataset.validation
+        rows = windows.across(plan.pilot_windows, plan.pilot_series)
+        return run_pilot(
+            self.sampling, windows, rows, plan.pilot_samples, self.ranks, oracle=score != "mean"
+        )
+
+    def _close_epoch(self) -> EpochReport:
+        progress, dataset, started = self.progress, self.dataset, time.perf_counter()
+        rows = dataset.validation.spread(self.plan.validation_rows)
+        scores = validate(self.sampling, dataset, rows, self.ranks)
+        objective = self.config.training.objective
+        if math.isnan(scores[objective]) and dataset.validation.gather(rows).target.isnan().all():
+            raise DistdiffError(
+                "The validation split holds only missing values. Raise data.validation_fraction "
+                "so that it reaches past the gap."
+            )
+        self._require_finite(f"validation {objective.upper()}", scores[objective])
+        pilot = self.pilot()
+        monitoring_seconds = time.perf_counter() - started
+
+        progress.epoch += 1
+        report = EpochReport(
+            progress.epoch,
+            progress.step,
+            self.stepper.learning_rate(progress.step - 1),
+            self.ranks.sum(self.tally.sums).cpu().numpy().copy(),
+            scores,
+            pilot,
+            Fans.draw(self.sampling, dataset.validation, pilot.t_delta),
+            progress.epoch_seconds,
+            monitoring_seconds,
+        )
+        if not progress.history or scores[objective] < progress.best[f"validation_{objective}"]:
+            progress.best_epoch = progress.epoch
+            self.best_weights = {k: v.clone() for k, v in self.network.state_dict().items()}
+        progress.history.append(report.summary())
+        progress.t_delta, progress.epoch_seconds = pilot.t_delta, 0.0
+        self.tally.sums.zero_()
+        return report
+
+    def finish(self) -> TrainedModel:
+        """The best epoch's weights and t_δ, calibrated on validation data."""
+        dataset, panel = self.dataset, self.dataset.panel
+        self.network.load_state_dict(self.best_weights)
+        if separate_horizons(dataset) < _FEW_HORIZONS:
+            warn(
+                f"Validation holds only {separate_horizons(dataset):.1f} horizons of data, so the "
+                "intervals are rough and have been widened. More history or a shorter horizon helps."
+            )
+        return TrainedModel(
+            self.config,
+            self.network,
+            int(self.progress.best["t_delta"]),
+            calibrate(self.sampling, dataset, self.ranks),
+            panel.names,
+            panel.frequency,
+            getattr(panel.starts, "tz", None) is not None,
+            dataset.scaler,
+            panel.clocks + dataset.borders[:, 1],
+            self.fingerprint,
+        )
+
+    def state(self) -> tuple[dict[str, dict[str, Tensor]], dict[str, Any]]:
+        """All that a resumed run needs, as groups of tensors and a JSON record. A collective."""
+        moments = self.stepper.optimiser.state_dict()["state"]
+        tensors = {
+            "network": self.network.state_dict(),
+            "best": self.best_weights,
+            "adam": {f"{i}.{k}": v for i, entry in moments.items() for k, v in entry.items()},
+            "tally": {"sums": self.ranks.sum(self.tally.sums)},
+        }
+        return tensors, {"progress": asdict(self.progress), "scaler": self.stepper.scaler.state_dict()}
+
+    def restore(self, tensors: dict[str, dict[str, Tensor]], record: dict[str, Any]) -> None:
+        optimiser = self.stepper.optimiser
+        self.network.load_state_dict(tensors["network"])
+        self.best_weights = tensors.get("best", {})
+        moments: dict[int, dict[str, Tensor]] = {}
+        for key, value in tensors.get("adam", {}).items():
+            index, name = key.split(".")
+            moments.setdefault(int(index), {})[name] = value
+        optimiser.load_state_dict(optimiser.state_dict() | {"state": moments})
+        if record["scaler"]:
+            self.stepper.scaler.load_state_dict(record["scaler"])
+        if self.ranks.is_main:
+            self.tally.sums.copy_(tensors["tally"]["sums"])
+        self.progress = Progress(**record["progress"])

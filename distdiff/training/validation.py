@@ -1,0 +1,90 @@
+"""What the validation split decides: each epoch's scores, and the final calibration."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from distdiff.data.dataset import Dataset
+from distdiff.evaluation.baselines import naive_periods, repeat
+from distdiff.evaluation.calibration import corrected, fit_corrections, scores_of
+from distdiff.evaluation.dependence import coherence, fit_blend, rank_scores
+from distdiff.evaluation.metrics import POINT_SCORES, averages, point_terms, total
+from distdiff.evaluation.predictor import RANKED_PATHS, Calibration, Predictor
+from distdiff.evaluation.sampling import Sampling
+from distdiff.evaluation.scoring import MODEL, score_sums
+from distdiff.evaluation.shrinkage import fit_trust
+from distdiff.model.quantiles import LEVELS
+from distdiff.model.revin import VARIANCE_FLOOR, moments
+from distdiff.training.ranks import Ranks
+
+_CALIBRATED_VALUES = 1_200_000
+_RANKED_VALUES = 6_000
+_CRPS_SAMPLES = 20
+
+
+def separate_horizons(dataset: Dataset) -> float:
+    """How many outcomes without overlap the validation split holds, over all series."""
+    train_end, validation_end, _ = dataset.borders.T
+    return float((validation_end - train_end).sum() / dataset.config.data.horizon)
+
+
+def _fit_marginals(
+    sampling: Sampling, dataset: Dataset, rows: Tensor, ranks: Ranks
+) -> tuple[Calibration, Tensor]:
+    """The calibration without its blend, and the outcomes' normal scores under it."""
+    windows, horizon = dataset.validation, dataset.validation.horizon
+    chunks = sampling.chunks(windows, ranks.shard(rows), sampling.centre_draws)
+    calls = [sampling.one_call(batch) for batch in chunks]
+    centre = ranks.gather([centre for centre, _ in calls], len(rows), horizon)
+    offsets = ranks.gather([o for _, o in calls if o is not None], len(rows), horizon, len(LEVELS))
+    batch = windows.gather(rows)
+    context, target, series = batch.context.cpu(), batch.target.cpu(), batch.series.cpu()
+    elapsed = batch.origin.cpu() - torch.tensor(windows.first)[series]
+
+    trust, period = 1.0, 1
+    if dataset.config.model.shrinkage:
+        periods = naive_periods(dataset.panel.calendar.season, windows.context).values()
+        naive = {period: repeat(context, horizon, period) for period in periods}
+        period = min(naive, key=lambda p: float((naive[p] - target).square().nanmean()))
+        stretches = (elapsed[:, None] + torch.arange(horizon)) // horizon
+        trust = fit_trust(centre - naive[period], target - naive[period], stretches, series)
+        centre = naive[period].lerp(centre, trust)
+
+    # After a flat context the spread is only RevIN's floor, and says nothing of other forecasts.
+    flat = moments(context)[1].square() < 2 * VARIANCE_FLOOR
+    residual = (target - centre).masked_fill(flat & ~flat.all(), torch.nan)
+    late = 2 * elapsed >= torch.tensor(windows.counts)[series]
+    corrections = fit_corrections(offsets, residual, late, separate_horizons(dataset))
+    scores = scores_of(corrected(offsets, corrections), residual)
+    return Calibration(corrections, trust, period), scores
+
+
+def calibrate(sampling: Sampling, dataset: Dataset, ranks: Ranks) -> Calibration:
+    windows, horizon = dataset.validation, dataset.validation.horizon
+    rows = windows.spread(max(1, _CALIBRATED_VALUES // max(horizon, windows.context // 2)))
+    calibration, outcomes = _fit_marginals(sampling, dataset, rows, ranks)
+    rows = windows.spread(min(max(8, _RANKED_VALUES // horizon), 128))
+    pieces = [
+        rank_scores(sampling.stopped(batch, RANKED_PATHS))
+        for batch in sampling.chunks(windows, ranks.shard(rows), RANKED_PATHS)
+    ]
+    paths = ranks.gather(pieces, len(rows), RANKED_PATHS, horizon)
+    return replace(calibration, blend=fit_blend(coherence(paths), coherence(outcomes), horizon))
+
+
+def validate(sampling: Sampling, dataset: Dataset, rows: Tensor, ranks: Ranks) -> dict[str, float]:
+    """MSE and MAE of the one-call forecast, and the calibrated CRPS if it is the objective."""
+    windows, mine = dataset.validation, ranks.shard(rows)
+    sums = torch.zeros(1 + len(POINT_SCORES), dtype=torch.float64, device=ranks.device)
+    for batch in sampling.chunks(windows, mine, sampling.centre_draws):
+        sums += total(point_terms(sampling.one_call(batch, quantiles=False)[0], batch.target))
+    scores = averages(ranks.sum(sums))
+    if dataset.config.training.objective == "crps":
+        calibration, _ = _fit_marginals(sampling, dataset, rows, ranks)
+        predictor = Predictor(sampling, sampling.schedule.start, calibration)
+        update = {"sampler": "calibrated", "samples": _CRPS_SAMPLES}
+        settings = dataset.config.evaluation.model_copy(update=update)
+        sums = score_sums(predictor, {}, windows, mine, settings)[MODEL]
+        scores["crps"] = averages(ranks.sum(sums))["crps"]
+    return scores
