@@ -17,6 +17,12 @@ class DivergedError(DistdiffError):
     exit_status = 1
 
 
+class RankLostError(DistdiffError):
+    """Another process of the job died or hung."""
+
+    exit_status = 1
+
+
 class StoppedError(DistdiffError):
     """A signal ended the work, after its state was saved."""
 

@@ -1,1 +1,56 @@
-def main(): ...
+"""The command line. Commands import torch, pandas and Ray only once their flags have passed."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+import typer
+
+from distdiff import __version__
+from distdiff.cli import data, search, studies, training
+from distdiff.cli.terminal import complain, show_warning
+from distdiff.errors import DistdiffError, DistdiffWarning, RankLostError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (
+    training.train,
+    training.evaluate,
+    data.forecast,
+    data.inspect,
+    search.tune,
+    search.table,
+    studies.study,
+):
+    app.command()(command)
+
+
+@app.callback(invoke_without_command=True)
+def _root(version: bool = typer.Option(False, "--version", help="Print the version.")) -> None:
+    """Train, search and use a diffusion forecaster that stops before denoising hurts."""
+    if version:
+        print(__version__)
+        raise typer.Exit
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a series' name must never crash an ASCII terminal
+            stream.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", DistdiffWarning)
+        warnings.showwarning = show_warning
+        try:
+            app(arguments, prog_name="distdiff")
+        except DistdiffError as error:
+            complain(str(error), alone=isinstance(error, RankLostError))
+            sys.exit(error.exit_status)
+        except OSError as error:
+            place = f": {error.filename}" if error.filename else ""
+            complain(f"{error.strerror or error}{place}.")
+            bad_path = FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError
+            sys.exit(2 if isinstance(error, bad_path) else 1)

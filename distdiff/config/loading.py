@@ -1,5 +1,6 @@
 """Layer presets, files and flags into a `Config`. Settings travel as `{"section.key": value}`."""
 
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, get_args, get_origin
@@ -146,3 +147,11 @@ def differences(old: Config, new: Config, ignore: tuple[str, ...] = ()) -> list[
 def dump_config(config: Config) -> str:
     tree = {"format_version": FORMAT_VERSIONS["config"], **config.model_dump(mode="json")}
     return yaml.safe_dump(tree, sort_keys=False, allow_unicode=True)
+
+
+def source_name(config: Config) -> str:
+    """The data's name, safe as part of a file name."""
+    if not config.data.path:
+        return config.data.dataset or "data"
+    stem = Path(Path(config.data.path).name.removesuffix(".gz")).stem
+    return re.sub(r"[^\w.-]+", "_", stem).strip(".-")[:60] or "data"

@@ -83,7 +83,8 @@ class TrainedModel:
             )
         try:
             tensors = safetensors.torch.load(weights)
-            config = from_settings(flatten(record["config"]))
+            # Runtime settings belong to the machine that trained, not to the model.
+            config = from_settings(flatten(record["config"] | {"runtime": {}}))
             calibration = Calibration(tensors.pop(_CORRECTIONS), **record["calibration"])
             network = build_network(config, len(record["series"]), record["frequency"])
             network.load_state_dict(tensors)

@@ -1,7 +1,8 @@
 """The processes of one job. Every collective has a fixed shape and runs on the rank's device."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from datetime import timedelta
 from typing import TypeVar
 
@@ -17,7 +18,7 @@ from accelerate.utils import (
 from torch import Tensor
 
 from distdiff.config.schema import RuntimeConfig
-from distdiff.errors import DistdiffError
+from distdiff.errors import DistdiffError, RankLostError
 
 T = TypeVar("T")
 
@@ -31,6 +32,20 @@ def _refuse_lone_process() -> None:
             "`accelerate launch --multi_gpu --num_processes N`, which gives CPU ranks too where "
             "there is no GPU. If you meant one process, unset MASTER_ADDR."
         )
+
+
+@contextmanager
+def explained_silence(runtime: RuntimeConfig) -> Iterator[None]:
+    """Turn the transport's error over a dead or hung peer into one that says so."""
+    try:
+        yield
+    except RuntimeError as error:
+        if not isinstance(error, torch.distributed.DistError) and "gloo" not in str(error):
+            raise
+        raise RankLostError(
+            f"Another rank died or did not answer within {runtime.timeout_seconds:g} s "
+            f"(runtime.timeout_seconds). Continue with --resume. Cause: {str(error).splitlines()[0]}"
+        ) from None
 
 
 class Ranks:

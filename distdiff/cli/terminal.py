@@ -1,0 +1,108 @@
+"""What the terminal shows. Results go to standard output, all else to standard error."""
+
+import os
+import sys
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from rich import box, progress
+from rich.console import Console
+from rich.table import Table
+
+_PLAIN_SECONDS = 30
+
+
+def _console(*, stderr: bool) -> Console:
+    # `accelerate launch` relays standard error through a pipe, which hides the terminal behind it.
+    relayed = stderr and "ACCELERATE_MIXED_PRECISION" in os.environ and sys.stdout.isatty()
+    return Console(
+        stderr=stderr,
+        force_terminal=relayed or None,
+        markup=False,
+        emoji=False,
+        highlight=False,
+        quiet=os.environ.get("RANK", "0") != "0",
+    )
+
+
+out, err = _console(stderr=False), _console(stderr=True)
+
+
+def say(message: str, style: str = "") -> None:
+    err.print(message, style=style, soft_wrap=True)
+
+
+def complain(message: str, *, alone: bool = False) -> None:
+    """Where ranks fail together, one per machine speaks."""
+    if alone or os.environ.get("LOCAL_RANK", "0") == "0":
+        print(message, file=sys.stderr)
+
+
+def show_warning(message: Warning | str, *_where: Any, **_more: Any) -> None:
+    say(f"Warning: {message}", "yellow")
+
+
+def grid(rows: Sequence[Sequence[str]]) -> Table:
+    """The first row is the header."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for index, title in enumerate(rows[0]):
+        table.add_column(title, justify="right" if index else "left", overflow="fold")
+    for row in rows[1:]:
+        table.add_row(*row)
+    return table
+
+
+def show_scores(metrics: Mapping[str, Any]) -> None:
+    scores = [f"{metrics[name]:.4f}" for name in ("mse", "mae", "crps")]
+    coverages = [f"{metrics[f'coverage_{level}']:.1%}" for level in (50, 90)]
+    rows = [
+        ["Test split", "MSE", "MAE", "CRPS", "50% holds", "90% holds"],
+        [f"distdiff ({metrics['sampler']})", *scores, *coverages],
+    ]
+    baselines = metrics["baselines"]
+    rows += [[name, f"{of['mse']:.4f}", f"{of['mae']:.4f}"] for name, of in baselines.items()]
+    out.print(grid(rows))
+    out.print(
+        f"{metrics['windows']:,} windows at stride {metrics['stride']}, "
+        f"{metrics['samples']} samples, t_delta = {metrics['t_delta']}"
+    )
+    best = min(baselines, key=lambda name: baselines[name]["mse"])
+    if baselines[best]["mse"] < metrics["mse"]:
+        out.print(f"The {best} baseline beats this model on MSE.")
+    if metrics["sampler"] != "calibrated":
+        say(f"The {metrics['sampler']} sampler's spread is not calibrated: see its coverage.")
+
+
+class Bar:
+    """A progress bar with time left; in a log file, a line now and then."""
+
+    def __init__(self, display: progress.Progress) -> None:
+        self.display, self.printed_at = display, time.monotonic()
+        self.tasks: dict[str, progress.TaskID] = {}
+
+    def show(self, label: str, done: int, of: int, note: str = "") -> None:
+        if label not in self.tasks:
+            self.tasks[label] = self.display.add_task(label, total=of, completed=done, note="")
+        self.display.update(self.tasks[label], completed=done, total=of, note=note)
+        if not err.is_terminal and time.monotonic() - self.printed_at > _PLAIN_SECONDS:
+            left = self.display.tasks[-1].time_remaining or 0
+            say(f"{label} {done:,}/{of:,}, about {left:,.0f} s left")
+            self.printed_at = time.monotonic()
+
+
+@contextmanager
+def progress_bar() -> Iterator[Bar]:
+    with progress.Progress(
+        progress.TextColumn("{task.description}"),
+        progress.BarColumn(bar_width=24),
+        progress.MofNCompleteColumn(),
+        progress.TimeRemainingColumn(),
+        progress.TextColumn("left {task.fields[note]}", markup=False),
+        console=err,
+        transient=True,
+        refresh_per_second=2,
+        disable=not err.is_terminal or err.quiet,
+    ) as display:
+        yield Bar(display)

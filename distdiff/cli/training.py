@@ -1,0 +1,122 @@
+"""`distdiff train` and `distdiff evaluate`."""
+
+import json
+import shlex
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from distdiff.cli import options as flag
+from distdiff.cli.terminal import progress_bar, say, show_scores
+from distdiff.config import Config, build_config, changed
+from distdiff.config.catalogue import DEMO
+from distdiff.config.loading import read_settings, source_name
+from distdiff.errors import DistdiffError
+from distdiff.storage import numbered_folder
+
+if TYPE_CHECKING:
+    from distdiff.training.ranks import Ranks
+
+Run = Annotated[Path, Argument(help="A run's folder, or a saved model.", show_default=False)]
+_SAMPLING = tuple(f"diffusion.{key}" for key in ("method", "eta", "signal_floor"))
+
+
+@contextmanager
+def _joined(config: Config) -> Iterator["Ranks"]:
+    from distdiff.hardware import tune_process
+    from distdiff.training.ranks import Ranks, explained_silence
+
+    with explained_silence(config.runtime):
+        ranks = Ranks(config.runtime)
+        tune_process(config.runtime.threads)
+        yield ranks
+        ranks.close()
+
+
+def train(
+    dataset: Annotated[
+        str | None, Option(help="A benchmark; without data, the synthetic demo.", metavar="NAME")
+    ] = None,
+    data: flag.Data = None,
+    horizon: Annotated[int | None, Option(help="Steps to forecast: 96 unless given.")] = None,
+    context: flag.Context = None,
+    config_file: flag.ConfigFile = None,
+    preset: flag.Preset = None,
+    epochs: flag.Epochs = None,
+    max_steps: flag.MaxSteps = None,
+    seed: flag.Seed = None,
+    assignments: flag.Assignments = None,
+    out: Annotated[
+        Path | None, Option(help="Run folder; by default a new one in runs/.", metavar="RUN")
+    ] = None,
+    resume: Annotated[bool, Option("--resume", help="Continue the run.")] = False,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace the run at --out.")] = False,
+    time_column: flag.TimeColumn = None,
+    id_column: flag.IdColumn = None,
+    targets: flag.Targets = None,
+    frequency: flag.Frequency = None,
+    timezone: flag.Timezone = None,
+    date_order: flag.DateOrder = None,
+) -> None:
+    """Train a forecaster and score it on the test split."""
+    if resume and overwrite:
+        raise DistdiffError("Give --resume or --overwrite, not both.")
+    flags = flag.given({"data.dataset": dataset, "data.horizon": horizon})
+    flags |= flag.training_settings(data, preset, context, epochs, max_steps, seed)
+    flags |= flag.reading_settings(time_column, id_column, targets, frequency, timezone, date_order)
+    layers = flag.layers(config_file, flags, assignments)
+    config = build_config({"data.dataset": DEMO}, *layers)
+
+    def locate() -> tuple[Path, Config]:
+        name = f"{source_name(config)}_{config.data.horizon}_{config.preset}"
+        path = out or numbered_folder(Path("runs", name.removesuffix("_default")), resume=resume)
+        if resume and (path / "config.yaml").is_file():  # flags need not be repeated
+            return path, build_config(read_settings(path / "config.yaml"), *layers)
+        return path, config
+
+    with _joined(config) as ranks, progress_bar() as bar:
+        from distdiff.cli.watching import TerminalWatcher
+        from distdiff.training.run import train_run
+
+        path, final = ranks.from_main(locate)
+        watcher = TerminalWatcher(bar)
+        metrics = train_run(final, path, ranks, watcher, resume=resume, overwrite=overwrite)
+    if metrics:
+        show_scores(metrics)
+    run = shlex.quote(str(path))
+    say(f"Saved {path}, with its drift plot in drift.png. Next:")
+    say(f"  distdiff forecast {run} --out forecast.csv --plot forecast.png")
+    say(f"  tensorboard --logdir {run}")
+
+
+def evaluate(
+    run: Run,
+    sampler: flag.Sampler = None,
+    samples: flag.Samples = None,
+    stride: Annotated[
+        int | None, Option(help="Score every this many windows; 1 scores them all.")
+    ] = None,
+    data: Annotated[
+        Path | None, Option(help="Where the training file is now, if it moved.", metavar="FILE")
+    ] = None,
+    assignments: flag.Assignments = None,
+    as_json: flag.Json = False,
+) -> None:
+    """Score a trained model on its test split, beside the simple baselines."""
+    flags = {"evaluation.sampler": sampler, "evaluation.samples": samples}
+    flags = flag.given(flags | {"evaluation.stride": stride})
+    settings = flags | flag.assigned(assignments, ("evaluation.", "runtime.", "reading.", *_SAMPLING))
+    if data:
+        settings |= {"data.path": str(data), "data.dataset": None}
+
+    with _joined(changed(Config(), settings)) as ranks, progress_bar() as bar:
+        from distdiff.training.scoring import score_saved_model
+
+        metrics = score_saved_model(run, settings, ranks, lambda *at: bar.show("Scoring", *at))
+    if not as_json:
+        show_scores(metrics)
+    elif ranks.is_main:
+        print(json.dumps(metrics, indent=2))

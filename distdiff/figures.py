@@ -1,0 +1,36 @@
+"""What every plot shares. Figures are built without pyplot, so no screen or global state is used."""
+
+import io
+import warnings
+from pathlib import Path
+
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
+
+from distdiff.errors import unknown
+from distdiff.storage import write_atomically
+
+BLUE, ORANGE, GREEN, GREY = "#0072b2", "#d55e00", "#009e73", "#666666"
+
+
+def panels(rows: int, columns: int, size: tuple[float, float] = (5.0, 3.4)) -> Figure:
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows), dpi=110, layout="constrained")
+    for axes in figure.subplots(rows, columns, squeeze=False).flat:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(alpha=0.2)
+    return figure
+
+
+def image_format(path: Path) -> str:
+    kind, kinds = path.suffix.lower().lstrip(".") or "png", FigureCanvasBase.get_supported_filetypes()
+    if kind not in kinds:
+        raise unknown("plot format", kind, ["png", "pdf", "svg", "jpg"])
+    return kind
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(buffer, format=image_format(path))
+    write_atomically(path, buffer.getvalue())

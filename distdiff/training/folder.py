@@ -1,0 +1,88 @@
+"""A run's folder. Only the main process touches it, so machines need no shared disk."""
+
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from torch.utils.tensorboard import SummaryWriter
+
+from distdiff.config import Config, differences, dump_config
+from distdiff.config.loading import flatten, from_settings
+from distdiff.errors import DistdiffError
+from distdiff.evaluation.trained import RECORD, WEIGHTS
+from distdiff.figures import save_figure
+from distdiff.storage import is_vacant, locked, write_atomically
+from distdiff.training.board import log_figures, log_scalars
+from distdiff.training.checkpoints import Groups, load_checkpoint, save_checkpoint
+from distdiff.training.plots import drift_figure
+from distdiff.training.reports import EpochReport
+from distdiff.training.trainer import Progress
+
+CONFIG, METRICS, HISTORY, DRIFT = "config.yaml", "metrics.json", "history.csv", "drift.png"
+CHECKPOINTS, BOARD = "checkpoints", "tensorboard"
+_SCORING = tuple(f"evaluation.{key}" for key in ("sampler", "samples", "stride", "teraflops"))
+FREE_ON_RESUME = ("runtime.", "data.path", *_SCORING)
+
+
+@dataclass
+class RunFolder:
+    path: Path
+
+    @contextmanager
+    def claimed(self, *, resume: bool, overwrite: bool) -> Iterator[None]:
+        if not is_vacant(self.path):
+            if not (self.path / CONFIG).is_file():
+                raise DistdiffError(f"{self.path} exists and is not a run. Choose another --out.")
+            if not (resume or overwrite):
+                raise DistdiffError(
+                    f"{self.path} already holds a run. Add --resume to continue it or --overwrite "
+                    "to replace it, or choose another --out."
+                )
+        with locked(self.path):
+            yield
+
+    def clear(self) -> None:
+        """Remove what a run writes, and nothing that the user put here."""
+        for name in (RECORD, WEIGHTS, METRICS, HISTORY, DRIFT):
+            (self.path / name).unlink(missing_ok=True)
+        shutil.rmtree(self.path / BOARD, ignore_errors=True)
+        for checkpoint in (self.path / CHECKPOINTS).glob("step-*"):
+            checkpoint.unlink()
+
+    def write_config(self, config: Config) -> None:
+        write_atomically(self.path / CONFIG, dump_config(config))
+
+    def save(self, config: Config, fingerprint: str, groups: Groups, record: dict[str, Any]) -> None:
+        record = record | {"config": config.model_dump(mode="json"), "data_sha256": fingerprint}
+        save_checkpoint(self.path / CHECKPOINTS, record["progress"]["step"], groups, record)
+
+    def load(self, config: Config, fingerprint: str) -> tuple[Groups, dict[str, Any]] | None:
+        """The checkpoint to resume from, provided that config and data are still the same."""
+        checkpoint = load_checkpoint(self.path / CHECKPOINTS)
+        if checkpoint is None:
+            return None
+        record = checkpoint[1]
+        changes = differences(from_settings(flatten(record["config"])), config, FREE_ON_RESUME)
+        if record["data_sha256"] != fingerprint:
+            changes.insert(0, f"the data in {config.data.path or config.data.dataset} has changed")
+        if changes:
+            raise DistdiffError(
+                f"Cannot resume {self.path}: {'; '.join(changes)}. Undo that, or start a new run."
+            )
+        return checkpoint
+
+    def board(self, resumed_at: int) -> SummaryWriter:
+        """Whatever an earlier process logged after that step is withdrawn."""
+        return SummaryWriter(str(self.path / BOARD), purge_step=resumed_at + 1)
+
+    def log_epoch(self, board: SummaryWriter, report: EpochReport, progress: Progress) -> None:
+        log_scalars(board, report)
+        log_figures(board, report)
+        board.flush()
+        write_atomically(self.path / HISTORY, pd.DataFrame(progress.history).to_csv(index=False))
+        if progress.best_epoch == report.epoch:
+            save_figure(drift_figure(report.pilot), self.path / DRIFT)

@@ -1,0 +1,90 @@
+"""Pictures of drift."""
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from distdiff.diffusion.breakpoint import two_segments
+from distdiff.figures import BLUE, GREEN, GREY, ORANGE, panels
+from distdiff.training.pilot import PilotResult
+from distdiff.training.reports import Fans
+
+_FAINT_CURVES = 24
+
+
+def _reverse_axis(axes: Axes, t_delta: int) -> None:
+    axes.axvline(t_delta, color="black", linestyle=":", label=f"$t_\\delta$ = {t_delta}")
+    axes.set_xlabel("reverse step t (noise → clean)")
+    axes.invert_xaxis()
+    axes.legend(frameon=False, fontsize=9)
+
+
+def draw_curve(axes: Axes, pilot: PilotResult) -> None:
+    """Windows drift up or down, so their mean says little: fit a typical one among the others."""
+    grid, index = np.array(pilot.grid), pilot.grid.index(pilot.t_delta)
+    curves = pilot.curves - pilot.curves[:, :1]
+    agreeing = curves[pilot.breakpoints == pilot.t_delta]
+    typical = agreeing[np.argsort(np.ptp(agreeing, axis=1))[3 * len(agreeing) // 4]]
+    fitted = two_segments(pilot.grid, torch.tensor(typical), index).numpy()
+    faint = axes.plot(grid, curves[:_FAINT_CURVES].T, color=GREY, alpha=0.25, linewidth=0.7)
+    faint[0].set_label("pilot windows")
+    axes.plot(grid, typical, "o", color="black", markersize=4, label="a window at the median")
+    axes.plot(grid[: index + 1], fitted[: index + 1], color=BLUE, linewidth=2.2, label="stable fit")
+    axes.plot(grid[index + 1 :], fitted[index + 1 :], color=ORANGE, linewidth=2.2, label="drift fit")
+    axes.set(title="Drift of the pilot score", ylabel="change since t = T")
+    _reverse_axis(axes, pilot.t_delta)
+
+
+def draw_error(axes: Axes, pilot: PilotResult) -> None:
+    axes.plot(pilot.grid, pilot.sample_errors, "o-", color=ORANGE, markersize=3, label="one sample")
+    axes.plot(pilot.grid, pilot.errors, "o-", color=BLUE, markersize=3, label="mean of samples")
+    axes.set(title="Error if sampling stopped at t", ylabel="MSE on the pilot windows")
+    _reverse_axis(axes, pilot.t_delta)
+
+
+def drift_figure(pilot: PilotResult) -> Figure:
+    figure = panels(1, 2)
+    draw_curve(figure.axes[0], pilot)
+    draw_error(figure.axes[1], pilot)
+    return figure
+
+
+def pilot_figures(pilot: PilotResult) -> dict[str, Figure]:
+    """The two halves of `drift_figure`, each sized for a TensorBoard card."""
+    figures = {"curve": panels(1, 1), "error_by_step": panels(1, 1)}
+    draw_curve(figures["curve"].axes[0], pilot)
+    draw_error(figures["error_by_step"].axes[0], pilot)
+    return figures
+
+
+def timestep_figure(tally: np.ndarray, steps: int) -> Figure:
+    rows, loss, _ = tally.T
+    width = steps / len(rows)
+    centres = (np.arange(len(rows)) + 0.5) * width
+    figure = panels(2, 1, (5.0, 1.9))
+    top, bottom = figure.axes
+    top.plot(centres[rows > 0], loss[rows > 0] / rows[rows > 0], "o-", color=BLUE, markersize=3)
+    top.set(title="Loss per timestep", xlim=(0, steps))
+    bottom.bar(centres, rows / rows.sum(), width * 0.9, color=GREEN)
+    bottom.set(title="Share of training rows", xlabel="timestep t", xlim=(0, steps))
+    return figure
+
+
+def fan_figure(fans: Fans) -> Figure:
+    figure = panels(len(fans.bands), 1, (5.0, 1.9))
+    leads, past = np.arange(len(fans.target)), fans.context[-len(fans.target) :]
+    for axes, (title, band) in zip(figure.axes, fans.bands.items(), strict=True):
+        mean, q05, q25, q75, q95 = band.T
+        axes.fill_between(leads, q05, q95, color=BLUE, alpha=0.2, linewidth=0, label="90%")
+        axes.fill_between(leads, q25, q75, color=BLUE, alpha=0.4, linewidth=0, label="50%")
+        axes.plot(leads, mean, color=BLUE, label="mean")
+        truth = np.concatenate([past, fans.target])
+        axes.plot(np.arange(-len(past), len(leads)), truth, "k", linewidth=0.8, label="truth")
+        axes.set_title(title)
+    figure.axes[-1].sharey(figure.axes[0])
+    figure.axes[0].autoscale()
+    figure.axes[-1].set_xlabel("steps ahead")
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, frameon=False, fontsize=8, ncols=4, loc="outside lower center")
+    return figure
