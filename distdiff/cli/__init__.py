@@ -8,7 +8,7 @@ import typer
 
 from distdiff import __version__
 from distdiff.cli import data, search, studies, training
-from distdiff.cli.terminal import complain, show_warning
+from distdiff.terminal import complain, show_warning
 from distdiff.errors import DistdiffError, DistdiffWarning, RankLostError
 
 app = typer.Typer(

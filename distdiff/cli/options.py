@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
-from distdiff.config.loading import Settings, parse_assignments, read_settings
+from distdiff.config.loading import Settings, given, parse_assignments, read_settings
 from distdiff.errors import DistdiffError
 
 
@@ -17,6 +17,7 @@ def _reading(*names: str, help: str, metavar: str) -> Any:
     return _text(*names, help=help, metavar=metavar, panel="Reading a file (detected unless given)")
 
 
+Run = Annotated[Path, Argument(help="A run's folder, or a saved model.", show_default=False)]
 Data = Annotated[Path | None, _text(help="A table of your own series.", metavar="FILE")]
 ConfigFile = Annotated[Path | None, _text("--config", help="Settings in YAML.", metavar="FILE")]
 Preset = Annotated[str | None, _text(help="The recipe to start from.", metavar="default|paper")]
@@ -42,10 +43,6 @@ Targets = Annotated[
 Frequency = Annotated[str | None, _reading(help="Time step, such as h or MS.", metavar="ALIAS")]
 Timezone = Annotated[str | None, _reading(help="Such as Europe/Berlin.", metavar="ZONE")]
 DateOrder = Annotated[str | None, _reading(help="Order within dates.", metavar="dmy|mdy|ymd")]
-
-
-def given(settings: Settings) -> Settings:
-    return {key: value for key, value in settings.items() if value is not None}
 
 
 def reading_settings(

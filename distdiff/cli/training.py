@@ -7,20 +7,19 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 from distdiff.cli import options as flag
-from distdiff.cli.terminal import progress_bar, say, show_scores
+from distdiff.terminal import progress_bar, say, show_scores
 from distdiff.config import Config, build_config, changed
 from distdiff.config.catalogue import DEMO
-from distdiff.config.loading import read_settings, source_name
+from distdiff.config.loading import given, read_settings, source_name
 from distdiff.errors import DistdiffError
 from distdiff.storage import numbered_folder
 
 if TYPE_CHECKING:
     from distdiff.training.ranks import Ranks
 
-Run = Annotated[Path, Argument(help="A run's folder, or a saved model.", show_default=False)]
 _SAMPLING = tuple(f"diffusion.{key}" for key in ("method", "eta", "signal_floor"))
 
 
@@ -64,7 +63,7 @@ def train(
     """Train a forecaster and score it on the test split."""
     if resume and overwrite:
         raise DistdiffError("Give --resume or --overwrite, not both.")
-    flags = flag.given({"data.dataset": dataset, "data.horizon": horizon})
+    flags = given({"data.dataset": dataset, "data.horizon": horizon})
     flags |= flag.training_settings(data, preset, context, epochs, max_steps, seed)
     flags |= flag.reading_settings(time_column, id_column, targets, frequency, timezone, date_order)
     layers = flag.layers(config_file, flags, assignments)
@@ -93,7 +92,7 @@ def train(
 
 
 def evaluate(
-    run: Run,
+    run: flag.Run,
     sampler: flag.Sampler = None,
     samples: flag.Samples = None,
     stride: Annotated[
@@ -107,7 +106,7 @@ def evaluate(
 ) -> None:
     """Score a trained model on its test split, beside the simple baselines."""
     flags = {"evaluation.sampler": sampler, "evaluation.samples": samples}
-    flags = flag.given(flags | {"evaluation.stride": stride})
+    flags = given(flags | {"evaluation.stride": stride})
     settings = flags | flag.assigned(assignments, ("evaluation.", "runtime.", "reading.", *_SAMPLING))
     if data:
         settings |= {"data.path": str(data), "data.dataset": None}

@@ -1,6 +1,6 @@
 """A training run on the terminal."""
 
-from distdiff.cli.terminal import Bar, say
+from distdiff.terminal import Bar, say
 from distdiff.config.catalogue import DEMO, dataset_title
 from distdiff.training.run import Watcher
 from distdiff.training.trainer import Trainer

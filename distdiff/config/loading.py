@@ -28,6 +28,10 @@ def flatten(tree: Mapping[str, Any], prefix: str = "") -> Settings:
     return flat
 
 
+def given(settings: Settings) -> Settings:
+    return {key: value for key, value in settings.items() if value is not None}
+
+
 def settings_of(config: Config) -> Settings:
     return flatten(config.model_dump(mode="json"))
 

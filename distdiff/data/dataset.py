@@ -38,13 +38,8 @@ class Dataset:
             )
         scaler = Scaler.fit(panel, train_end)
         tensors = DevicePanel.of(panel, scaler, np.arange(len(panel)) + 1, device)
-
-        def windows(first: np.ndarray, end: np.ndarray) -> Windows:
-            # A part shorter than the horizon keeps one window, whose last leads are masked.
-            last = np.minimum(np.maximum(end - horizon, first), end - 1)
-            return Windows(tensors, first, last, end, context, horizon)
-
         # A short series starts before it has a whole context; the rest is masked.
         first_origin = np.minimum(context, (train_end - horizon + 1) // 2)
         splits = (first_origin, train_end), (train_end, validation_end), (validation_end, test_end)
-        return cls(config, panel, borders, scaler, *(windows(*split) for split in splits))
+        windows = (Windows.within(tensors, *split, context, horizon) for split in splits)
+        return cls(config, panel, borders, scaler, *windows)

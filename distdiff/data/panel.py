@@ -28,6 +28,8 @@ class Panel:
     """For a benchmark, whether its file has the published hash."""
     ids: tuple[Any, ...] | None = None
     """The names as a DataFrame had them, where they were not text."""
+    guessed_zone: bool = False
+    """The data named no zone, so times are reported as it had them: on the local clock."""
 
     @classmethod
     def from_matrix(
@@ -72,7 +74,20 @@ class Panel:
 
     def times(self, series: np.ndarray, positions: np.ndarray) -> pd.Index:
         """The time of each (series, position) pair; positions may lie past the end."""
-        return self.calendar.shift(self.starts.take(series), positions)
+        times = self.calendar.shift(self.starts.take(series), positions)
+        return times.tz_localize(None) if self.guessed_zone else times
+
+    @property
+    def zoned(self) -> bool:
+        """Whether ticks count in UTC, and so differ from the local clock."""
+        return self.calendar.unit == "elapsed" and self.starts.tz is not None
+
+    def local_ticks(self, index: int) -> np.ndarray:
+        """The local clock's tick at each step of a series: the one that seasons follow."""
+        steps = np.arange(self.lengths[index])
+        if not self.zoned:
+            return self.clocks[index] + steps
+        return self.calendar.ticks(self.times(np.full_like(steps, index), steps).tz_localize(None))
 
     def labels(self, series: np.ndarray) -> pd.Index:
         """The `unique_id` of each series index."""
@@ -90,6 +105,18 @@ class Panel:
             ids=self.ids and tuple(self.ids[i] for i in indices),
         )
 
+    def tail(self, steps: int) -> Self:
+        """At most the last `steps` of each series."""
+        cut = np.maximum(self.lengths - steps, 0)
+        if not cut.any():
+            return self
+        return replace(
+            self,
+            values=np.concatenate([self.series(i)[start:] for i, start in enumerate(cut)]),
+            lengths=self.lengths - cut,
+            starts=self.calendar.shift(self.starts, cut),
+        )
+
     def to_frame(self) -> pd.DataFrame:
         """The long form, `unique_id, ds, y`, with NaN at each missing step."""
         series = np.repeat(np.arange(len(self)), self.lengths)
@@ -100,7 +127,8 @@ class Panel:
         """What `distdiff inspect --json` prints."""
         counted = self.calendar.unit == "count"
         spell = int if counted else pd.Timestamp.isoformat
-        ends = self.times(np.arange(len(self)), self.lengths - 1)
+        every = np.arange(len(self))
+        starts, ends = self.times(every, 0 * every), self.times(every, self.lengths - 1)
         series = [
             {
                 "name": name,
@@ -110,7 +138,7 @@ class Panel:
                 "missing": int(np.isnan(self.series(i)).sum()),
                 "mean": float(np.nanmean(self.series(i))),
             }
-            for i, (name, start, end) in enumerate(zip(self.names, self.starts, ends, strict=True))
+            for i, (name, start, end) in enumerate(zip(self.names, starts, ends, strict=True))
         ]
         frequency = None if counted else self.frequency
         return {"frequency": frequency, "warnings": list(self.warnings), "series": series}

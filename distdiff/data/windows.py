@@ -21,7 +21,7 @@ class Batch(NamedTuple):
     context: Tensor  # [rows, context], standardised, NaN where missing
     target: Tensor  # [rows, horizon], likewise
     identity: Tensor  # [rows] the model's number for the series
-    clock: Tensor  # [rows] calendar tick of the first forecast step
+    clock: Tensor  # [rows] the local clock's tick at the first forecast step
     key: Tensor  # [rows] depends on the series' name and the origin's time alone
     series: Tensor  # [rows] index into the panel
     origin: Tensor  # [rows] position of the first forecast step in its series
@@ -40,6 +40,8 @@ class DevicePanel:
     identities: Tensor
     clocks: Tensor
     keys: Tensor
+    shifts: Tensor | None
+    """For each value of a zoned panel, how many ticks the local clock is ahead of UTC."""
 
     @classmethod
     def of(
@@ -47,7 +49,15 @@ class DevicePanel:
     ) -> "DevicePanel":
         keys = np.array([_name_key(name) for name in panel.names])
         arrays = scaler.standardise(panel), panel.offsets.copy(), identities, panel.clocks.copy()
-        return cls(*(torch.as_tensor(array, device=device) for array in (*arrays, keys)))
+        shifts = None
+        if panel.zoned:
+            ahead = [
+                (panel.local_ticks(i) - panel.clocks[i] - np.arange(length)).astype(np.int32)
+                for i, length in enumerate(panel.lengths)
+            ]
+            shifts = torch.as_tensor(np.concatenate(ahead), device=device)
+        values, offsets, numbers, clocks = (torch.as_tensor(a, device=device) for a in arrays)
+        return cls(values, offsets, numbers, clocks, torch.as_tensor(keys, device=device), shifts)
 
 
 class Windows:
@@ -72,6 +82,14 @@ class Windows:
             torch.tensor(array, device=self.device) for array in (first, end, self.row_offsets)
         )
         self._leads = torch.arange(-context, horizon, device=self.device)
+
+    @classmethod
+    def within(
+        cls, panel: DevicePanel, first: np.ndarray, end: np.ndarray, context: int, horizon: int
+    ) -> "Windows":
+        """All whole targets between `first` and `end`; where none fits, one that is cut short."""
+        last = np.minimum(np.maximum(end - horizon, first), end - 1)
+        return cls(panel, first, last, end, context, horizon)
 
     def __len__(self) -> int:
         return int(self.counts.sum())
@@ -113,5 +131,7 @@ class Windows:
         # Nothing can be forecast from inside a gap, so such rows count nowhere.
         target = target.masked_fill(context.isnan().all(1, keepdim=True), torch.nan)
         clock = panel.clocks[series] + origin
+        if panel.shifts is not None:
+            clock = clock + panel.shifts[panel.offsets[series] + origin - 1]
         key = panel.keys[series] + clock
         return Batch(context, target, panel.identities[series], clock, key, series, origin)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cache
 from typing import Self
 
 import torch
@@ -44,6 +45,7 @@ class Schedule:
     """The M sampling steps, from T down."""
 
     @classmethod
+    @cache
     def of(cls, config: DiffusionConfig) -> Self:
         steps, count = config.steps, config.sampling_steps
         betas = BETAS[config.schedule](steps, config.beta_start, config.beta_end)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from itertools import count
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from distdiff.evaluation.metrics import (
     INTERVAL_LEVELS,
     POINT_SCORES,
     SCORES,
+    Forecast,
     forecast_terms,
     point_terms,
     total,
@@ -23,17 +25,18 @@ MODEL = "distdiff"
 Progress = Callable[[int, int], None]  # (done, of)
 
 
+def coprime_stride(least: float, season: int) -> int:
+    """A stride that shares a factor with the season would score only some hours of the day."""
+    return next(s for s in count(max(1, math.ceil(least))) if math.gcd(s, season) == 1)
+
+
 def bounded(
     windows: Windows, predictor: Predictor, settings: EvaluationConfig, season: int
 ) -> Windows:
     """The windows at the given stride, or at the smallest one that the budget allows."""
-    stride = settings.stride
-    if stride is None:
-        flops = len(windows) * predictor.flops_per_row(settings.sampler, settings.samples)
-        stride = max(1, math.ceil(flops / (settings.teraflops * 1e12)))
-        while math.gcd(stride, season) > 1:  # or only some hours of the day would be scored
-            stride += 1
-    return windows.strided(stride)
+    flops = len(windows) * predictor.flops_per_row(settings.sampler, settings.samples)
+    least = flops / (settings.teraflops * 1e12)
+    return windows.strided(settings.stride or coprime_stride(least, season))
 
 
 def scored_batches(
@@ -42,14 +45,14 @@ def scored_batches(
     windows: Windows,
     rows: Tensor,
     settings: EvaluationConfig,
-) -> Iterator[tuple[Batch, dict[str, Tensor]]]:
-    """Each batch, with the terms of the model and of every baseline."""
+) -> Iterator[tuple[Batch, Forecast, dict[str, Tensor]]]:
+    """Each batch, with the model's forecast, its terms and those of every baseline."""
     for batch in predictor.chunks(windows, rows, settings.sampler, settings.samples):
         forecast = predictor.forecast(batch, settings.sampler, settings.samples, INTERVAL_LEVELS)
         terms = {MODEL: forecast_terms(forecast, batch.target)}
         for name, baseline in baselines.items():
             terms[name] = point_terms(baseline(batch.context), batch.target)
-        yield batch, terms
+        yield batch, forecast, terms
 
 
 def score_sums(
@@ -67,7 +70,7 @@ def score_sums(
         for name, width in widths.items()
     }
     done = 0
-    for batch, terms in scored_batches(predictor, baselines, windows, rows, settings):
+    for batch, _, terms in scored_batches(predictor, baselines, windows, rows, settings):
         for name in sums:
             sums[name] += total(terms[name])
         done += len(batch.key)

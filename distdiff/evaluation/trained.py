@@ -11,7 +11,10 @@ import torch
 
 from distdiff.config import Config
 from distdiff.config.loading import flatten, from_settings
+from distdiff.config.schema import ReadingConfig
 from distdiff.data.calendar import Calendar
+from distdiff.data.panel import Panel
+from distdiff.data.reading import Source, read_and_warn
 from distdiff.data.scaling import Scaler
 from distdiff.errors import DistdiffError
 from distdiff.evaluation.predictor import Calibration, Predictor
@@ -39,12 +42,22 @@ class TrainedModel:
     calibration: Calibration
     names: tuple[str, ...]
     frequency: str
-    zoned: bool
-    """Whether the times had a zone, so that ticks count UTC and not the local clock."""
     scaler: Scaler
     fitted_until: np.ndarray
-    """Per series, the first calendar tick that neither training nor validation saw."""
+    """Per series, the last tick of the local clock that training or validation saw."""
     fingerprint: str
+
+    @property
+    def device(self) -> torch.device:
+        return self.network.future_positions.device
+
+    @property
+    def calendar(self) -> Calendar:
+        return Calendar.of(self.frequency)
+
+    def read(self, source: Source, options: ReadingConfig | None = None) -> Panel:
+        """Read new data as the training data was read, wherever that applies to it."""
+        return read_and_warn(source, options or ReadingConfig(), self.config.reading)
 
     def predictor(self, config: Config | None = None) -> Predictor:
         """`config` may differ from the model's in its sampling and runtime settings."""
@@ -59,7 +72,6 @@ class TrainedModel:
             "t_delta": self.t_delta,
             "calibration": {k: v for k, v in vars(self.calibration).items() if k != "corrections"},
             "frequency": self.frequency,
-            "zoned": self.zoned,
             "series": self.names,
             "scaler": {"mean": self.scaler.mean.tolist(), "std": self.scaler.std.tolist()},
             "fitted_until": self.fitted_until.tolist(),
@@ -95,7 +107,6 @@ class TrainedModel:
                 calibration,
                 tuple(record["series"]),
                 record["frequency"],
-                record["zoned"],
                 Scaler(np.array(record["scaler"]["mean"]), np.array(record["scaler"]["std"])),
                 np.array(record["fitted_until"]),
                 record["data_sha256"],

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -150,9 +151,8 @@ class Trainer:
             calibrate(self.sampling, dataset, self.ranks),
             panel.names,
             panel.frequency,
-            getattr(panel.starts, "tz", None) is not None,
             dataset.scaler,
-            panel.clocks + dataset.borders[:, 1],
+            np.array([panel.local_ticks(i)[end - 1] for i, end in enumerate(dataset.borders[:, 1])]),
             self.fingerprint,
         )
 

@@ -11,11 +11,11 @@ from distdiff.model.denoiser import Denoiser
 _LEAST_CYCLES = 4
 
 
-def _profile(values: np.ndarray, clock: int, season: int) -> np.ndarray:
+def _profile(values: np.ndarray, ticks: np.ndarray, season: int) -> np.ndarray:
     """The mean departure from a moving average, at each step of the season."""
     series = pd.Series(values)
     departures = series - series.rolling(season, center=True, min_periods=season // 2 + 1).mean()
-    phases = departures.groupby((clock + np.arange(len(values))) % season)
+    phases = departures.groupby(ticks % season)
     return phases.mean()[phases.count() >= _LEAST_CYCLES].reindex(range(season)).fillna(0).values
 
 
@@ -25,7 +25,7 @@ def warm_start(network: Denoiser, dataset: Dataset) -> None:
     if network.profile is not None:
         for i, end in enumerate(dataset.borders[:, 0]):
             values = (panel.series(i)[:end] - scaler.mean[i]) / scaler.std[i]
-            profile = _profile(values, panel.clocks[i], network.season)
+            profile = _profile(values, panel.local_ticks(i)[:end], network.season)
             network.profile.weight[i + 1] = torch.tensor(profile)
     if network.skip is not None:
         batch = dataset.train.gather(fitting_rows(dataset.train))

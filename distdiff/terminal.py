@@ -86,7 +86,7 @@ class Bar:
         if label not in self.tasks:
             self.tasks[label] = self.display.add_task(label, total=of, completed=done, note="")
         self.display.update(self.tasks[label], completed=done, total=of, note=note)
-        if not err.is_terminal and time.monotonic() - self.printed_at > _PLAIN_SECONDS:
+        if self.display.disable and time.monotonic() - self.printed_at > _PLAIN_SECONDS:
             left = self.display.tasks[-1].time_remaining or 0
             say(f"{label} {done:,}/{of:,}, about {left:,.0f} s left")
             self.printed_at = time.monotonic()
@@ -103,6 +103,6 @@ def progress_bar() -> Iterator[Bar]:
         console=err,
         transient=True,
         refresh_per_second=2,
-        disable=not err.is_terminal or err.quiet,
+        disable=not (err.is_terminal or err.is_jupyter) or err.quiet,
     ) as display:
         yield Bar(display)

@@ -1,1 +1,0 @@
-read_panel=None

@@ -1,0 +1,113 @@
+"""Calendar dates as people spell them, without a time of day."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import date
+
+import numpy as np
+
+from distdiff.errors import DistdiffError
+
+# How months begin in English, German, French, Spanish, Italian, Portuguese and Dutch.
+_MONTHS = (
+    "jan|ene|gen",
+    "fe[bv]",
+    "mar|mrz|maa|mrt",
+    "a[pvb]r",
+    "ma[yig]|mei",
+    "jun|juin|giu",
+    "jul|juil|lug",
+    "aug|aou|ago",
+    "se[pt]",
+    "o[ckt]t|out",
+    "nov",
+    "de[cz]|dic",
+)
+_MONTH = re.compile("(?:" + "|".join(f"({starts})" for starts in _MONTHS) + ")[a-z]{0,7}")
+_FILLER = re.compile(r"(mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6}|st|nd|rd|th|of|de|er")
+_ORDERS = ("dmy", "mdy", "ymd")
+
+
+def _year(digits: str) -> int:
+    if len(digits) not in (2, 4):
+        raise ValueError(digits)
+    return int(digits) + (0 if len(digits) == 4 else 1900 if int(digits) > 68 else 2000)
+
+
+def _with_word(word: str, numbers: list[str], order: str) -> date:
+    if len(numbers[-1]) == 4 or (len(numbers[0]) < 4 and len(numbers) == 2 and order != "ymd"):
+        numbers = numbers[::-1]
+    year, rest = _year(numbers[0]), [int(number) for number in numbers[1:]]
+    if month := _MONTH.fullmatch(word):
+        (day,) = rest or [1]
+        return date(year, month.lastindex or 0, day)
+    (part,) = rest
+    if word in ("w", "kw", "week"):
+        return date.fromisocalendar(year, part, 1)
+    return date(year, (part - 1) * {"m": 1, "q": 3, "h": 6}[word] + 1, 1)
+
+
+def _from_numbers(numbers: list[str], order: str) -> date:
+    if len(numbers) == 1 and len(numbers[0]) in (4, 6, 8):
+        digits = numbers[0]
+        return date(int(digits[:4]), int(digits[4:6] or 1), int(digits[6:] or 1))
+    if len(numbers) == 2:
+        month, year = sorted(numbers, key=len)
+        return date(_year(year if len(year) == 4 else ""), int(month), 1)
+    fields = dict(zip("ymd" if len(numbers[0]) == 4 else order, numbers, strict=True))
+    return date(_year(fields["y"]), int(fields["m"]), int(fields["d"]))
+
+
+def read_date(text: str, order: str) -> date | None:
+    """Lower-case text as a date; `order` applies only where the spelling leaves it open."""
+    unaccented = re.sub("[\u0300-\u036f年月日]", "", unicodedata.normalize("NFKD", re.sub("[年月]", "-", text)))
+    numbers = re.findall("[0-9]+", unaccented)
+    words = [word for word in re.findall(r"[^\W\d_]+", unaccented) if not _FILLER.fullmatch(word)]
+    with suppress(ValueError, KeyError, OverflowError):
+        if numbers and len(words) <= 1:
+            return _with_word(words[0], numbers, order) if words else _from_numbers(numbers, order)
+    return None
+
+
+def is_date(text: str) -> bool:
+    return any(read_date(text, order) for order in _ORDERS)
+
+
+def _density(days: np.ndarray) -> float:
+    """The share of a regular grid over the days' range that they fill."""
+    gaps = np.diff(np.unique(days[~np.isnat(days)]).astype(np.int64))
+    return float(np.median(gaps) / gaps.mean()) if len(gaps) else 1.0
+
+
+def read_dates(texts: Sequence[str], order: str | None, notes: list[str]) -> np.ndarray:
+    """Distinct spellings as days, all in one order of day, month and year; NaT for the rest."""
+    readings = {
+        candidate: np.array([read_date(text, candidate) for text in texts], dtype="M8[D]")
+        for candidate in ([order] if order else _ORDERS)
+    }
+    fewest = min(np.isnat(days).sum() for days in readings.values())
+    valid = {name: days for name, days in readings.items() if np.isnat(days).sum() == fewest}
+    first = next(iter(valid.values()))
+    differ = np.any([days.view(np.int64) != first.view(np.int64) for days in valid.values()], axis=0)
+    if not differ.any():
+        return first
+    example = texts[int(differ.argmax())]
+    if len(valid) > 1 and not re.fullmatch(r"\d\d-\d\d-\d\d", example):
+        valid.pop("ymd", None)  # a short year leads only with hyphens
+    if "dmy" in valid and (len(valid) == 1 or re.search("[a-z]", example)):
+        return valid["dmy"]
+    best, *others = sorted(valid, key=lambda name: -_density(valid[name]))
+    if not others:
+        return valid[best]
+    if _density(valid[best]) > 2 * _density(valid[others[0]]):
+        notes.append(
+            f"Dates such as {example!r} were read as {best}, the only order that gives a regular "
+            "series. --date-order overrides this."
+        )
+        return valid[best]
+    if "dmy" in valid and "." in example:
+        return valid["dmy"]
+    flags = " or ".join(f"--date-order {name}" for name in valid)
+    raise DistdiffError(f"The date {example!r} may have its day or its month first. Give {flags}.")

@@ -1,0 +1,99 @@
+"""Time zones: given, written as offsets, or betrayed by daylight-saving gaps and repeats."""
+
+from datetime import timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo, available_timezones
+
+import numpy as np
+import pandas as pd
+
+from distdiff.data.calendar import DAY, microseconds
+from distdiff.errors import DistdiffError, unknown
+
+OFFSET_HOURS = {
+    **{"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2},
+    **{"mez": 1, "mesz": 2, "eet": 2, "eest": 3, "jst": 9, "aest": 10, "aedt": 11},
+    **{"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7},
+}
+# One zone for each widespread rule and offset.
+_DAYLIGHT_ZONES = (
+    *("Europe/Berlin", "Europe/London", "Europe/Athens", "America/New_York", "America/Chicago"),
+    *("America/Denver", "America/Los_Angeles", "America/Halifax", "America/Anchorage"),
+    *("Australia/Sydney", "Australia/Adelaide", "Pacific/Auckland", "America/Santiago"),
+)
+_HOUR = DAY // 24
+
+
+def named_zone(name: str) -> tzinfo:
+    zones = {zone.lower(): zone for zone in available_timezones()}
+    if name.lower() not in zones:
+        raise unknown("time zone", name, [*_DAYLIGHT_ZONES, *sorted(zones.values())])
+    return ZoneInfo(zones[name.lower()])
+
+
+def from_offsets(local: pd.DatetimeIndex, minutes: np.ndarray, notes: list[str]) -> pd.DatetimeIndex:
+    """Times in the zone that their offsets from UTC follow."""
+    instants = (local - minutes.astype("m8[m]")).tz_localize("UTC")
+    known = ~local.isna()
+    offsets = np.unique(minutes[known])
+    if len(offsets) == 1:
+        return instants.tz_convert(timezone(timedelta(minutes=int(offsets[0]))))
+    for zone in _DAYLIGHT_ZONES:
+        if (instants.tz_convert(zone).tz_localize(None) == local)[known].all():
+            return instants.tz_convert(zone)
+    notes.append("The offsets from UTC follow no known zone, so times are in UTC (--timezone).")
+    return instants
+
+
+def _localise(times: pd.DatetimeIndex, series: np.ndarray, zone: tzinfo | str) -> pd.DatetimeIndex:
+    """Of a repeated hour, the row that a series has first is summer time. NaT if it never was."""
+    descending = len(times) > 1 and (np.diff(microseconds(times)) < 0).mean() > 0.9
+    rows = pd.DataFrame({"series": series, "time": times})
+    summer = ~rows.duplicated(keep="last" if descending else "first").to_numpy()
+    return times.tz_localize(zone, ambiguous=summer, nonexistent="NaT")
+
+
+def in_zone(
+    times: pd.DatetimeIndex, series: np.ndarray, rows: pd.Index, name: str
+) -> pd.DatetimeIndex:
+    zone = named_zone(name)
+    if times.tz is not None:
+        return times.tz_convert(zone)
+    zoned = _localise(times, series, zone)
+    if zoned.hasnans:
+        at = int(zoned.isna().argmax())
+        raise DistdiffError(
+            f"{times[at]} in row {rows[at]:,} does not exist in {name}, whose clocks skip it. "
+            "Check --timezone, or leave it out."
+        )
+    return zoned
+
+
+def _steps(times: pd.DatetimeIndex, series: np.ndarray) -> np.ndarray:
+    order = np.lexsort((microseconds(times), series))
+    return np.diff(microseconds(times)[order])[np.diff(series[order]) == 0]
+
+
+def with_daylight_saving(
+    times: pd.DatetimeIndex, series: np.ndarray, notes: list[str]
+) -> pd.DatetimeIndex:
+    """Put clock readings in a zone if its changes of time explain their gaps and repeats."""
+    if len(times) < 3:
+        return times
+    longest = series == np.bincount(series).argmax()
+    probe, one = times[longest], series[longest]
+    steps = _steps(probe, one)
+    usual = np.median(steps) if len(steps) else 0
+    if not 0 < usual <= _HOUR or not np.isin(steps, (0, usual + _HOUR)).any():
+        return times
+    faults, best = (steps != usual).sum(), None
+    for zone in _DAYLIGHT_ZONES:
+        zoned = _localise(probe, one, zone)
+        if not zoned.hasnans and (left := (_steps(zoned, one) != usual).sum()) < faults:
+            faults, best = left, zone
+    if best is None or (zoned := _localise(times, series, best)).hasnans:
+        return times
+    notes.append(
+        f"The times skip or repeat an hour when daylight saving does in {best}, and were read as "
+        "such a local clock. --timezone names the zone."
+    )
+    return zoned
