@@ -27,5 +27,7 @@ training:
   batch_size: 448  # the paper's 64 windows of ETT's 7 series
   learning_rate: 0.0005
   warmup_steps: 0
+  weight_decay: 0.0
+  averaging: 0.0
   fourier: magnitude
   patience: 3

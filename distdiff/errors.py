@@ -17,6 +17,12 @@ class DivergedError(DistdiffError):
     exit_status = 1
 
 
+class SearchFailedError(DistdiffError):
+    """Every trial of a search failed."""
+
+    exit_status = 1
+
+
 class RankLostError(DistdiffError):
     """Another process of the job died or hung."""
 

@@ -1,2 +1,169 @@
-def tune(): ...
-def table(): ...
+"""`distdiff tune` and `distdiff table`."""
+
+import shlex
+from collections import Counter
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Literal
+
+from rich.live import Live
+from rich.table import Table
+from typer import Argument, Option
+
+from distdiff.cli import options as flag
+from distdiff.config.loading import given, source_name
+from distdiff.errors import DistdiffError, unknown
+from distdiff.storage import locked, numbered_folder
+from distdiff.tables import SUFFIXES, render
+from distdiff.terminal import err, grid, say
+from distdiff.tuning.cluster import Resources
+from distdiff.tuning.ledger import DEFINITION, FAILURES, Ledger, Trial
+from distdiff.tuning.request import Request, parse_datasets, parse_duration, parse_horizons
+from distdiff.tuning.table import MISSING, hyperparameter_rows, write_tables
+
+
+def _summary(ledger: Ledger) -> Table:
+    rows = [["Cell", "Trials", "Pruned", "Failed", f"Best {ledger.objective.upper()}", "Running"]]
+    for cell in ledger.definition.cells:
+        trials, winner = ledger.searched(cell), ledger.winner(cell)
+        counts = Counter(trial.status for trial in trials)
+        running = [t for t in trials + ledger.finals(cell) if t.status == "running"]
+        rows.append(
+            [
+                f"{cell.title} {cell.horizon}",
+                f"{sum(trial.ended for trial in trials)}/{ledger.definition.trials}",
+                str(counts["pruned"]),
+                str(sum(counts[status] for status in FAILURES)),
+                f"{ledger.value(winner):.4f}" if winner else MISSING,
+                ", ".join(f"#{t.number} epoch {len(t.history) + 1}" for t in running),
+            ]
+        )
+    return grid(rows)
+
+
+def _announce(ledger: Ledger, trial: Trial) -> None:
+    result = trial.reason or f"validation {ledger.objective.upper()} {ledger.value(trial):.4f}"
+    say(f"trial {trial.number} ({trial.cell}, {trial.origin}) {trial.status}: {result}")
+
+
+def _default_folder(request: Request, *, resume: bool) -> Path:
+    names = list(dict.fromkeys(source_name(base) for base in request.bases()))
+    label = "_".join(names) if len(names) < 4 else f"{len(names)}_datasets"
+    return numbered_folder(Path("runs", f"tune_{label}"), resume=resume)
+
+
+def tune(
+    dataset: Annotated[
+        str | None, Option(help="Benchmarks, or all.", metavar="NAME[,NAME...]")
+    ] = None,
+    data: flag.Data = None,
+    horizons: Annotated[
+        str | None, Option(help="96,192,336,720 unless given.", metavar="LIST")
+    ] = None,
+    space: Annotated[
+        str | None, Option(help="paper, default, wide or a YAML file.", metavar="FILE")
+    ] = None,
+    trials: Annotated[
+        int | None, Option(min=1, help="Per data set and horizon: 20 unless given.")
+    ] = None,
+    time_budget: Annotated[
+        str | None, Option(help="Stop searching after, say, 2h.", metavar="TIME")
+    ] = None,
+    objective: Annotated[
+        str | None, Option(help="Validation score to minimise.", metavar="mse|mae|crps")
+    ] = None,
+    seeds: Annotated[
+        int | None, Option(min=0, help="Retrain each winner on this many seeds and test it.")
+    ] = None,
+    method: Annotated[Literal["tpe", "random"] | None, Option(help="tpe unless given.")] = None,
+    prune: Annotated[bool | None, Option(help="Stop poor trials early with ASHA.")] = None,
+    workers_per_trial: Annotated[int, Option(min=1, help="Ranks in each trial.")] = 1,
+    cpus_per_worker: Annotated[int, Option(min=1, help="CPUs for each rank.")] = 1,
+    gpus_per_worker: Annotated[
+        float | None, Option(min=0, help="1 if there are GPUs; a fraction shares one.")
+    ] = None,
+    address: flag.Address = None,
+    context: flag.Context = None,
+    config_file: flag.ConfigFile = None,
+    preset: flag.Preset = None,
+    epochs: flag.Epochs = None,
+    max_steps: flag.MaxSteps = None,
+    seed: flag.Seed = None,
+    assignments: flag.Assignments = None,
+    out: Annotated[
+        Path | None, Option(help="Search folder; by default a new one in runs/.", metavar="DIR")
+    ] = None,
+    resume: Annotated[bool, Option("--resume", help="Continue the search.")] = False,
+    time_column: flag.TimeColumn = None,
+    id_column: flag.IdColumn = None,
+    targets: flag.Targets = None,
+    frequency: flag.Frequency = None,
+    timezone: flag.Timezone = None,
+    date_order: flag.DateOrder = None,
+) -> None:
+    """Search hyperparameters on validation data, and write the paper's table of them."""
+    if dataset and data:
+        raise DistdiffError("Give --dataset or --data, not both.")
+    flags = flag.training_settings(data, preset, context, epochs, max_steps, seed)
+    flags |= flag.reading_settings(time_column, id_column, targets, frequency, timezone, date_order)
+    from_file, *typed = flag.layers(config_file, flags | given({"training.objective": objective}), assignments)
+    pinned = typed[0] | typed[1]
+    request = Request(
+        from_file | pinned,
+        pinned,
+        parse_datasets(dataset) if dataset else None,
+        parse_horizons(horizons) if horizons else None,
+        space,
+        trials,
+        seeds,
+        method,
+        prune,
+    )
+    resources = Resources(workers_per_trial, cpus_per_worker, gpus_per_worker)
+    seconds = parse_duration(time_budget) if time_budget else None
+    folder = out or _default_folder(request, resume=resume)
+    earlier = Ledger.open(folder).definition if resume and (folder / DEFINITION).exists() else None
+    request = request.continuing(earlier) if earlier else request
+    checked = request.checked_space(earlier)
+
+    from distdiff.tuning.search import run_search
+
+    say(f"Searching {', '.join(checked.entries) or 'nothing'} in {folder}")
+    with Live(console=err, transient=True, refresh_per_second=1) as live:
+
+        def listener(ledger: Ledger, ended: Trial | None) -> None:
+            if ended:
+                _announce(ledger, ended)
+            live.update(_summary(ledger))
+
+        ledger = run_search(
+            request, checked, folder, resources, listener, address=address, seconds=seconds, resume=resume
+        )
+    _show_table(ledger, "markdown")
+    if best := next(iter(sorted((folder / "best").glob("*.yaml"))), None):
+        say(f"Saved {folder}. Next:\n  distdiff train --config {shlex.quote(str(best))}")
+        say(f"  tensorboard --logdir {shlex.quote(str(folder))}")
+
+
+def _show_table(ledger: Ledger, form: str) -> None:
+    print(render(hyperparameter_rows(ledger), form), end="")
+    if missing := [name for name, cell in ledger.cells.items() if not ledger.winner(cell)]:
+        say(f"{MISSING} marks a missing cell. No trial has completed for {', '.join(missing)}.")
+
+
+def table(
+    folder: Annotated[Path, Argument(help="A search's folder.", show_default=False)],
+    form: Annotated[str, Option("--format", metavar="markdown|latex|csv")] = "markdown",
+) -> None:
+    """Print a search's hyperparameter table and rebuild its files, even if it is unfinished."""
+    if form not in SUFFIXES:
+        raise unknown("format", form, SUFFIXES)
+    ledger = Ledger.open(folder)
+    _show_table(ledger, form)
+    # A running search keeps its own files current, and a read-only one can still be printed.
+    with suppress(DistdiffError, PermissionError), locked(folder):
+        from distdiff.tuning.insight import write_insight
+
+        ledger = Ledger.open(folder)
+        write_tables(ledger)
+        write_insight(ledger)

@@ -163,6 +163,10 @@ class TrainingConfig(Section):
     """Adam's peak rate, before cosine decay."""
     warmup_steps: Annotated[int, Field(ge=0)] = 30
     """Steps over which the rate rises, at most a tenth of the run."""
+    weight_decay: Annotated[float, Field(ge=0)] = 0.0
+    """Decoupled decay of the transformer's matrices."""
+    averaging: Fraction = 0.99
+    """Decay of the moving average of weights that is validated and kept; 0 keeps the last."""
     fourier: Literal["magnitude", "squared", "none"] = "magnitude"
     """How the spectrum of the error joins the L1 loss."""
     objective: Objective = "mse"

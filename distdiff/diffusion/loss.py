@@ -24,6 +24,6 @@ def denoising_loss(estimate: Tensor, target: Tensor, fourier: str) -> Tensor:
 def pinball_loss(offsets: Tensor, residual: Tensor, levels: Tensor) -> Tensor:
     """Twice the mean pinball loss of [rows, horizon, levels] offsets from the centre."""
     observed = ~residual.isnan()
-    miss = residual.nan_to_num()[..., None] - offsets
-    loss = (miss * (levels - (miss < 0).float())).mean(2)
+    over = offsets.permute(2, 0, 1) - residual.nan_to_num()  # levels first: long inner loops
+    loss = (over.relu() - over * levels[:, None, None]).mean(0)
     return 2 * (loss * observed).sum(1) / observed.sum(1).clamp(min=1)

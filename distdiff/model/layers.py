@@ -7,6 +7,8 @@ from einops import rearrange
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+_PACKED_TOKENS = 32
+
 
 class Dropout(nn.Dropout):
     """Dropout that, on a CPU, cuts eight masks from each random number instead of one.
@@ -44,6 +46,23 @@ def modulate(x: Tensor, shift: Tensor, scale: Tensor) -> Tensor:
     return torch.addcmul(shift, F.layer_norm(x, x.shape[-1:]), 1 + scale)
 
 
+def fused_attention(query: Tensor, key: Tensor, value: Tensor, heads: int) -> Tensor:
+    parts = (rearrange(x, "row token (head d) -> row head token d", head=heads) for x in (query, key, value))
+    return rearrange(F.scaled_dot_product_attention(*parts), "row head token d -> row token (head d)")
+
+
+def packed_attention(query: Tensor, key: Tensor, value: Tensor, heads: int) -> Tensor:
+    """The same, with all heads in one masked product per row.
+
+    Over a handful of tokens a CPU spends its time starting products, not computing them.
+    """
+    q, k, v = (rearrange(x, "row token (head d) -> row (token head) d", head=heads) for x in (query, key, value))
+    own_head = torch.eye(heads, dtype=q.dtype, device=q.device).log()
+    mask = own_head.repeat(query.shape[1], key.shape[1])
+    weights = torch.baddbmm(mask, q, k.mT, alpha=q.shape[-1] ** -0.5).softmax(-1)
+    return (weights @ v).view(query.shape)
+
+
 class Attention(nn.Module):
     def __init__(self, width: int, heads: int) -> None:
         super().__init__()
@@ -51,12 +70,9 @@ class Attention(nn.Module):
         self.query, self.key, self.value, self.out = (nn.Linear(width, width) for _ in range(4))
 
     def forward(self, x: Tensor, source: Tensor) -> Tensor:
-        query, key, value = (
-            rearrange(part, "row token (head d) -> row head token d", head=self.heads)
-            for part in (self.query(x), self.key(source), self.value(source))
-        )
-        mixed = F.scaled_dot_product_attention(query, key, value)
-        return self.out(rearrange(mixed, "row head token d -> row token (head d)"))
+        few = x.is_cpu and self.heads * max(x.shape[1], source.shape[1]) <= _PACKED_TOKENS
+        attend = packed_attention if few else fused_attention
+        return self.out(attend(self.query(x), self.key(source), self.value(source), self.heads))
 
 
 class Block(nn.Module):

@@ -7,7 +7,7 @@ from einops import rearrange
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-LEVELS = (0.01, 0.025, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.975, 0.99)
+LEVELS = (0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99)
 NORMAL_SCORES = tuple(NormalDist().inv_cdf(level) for level in LEVELS)
 MEDIAN = LEVELS.index(0.5)
 
@@ -33,8 +33,9 @@ class QuantileHead(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         """[rows, tokens, width] -> [rows, tokens * patch, levels] offsets in RevIN space."""
         raw = self.out(F.gelu(self.hidden(features)))
-        raw = rearrange(raw, "row token (step level) -> row (token step) level", level=len(LEVELS))
+        raw = rearrange(raw, "row token (level step) -> level (row token step)", level=len(LEVELS))
         with torch.autocast("cuda" if raw.is_cuda else "cpu", enabled=False):
-            median, gaps = raw.float().split([1, len(LEVELS) - 1], dim=-1)
+            median, gaps = raw.float().split([1, len(LEVELS) - 1])
             # A smooth ramp like softplus, at a fraction of its cost on a CPU.
-            return median + (gaps + (gaps.square() + 1).sqrt()) @ (self.sums / 2)
+            offsets = torch.addmm(median, self.sums.T / 2, gaps + (gaps.square() + 1).sqrt())
+        return rearrange(offsets, "level (row lead) -> row lead level", row=len(features))

@@ -35,9 +35,10 @@ def log_scalars(board: SummaryWriter, report: EpochReport) -> None:
     board.add_histogram("drift/breakpoints", report.pilot.breakpoints, report.step, bins="auto")
 
 
-def log_figures(board: SummaryWriter, report: EpochReport) -> None:
+def log_figures(board: SummaryWriter, report: EpochReport, *, drift_only: bool = False) -> None:
     figures = {f"drift/{name}": figure for name, figure in pilot_figures(report.pilot).items()}
-    figures["drift/fans"] = fan_figure(report.fans)
-    figures["drift/timesteps"] = timestep_figure(report.tally, report.pilot.grid[0])
+    if not drift_only:
+        figures["drift/fans"] = fan_figure(report.fans)
+        figures["drift/timesteps"] = timestep_figure(report.tally, report.pilot.grid[0])
     for tag, figure in figures.items():
         board.add_image(tag, _pixels(figure), report.step, dataformats="HWC")

@@ -35,7 +35,7 @@ class Objective(nn.Module):
         if network.quantile_head is None:
             return loss, torch.zeros_like(loss)
         # Quantiles are of the future given the context alone, so only pure noise may train them.
-        offsets = network.quantile_head(features)[:, : network.horizon] * condition.scale[..., None]
-        residual = batch.target - estimate.detach()
+        offsets = network.quantile_head(features)[:, : network.horizon]
+        residual = (batch.target - estimate.detach()) / condition.scale
         pinball = pinball_loss(offsets, residual, network.quantile_head.levels)
-        return loss, pinball * (t >= self.pure_noise)
+        return loss, pinball * condition.scale[:, 0] * (t >= self.pure_noise)

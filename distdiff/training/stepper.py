@@ -1,10 +1,12 @@
 """One optimiser step, as a function of the step's number. It never waits for the device."""
 
+import copy
 import math
 from contextlib import nullcontext
 
 import torch
 from torch import Tensor
+from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 from distdiff.config import Config
 from distdiff.data.windows import UNSEEN, Batch, Windows
@@ -28,7 +30,13 @@ def _golden_stride(count: int) -> int:
     return stride
 
 
+def _decays(name: str, parameter: Tensor) -> bool:
+    return parameter.ndim == 2 and name.endswith("weight") and not name.startswith(("skip", "profile"))
+
+
 class Stepper:
+    """Adam moves `live`; `network`, the one that forecasts, is its moving average or itself."""
+
     def __init__(
         self, network: Denoiser, config: Config, train: Windows, total_steps: int, ranks: Ranks
     ) -> None:
@@ -41,11 +49,19 @@ class Stepper:
         self.config, self.train, self.total_steps, self.ranks = config, train, total_steps, ranks
         device = ranks.device
         self.dtype = choose_dtype(config.runtime.precision, device)
-        objective = Objective(network, Schedule.of(config.diffusion), training.fourier).to(device)
+        self.network = network
+        self.live = copy.deepcopy(network) if training.averaging else network
+        objective = Objective(self.live, Schedule.of(config.diffusion), training.fourier).to(device)
         if config.runtime.compile:
             objective.compile()
         self.objective = ranks.accelerator.prepare_model(objective, device_placement=False)
-        self.optimiser = torch.optim.Adam(network.parameters(), fused=device.type != "meta")
+        decayed = [p for name, p in self.live.named_parameters() if _decays(name, p)]
+        others = [p for name, p in self.live.named_parameters() if not _decays(name, p)]
+        self.optimiser = torch.optim.AdamW(
+            [{"params": decayed, "weight_decay": training.weight_decay}, {"params": others}],
+            weight_decay=0.0,
+            fused=device.type != "meta",
+        )
         self.scaler = torch.amp.GradScaler(
             "cuda" if device.type == "cuda" else "cpu", enabled=self.dtype == torch.float16
         )
@@ -94,7 +110,12 @@ class Stepper:
                 self.scaler.scale(loss.sum() * weight).backward()
             timesteps.append(t)
             losses.append(loss.detach())
-        self.optimiser.param_groups[0]["lr"] = self.learning_rate(step)
+        for group in self.optimiser.param_groups:
+            group["lr"] = self.learning_rate(step)
         self.scaler.step(self.optimiser)
         self.scaler.update()
+        if self.live is not self.network:
+            decay = min(self.config.training.averaging, step / (step + 4))  # forget the start
+            average = get_ema_multi_avg_fn(decay)
+            average(list(self.network.parameters()), list(self.live.parameters()), None)
         return torch.cat(timesteps), torch.cat(losses)

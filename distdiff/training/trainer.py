@@ -161,6 +161,7 @@ class Trainer:
         moments = self.stepper.optimiser.state_dict()["state"]
         tensors = {
             "network": self.network.state_dict(),
+            "live": self.stepper.live.state_dict() if self.config.training.averaging else {},
             "best": self.best_weights,
             "adam": {f"{i}.{k}": v for i, entry in moments.items() for k, v in entry.items()},
             "tally": {"sums": self.ranks.sum(self.tally.sums)},
@@ -170,6 +171,7 @@ class Trainer:
     def restore(self, tensors: dict[str, dict[str, Tensor]], record: dict[str, Any]) -> None:
         optimiser = self.stepper.optimiser
         self.network.load_state_dict(tensors["network"])
+        self.stepper.live.load_state_dict(tensors.get("live", tensors["network"]))
         self.best_weights = tensors.get("best", {})
         moments: dict[int, dict[str, Tensor]] = {}
         for key, value in tensors.get("adam", {}).items():

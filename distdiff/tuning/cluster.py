@@ -1,0 +1,147 @@
+"""Start a private local Ray, or join a cluster, and see what it can run."""
+
+import logging
+import os
+import site
+import socket
+import tempfile
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Self
+
+from distdiff.errors import DistdiffError
+
+_ALWAYS = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_USAGE_STATS_REPORT_URL": "disabled",
+    "RAY_AIR_NEW_OUTPUT": "0",
+    "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
+    "TUNE_DISABLE_SIGINT_HANDLER": "1",
+    "TUNE_FORCE_TRIAL_CLEANUP_S": "2",  # a stopped trial has nothing to save
+    "TUNE_GLOBAL_CHECKPOINT_S": "86400",  # the ledger is the record, not Tune's snapshots
+}
+# Despite its name, the first keeps Ray off the outward address on Linux too.
+_LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "GLOO_SOCKET_IFNAME": "lo"}
+_LONGEST_TEMPORARY_ROOT = 24  # Ray's socket paths must fit in 107 bytes
+
+
+@contextmanager
+def _environment(values: Mapping[str, str]) -> Iterator[None]:
+    previous = {name: os.environ.get(name) for name in values}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name, value in previous.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+@contextmanager
+def local_environment() -> Iterator[None]:
+    """What keeps a Ray on this machine to itself. Enter it before Ray is first imported."""
+    root = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
+    root = root if len(root) <= _LONGEST_TEMPORARY_ROOT else "/tmp"
+    with tempfile.TemporaryDirectory(prefix="dd", dir=root, ignore_cleanup_errors=True) as home:
+        # Finding this file in its home, Ray does not ask cloud metadata services where it runs.
+        Path(home, "ray_bootstrap_config.yaml").write_text("{}")
+        private = {"HOME": home, "RAY_TMPDIR": home, "PYTHONUSERBASE": site.getuserbase()}
+        with _environment(_ALWAYS | _LOOPBACK | private):
+            yield
+
+
+@contextmanager
+def connected(address: str | None) -> Iterator[None]:
+    """A local Ray ends with this block; a cluster that was joined lives on."""
+    with ExitStack() as stack:
+        if address in (None, "local"):
+            address = "local"
+            stack.enter_context(local_environment())
+        else:
+            nearby = str(address).startswith(("127.", "localhost", "[::1]"))
+            stack.enter_context(_environment(_ALWAYS | (_LOOPBACK if nearby else {})))
+            _require_listener(str(address))
+        stack.enter_context(warnings.catch_warnings())
+        warnings.filterwarnings("ignore", module=r"ray\.")
+        import ray
+
+        try:
+            ray.init(
+                address=address,
+                include_dashboard=False,
+                log_to_driver=False,
+                logging_level=logging.CRITICAL,
+            )
+        except (ConnectionError, ray.exceptions.RayError) as error:
+            raise DistdiffError(f"Cannot connect to Ray at {address}: {error}") from None
+        stack.callback(ray.shutdown, wait_for_processes=True)
+        yield
+
+
+def _require_listener(address: str) -> None:
+    """Ray itself would retry a wrong address for minutes."""
+    if address == "auto":
+        return
+    host, _, port = address.rpartition(":")
+    if "://" in address or not port.isdigit():
+        raise DistdiffError(f"--address takes the head's HOST:PORT or `auto`, not {address!r}.")
+    try:
+        socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()
+    except (OSError, OverflowError) as error:
+        raise DistdiffError(f"No Ray cluster answers at {address} ({error}).") from None
+
+
+def _nodes() -> list[dict[str, float]]:
+    import ray
+
+    return [node["Resources"] for node in ray.nodes() if node["Alive"]]
+
+
+@dataclass(frozen=True)
+class Resources:
+    """What one trial holds: a number of workers, each with its CPUs and GPUs."""
+
+    workers: int = 1
+    cpus: int = 1
+    gpus: float | None = None
+    """Unset, a worker takes one GPU if the cluster has any."""
+
+    def __post_init__(self) -> None:
+        if self.gpus and (self.gpus > 1 or (self.gpus < 1 and self.workers > 1)):
+            raise DistdiffError(
+                "--gpus-per-worker must be 0 or 1, or a fraction for trials of one worker: a rank "
+                "drives one GPU, and NCCL refuses two ranks on the same."
+            )
+
+    @property
+    def bundle(self) -> dict[str, float]:
+        return {"CPU": self.cpus} | ({"GPU": self.gpus} if self.gpus else {})
+
+    def slots(self, nodes: list[dict[str, float]] | None = None) -> int:
+        """How many trials fit on the nodes that are alive now."""
+
+        def fitting(node: dict[str, float]) -> int:
+            by_cpu = int(node.get("CPU", 0) // self.cpus)
+            if not self.gpus:
+                return by_cpu
+            return min(by_cpu, int(node.get("GPU", 0)) * int(1 / self.gpus + 1e-9))
+
+        return sum(map(fitting, _nodes() if nodes is None else nodes)) // self.workers
+
+    def on_cluster(self, nodes: list[dict[str, float]] | None = None) -> Self:
+        """With GPUs assigned. A request that can never be met is refused, as Ray would wait."""
+        nodes = _nodes() if nodes is None else nodes
+        cpus, gpus = (sum(node.get(kind, 0) for node in nodes) for kind in ("CPU", "GPU"))
+        settled = replace(self, gpus=float(gpus > 0) if self.gpus is None else self.gpus)
+        if not settled.slots(nodes):
+            raise DistdiffError(
+                f"A trial needs {self.workers} workers with {self.cpus} CPUs and {settled.gpus:g} "
+                f"GPUs each, but the cluster has {cpus:g} CPUs and {gpus:g} GPUs on {len(nodes)} "
+                "nodes. Lower --workers-per-trial, --cpus-per-worker or --gpus-per-worker."
+            )
+        return settled

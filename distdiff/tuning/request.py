@@ -1,0 +1,108 @@
+"""What the user asked a search to do, checked before anything heavy is imported."""
+
+import math
+import re
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Literal, Self
+
+from distdiff.config import Config, build_config, changed
+from distdiff.config.catalogue import DEMO, benchmarks, dataset_name
+from distdiff.config.loading import SOURCE_KEYS, Settings
+from distdiff.errors import DistdiffError
+from distdiff.tuning.ledger import Definition
+from distdiff.tuning.space import Space
+
+HORIZONS = (96, 192, 336, 720)
+TRIALS = 20
+_SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
+_RUNG_EPOCHS, _LEAST_EPOCH_STEPS, _MOST_EPOCH_STEPS = 9, 10, 200
+
+
+def parse_duration(text: str) -> float:
+    part = r"(\d+(?:\.\d+)?)\s*(min|[smhd]|$)\s*"
+    if not re.fullmatch(f"(?:{part})+", text.lower()):
+        raise DistdiffError(f"Cannot read the duration {text!r}. Write it like 90s, 45m or 1h30m.")
+    seconds = sum(float(n) * _SECONDS[unit] for n, unit in re.findall(part, text.lower()))
+    if not seconds:
+        raise DistdiffError("--time-budget must be longer than zero.")
+    return seconds
+
+
+def parse_datasets(text: str) -> list[str]:
+    if text.lower() == "all":
+        return list(benchmarks())
+    return list(dict.fromkeys(dataset_name(name.strip()) for name in text.split(",")))
+
+
+def parse_horizons(text: str) -> list[int]:
+    if not re.fullmatch(r"\s*\d+\s*(,\s*\d+\s*)*", text):
+        raise DistdiffError(f"--horizons takes whole numbers such as 96,192, not {text!r}.")
+    return sorted({int(part) for part in text.split(",")})
+
+
+def _with_rungs(config: Config) -> Config:
+    """ASHA judges after epochs, so a small step budget is cut into several."""
+    training = config.training
+    if training.max_steps is None or training.steps_per_epoch:
+        return config
+    epochs = max(1, min(training.max_steps // _LEAST_EPOCH_STEPS, training.epochs, _RUNG_EPOCHS))
+    steps = min(math.ceil(training.max_steps / epochs), _MOST_EPOCH_STEPS)
+    return changed(config, {"training.steps_per_epoch": steps})
+
+
+@dataclass(frozen=True)
+class Request:
+    """Unset fields take a resumed search's values, or else the defaults."""
+
+    settings: Settings = field(default_factory=dict)
+    pinned: Settings = field(default_factory=dict)
+    """Settings given on the command line, which are taken out of the space."""
+    datasets: list[str] | None = None
+    horizons: list[int] | None = None
+    space: str | None = None
+    trials: int | None = None
+    seeds: int | None = None
+    method: Literal["tpe", "random"] | None = None
+    prune: bool | None = None
+
+    def continuing(self, old: Definition) -> Self:
+        named = [cell.base.data.dataset for cell in old.cells if cell.base.data.dataset]
+        moved = any(self.settings.get(key) for key in SOURCE_KEYS)
+        kept = {k: v for k, v in old.settings.items() if not (moved and k in SOURCE_KEYS)}
+        return replace(
+            self,
+            settings=kept | self.settings,
+            datasets=self.datasets or (None if moved else list(dict.fromkeys(named))),
+            horizons=self.horizons or sorted({cell.horizon for cell in old.cells}),
+            space=self.space or old.space_name,
+            trials=self.trials or old.trials,
+            seeds=old.seeds if self.seeds is None else self.seeds,
+            method=self.method or old.method,
+            prune=old.prune if self.prune is None else self.prune,
+        )
+
+    def bases(self) -> list[Config]:
+        """The config of each cell, before any setting is searched."""
+        sources = [{"data.dataset": name} for name in self.datasets or []] or [{}]
+        own = self.settings.get("data.horizon")
+        return [
+            _with_rungs(build_config({"data.dataset": DEMO}, self.settings, source, {"data.horizon": h}))
+            for source in sources
+            for h in self.horizons or ([own] if own else HORIZONS)
+        ]
+
+    @property
+    def space_name(self) -> str:
+        name = self.space or "default"
+        return str(Path(name).absolute()) if Path(name).is_file() else name
+
+    def checked_space(self, old: Definition | None) -> Space:
+        """A resumed search whose file of the space is gone goes on with its own copy."""
+        if old and self.space == old.space_name and not Path(old.space_name).is_file():
+            return Space.of(old.space)
+        unsearched = {key: None for key in old.settings if key not in old.space} if old else {}
+        space = Space.read(self.space_name).without(unsearched | self.pinned)
+        for base in self.bases():
+            space.check(base)
+        return space

@@ -1,0 +1,80 @@
+"""A search from request to table."""
+
+from pathlib import Path
+
+from distdiff.data.panel import Panel
+from distdiff.errors import DistdiffError, SearchFailedError, StoppedError
+from distdiff.signals import deferred_signals
+from distdiff.storage import is_vacant, locked
+from distdiff.tuning.agenda import Agenda, FinalAgenda
+from distdiff.tuning.cluster import Resources, connected
+from distdiff.tuning.definition import check_same, define
+from distdiff.tuning.insight import write_insight
+from distdiff.tuning.ledger import DEFINITION, FAILURES, Ledger
+from distdiff.tuning.recorder import Listener, Recorder
+from distdiff.tuning.request import Request
+from distdiff.tuning.space import Space
+from distdiff.tuning.table import write_tables
+
+
+def _drive(
+    ledger: Ledger,
+    panels: dict[str, Panel],
+    resources: Resources,
+    address: str | None,
+    seconds: float | None,
+    listener: Listener,
+) -> None:
+    with connected(address), deferred_signals() as stop:
+        import ray
+
+        from distdiff.tuning.tune import run_trials
+
+        resources = resources.on_cluster()
+        ledger.save_definition()
+        write_tables(ledger)
+        shared = {name: ray.put(panel) for name, panel in panels.items()}
+        for agenda in (Agenda(ledger, seconds), FinalAgenda(ledger)):
+            if not (agenda.done or stop.signal_number):
+                recorder = Recorder(agenda, resources.workers * resources.cpus, listener)
+                run_trials(recorder, shared, resources, stop)
+    if stop.signal_number:
+        raise StoppedError(
+            f"Stopped; every finished trial is kept. Continue with --resume --out {ledger.folder}",
+            stop.signal_number,
+        )
+
+
+def run_search(
+    request: Request,
+    space: Space,
+    folder: Path,
+    resources: Resources,
+    listener: Listener,
+    *,
+    address: str | None = None,
+    seconds: float | None = None,
+    resume: bool = False,
+) -> Ledger:
+    continuing = (folder / DEFINITION).is_file()
+    if not is_vacant(folder) and not (resume and continuing):
+        remedy = "Add --resume to continue it, or choose" if continuing else "Choose"
+        raise DistdiffError(f"{folder} is already in use. {remedy} another --out.")
+    definition, panels = define(request, space)
+    with locked(folder):
+        ledger = Ledger(folder, definition, [])
+        if continuing:
+            earlier = Ledger.open(folder)
+            check_same(earlier.definition, definition, folder)
+            ledger.trials = earlier.trials
+        for trial in ledger.trials:
+            trial.status = trial.status if trial.ended else "interrupted"
+        _drive(ledger, panels, resources, address, seconds, listener)
+        write_insight(ledger)
+    failed = [trial for trial in ledger.trials if trial.status in FAILURES]
+    if failed and not any(map(ledger.winner, definition.cells)):
+        raise SearchFailedError(
+            f"No trial completed, and {len(failed)} failed; {folder / 'trials.csv'} gives each "
+            f"reason. The first: {failed[0].reason}"
+        )
+    return ledger

@@ -1,0 +1,138 @@
+"""Search spaces: which config fields vary, and over what."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+from pydantic import ValidationError, model_validator
+
+from distdiff.config import Config, changed
+from distdiff.config.files import named_or_own, read_yaml
+from distdiff.config.loading import Settings, check_key, settings_of
+from distdiff.config.schema import Section
+from distdiff.errors import DistdiffError
+
+# Trials that differed in these would not be scored on the same windows and noise.
+_FIXED = (
+    *("preset", "reading.", "evaluation.seed", "training.objective", "training.validation_rows"),
+    *(f"data.{key}" for key in ("dataset", "path", "horizon", "validation_", "test_")),
+)
+
+
+class Range(Section):
+    low: int | float
+    high: int | float
+    step: int | float | None = None
+    log: bool = False
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.low > self.high or (self.step is not None and self.step <= 0):
+            raise ValueError("low must not exceed high, and step must be positive")
+        if self.log and (self.low <= 0 or self.step is not None):
+            raise ValueError("a log range needs a positive low and no step")
+        return self
+
+
+Domain = Range | tuple[Any, ...]
+
+
+@dataclass(frozen=True)
+class Dimension:
+    key: str
+    domain: Domain
+    condition: tuple[str, Any] | None = None
+    """(another key, the value it must have) for this dimension to apply."""
+
+    @property
+    def name(self) -> str:
+        """Optuna needs a name per domain."""
+        return f"{self.key}[{self.condition[1]}]" if self.condition else self.key
+
+    def applies(self, settings: Mapping[str, Any]) -> bool:
+        return self.condition is None or settings.get(self.condition[0]) == self.condition[1]
+
+    def holds(self, value: Any) -> bool:
+        if isinstance(self.domain, tuple):
+            return value in self.domain
+        low, high, step = self.domain.low, self.domain.high, self.domain.step
+        if value is None or not low <= value <= high:
+            return False
+        return not step or abs((value - low) / step - round((value - low) / step)) < 1e-8
+
+
+def _domain(key: str, entry: Any) -> Domain:
+    choices = entry.get("choices") if isinstance(entry, dict) and len(entry) == 1 else entry
+    if isinstance(choices, list) and choices and not any(isinstance(c, list | dict) for c in choices):
+        return tuple(choices)
+    try:
+        return Range.model_validate(entry)
+    except ValidationError as error:
+        first = error.errors()[0]
+        cause = " ".join([*map(str, first["loc"][:1]), first["msg"].removeprefix("Value error, ")])
+        raise DistdiffError(
+            f"In the search space, {key} must be a list of choices, {{low, high}} with an optional "
+            f"step or log, or {{by, cases}} ({cause})."
+        ) from None
+
+
+def _entries(tree: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Both `model.dropout: ...` and `model: {dropout: ...}`."""
+    for key, entry in tree.items():
+        if key in Config.model_fields and isinstance(entry, dict):
+            yield from ((f"{key}.{name}", inner) for name, inner in entry.items())
+        else:
+            yield str(key), entry
+
+
+@dataclass(frozen=True)
+class Space:
+    entries: dict[str, Any]
+    """As written."""
+    dimensions: tuple[Dimension, ...]
+
+    @classmethod
+    def of(cls, tree: Mapping[str, Any]) -> Self:
+        entries, dimensions = dict(_entries(tree)), []
+        for key, entry in entries.items():
+            check_key(key)
+            if key.startswith(_FIXED):
+                raise DistdiffError(f"{key} cannot be searched: trials would not be comparable.")
+            if isinstance(entry, dict) and set(entry) == {"by", "cases"} and isinstance(entry["cases"], dict):
+                check_key(str(entry["by"]))
+                cases = entry["cases"].items()
+                dimensions += [Dimension(key, _domain(key, e), (entry["by"], c)) for c, e in cases]
+            else:
+                dimensions.append(Dimension(key, _domain(key, entry)))
+        conditional = {d.key for d in dimensions if d.condition}
+        if any(d.condition and d.condition[0] in conditional for d in dimensions):
+            raise DistdiffError("In the search space, `by` cannot name a conditional setting.")
+        return cls(entries, tuple(sorted(dimensions, key=lambda d: d.condition is not None)))
+
+    @classmethod
+    def read(cls, name: str) -> Self:
+        space = cls.of(read_yaml(named_or_own("search space", "search_spaces", name)))
+        if not space.dimensions:
+            raise DistdiffError(f"The search space {name} is empty.")
+        return space
+
+    def without(self, keys: Mapping[str, Any]) -> Self:
+        return self.of({key: entry for key, entry in self.entries.items() if key not in keys})
+
+    def check(self, base: Config) -> None:
+        """Every choice, and both ends of every range, must be a valid setting."""
+        for dimension in self.dimensions:
+            domain, condition = dimension.domain, dict([dimension.condition or ("preset", base.preset)])
+            for value in domain if isinstance(domain, tuple) else (domain.low, domain.high):
+                try:
+                    changed(base, condition | {dimension.key: value})
+                except DistdiffError as error:
+                    raise DistdiffError(f"The search space is not valid. {error}") from None
+
+    def fill(self, base: Config, choose: Callable[[Dimension], Any]) -> Settings:
+        """One point of the space: a value for each dimension that applies."""
+        fixed, chosen = settings_of(base), {}
+        for dimension in self.dimensions:
+            if dimension.applies(fixed | chosen):
+                chosen[dimension.key] = choose(dimension)
+        return chosen
