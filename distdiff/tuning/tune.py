@@ -65,6 +65,10 @@ class _Stopper(tune.Stopper):
     def __call__(self, trial_id: str, result: dict) -> bool:
         return False
 
+    def __getstate__(self) -> dict:
+        """Tune pickles its stopper into snapshots, which are never restored."""
+        return {}
+
     def stop_all(self) -> bool:
         return bool(self.stop.signal_number) or self.recorder.agenda.out_of_time
 
