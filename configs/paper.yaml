@@ -6,7 +6,7 @@ model:
   encoder_layers: 2
   decoder_layers: 2
   dropout: 0.2
-  linear_skip: false
+  clock_embedding: false
   series_embedding: false
   seasonal_profile: false
   scale_embedding: false

@@ -45,6 +45,10 @@ def warn(message: str) -> None:
     warnings.warn(message, DistdiffWarning, stacklevel=3)
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def listing(items: Iterable[object], most: int = 8) -> str:
     """Quote the first few items and count the rest."""
     quoted = [repr(str(item)) for item in items]

@@ -1,4 +1,4 @@
-"""What every plot shares. Figures are built without pyplot, so no screen or global state is used."""
+"""What every plot shares. Without pyplot, figures need no screen or global state."""
 
 import io
 import warnings
@@ -22,7 +22,10 @@ def panels(rows: int, columns: int, size: tuple[float, float] = (5.0, 3.4)) -> F
 
 
 def image_format(path: Path) -> str:
-    kind, kinds = path.suffix.lower().lstrip(".") or "png", FigureCanvasBase.get_supported_filetypes()
+    kind, kinds = (
+        path.suffix.lower().lstrip(".") or "png",
+        FigureCanvasBase.get_supported_filetypes(),
+    )
     if kind not in kinds:
         raise unknown("plot format", kind, ["png", "pdf", "svg", "jpg"])
     return kind

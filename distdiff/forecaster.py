@@ -82,7 +82,9 @@ class Forecaster:
 
     def fit(self, data: Source) -> Self:
         """Train from scratch. The last fifth of each series is left unseen, for `backtest`."""
-        path = str(Path(data).expanduser().absolute()) if isinstance(data, str | os.PathLike) else None
+        path = (
+            str(Path(data).expanduser().absolute()) if isinstance(data, str | os.PathLike) else None
+        )
         config = changed(self._config, {"data.dataset": None, "data.path": path})
         trainer = Trainer(config, read_and_warn(data, config.reading), Ranks(config.runtime))
         with progress_bar() as bar:
@@ -133,7 +135,9 @@ class Forecaster:
     ) -> pd.DataFrame:
         """`unique_id, ds, sample, y`: paths that are joint over the horizon, series by series."""
         config = self._sampling(sampler=sampler, samples=samples, seed=seed)
-        return Future.of(self._fitted(), config, self._read(data), non_negative=non_negative).paths()
+        return Future.of(
+            self._fitted(), config, self._read(data), non_negative=non_negative
+        ).paths()
 
     def backtest(
         self, data: Source, *, stride: int | None = None, sampler: str = "calibrated"
@@ -164,7 +168,9 @@ class Forecaster:
         """Write `model.safetensors` and `model.json` into a folder."""
         model, folder = self._fitted(), Path(path).expanduser()
         if (folder / RECORD).exists() and not overwrite:
-            raise DistdiffError(f"{folder} already holds a model. Pass overwrite=True to replace it.")
+            raise DistdiffError(
+                f"{folder} already holds a model. Pass overwrite=True to replace it."
+            )
         model.save(folder)
 
     @classmethod

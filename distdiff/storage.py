@@ -11,7 +11,7 @@ from filelock import FileLock, Timeout
 
 from distdiff.errors import DistdiffError
 
-FORMAT_VERSIONS = {"model": 1, "checkpoint": 1, "config": 1, "search": 1}
+FORMAT_VERSIONS = {"model": 1, "checkpoint": 1, "config": 1, "search": 1, "study": 1}
 LOCK_NAME = ".lock"
 
 

@@ -41,7 +41,9 @@ def forecast(
     """Forecast the horizon after the end of each series."""
     settings = {"evaluation.sampler": sampler or "calibrated", "runtime.precision": "float32"}
     settings |= given({"evaluation.seed": seed})
-    settings |= flag.reading_settings(time_column, id_column, targets, frequency, timezone, date_order)
+    settings |= flag.reading_settings(
+        time_column, id_column, targets, frequency, timezone, date_order
+    )
     settings |= flag.assigned(assignments, ("reading.", "evaluation.", "runtime."))
     asked = changed(Config(), settings)
 
@@ -84,7 +86,9 @@ def inspect(
     date_order: flag.DateOrder = None,
 ) -> None:
     """Show how a file is read: its frequency, its series and anything doubtful."""
-    settings = flag.reading_settings(time_column, id_column, targets, frequency, timezone, date_order)
+    settings = flag.reading_settings(
+        time_column, id_column, targets, frequency, timezone, date_order
+    )
     options = changed(Config(), settings | flag.assigned(assignments, ("reading.",))).reading
 
     from distdiff.data.reading import read_panel

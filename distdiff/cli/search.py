@@ -106,7 +106,9 @@ def tune(
         raise DistdiffError("Give --dataset or --data, not both.")
     flags = flag.training_settings(data, preset, context, epochs, max_steps, seed)
     flags |= flag.reading_settings(time_column, id_column, targets, frequency, timezone, date_order)
-    from_file, *typed = flag.layers(config_file, flags | given({"training.objective": objective}), assignments)
+    from_file, *typed = flag.layers(
+        config_file, flags | given({"training.objective": objective}), assignments
+    )
     pinned = typed[0] | typed[1]
     request = Request(
         from_file | pinned,
@@ -137,7 +139,14 @@ def tune(
             live.update(_summary(ledger))
 
         ledger = run_search(
-            request, checked, folder, resources, listener, address=address, seconds=seconds, resume=resume
+            request,
+            checked,
+            folder,
+            resources,
+            listener,
+            address=address,
+            seconds=seconds,
+            resume=resume,
         )
     _show_table(ledger, "markdown")
     if best := next(iter(sorted((folder / "best").glob("*.yaml"))), None):

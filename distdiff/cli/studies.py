@@ -1,1 +1,83 @@
-def study(): ...
+"""`distdiff study`."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from distdiff.cli import options as flag
+from distdiff.config.files import shipped
+from distdiff.config.loading import given, parse_assignments
+from distdiff.studies.spec import Study
+from distdiff.terminal import grid, out, progress_bar, say
+from distdiff.tuning.request import parse_datasets, parse_horizons
+
+
+def _list_studies() -> None:
+    for path in sorted(shipped("configs/studies").glob("*.yaml")):
+        out.print(f"{path.stem:<14}{Study.read(str(path)).title}")
+
+
+def _run(study: Study, runs: Path, folder: Path, address: str | None, *, serial: bool) -> None:
+    from distdiff.hardware import tune_process, usable_cores
+    from distdiff.studies.run import run_study
+    from distdiff.tuning.parallel import run_parallel
+
+    def execute(label: str, jobs: Sequence[Callable[[], None]], together: bool) -> None:
+        on_ray = together and not serial and (address or min(len(jobs), usable_cores()) > 1)
+        ended = run_parallel(jobs, address) if jobs and on_ray else (job() for job in jobs)
+        with progress_bar() as bar:
+            bar.show(label, 0, len(jobs))
+            for done, _ in enumerate(ended, 1):
+                bar.show(label, done, len(jobs))
+
+    tune_process(study.overrides.get("runtime.threads"))
+    run_study(study, runs, folder, execute)
+
+
+def study(
+    names: Annotated[
+        list[str] | None, Argument(help="Studies or their files; none lists them.", metavar="NAME")
+    ] = None,
+    dataset: Annotated[
+        str | None, Option(help="Other benchmarks, or all.", metavar="NAME[,NAME...]")
+    ] = None,
+    horizons: Annotated[str | None, Option(help="Other horizons.", metavar="LIST")] = None,
+    max_steps: flag.MaxSteps = None,
+    assignments: flag.Assignments = None,
+    results: Annotated[
+        Path, Option("--out", help="Gets a folder per study.", metavar="DIR")
+    ] = Path("runs/studies"),
+    runs: Annotated[
+        Path, Option(help="Trained models, which studies share.", metavar="DIR")
+    ] = Path("runs/studies/models"),
+    report: Annotated[
+        bool, Option("--report", help="Only remake tables and figures from the result files.")
+    ] = False,
+    serial: Annotated[bool, Option("--serial", help="One job at a time, without Ray.")] = False,
+    address: flag.Address = None,
+) -> None:
+    """Reproduce a table or figure of the paper. Finished runs are reused, others resumed."""
+    if not names:
+        _list_studies()
+        return
+    axes = {
+        "data.dataset": dataset and parse_datasets(dataset),
+        "data.horizon": horizons and parse_horizons(horizons),
+    }
+    overrides = given({"training.max_steps": max_steps}) | parse_assignments(assignments or [])
+    studies = {Path(name).stem: Study.read(name).varied(given(axes), overrides) for name in names}
+    for one in studies.values():  # a wrong setting is refused before anything trains
+        for model in one.models():
+            one.scorings(model.config)
+
+    from distdiff.studies.report import write_report
+
+    for name, one in studies.items():
+        say(one.title, "bold")
+        if not report:
+            _run(one, runs, results / name, address, serial=serial)
+        for rows in write_report(one, results / name):
+            out.print(grid(rows))
+        say(f"Saved {results / name}.")

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from distdiff.cli import options as flag
-from distdiff.terminal import progress_bar, say, show_scores
 from distdiff.config import Config, build_config, changed
 from distdiff.config.catalogue import DEMO
 from distdiff.config.loading import given, read_settings, source_name
 from distdiff.errors import DistdiffError
 from distdiff.storage import numbered_folder
+from distdiff.terminal import progress_bar, say, show_scores
 
 if TYPE_CHECKING:
     from distdiff.training.ranks import Ranks
@@ -76,7 +76,8 @@ def train(
             return path, build_config(read_settings(path / "config.yaml"), *layers)
         return path, config
 
-    with _joined(config) as ranks, progress_bar() as bar:
+    # Each rank needs its runtime settings before it can ask the main one for the rest.
+    with _joined(locate()[1] if resume else config) as ranks, progress_bar() as bar:
         from distdiff.cli.watching import TerminalWatcher
         from distdiff.training.run import train_run
 
@@ -107,7 +108,9 @@ def evaluate(
     """Score a trained model on its test split, beside the simple baselines."""
     flags = {"evaluation.sampler": sampler, "evaluation.samples": samples}
     flags = given(flags | {"evaluation.stride": stride})
-    settings = flags | flag.assigned(assignments, ("evaluation.", "runtime.", "reading.", *_SAMPLING))
+    settings = flags | flag.assigned(
+        assignments, ("evaluation.", "runtime.", "reading.", *_SAMPLING)
+    )
     if data:
         settings |= {"data.path": str(data), "data.dataset": None}
 

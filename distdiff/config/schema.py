@@ -85,12 +85,12 @@ class ModelConfig(Section):
     """Blocks over the noisy future."""
     dropout: Annotated[float, Field(ge=0, le=0.95)] = 0.1
     """Dropout in every block."""
-    linear_skip: bool = True
-    """Add a linear map from context to horizon."""
     series_embedding: bool = True
     """Learn a vector per series."""
     seasonal_profile: bool = True
     """Learn a value per series and step of the season."""
+    clock_embedding: bool = True
+    """Tell the network where in the season the forecast starts."""
     scale_embedding: bool = True
     """Tell the network the context's deviation, which RevIN hides."""
     precondition: bool = True

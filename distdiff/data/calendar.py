@@ -41,7 +41,7 @@ class Calendar:
         except ValueError:
             offset = None
         if offset is not None and offset.n > 0:
-            alias, count, code = offset.freqstr, offset.n, offset.name.split("-")[0]
+            alias, count, code = offset.freqstr, offset.n, offset.rule_code.split("-")[0]
             if code.removeprefix("B") in _MONTHS_IN:
                 size = count * _MONTHS_IN[code.removeprefix("B")]
                 if code.startswith("B"):

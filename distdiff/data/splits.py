@@ -40,7 +40,7 @@ def usable_series(panel: Panel, data: DataConfig) -> Panel:
         return panel
     short = listing(
         f"{panel.names[i]} ({np.isfinite(panel.series(i)).sum()} values)"
-        for i in np.flatnonzero(~usable)
+        for i in np.flatnonzero(~usable).tolist()
     )
     problem = (
         f"Too short to train on: {short}. At horizon {data.horizon} a series needs {needed} "

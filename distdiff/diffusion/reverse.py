@@ -44,6 +44,8 @@ def reverse_process(
         if following is not None:
             levels = schedule.alpha_bar[t], schedule.alpha_bar[following]
             clean, kept, fresh = (
-                ddpm_weights(*levels) if config.method == "ddpm" else ddim_weights(*levels, config.eta)
+                ddpm_weights(*levels)
+                if config.method == "ddpm"
+                else ddim_weights(*levels, config.eta)
             )
             state = (estimate * clean).add_(state, alpha=kept).add_(noise(following), alpha=fresh)

@@ -36,7 +36,9 @@ class Backtest:
     verdict: str
 
     def __repr__(self) -> str:
-        return f"{self.scores.to_string(index=False, na_rep='', float_format='%.4f')}\n{self.verdict}"
+        return (
+            f"{self.scores.to_string(index=False, na_rep='', float_format='%.4f')}\n{self.verdict}"
+        )
 
 
 def _first_origins(model: TrainedModel, panel: Panel) -> np.ndarray:
@@ -93,14 +95,18 @@ def run_backtest(model: TrainedModel, config: Config, panel: Panel) -> Backtest:
     # One regression serves all series, so it may see none of them past the earliest origin.
     starts = np.array([panel.local_ticks(i)[0] for i in range(len(panel))])
     past_end = np.clip((starts + first)[windows.counts > 0].min() - starts, 0, first)
-    past = Windows(tensors, np.minimum(context, past_end // 2), past_end - horizon, past_end, context, horizon)
+    past = Windows(
+        tensors, np.minimum(context, past_end // 2), past_end - horizon, past_end, context, horizon
+    )
     baselines = simple_baselines(past, season)
 
     by_series: dict[str, Tensor] = {}
     by_lead: dict[str, Tensor] = {}
     frames, rows = [], torch.arange(len(windows))
     predictor = model.predictor(config)
-    for batch, forecast, terms in scored_batches(predictor, baselines, windows, rows, config.evaluation):
+    for batch, forecast, terms in scored_batches(
+        predictor, baselines, windows, rows, config.evaluation
+    ):
         series, origins = batch.series.cpu(), batch.origin.cpu().numpy()
         for name, part in ((name, part.cpu().double()) for name, part in terms.items()):
             by_series.setdefault(name, part.new_zeros(len(panel), part.shape[-1]))
@@ -108,7 +114,9 @@ def run_backtest(model: TrainedModel, config: Config, panel: Panel) -> Backtest:
             by_lead[name] = by_lead.get(name, 0) + part.sum(0)
         index, positions = series.numpy(), origins[:, None] + np.arange(horizon)
         inside = positions < end[index, None]
-        truth = np.where(inside, panel.values[panel.offsets[index, None] + positions * inside], np.nan)
+        truth = np.where(
+            inside, panel.values[panel.offsets[index, None] + positions * inside], np.nan
+        )
         columns = keys_of(panel, index, origins, horizon)
         columns |= {"cutoff": panel.times(index, origins - 1).repeat(horizon), "y": truth.ravel()}
         values = scaler.restore(stacked(forecast).numpy(), index)
@@ -119,4 +127,6 @@ def run_backtest(model: TrainedModel, config: Config, panel: Panel) -> Backtest:
         raise DistdiffError("The backtest's windows hold only missing values. Lower the stride.")
     each = _table(by_series, unique_id=panel.labels(np.arange(len(panel))))
     leads = _table(by_lead, lead=pd.RangeIndex(1, horizon + 1))
-    return Backtest(scores, each, leads, pd.concat(frames, ignore_index=True), _verdict(scores, each))
+    return Backtest(
+        scores, each, leads, pd.concat(frames, ignore_index=True), _verdict(scores, each)
+    )

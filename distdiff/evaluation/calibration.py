@@ -78,7 +78,9 @@ def _fit_group(misses: np.ndarray, late: np.ndarray) -> np.ndarray:
     shift = np.zeros(len(LEVELS))
     if min(late.sum(), (~late).sum()) >= _LEAST_VALUES // 2:
         first, second = lean(misses[:, ~late]), lean(misses[:, late])
-        shift = np.where(first * second > 0, np.sign(first) * np.minimum(abs(first), abs(second)), 0)
+        shift = np.where(
+            first * second > 0, np.sign(first) * np.minimum(abs(first), abs(second)), 0
+        )
     # Conformalised quantile regression: widen each interval until it holds its share.
     widening = np.zeros(len(LEVELS))
     for low, level in enumerate(LEVELS[:MEDIAN]):

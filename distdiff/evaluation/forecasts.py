@@ -71,8 +71,8 @@ class Future:
             floors[np.fmin.reduceat(panel.values, panel.offsets) >= 0] = 0
         if config.evaluation.sampler != "calibrated":
             warn(
-                f"The {config.evaluation.sampler} sampler's spread is not calibrated, and is usually "
-                "far too narrow. `distdiff evaluate` measures its coverage."
+                f"The {config.evaluation.sampler} sampler's spread is not calibrated, and is "
+                "usually far too narrow. `distdiff evaluate` measures its coverage."
             )
         panel = panel.tail(_SCALING_CONTEXTS * config.context)
         ends = panel.lengths

@@ -17,8 +17,13 @@ class Forecast(NamedTuple):
     quantiles: Tensor  # [rows, horizon, levels]
 
 
+def even_levels(samples: int) -> list[float]:
+    """The levels at which S ascending members stand: (i - 1/2) / S."""
+    return [(i + 0.5) / samples for i in range(samples)]
+
+
 def from_samples(samples: Tensor, levels: Sequence[float]) -> Forecast:
-    """From [rows, samples, horizon]. The i-th smallest of S stands at level (i - 1/2) / S."""
+    """From [rows, samples, horizon]. Quantiles lie on lines through `even_levels`."""
     members = samples.transpose(1, 2).sort(dim=-1).values
     last = members.shape[-1] - 1
     place = (members.new_tensor(levels) * (last + 1) - 0.5).clamp(0, last)
@@ -49,7 +54,9 @@ def forecast_terms(forecast: Forecast, target: Tensor) -> Tensor:
     """The same with all `SCORES`, for a forecast with quantiles at `INTERVAL_LEVELS`."""
     error = forecast.mean - target
     q05, q25, q75, q95 = forecast.quantiles.unbind(-1)
-    inside = [((low <= target) & (target <= high)).float() for low, high in ((q25, q75), (q05, q95))]
+    inside = [
+        ((low <= target) & (target <= high)).float() for low, high in ((q25, q75), (q05, q95))
+    ]
     terms = [error.square(), error.abs(), crps(forecast.members, target), *inside]
     return _observed_terms(terms, target)
 

@@ -24,15 +24,21 @@ def _drawable(times: pd.Index | pd.Series) -> np.ndarray:
 def _draw(axes: Axes, history: pd.DataFrame, forecast: pd.DataFrame) -> None:
     ahead, levels = _drawable(forecast["ds"]), list(forecast.columns[3:])
     marker = "o" if len(ahead) <= 12 else ""
-    style = {"linewidth": 1, "marker": marker or ("." if history["y"].hasnans else ""), "markersize": 2.5}
+    style: dict = {
+        "linewidth": 1,
+        "marker": marker or ("." if history["y"].hasnans else ""),
+        "markersize": 2.5,
+    }
     axes.plot(_drawable(history["ds"]), history["y"], color="black", label="history", **style)
     for depth in range(len(levels) // 2):
         low, high = levels[depth], levels[-1 - depth]
-        shade = {"alpha": min(0.2 + 0.08 * depth, 0.5), "label": f"quantiles {low} to {high}"}
+        shade: dict = {"alpha": min(0.2 + 0.08 * depth, 0.5), "label": f"quantiles {low} to {high}"}
         if len(ahead) == 1:
             axes.vlines(ahead, forecast[low], forecast[high], BLUE, linewidth=6, **shade)
         else:
-            axes.fill_between(ahead, forecast[low], forecast[high], color=BLUE, linewidth=0, **shade)
+            axes.fill_between(
+                ahead, forecast[low], forecast[high], color=BLUE, linewidth=0, **shade
+            )
     axes.plot(ahead, forecast["mean"], color=BLUE, marker=marker, markersize=3, label="forecast")
     if ahead.dtype.kind == "M":
         locator = AutoDateLocator(minticks=3, maxticks=8)

@@ -10,7 +10,7 @@ from distdiff.diffusion.noise import derive, normal, uniform
 from distdiff.evaluation.baselines import repeat
 from distdiff.evaluation.calibration import at_levels, at_scores, corrected
 from distdiff.evaluation.dependence import blended, rank_scores
-from distdiff.evaluation.metrics import Forecast, from_samples
+from distdiff.evaluation.metrics import Forecast, even_levels, from_samples
 from distdiff.evaluation.sampling import Sampling
 
 RANKED_PATHS = 32  # fewer paths than this give ranks that say little
@@ -72,12 +72,12 @@ class Predictor:
     def forecast(
         self, batch: Batch, sampler: str, samples: int, levels: Sequence[float]
     ) -> Forecast:
-        """The marginal forecast. Calibrated members are evenly spaced quantiles: no paths needed."""
+        """The marginal forecast. Calibrated members are evenly spaced quantiles, not paths."""
         if sampler != "calibrated":
             return from_samples(self.paths(batch, sampler, samples), levels)
         centre, offsets = self._calibrated(batch)
         knots = centre[..., None] + offsets
-        members = at_levels(knots, [(i + 0.5) / samples for i in range(samples)])
+        members = at_levels(knots, even_levels(samples))
         return Forecast(centre, members, at_levels(knots, levels))
 
     def chunks(
@@ -91,12 +91,17 @@ class Predictor:
             kept *= len(sampling.schedule.grid)
         return sampling.chunks(windows, rows, through, kept)
 
+    def calls(self, sampler: str) -> int:
+        """How often `forecast` runs the network."""
+        if sampler == "calibrated":
+            return 1
+        stop = self.t_delta if sampler == "early" else 1
+        return len(self.sampling.schedule.steps(stop, skip=sampler != "instance"))
+
     def flops_per_row(self, sampler: str, samples: int) -> int:
         """What one row's `forecast` and scores cost."""
-        sampling, schedule = self.sampling, self.sampling.schedule
+        sampling = self.sampling
         cost, values = sampling.network.cost(), samples * sampling.network.horizon
         if sampler == "calibrated":
             return cost.of(sampling.centre_draws) + values * _FLOPS_PER_QUANTILE
-        stop = self.t_delta if sampler == "early" else 1
-        calls = len(schedule.steps(stop, skip=sampler != "instance"))
-        return calls * cost.of(samples) + values * _FLOPS_PER_SORTED_VALUE
+        return self.calls(sampler) * cost.of(samples) + values * _FLOPS_PER_SORTED_VALUE

@@ -120,7 +120,7 @@ class Sampling:
         """
         condition, t, head = self._condition(batch), self.schedule.start, self.network.quantile_head
         if self.centre_draws == 1:
-            noisy = torch.zeros_like(condition.prior[:, None])
+            noisy = torch.zeros_like(condition.location[:, None])
         else:
             half = self._noise(batch, self.centre_draws // 2, t)
             noisy = torch.cat([half, -half], dim=1)

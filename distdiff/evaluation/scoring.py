@@ -15,7 +15,9 @@ from distdiff.evaluation.metrics import (
     POINT_SCORES,
     SCORES,
     Forecast,
+    averages,
     forecast_terms,
+    from_samples,
     point_terms,
     total,
 )
@@ -77,3 +79,21 @@ def score_sums(
         if progress:
             progress(done, len(rows))
     return sums
+
+
+def sum_coverage(
+    predictor: Predictor, windows: Windows, settings: EvaluationConfig
+) -> dict[str, float]:
+    """How often the paths' intervals for the horizon's sum hold it: a test of their dependence."""
+    sampler, samples, rows, sums = (
+        settings.sampler,
+        settings.samples,
+        torch.arange(len(windows)),
+        [],
+    )
+    for batch in predictor.chunks(windows, rows, sampler, samples, paths=True):
+        paths = predictor.paths(batch, sampler, samples).sum(-1, keepdim=True)
+        outcome = batch.target.sum(-1, keepdim=True)
+        sums.append(total(forecast_terms(from_samples(paths, INTERVAL_LEVELS), outcome)))
+    scores = averages(torch.stack(sums).sum(0))
+    return {name: score for name, score in scores.items() if name.startswith("coverage")}

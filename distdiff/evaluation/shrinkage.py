@@ -1,13 +1,14 @@
 """How far to trust the network against the best naive forecast.
 
 Where a series is close to a random walk, a network can win one validation period by luck and lose
-the next. The weight on it is therefore cut by its own uncertainty.
+the next, so it gets no weight until its skill stands clear of the noise. Once it does, it keeps
+the largest weight that validation allows: it was fitted on several times as much data.
 """
 
 import torch
 from torch import Tensor
 
-_CAUTION = 4.0  # squared standard errors; the weight is zero until it stands two from zero
+_CLEAR = 2.0  # standard errors; trust starts here, and is whole at twice as many
 
 
 def _variance(influence: Tensor, clusters: Tensor) -> float:
@@ -32,4 +33,5 @@ def fit_trust(move: Tensor, outcome: Tensor, periods: Tensor, series: Tensor) ->
         return 0.0
     influence = move * (outcome - weight * move) / energy
     variance = max(_variance(influence, periods), _variance(influence, series[:, None]))
-    return min(max(weight - _CAUTION * variance / weight, 0.0), 1.0)
+    margin = max(_CLEAR * variance**0.5, 1e-12)
+    return min(max(weight / margin - 1, 0.0), 1.0) * min(weight + margin, 1.0)

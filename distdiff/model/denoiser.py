@@ -13,13 +13,14 @@ from distdiff.model.layers import Block, mlp, modulate, sinusoids
 from distdiff.model.quantiles import QuantileHead
 from distdiff.model.revin import fill_forward, moments
 
+_HARMONICS = 4
+
 
 class Condition(NamedTuple):
     """All that the network takes from a context, whatever the timestep and the sample."""
 
     tokens: Tensor  # [rows, patches, width]
     embedding: Tensor | None  # [rows, width]
-    prior: Tensor  # [rows, horizon] the linear forecast, in RevIN space
     location: Tensor  # [rows, horizon]
     scale: Tensor  # [rows, 1]
 
@@ -69,10 +70,11 @@ class Denoiser(nn.Module):
         self.modulation = nn.Linear(width, 2 * width)
         self.head = mlp(width, width, patch)
 
-        self.skip = nn.Linear(context, horizon, bias=False) if config.linear_skip else None
         self.embed_series = nn.Embedding(series + 1, width) if config.series_embedding else None
         self.embed_scale = nn.Linear(1, width, bias=False) if config.scale_embedding else None
+        clocked = config.clock_embedding and season > 1
         seasonal = config.seasonal_profile and season > 1
+        self.embed_clock = nn.Linear(2 * _HARMONICS, width, bias=False) if clocked else None
         self.profile = nn.Embedding(series + 1, season, padding_idx=0) if seasonal else None
         self.quantile_head = QuantileHead(width, patch) if config.quantile_head else None
         self._initialise()
@@ -83,7 +85,7 @@ class Denoiser(nn.Module):
             nn.init.normal_(positions, std=0.5)
         neutral = [
             *(block.modulation for block in (self, *self.encoder, *self.decoder)),
-            *(self.head[-1], self.embed_missing, self.skip, self.embed_series, self.profile),
+            *(self.head[-1], self.embed_missing, self.embed_series, self.profile),
             self.quantile_head and self.quantile_head.out,
         ]
         for module in neutral:
@@ -110,16 +112,19 @@ class Denoiser(nn.Module):
         normalised = (fill_forward(context - past) - mean) / scale
         missing = self._patches(context.isnan().float(), pad_left=True, fill=1.0)
         tokens = self.embed_context(self._patches(normalised, pad_left=True))
-        tokens = tokens + self.embed_missing(missing) + self.context_positions
+        tokens = tokens + self.embed_missing(missing) + self.context_positions.to(tokens)
 
         extras = []
         if self.embed_series is not None:
             extras.append(self.embed_series(identity))
         if self.embed_scale is not None:
             extras.append(self.embed_scale(scale.log().clamp(max=2)))
+        if self.embed_clock is not None:
+            turns = (clock % self.season / self.season)[:, None]
+            angles = 2 * math.pi * turns * torch.arange(1, _HARMONICS + 1, device=clock.device)
+            extras.append(self.embed_clock(torch.cat([angles.sin(), angles.cos()], dim=1)))
         embedding = torch.stack(extras).sum(0) if extras else None
-        prior = torch.zeros_like(future) if self.skip is None else self.skip(normalised).float()
-        return Condition(tokens, embedding, prior, mean + future, scale)
+        return Condition(tokens, embedding, mean + future, scale)
 
     def forward(
         self, noisy: Tensor, t: Tensor, signal: Tensor, condition: Condition
@@ -133,28 +138,27 @@ class Denoiser(nn.Module):
         embedding = self.time(sinusoids(t, self.config.width))
         if condition.embedding is not None:
             embedding = embedding + condition.embedding
-        embedding = F.silu(embedding)
+        embedding = F.silu(embedding).to(condition.tokens)
 
         memory = condition.tokens
         for block in self.encoder:
             memory = block(memory, embedding)
         memory = F.layer_norm(memory, memory.shape[-1:])
 
-        estimate = condition.prior[:, None]
         if self.config.precondition:
-            # E[y_0 - prior | y_t] if that residual were white with unit variance.
-            signal = signal[:, None, None]
-            noisy = signal * (noisy - signal * estimate)
-            estimate = estimate + noisy
-        x = self.embed_future(self._patches(noisy, pad_left=False)) + self.future_positions
-        x = rearrange(x, "row sample token d -> row (sample token) d")
+            noisy = signal[:, None, None] * noisy  # E[y_0 | y_t] if y_0 were white noise
+        x = self.embed_future(self._patches(noisy, pad_left=False))
+        x = rearrange(x + self.future_positions.to(x), "row sample token d -> row (sample token) d")
         for block in self.decoder:
             x = block(x, embedding, memory, samples)
         features = modulate(x, *self.modulation(embedding)[:, None].chunk(2, dim=-1))
         steps = rearrange(
-            self.head(features), "row (sample token) step -> row sample (token step)", sample=samples
+            self.head(features),
+            "row (sample token) step -> row sample (token step)",
+            sample=samples,
         )
-        return estimate + steps[..., : self.horizon], features
+        estimate = steps[..., : self.horizon].float()
+        return estimate + noisy if self.config.precondition else estimate, features
 
     def cost(self) -> Cost:
         """Twice the multiply-adds of the matrix products, for budgets."""
@@ -163,7 +167,7 @@ class Denoiser(nn.Module):
         encoder = past * (4 * square + block_mlp + 2 * past * d) + 6 * square
         keys_and_film = past * 2 * square + 9 * square
         decoder = future * (6 * square + block_mlp + 2 * (future + past) * d)
-        ends = 4 * square + 2 * past * self.patch * d + c.linear_skip * self.context * self.horizon
+        ends = 4 * square + 2 * past * self.patch * d
         per_row = c.encoder_layers * encoder + c.decoder_layers * keys_and_film + ends
         per_sample = c.decoder_layers * decoder + future * (square + 2 * self.patch * d)
         return Cost(2 * per_row, 2 * per_sample)

@@ -1,6 +1,7 @@
 """The blocks of a diffusion transformer with adaptive layer normalisation."""
 
 import math
+from functools import lru_cache
 
 import torch
 from einops import rearrange
@@ -8,22 +9,27 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 _PACKED_TOKENS = 32
+_MASK_OFFSETS = 2**20
+
+
+@lru_cache(maxsize=8)
+def _mask_pool(p: float, size: int, dtype: torch.dtype) -> Tensor:
+    draws = torch.rand(size + _MASK_OFFSETS, generator=torch.Generator().manual_seed(0))
+    return ((draws >= p) / (1 - p)).to(dtype)
 
 
 class Dropout(nn.Dropout):
-    """Dropout that, on a CPU, cuts eight masks from each random number instead of one.
+    """Dropout that, on a CPU, cuts each mask from one long random mask at a random offset.
 
-    Drawing a number per element takes a third of a CPU training step. The rate is rounded to a
-    multiple of 1/256.
+    Drawing a number per element would take a third of a CPU training step.
     """
 
     def forward(self, x: Tensor) -> Tensor:
-        if not self.training or self.p == 0 or x.device.type != "cpu":
+        if not self.training or self.p == 0 or not x.is_cpu or torch.compiler.is_compiling():
             return super().forward(x)
-        dropped = round(self.p * 256)
-        words = torch.empty(math.ceil(x.numel() / 8), dtype=torch.int64).random_(-(2**63), None)
-        draws = words.view(torch.uint8)[: x.numel()].view(x.shape)
-        return x * draws.to(x.dtype).ge_(dropped).mul_(256 / (256 - dropped))
+        pool = _mask_pool(self.p, 2 ** x.numel().bit_length(), x.dtype)
+        offset = int(torch.randint(_MASK_OFFSETS, ()))
+        return x * pool[offset : offset + x.numel()].view(x.shape)
 
 
 def sinusoids(t: Tensor, width: int) -> Tensor:
@@ -47,8 +53,13 @@ def modulate(x: Tensor, shift: Tensor, scale: Tensor) -> Tensor:
 
 
 def fused_attention(query: Tensor, key: Tensor, value: Tensor, heads: int) -> Tensor:
-    parts = (rearrange(x, "row token (head d) -> row head token d", head=heads) for x in (query, key, value))
-    return rearrange(F.scaled_dot_product_attention(*parts), "row head token d -> row token (head d)")
+    q, k, v = (
+        rearrange(x, "row token (head d) -> row head token d", head=heads)
+        for x in (query, key, value)
+    )
+    return rearrange(
+        F.scaled_dot_product_attention(q, k, v), "row head token d -> row token (head d)"
+    )
 
 
 def packed_attention(query: Tensor, key: Tensor, value: Tensor, heads: int) -> Tensor:
@@ -56,7 +67,10 @@ def packed_attention(query: Tensor, key: Tensor, value: Tensor, heads: int) -> T
 
     Over a handful of tokens a CPU spends its time starting products, not computing them.
     """
-    q, k, v = (rearrange(x, "row token (head d) -> row (token head) d", head=heads) for x in (query, key, value))
+    q, k, v = (
+        rearrange(x, "row token (head d) -> row (token head) d", head=heads)
+        for x in (query, key, value)
+    )
     own_head = torch.eye(heads, dtype=q.dtype, device=q.device).log()
     mask = own_head.repeat(query.shape[1], key.shape[1])
     weights = torch.baddbmm(mask, q, k.mT, alpha=q.shape[-1] ** -0.5).softmax(-1)

@@ -11,7 +11,8 @@ def fill_forward(values: Tensor) -> Tensor:
     steps = torch.arange(values.shape[1], device=values.device)
     latest = (steps * ~values.isnan()).cummax(dim=1).values
     filled = values.gather(1, latest)
-    return filled.where(~filled.isnan(), values.nanmean(dim=1, keepdim=True).nan_to_num())
+    mean = values.detach().nanmean(dim=1, keepdim=True).nan_to_num()  # no gradient through 0 / 0
+    return filled.where(~filled.isnan(), mean)
 
 
 def moments(context: Tensor) -> tuple[Tensor, Tensor]:

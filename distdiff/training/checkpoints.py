@@ -71,5 +71,7 @@ def load_checkpoint(folder: Path) -> tuple[Groups, dict[str, Any]] | None:
                 damaged.replace(damaged.with_suffix(".damaged"))
             return checkpoint
     if paths:
-        raise DistdiffError(f"Every checkpoint in {folder} is damaged. Start anew with --overwrite.")
+        raise DistdiffError(
+            f"Every checkpoint in {folder} is damaged. Start anew with --overwrite."
+        )
     return None

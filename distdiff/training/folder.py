@@ -56,7 +56,9 @@ class RunFolder:
     def write_config(self, config: Config) -> None:
         write_atomically(self.path / CONFIG, dump_config(config))
 
-    def save(self, config: Config, fingerprint: str, groups: Groups, record: dict[str, Any]) -> None:
+    def save(
+        self, config: Config, fingerprint: str, groups: Groups, record: dict[str, Any]
+    ) -> None:
         record = record | {"config": config.model_dump(mode="json"), "data_sha256": fingerprint}
         save_checkpoint(self.path / CHECKPOINTS, record["progress"]["step"], groups, record)
 

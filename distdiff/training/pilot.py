@@ -6,9 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from distdiff.data.dataset import Dataset
 from distdiff.data.windows import Batch, Windows
 from distdiff.diffusion.breakpoint import breakpoints, median_step
 from distdiff.evaluation.sampling import Sampling
+from distdiff.training.plan import Plan
 from distdiff.training.ranks import Ranks
 
 
@@ -29,7 +31,9 @@ def _row_curves(sampling: Sampling, batch: Batch, samples: int) -> Tensor:
         error = estimate - batch.target[:, None]
         terms = estimate.mean(1), error.square().mean(1), error.mean(1).square()
         observed = (~batch.target.isnan()).sum(1)
-        curves.append(torch.stack([terms[0].sum(1), *(t.nansum(1) for t in terms[1:]), observed], 1))
+        curves.append(
+            torch.stack([terms[0].sum(1), *(t.nansum(1) for t in terms[1:]), observed], 1)
+        )
     return torch.stack(curves, dim=1)
 
 
@@ -42,7 +46,11 @@ def run_pilot(
         _row_curves(sampling, batch, samples)
         for batch in sampling.chunks(windows, mine.flatten(), samples)
     ]
-    sums = torch.cat(pieces).unflatten(0, mine.shape).sum(1) if pieces else torch.zeros(0, len(grid), 4)
+    sums = (
+        torch.cat(pieces).unflatten(0, mine.shape).sum(1)
+        if pieces
+        else torch.zeros(0, len(grid), 4)
+    )
 
     def score(sums: Tensor) -> Tensor:
         if oracle:
@@ -57,3 +65,11 @@ def run_pilot(
     return PilotResult(
         t_delta, grid, steps.numpy(), score(sums).numpy(), errors / count, sample_errors / count
     )
+
+
+def planned_pilot(
+    sampling: Sampling, dataset: Dataset, plan: Plan, score: str, ranks: Ranks
+) -> PilotResult:
+    windows = dataset.train if score == "train_error" else dataset.validation
+    rows = windows.across(plan.pilot_windows, plan.pilot_series)
+    return run_pilot(sampling, windows, rows, plan.pilot_samples, ranks, oracle=score != "mean")

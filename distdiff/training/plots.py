@@ -31,7 +31,9 @@ def draw_curve(axes: Axes, pilot: PilotResult) -> None:
     faint[0].set_label("pilot windows")
     axes.plot(grid, typical, "o", color="black", markersize=4, label="a window at the median")
     axes.plot(grid[: index + 1], fitted[: index + 1], color=BLUE, linewidth=2.2, label="stable fit")
-    axes.plot(grid[index + 1 :], fitted[index + 1 :], color=ORANGE, linewidth=2.2, label="drift fit")
+    axes.plot(
+        grid[index + 1 :], fitted[index + 1 :], color=ORANGE, linewidth=2.2, label="drift fit"
+    )
     axes.set(title="Drift of the pilot score", ylabel="change since t = T")
     _reverse_axis(axes, pilot.t_delta)
 
@@ -71,14 +73,19 @@ def timestep_figure(tally: np.ndarray, steps: int) -> Figure:
     return figure
 
 
+def draw_fan(axes: Axes, leads: np.ndarray, band: np.ndarray) -> None:
+    """`band` is [leads, 5]: the mean, then `INTERVAL_LEVELS`."""
+    mean, q05, q25, q75, q95 = band.T
+    axes.fill_between(leads, q05, q95, color=BLUE, alpha=0.2, linewidth=0, label="90%")
+    axes.fill_between(leads, q25, q75, color=BLUE, alpha=0.4, linewidth=0, label="50%")
+    axes.plot(leads, mean, color=BLUE, label="mean")
+
+
 def fan_figure(fans: Fans) -> Figure:
     figure = panels(len(fans.bands), 1, (5.0, 1.9))
     leads, past = np.arange(len(fans.target)), fans.context[-len(fans.target) :]
     for axes, (title, band) in zip(figure.axes, fans.bands.items(), strict=True):
-        mean, q05, q25, q75, q95 = band.T
-        axes.fill_between(leads, q05, q95, color=BLUE, alpha=0.2, linewidth=0, label="90%")
-        axes.fill_between(leads, q25, q75, color=BLUE, alpha=0.4, linewidth=0, label="50%")
-        axes.plot(leads, mean, color=BLUE, label="mean")
+        draw_fan(axes, leads, band)
         truth = np.concatenate([past, fans.target])
         axes.plot(np.arange(-len(past), len(leads)), truth, "k", linewidth=0.8, label="truth")
         axes.set_title(title)

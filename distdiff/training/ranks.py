@@ -44,7 +44,8 @@ def explained_silence(runtime: RuntimeConfig) -> Iterator[None]:
             raise
         raise RankLostError(
             f"Another rank died or did not answer within {runtime.timeout_seconds:g} s "
-            f"(runtime.timeout_seconds). Continue with --resume. Cause: {str(error).splitlines()[0]}"
+            f"(runtime.timeout_seconds). Continue with --resume. "
+            f"Cause: {str(error).splitlines()[0]}"
         ) from None
 
 

@@ -81,6 +81,7 @@ def train_run(
     *,
     resume: bool = False,
     overwrite: bool = False,
+    score: bool = True,
 ) -> dict[str, Any] | None:
     """Train into a folder. Returns the test scores, if the config holds out a test split."""
     folder = RunFolder(path)
@@ -104,7 +105,7 @@ def train_run(
 
         model = trainer.finish()
         ranks.from_main(lambda: model.save(path))
-        if not config.data.test_fraction and not len(trainer.dataset.test):
+        if not (score and len(trainer.dataset.test)):
             return None
         metrics = score_test_split(model, trainer.dataset, config, ranks, watcher.scoring)
         ranks.from_main(lambda: write_json(path / METRICS, metrics))

@@ -53,12 +53,8 @@ def score_test_split(
     }
 
 
-def score_saved_model(
-    path: Path, settings: Mapping[str, Any], ranks: Ranks, progress: Progress | None = None
-) -> dict[str, Any]:
-    model = ranks.from_main(lambda: TrainedModel.load(path, torch.device("cpu")))
-    model.network.to(ranks.device)
-    config = changed(model.config, settings)
+def held_out(model: TrainedModel, config: Config, ranks: Ranks) -> Dataset:
+    """The splits that the model was trained with, from the data that `config` names."""
     panel = ranks.from_main(lambda: load_panel(config))
     if panel.fingerprint != model.fingerprint:
         raise DistdiffError(
@@ -66,5 +62,14 @@ def score_saved_model(
             "so its test split is no longer the one held out. Give the original with --data, or "
             "score newer data with Forecaster.backtest."
         )
-    dataset = Dataset.of(panel, model.config, ranks.device)
+    return Dataset.of(panel, model.config, ranks.device)
+
+
+def score_saved_model(
+    path: Path, settings: Mapping[str, Any], ranks: Ranks, progress: Progress | None = None
+) -> dict[str, Any]:
+    model = ranks.from_main(lambda: TrainedModel.load(path, torch.device("cpu")))
+    model.network.to(ranks.device)
+    config = changed(model.config, settings)
+    dataset = held_out(model, config, ranks)
     return score_test_split(model, dataset, config, ranks, progress)

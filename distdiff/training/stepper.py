@@ -31,7 +31,7 @@ def _golden_stride(count: int) -> int:
 
 
 def _decays(name: str, parameter: Tensor) -> bool:
-    return parameter.ndim == 2 and name.endswith("weight") and not name.startswith(("skip", "profile"))
+    return parameter.ndim == 2 and name.endswith("weight") and not name.startswith("profile")
 
 
 class Stepper:
@@ -57,8 +57,12 @@ class Stepper:
         self.objective = ranks.accelerator.prepare_model(objective, device_placement=False)
         decayed = [p for name, p in self.live.named_parameters() if _decays(name, p)]
         others = [p for name, p in self.live.named_parameters() if not _decays(name, p)]
+        groups: list[dict] = [
+            {"params": decayed, "weight_decay": training.weight_decay},
+            {"params": others},
+        ]
         self.optimiser = torch.optim.AdamW(
-            [{"params": decayed, "weight_decay": training.weight_decay}, {"params": others}],
+            groups,
             weight_decay=0.0,
             fused=device.type != "meta",
         )

@@ -1,4 +1,4 @@
-"""The one trainer, advanced an epoch at a time by `train`, `Forecaster.fit` and a search's trials."""
+"""The one trainer, which `train`, `Forecaster.fit` and trials advance an epoch at a time."""
 
 import math
 import time
@@ -16,7 +16,7 @@ from distdiff.data.panel import Panel
 from distdiff.errors import DistdiffError, DivergedError, warn
 from distdiff.evaluation.sampling import Sampling
 from distdiff.evaluation.trained import TrainedModel, build_network
-from distdiff.training.pilot import PilotResult, run_pilot
+from distdiff.training.pilot import planned_pilot
 from distdiff.training.plan import Plan
 from distdiff.training.ranks import Ranks
 from distdiff.training.reports import EpochReport, Fans, LossTally
@@ -93,14 +93,6 @@ class Trainer:
                 f"{' or set runtime.precision=float32' if half else ''}."
             )
 
-    def pilot(self) -> PilotResult:
-        plan, score = self.plan, self.config.pilot.score
-        windows = self.dataset.train if score == "train_error" else self.dataset.validation
-        rows = windows.across(plan.pilot_windows, plan.pilot_series)
-        return run_pilot(
-            self.sampling, windows, rows, plan.pilot_samples, self.ranks, oracle=score != "mean"
-        )
-
     def _close_epoch(self) -> EpochReport:
         progress, dataset, started = self.progress, self.dataset, time.perf_counter()
         rows = dataset.validation.spread(self.plan.validation_rows)
@@ -112,7 +104,9 @@ class Trainer:
                 "so that it reaches past the gap."
             )
         self._require_finite(f"validation {objective.upper()}", scores[objective])
-        pilot = self.pilot()
+        pilot = planned_pilot(
+            self.sampling, dataset, self.plan, self.config.pilot.score, self.ranks
+        )
         monitoring_seconds = time.perf_counter() - started
 
         progress.epoch += 1
@@ -142,7 +136,7 @@ class Trainer:
         if separate_horizons(dataset) < _FEW_HORIZONS:
             warn(
                 f"Validation holds only {separate_horizons(dataset):.1f} horizons of data, so the "
-                "intervals are rough and have been widened. More history or a shorter horizon helps."
+                "intervals are rough and have been widened. Give more history or a shorter horizon."
             )
         return TrainedModel(
             self.config,
@@ -152,7 +146,9 @@ class Trainer:
             panel.names,
             panel.frequency,
             dataset.scaler,
-            np.array([panel.local_ticks(i)[end - 1] for i, end in enumerate(dataset.borders[:, 1])]),
+            np.array(
+                [panel.local_ticks(i)[end - 1] for i, end in enumerate(dataset.borders[:, 1])]
+            ),
             self.fingerprint,
         )
 
@@ -166,7 +162,10 @@ class Trainer:
             "adam": {f"{i}.{k}": v for i, entry in moments.items() for k, v in entry.items()},
             "tally": {"sums": self.ranks.sum(self.tally.sums)},
         }
-        return tensors, {"progress": asdict(self.progress), "scaler": self.stepper.scaler.state_dict()}
+        return tensors, {
+            "progress": asdict(self.progress),
+            "scaler": self.stepper.scaler.state_dict(),
+        }
 
     def restore(self, tensors: dict[str, dict[str, Tensor]], record: dict[str, Any]) -> None:
         optimiser = self.stepper.optimiser

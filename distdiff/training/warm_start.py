@@ -1,11 +1,10 @@
-"""Start the network's linear parts from closed-form fits to the training split."""
+"""Start the seasonal profiles from the training split's averages."""
 
 import numpy as np
 import pandas as pd
 import torch
 
 from distdiff.data.dataset import Dataset
-from distdiff.evaluation.baselines import LinearMap, fitting_rows
 from distdiff.model.denoiser import Denoiser
 
 _LEAST_CYCLES = 4
@@ -27,8 +26,3 @@ def warm_start(network: Denoiser, dataset: Dataset) -> None:
             values = (panel.series(i)[:end] - scaler.mean[i]) / scaler.std[i]
             profile = _profile(values, panel.local_ticks(i)[:end], network.season)
             network.profile.weight[i + 1] = torch.tensor(profile)
-    if network.skip is not None:
-        batch = dataset.train.gather(fitting_rows(dataset.train))
-        seasonal = network.seasonal(batch.identity, batch.clock)
-        past, future = seasonal.split([network.context, network.horizon], dim=1)
-        network.skip.weight.copy_(LinearMap.fit(batch.context - past, batch.target - future).weight)

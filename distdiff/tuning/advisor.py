@@ -5,6 +5,7 @@ history both survive any kill.
 """
 
 import warnings
+from functools import partial
 from typing import Any
 
 import optuna
@@ -57,7 +58,7 @@ class Advisor:
                 self.study.sampler = optuna.samplers.RandomSampler(seed)
             handle = self.study.ask()
             with warnings.catch_warnings(action="ignore"):  # about steps that do not divide a range
-                settings = self.ledger.space.fill(self.cell.base, lambda d: self._suggest(handle, d))  # noqa: B023
+                settings = self.ledger.space.fill(self.cell.base, partial(self._suggest, handle))
             self.study.tell(handle, state=TrialState.FAIL)  # only a draw; `begin` opens the trial
             if settings not in tried:
                 break
@@ -66,7 +67,9 @@ class Advisor:
     def begin(self, trial: Trial) -> None:
         """A value outside the space, as the paper's may be, is kept from the sampler."""
         values = settings_of(self.cell.base) | trial.settings
-        inside = [d for d in self.ledger.space.dimensions if d.applies(values) and d.holds(values[d.key])]
+        inside = [
+            d for d in self.ledger.space.dimensions if d.applies(values) and d.holds(values[d.key])
+        ]
         notes = {"trial": trial.number, "origin": trial.origin, "settings": trial.settings}
         self.study.enqueue_trial({d.name: values[d.key] for d in inside}, notes)
         handle = self._open[trial.number] = self.study.ask()

@@ -3,7 +3,6 @@
 import math
 import time
 
-
 from distdiff.config import build_config
 from distdiff.config.loading import Settings, settings_of
 from distdiff.tuning.advisor import Advisor
@@ -12,9 +11,15 @@ from distdiff.tuning.ledger import Cell, Ledger, Trial
 
 def paper_settings(ledger: Ledger, cell: Cell) -> Settings:
     """The paper's value of every searched setting."""
-    chosen = {"preset": "paper", "data.dataset": cell.base.data.dataset, "data.horizon": cell.horizon}
+    chosen = {
+        "preset": "paper",
+        "data.dataset": cell.base.data.dataset,
+        "data.horizon": cell.horizon,
+    }
     paper, base = settings_of(build_config(chosen)), settings_of(cell.base)
-    return ledger.space.fill(cell.base, lambda d: base[d.key] if paper[d.key] is None else paper[d.key])
+    return ledger.space.fill(
+        cell.base, lambda d: base[d.key] if paper[d.key] is None else paper[d.key]
+    )
 
 
 class Agenda:

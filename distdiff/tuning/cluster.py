@@ -2,6 +2,7 @@
 
 import logging
 import os
+import secrets
 import site
 import socket
 import tempfile
@@ -50,6 +51,9 @@ def local_environment() -> Iterator[None]:
     with tempfile.TemporaryDirectory(prefix="dd", dir=root, ignore_cleanup_errors=True) as home:
         # Finding this file in its home, Ray does not ask cloud metadata services where it runs.
         Path(home, "ray_bootstrap_config.yaml").write_text("{}")
+        # With a token at hand, Ray does not announce that it made one.
+        (token := Path(home, ".ray", "auth_token")).parent.mkdir()
+        token.write_text(secrets.token_hex(32))
         private = {"HOME": home, "RAY_TMPDIR": home, "PYTHONUSERBASE": site.getuserbase()}
         with _environment(_ALWAYS | _LOOPBACK | private):
             yield

@@ -20,13 +20,15 @@ _LEAST_FOR_IMPORTANCE = 4
 
 def _draw_history(axes: Axes, ledger: Ledger, cell: Cell) -> None:
     trials = list(enumerate(ledger.searched(cell), 1))
-    for status, style in (("pruned", {"marker": "x", "c": GREY}), ("completed", {"c": BLUE})):
+    for status, marker, colour in (("pruned", "x", GREY), ("completed", "o", BLUE)):
         points = [(i, ledger.value(trial)) for i, trial in trials if trial.status == status]
         if points:
-            axes.scatter(*zip(*points, strict=True), label=status, **style)
+            axes.plot(*zip(*points, strict=True), marker, color=colour, label=status)
     places, values = zip(*points, strict=True)
     best = list(accumulate(values, min))
-    axes.step([*places, len(trials)], [*best, best[-1]], where="post", c=ORANGE, label="best so far")
+    axes.step(
+        [*places, len(trials)], [*best, best[-1]], where="post", c=ORANGE, label="best so far"
+    )
     axes.set_title(f"{cell.title}, horizon {cell.horizon}", parse_math=False)
     axes.set(xlabel="trial", ylabel=f"validation {ledger.objective.upper()}")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))

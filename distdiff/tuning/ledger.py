@@ -20,7 +20,7 @@ DEFINITION, TRIALS = "search.json", "trials"
 Status = Literal[
     "running", "interrupted", "completed", "pruned", "failed", "diverged", "out_of_memory"
 ]
-FAILURES = ("failed", "diverged", "out_of_memory")
+FAILURES: tuple[Status, ...] = ("failed", "diverged", "out_of_memory")
 
 
 class Cell(BaseModel):

@@ -70,12 +70,16 @@ class Recorder:
     def lose(self, trial: Trial, reason: str) -> None:
         """A worker or node died. That may be chance, or the trial's own doing if it recurs."""
         trial.losses += 1
-        self.record(trial, Outcome("failed" if trial.losses > _RETRIES else "interrupted", reason=reason))
+        self.record(
+            trial, Outcome("failed" if trial.losses > _RETRIES else "interrupted", reason=reason)
+        )
 
     def _log_hparams(self, board: SummaryWriter, trial: Trial) -> None:
         ledger, cell = self.ledger, self.ledger.cells[trial.cell]
         values = settings_of(ledger.config(trial))
-        searched = {key: "none" if values[key] is None else values[key] for key in ledger.space.entries}
+        searched = {
+            key: "none" if values[key] is None else values[key] for key in ledger.space.entries
+        }
         labels = {"dataset": cell.dataset, "horizon": cell.horizon, "status": trial.status}
         scores = {f"best/{ledger.objective}": ledger.value(trial)}
         scores["best/t_delta"] = ledger.best_epoch(trial)["t_delta"]

@@ -87,7 +87,9 @@ class Request:
         sources = [{"data.dataset": name} for name in self.datasets or []] or [{}]
         own = self.settings.get("data.horizon")
         return [
-            _with_rungs(build_config({"data.dataset": DEMO}, self.settings, source, {"data.horizon": h}))
+            _with_rungs(
+                build_config({"data.dataset": DEMO}, self.settings, source, {"data.horizon": h})
+            )
             for source in sources
             for h in self.horizons or ([own] if own else HORIZONS)
         ]

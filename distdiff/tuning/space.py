@@ -63,7 +63,11 @@ class Dimension:
 
 def _domain(key: str, entry: Any) -> Domain:
     choices = entry.get("choices") if isinstance(entry, dict) and len(entry) == 1 else entry
-    if isinstance(choices, list) and choices and not any(isinstance(c, list | dict) for c in choices):
+    if (
+        isinstance(choices, list)
+        and choices
+        and not any(isinstance(c, list | dict) for c in choices)
+    ):
         return tuple(choices)
     try:
         return Range.model_validate(entry)
@@ -98,7 +102,11 @@ class Space:
             check_key(key)
             if key.startswith(_FIXED):
                 raise DistdiffError(f"{key} cannot be searched: trials would not be comparable.")
-            if isinstance(entry, dict) and set(entry) == {"by", "cases"} and isinstance(entry["cases"], dict):
+            if (
+                isinstance(entry, dict)
+                and set(entry) == {"by", "cases"}
+                and isinstance(entry["cases"], dict)
+            ):
                 check_key(str(entry["by"]))
                 cases = entry["cases"].items()
                 dimensions += [Dimension(key, _domain(key, e), (entry["by"], c)) for c, e in cases]
@@ -122,7 +130,10 @@ class Space:
     def check(self, base: Config) -> None:
         """Every choice, and both ends of every range, must be a valid setting."""
         for dimension in self.dimensions:
-            domain, condition = dimension.domain, dict([dimension.condition or ("preset", base.preset)])
+            domain, condition = (
+                dimension.domain,
+                dict([dimension.condition or ("preset", base.preset)]),
+            )
             for value in domain if isinstance(domain, tuple) else (domain.low, domain.high):
                 try:
                     changed(base, condition | {dimension.key: value})
@@ -131,7 +142,8 @@ class Space:
 
     def fill(self, base: Config, choose: Callable[[Dimension], Any]) -> Settings:
         """One point of the space: a value for each dimension that applies."""
-        fixed, chosen = settings_of(base), {}
+        fixed = settings_of(base)
+        chosen: Settings = {}
         for dimension in self.dimensions:
             if dimension.applies(fixed | chosen):
                 chosen[dimension.key] = choose(dimension)

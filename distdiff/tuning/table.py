@@ -71,7 +71,9 @@ def _trial_row(ledger: Ledger, trial: Trial) -> dict[str, Any]:
     row = {"trial": trial.number, "dataset": cell.dataset, "horizon": cell.horizon}
     row |= {"origin": trial.origin, "status": trial.status}
     row |= {key: trial.settings.get(key, "") for key in ledger.space.entries}
-    row |= {f"validation_{n}": best.get(f"validation_{n}", "") for n in ("mse", "mae", ledger.objective)}
+    row |= {
+        f"validation_{n}": best.get(f"validation_{n}", "") for n in ("mse", "mae", ledger.objective)
+    }
     row |= {"t_delta": int(best["t_delta"]) if best else "", "epochs": len(trial.history)}
     if any(other.origin == "final" for other in ledger.trials):
         row["seed"] = trial.settings.get("training.seed", cell.base.training.seed)

@@ -30,6 +30,7 @@ class _Group:
 
     def __init__(self, resources: Resources, seconds: float) -> None:
         group, size = ray.util.get_current_placement_group(), resources.workers
+        assert group is not None
         self.actors: list[Any] = [
             ray.remote(_Rank)
             .options(

@@ -34,18 +34,26 @@ class Outcome:
         text = " ".join(str(error).split())[:400]
         if isinstance(error, DivergedError):
             return cls("diverged", reason=text)
-        starved = isinstance(error, MemoryError | torch.OutOfMemoryError) or "allocate memory" in text
-        return cls("out_of_memory" if starved else "failed", reason=f"{type(error).__name__}: {text}")
+        starved = (
+            isinstance(error, MemoryError | torch.OutOfMemoryError) or "allocate memory" in text
+        )
+        return cls(
+            "out_of_memory" if starved else "failed", reason=f"{type(error).__name__}: {text}"
+        )
+
+
+def prepare_process(threads: int, *, gpu: bool) -> None:
+    for name in ("RANK", "WORLD_SIZE", "LOCAL_RANK", "LOCAL_WORLD_SIZE", "MASTER_ADDR"):
+        os.environ.pop(name, None)  # a scheduler's, inherited through Ray
+    os.environ["ACCELERATE_USE_CPU"] = str(not gpu)
+    tune_process(threads)
 
 
 class Worker:
     """Outlives a trial, so that the next one pays for neither imports nor a process group."""
 
     def __init__(self, threads: int, *, gpu: bool) -> None:
-        for name in ("RANK", "WORLD_SIZE", "LOCAL_RANK", "LOCAL_WORLD_SIZE", "MASTER_ADDR"):
-            os.environ.pop(name, None)  # a scheduler's, inherited through Ray
-        os.environ["ACCELERATE_USE_CPU"] = str(not gpu)
-        tune_process(threads)
+        prepare_process(threads, gpu=gpu)
         self.backend = "nccl" if gpu else "gloo"
         self.listener: socket.socket | None = None
         self.trainer: Trainer | None = None

@@ -1,9 +1,9 @@
-"""Read a table as people save it. Cells -> columns' roles -> times and numbers -> a regular grid."""
+"""Read a table as people save it: cells -> columns' roles -> times and numbers -> a grid."""
 
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -16,7 +16,7 @@ from distdiff.data.reading.layout import observations
 from distdiff.data.reading.table import Table
 from distdiff.errors import DistdiffError, warn
 
-Source = str | os.PathLike[str] | pd.DataFrame | pd.Series | Panel
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series | Panel
 
 
 def _inherit(options: ReadingConfig, earlier: ReadingConfig, table: Table) -> ReadingConfig:

@@ -62,7 +62,9 @@ def _from_numbers(numbers: list[str], order: str) -> date:
 
 def read_date(text: str, order: str) -> date | None:
     """Lower-case text as a date; `order` applies only where the spelling leaves it open."""
-    unaccented = re.sub("[\u0300-\u036f年月日]", "", unicodedata.normalize("NFKD", re.sub("[年月]", "-", text)))
+    unaccented = re.sub(
+        "[\u0300-\u036f年月日]", "", unicodedata.normalize("NFKD", re.sub("[年月]", "-", text))
+    )
     numbers = re.findall("[0-9]+", unaccented)
     words = [word for word in re.findall(r"[^\W\d_]+", unaccented) if not _FILLER.fullmatch(word)]
     with suppress(ValueError, KeyError, OverflowError):
@@ -90,7 +92,9 @@ def read_dates(texts: Sequence[str], order: str | None, notes: list[str]) -> np.
     fewest = min(np.isnat(days).sum() for days in readings.values())
     valid = {name: days for name, days in readings.items() if np.isnat(days).sum() == fewest}
     first = next(iter(valid.values()))
-    differ = np.any([days.view(np.int64) != first.view(np.int64) for days in valid.values()], axis=0)
+    differ = np.any(
+        [days.view(np.int64) != first.view(np.int64) for days in valid.values()], axis=0
+    )
     if not differ.any():
         return first
     example = texts[int(differ.argmax())]

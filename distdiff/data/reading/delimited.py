@@ -45,8 +45,12 @@ def _fast_cells(text: str, separator: str, start: int, width: int) -> pd.DataFra
     try:
         return arrow_csv.read_csv(
             io.BytesIO(text.encode()),
-            arrow_csv.ReadOptions(column_names=names, skip_rows_after_names=start, block_size=2**24),
-            arrow_csv.ParseOptions(delimiter=separator, ignore_empty_lines=False, newlines_in_values=True),
+            arrow_csv.ReadOptions(
+                column_names=names, skip_rows_after_names=start, block_size=2**24
+            ),
+            arrow_csv.ParseOptions(
+                delimiter=separator, ignore_empty_lines=False, newlines_in_values=True
+            ),
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
         ).to_pandas()
     except pa.ArrowInvalid:

@@ -1,6 +1,7 @@
 """Bytes to text."""
 
 import codecs
+from itertools import pairwise
 
 import charset_normalizer
 
@@ -31,7 +32,7 @@ def _code_page(content: bytes) -> str:
     sample = b"\n".join([line for line in content.splitlines() if not line.isascii()][:200])
     # Western text has its accents singly, between ASCII letters; other scripts have runs.
     high = [byte >= 0x80 for byte in sample]
-    in_runs = sum(this and following for this, following in zip(high, high[1:], strict=False))
+    in_runs = sum(this and following for this, following in pairwise(high))
     if in_runs < sum(high) / 4:
         return "cp1252"
     best = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES).best()
@@ -53,5 +54,7 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
         notes.append(f"{damaged:,} bytes are not UTF-8 and were replaced.")
         return text
     guess = _code_page(content)
-    notes.append(f"The file is not UTF-8 and was read as {guess}. If names look wrong, use {_REMEDY}.")
+    notes.append(
+        f"The file is not UTF-8 and was read as {guess}. If names look wrong, use {_REMEDY}."
+    )
     return content.decode(guess, errors="replace")

@@ -33,9 +33,14 @@ def _monthly(local: pd.DatetimeIndex, neighbours: np.ndarray) -> str:
     fits["MS"] = np.mean(days.day == np.bincount(days.day).argmax())
     edge = max(fits, key=lambda name: fits[name])
     letter, months = ("Y", 12) if step % 12 == 0 else ("Q", 3) if step % 3 == 0 else ("M", 1)
-    anchor = "" if months == 1 else "-" + "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC".split()[
-        (local[0].month - 1) % months + (12 - months) * edge.endswith("E")
-    ]
+    anchor = (
+        ""
+        if months == 1
+        else "-"
+        + ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"][
+            (local[0].month - 1) % months + (12 - months) * edge.endswith("E")
+        ]
+    )
     return f"{step // months}{edge.replace('M', letter)}{anchor}"
 
 
@@ -44,12 +49,15 @@ def _daily(local: pd.DatetimeIndex, neighbours: np.ndarray) -> str | None:
     gaps = np.diff(days)[neighbours]
     if np.quantile(gaps[gaps > 0], 0.1) >= 26 and not (gaps % 7 == 0).all():
         months = np.median(gaps[gaps > 0]) / 30.44
-        if abs(months - round(months)) < 0.1 and len(np.unique(gaps[gaps > 0])) > 1 - (local.day == local.day[0]).all():
+        if (
+            abs(months - round(months)) < 0.1
+            and len(np.unique(gaps[gaps > 0])) > 1 - (local.day == local.day[0]).all()
+        ):
             return _monthly(local, neighbours)
     step, share = _usual_step(days, neighbours)
     if step % 7 == 0:
         return f"{step // 7}W-{local[0].day_name()[:3].upper()}"
-    if step == 1 and (local.dayofweek < 5).all() and np.ptp(days) >= 7:
+    if step == 1 and (local.day_of_week < 5).all() and np.ptp(days) >= 7:
         return "B"
     return f"{step}D" if share > 0.8 else None
 

@@ -10,7 +10,7 @@ from distdiff.data.reading.frequency import infer_frequency
 from distdiff.data.reading.layout import Observations
 from distdiff.data.reading.values import cleaned
 from distdiff.data.reading.zones import in_zone, with_daylight_saving
-from distdiff.errors import DistdiffError, listing
+from distdiff.errors import DistdiffError, counted, listing
 
 MOST_VALUES = 500_000_000
 MOST_STEPS_PER_ROW = 200
@@ -45,7 +45,11 @@ def _positions(
     if not given and (np.abs(misses) > size / 4).mean() > 0.2:
         raise DistdiffError("The times follow no regular step. Give one with --frequency.")
     one_unit = Calendar(calendar.frequency, calendar.unit, 1, calendar.month_end)
-    return ticks - ticks[firsts][groups], one_unit.shift(times[firsts], -misses[firsts]), misses != 0
+    return (
+        ticks - ticks[firsts][groups],
+        one_unit.shift(times[firsts], -misses[firsts]),
+        misses != 0,
+    )
 
 
 def _check_size(
@@ -66,22 +70,30 @@ def _check_size(
 
 
 def _note_repeats(
-    repeated: np.ndarray, times: pd.Index, rows: pd.Index, conflicts: int, given: bool, notes: list[str]
+    repeated: np.ndarray,
+    times: pd.Index,
+    rows: pd.Index,
+    conflicts: int,
+    given: bool,
+    notes: list[str],
 ) -> None:
     at = int(repeated.argmax())
-    where = f"{repeated.sum():,} rows repeat a timestamp, first {times[at]} in row {rows[at]:,}"
+    repeats = counted(int(repeated.sum()), "repeated timestamp")
+    where = f"Found {repeats}, first {times[at]} in row {rows[at]:,}"
     if conflicts > max(5, 0.3 * len(rows)) and not given:
         raise DistdiffError(
             f"{where}. Name the column that tells the series apart with --id-column, or give "
             "--frequency to average the rows in each step."
         )
-    notes.append(f"{where}; their values were averaged.")
+    notes.append(f"{where}; the values at each were averaged.")
 
 
 def _averaged(slots: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
     known = ~np.isnan(values)
     with np.errstate(invalid="ignore"):
-        return np.bincount(slots[known], values[known], size) / np.bincount(slots[known], None, size)
+        return np.bincount(slots[known], values[known], size) / np.bincount(
+            slots[known], None, size
+        )
 
 
 def to_panel(data: Observations, options: ReadingConfig, notes: list[str]) -> Panel:
@@ -104,8 +116,8 @@ def to_panel(data: Observations, options: ReadingConfig, notes: list[str]) -> Pa
     if off_grid.any():
         at = int(off_grid.argmax())
         notes.append(
-            f"{off_grid.sum():,} times lie between steps of {calendar.frequency} and were moved "
-            f"onto them, first {times[at]} in row {rows[at]:,}."
+            f"Moved {counted(int(off_grid.sum()), 'time')} onto the steps of {calendar.frequency}, "
+            f"first {times[at]} in row {rows[at]:,}."
         )
     offsets = np.cumsum(lengths) - lengths
     slots = offsets[groups] + positions

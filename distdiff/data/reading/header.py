@@ -15,7 +15,7 @@ _UNIT = re.compile(r"[(\[].*[)\]]|units?:?|-+|.*[%°/€$].*|[kMG]?Wh?|[kcm]?[gm
 
 def _kinds(rows: Sequence[Sequence[str]]) -> pd.DataFrame:
     """Each cell as `date`, `number`, `text` or empty."""
-    frame = pd.DataFrame([row[:40] for row in rows])
+    frame = pd.DataFrame([dict(enumerate(row[:40])) for row in rows])
     cells = pd.Series(frame.to_numpy().ravel(), dtype="str").fillna("").str.strip()
     numeric = looks_numeric(cells)
     kinds = pd.Series("text", index=cells.index).mask(numeric, "number").mask(cells == "", "")

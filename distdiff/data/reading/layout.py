@@ -129,7 +129,9 @@ def observations(table: Table, options: ReadingConfig) -> Observations:
     others = table.cells.drop(columns=time_columns)
     named = [table.find(options.id_column)] if options.id_column else []
     id_columns = named or _id_columns(others, times, options)
-    groups, ids = _groups(table, id_columns, times) if id_columns else (np.zeros(kept.sum(), int), None)
+    groups, ids = (
+        _groups(table, id_columns, times) if id_columns else (np.zeros(kept.sum(), int), None)
+    )
     if times is None:
         table.notes.append("No column of times was found (--time-column), so rows are counted.")
         times = pd.Index(pd.Series(groups).groupby(groups).cumcount())

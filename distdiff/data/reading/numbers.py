@@ -8,7 +8,7 @@ import pyarrow as pa
 from pyarrow import compute
 
 from distdiff.data.reading.table import Table, glance
-from distdiff.errors import DistdiffError
+from distdiff.errors import DistdiffError, counted
 
 _MISSING = (
     r"(?i)n[./]?a\.?|nan|nat|null|none|nil|missing|unknown|n[./]?[dve]\.?|k\.a\.|no data|\\n|<na>"
@@ -53,7 +53,9 @@ def is_numeric(column: pd.Series) -> bool:
         return column.dtype.kind in "biuf"
     if _cast(cells := glance(column)) is not None:
         return True
-    present = column[~column.str.fullmatch(_MISSING)] if cells.str.fullmatch(_MISSING).any() else cells
+    present = (
+        column[~column.str.fullmatch(_MISSING)] if cells.str.fullmatch(_MISSING).any() else cells
+    )
     return bool(looks_numeric(glance(present)).mean() > 0.5) or not present.notna().any()
 
 
@@ -121,7 +123,7 @@ def _parse_text(
         unread = columns[name][text.isna()].dropna()
         if len(unread := unread[~unread.str.fullmatch(_MISSING)]):
             table.notes.append(
-                f"Column {name!r} has {len(unread):,} cells that are not numbers and count as "
+                f"Column {name!r} has {counted(len(unread), 'cell')} without a number, taken as "
                 f"missing, first {unread.iloc[0]!r} in row {unread.index[0]:,}."
             )
     return parsed

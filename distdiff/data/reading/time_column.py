@@ -8,7 +8,7 @@ from distdiff.config.schema import ReadingConfig
 from distdiff.data.reading.numbers import is_numeric
 from distdiff.data.reading.table import Table, glance, plain
 from distdiff.data.reading.times import CLOCK, looks_dated, parse_times
-from distdiff.errors import DistdiffError
+from distdiff.errors import DistdiffError, counted
 
 _TIME_NAME = re.compile(
     r"(period_|start_|end_|unix_)?(ds|t|ts|date|datum|fecha|time|zeit|date_?time|time_?stamp|epoch"
@@ -92,7 +92,9 @@ def _choose(table: Table) -> tuple[str | None, list[str]]:
     return max(found, key=merit), axes
 
 
-def read_times(table: Table, options: ReadingConfig) -> tuple[pd.Index | None, list[str], list[str]]:
+def read_times(
+    table: Table, options: ReadingConfig
+) -> tuple[pd.Index | None, list[str], list[str]]:
     """Each row's time, the columns that gave it, and other columns that only count time."""
     name, axes = (table.find(options.time_column), []) if options.time_column else _choose(table)
     dated = name is not None and _is_dated(table.cells[name])
@@ -115,5 +117,7 @@ def read_times(table: Table, options: ReadingConfig) -> tuple[pd.Index | None, l
                     f"{len(lost):,} cells of column {used[0]!r} are not times, {first}. Check "
                     "--time-column and --date-order."
                 )
-            table.notes.append(f"Left out {len(lost):,} rows without a valid time, {first}.")
+            table.notes.append(
+                f"Left out {counted(len(lost), 'row')} without a valid time, {first}."
+            )
     return times, used, axes

@@ -27,7 +27,9 @@ _REWRITES = (
     (r"\s(\d{1,2})\s*([ap]m)$", r" \1:00 \2"),
     (r"^(.*) (\d\d:\d\d:\d\d(?: [a-z]+)?) (\d{4})$", r"\1 \3 \2"),  # C's ctime
 )
-_COMPACT = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:(?:0[1-9]|[12]\d|3[01])(?:[01]\d|2[0-4])?(?:[0-5]\d){0,2})?"
+_COMPACT = (
+    r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:(?:0[1-9]|[12]\d|3[01])(?:[01]\d|2[0-4])?(?:[0-5]\d){0,2})?"
+)
 _SERIAL_ZERO = pd.Timestamp("1899-12-30")
 
 
@@ -62,7 +64,11 @@ def _from_text(cells: pd.Series, order: str | None, notes: list[str]) -> pd.Date
     codes, spellings = parts["date"].factorize()
     days = read_dates(spellings.tolist(), order, notes)[codes]
     hour, minute, second = (
-        parts[name].replace("", "0").str.replace(",", ".").astype("float64[pyarrow]").to_numpy(float)
+        parts[name]
+        .replace("", "0")
+        .str.replace(",", ".")
+        .astype("float64[pyarrow]")
+        .to_numpy(float)
         for name in ("hour", "minute", "second")
     )
     hour = np.where(parts["half"] == "", hour, hour % 12 + 12 * parts["half"].str.startswith("p"))
@@ -92,7 +98,9 @@ def _from_numbers(cells: pd.Series, notes: list[str]) -> pd.Index:
         return counted
     low, high, name = present.min(), present.max(), str(cells.name).lower()
     digits = text.str.removesuffix(".0")
-    years = 1000 <= low <= high <= 9999 and (re.search("year|jahr", name) or 1800 <= low <= high <= 2100)
+    years = 1000 <= low <= high <= 9999 and (
+        re.search("year|jahr", name) or 1800 <= low <= high <= 2100
+    )
     if years or digits[present.index].str.fullmatch(_COMPACT).mean() > 0.95:
         return _from_text(digits, None, notes)
     if low >= 1e8:
@@ -102,7 +110,9 @@ def _from_numbers(cells: pd.Series, notes: list[str]) -> pd.Index:
         return pd.DatetimeIndex(pd.to_datetime(micros, unit="us", utc=True))
     if 10_000 <= low <= high <= 80_000 and not re.search("step|index|^t$", name):
         notes.append(f"Column {cells.name!r} was read as a spreadsheet's day numbers.")
-        return pd.DatetimeIndex(_SERIAL_ZERO + pd.to_timedelta((numbers * 86_400).round(), unit="s"))
+        return pd.DatetimeIndex(
+            _SERIAL_ZERO + pd.to_timedelta((numbers * 86_400).round(), unit="s")
+        )
     return counted
 
 

@@ -5,9 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from distdiff.data.reading.layout import Observations
-from distdiff.errors import listing
+from distdiff.errors import counted, listing
 
-_SENTINELS = np.array([-99, -99.9, -99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 9999999])
+_SENTINELS = np.array(
+    [-99, -99.9, -99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 9999999]
+)
 _SENTINELS = np.concatenate([_SENTINELS, -_SENTINELS[3:]])
 
 
@@ -22,7 +24,9 @@ def _sentinels(values: np.ndarray) -> list[float]:
     low, high = others.min(), others.max()
     margin = (high - low) / 2
     far = [value for value in extremes if not low - margin <= value <= high + margin]
-    return [value for value in extremes if value in _SENTINELS and (value in far or value < 0 <= low)]
+    return [
+        value for value in extremes if value in _SENTINELS and (value in far or value < 0 <= low)
+    ]
 
 
 def cleaned(
@@ -34,8 +38,8 @@ def cleaned(
         infinite = np.isinf(values)
         if infinite.any():
             notes.append(
-                f"Column {name!r} has {infinite.sum():,} infinite values that count as missing, "
-                f"first in row {data.rows[infinite.argmax()]:,}."
+                f"Column {name!r} has {counted(int(infinite.sum()), 'infinite value')}, taken as "
+                f"missing, first in row {data.rows[infinite.argmax()]:,}."
             )
         values = np.where(infinite | np.isin(values, missing), np.nan, values)
         for value in _sentinels(values):

@@ -30,7 +30,9 @@ def named_zone(name: str) -> tzinfo:
     return ZoneInfo(zones[name.lower()])
 
 
-def from_offsets(local: pd.DatetimeIndex, minutes: np.ndarray, notes: list[str]) -> pd.DatetimeIndex:
+def from_offsets(
+    local: pd.DatetimeIndex, minutes: np.ndarray, notes: list[str]
+) -> pd.DatetimeIndex:
     """Times in the zone that their offsets from UTC follow."""
     instants = (local - minutes.astype("m8[m]")).tz_localize("UTC")
     known = ~local.isna()

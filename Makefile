@@ -1,0 +1,29 @@
+# Every target sets up .venv by itself. PYTHON chooses the interpreter that creates it.
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: demo test lint benchmark
+
+demo: .venv/product
+	$(BIN)/distdiff train
+
+test: .venv/dev
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: .venv/peers
+	$(BIN)/python -m benchmarks speed
+
+.venv/product: pyproject.toml constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(PIP) --editable .
+	touch $@
+
+.venv/dev .venv/peers: .venv/product
+	$(PIP) --editable '.[$(@F)]'
+	touch $@

@@ -1,0 +1,94 @@
+"""Interleaved timing, and what the benchmarks share."""
+
+import os
+import platform
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from distdiff.config import build_config
+from distdiff.data.panel import Panel
+from distdiff.data.sources import load_panel
+from distdiff.hardware import best_device, has_bfloat16, usable_cores
+from distdiff.training.ranks import Ranks
+from distdiff.training.trainer import Trainer
+
+Tables = dict[str, list[list[str]]]
+DEVICE = best_device()
+PRECISIONS = ["float32", "bfloat16"] if has_bfloat16(DEVICE) else ["float32"]
+DISTDIFF = [sys.executable, "-m", "distdiff"]
+T_DELTA = 350  # for steps that are timed without a pilot
+
+
+def timed(work: Callable[[], object], repeats: int = 1) -> float:
+    """Seconds per call."""
+    started = time.perf_counter()
+    for _ in range(repeats):
+        work()
+    if DEVICE.type == "cuda":
+        torch.cuda.synchronize()
+    return (time.perf_counter() - started) / repeats
+
+
+def interleaved(
+    works: Mapping[str, Callable[[], object]], rounds: int = 5, least_seconds: float = 0.5
+) -> dict[str, list[float]]:
+    """Every round times each work once, so that a slow minute touches them all."""
+    repeats = {name: 1 + int(least_seconds / timed(work)) for name, work in works.items()}
+    times: dict[str, list[float]] = {name: [] for name in works}
+    for _ in range(rounds):
+        for name, work in works.items():
+            times[name].append(timed(work, repeats[name]))
+    return times
+
+
+def ratio(slow: Sequence[float], fast: Sequence[float]) -> str:
+    """The median and range over the rounds."""
+    ratios = sorted(a / b for a, b in zip(slow, fast, strict=True))
+    middle = statistics.median(ratios)
+    digits = 0 if middle >= 100 else 1 if middle >= 10 else 2
+    return f"{middle:.{digits}f}x ({ratios[0]:.{digits}f} to {ratios[-1]:.{digits}f})"
+
+
+def milliseconds(times: Sequence[float]) -> str:
+    return f"{1000 * statistics.median(times):,.1f}"
+
+
+def trainer_for(settings: Mapping[str, Any], panel: Panel | None = None) -> Trainer:
+    """On ETTh1, unless the settings say otherwise."""
+    config = build_config({"data.dataset": "etth1"}, settings)
+    return Trainer(config, panel or load_panel(config), Ranks(config.runtime))
+
+
+def stepping(trainer: Trainer) -> Callable[[], None]:
+    def step() -> None:
+        trainer.stepper(trainer.progress.step, T_DELTA)
+        trainer.progress.step += 1
+
+    return step
+
+
+def command(*arguments: object, **environment: str) -> str:
+    """Run to its end, and return the standard output."""
+    parts, variables = [str(part) for part in arguments], os.environ | environment
+    done = subprocess.run(parts, env=variables, capture_output=True, text=True, check=False)
+    if done.returncode:
+        raise RuntimeError(f"{' '.join(parts)} failed:\n{done.stderr}")
+    return done.stdout
+
+
+def hardware() -> str:
+    name, info = platform.processor(), Path("/proc/cpuinfo")
+    if info.exists():
+        lines = (line for line in info.read_text().splitlines() if line.startswith("model name"))
+        name = next(lines, f": {name}").partition(": ")[2]
+    gpu = torch.cuda.get_device_name() if DEVICE.type == "cuda" else "no GPU"
+    half = "with" if has_bfloat16(DEVICE) else "without"
+    cores = f"{usable_cores()} cores of {name}"
+    return f"{cores}, {half} native bfloat16, {gpu}, torch {torch.__version__}.\n"

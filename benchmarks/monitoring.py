@@ -1,0 +1,18 @@
+"""The time of pilot and validation, as a share of the training steps' time."""
+
+from benchmarks.measuring import Tables, trainer_for
+from distdiff.data.synthetic import synthetic_panel
+
+
+def run() -> Tables:
+    table = [["Preset", "Series", "Training, s", "Pilot and validation, s", "Share", "Target"]]
+    for preset in ("default", "paper"):
+        for series in (1, 862):
+            trainer = trainer_for(
+                {"preset": preset, "data.dataset": "demo"}, synthetic_panel(8000, series)
+            )
+            report = trainer.run_epoch()
+            steps, checks = report.training_seconds, report.monitoring_seconds
+            figures = f"{steps:.1f}", f"{checks:.1f}", f"{checks / steps:.0%}"
+            table.append([preset, str(series), *figures, "at most 20%"])
+    return {"monitoring": table}

@@ -1,0 +1,7 @@
+# One process per GPU of this machine. --num_processes overrides the count.
+compute_environment: LOCAL_MACHINE
+distributed_type: MULTI_GPU
+num_processes: 8
+num_machines: 1
+mixed_precision: "no"  # distdiff chooses it: see runtime.precision
+dynamo_config: {dynamo_backend: "NO"}

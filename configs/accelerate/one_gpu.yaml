@@ -1,0 +1,7 @@
+# One process: on a GPU if there is one, else on all CPU cores.
+compute_environment: LOCAL_MACHINE
+distributed_type: "NO"
+num_processes: 1
+num_machines: 1
+mixed_precision: "no"  # distdiff chooses it: see runtime.precision
+dynamo_config: {dynamo_backend: "NO"}

@@ -1,0 +1,16 @@
+format_version: 1
+title: Sensitivity to the stopping step
+settings:
+  preset: paper
+  data.dataset: exchange
+  data.horizon: 192
+  training.batch_size: 128
+  training.max_steps: 300
+  training.steps_per_epoch: 60
+  evaluation.sampler: early
+  evaluation.samples: 16
+  evaluation.stride: 25
+tables:
+  table: {measure: by_step, rows: [dataset, t], values: [mse, candidate_mse, t_delta]}
+figures:
+  figure: {measure: by_step, x: t, y: [mse], panels: dataset}

@@ -1,0 +1,90 @@
+"""A study's figures: lines over one label, or forecast fans."""
+
+import math
+from itertools import cycle
+
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from pandas.api.types import is_numeric_dtype
+
+from distdiff.evaluation.metrics import INTERVAL_LEVELS
+from distdiff.figures import BLUE, GREEN, GREY, ORANGE, panels
+from distdiff.studies.columns import QUOTED, title
+from distdiff.studies.spec import Chart
+from distdiff.training.plots import draw_fan
+
+_COLOURS = BLUE, ORANGE, GREEN, "#cc79a7", "#e69f00", GREY
+_MOST_COLUMNS = 4
+
+
+def _groups(frame: pd.DataFrame, label: str | None) -> list[tuple[str, pd.DataFrame]]:
+    if label not in frame:
+        return [("", frame)]
+    return [(str(name), group) for name, group in frame.groupby(label, sort=False)]
+
+
+def _draw_lines(axes: Axes, chart: Chart, frame: pd.DataFrame, y: str) -> None:
+    x = chart.x if chart.x in frame else "dataset"
+    numeric = is_numeric_dtype(frame[x])
+    for (name, line), colour in zip(_groups(frame, chart.lines), cycle(_COLOURS)):
+        for column, note, dashes, face in (
+            (y, "", "-", colour),
+            (y + QUOTED, " (quoted)", "--", "none"),
+        ):
+            if column in line and line[column].notna().any():
+                means = line.groupby(x, sort=numeric)[column].mean()
+                style: dict = {"linestyle": dashes if numeric else "", "markerfacecolor": face}
+                label = (name or ("paper" if note else "distdiff")) + note
+                size = 4 if numeric else 7
+                axes.plot(means.index, means, marker="o", ms=size, c=colour, label=label, **style)
+        if x == "t":
+            axes.axvline(line["t_delta"].iloc[0], color=colour, linestyle=":")
+    axes.set(xlabel=title(x), ylabel=title(y))
+    if chart.log_x and numeric:
+        axes.set_xscale("log")
+    if x == "t":
+        axes.set_xlabel("reverse step t (dotted: $t_\\delta$)")
+        axes.invert_xaxis()
+    elif not numeric:
+        axes.margins(x=0.15)
+        axes.tick_params("x", labelrotation=25, labelrotation_mode="xtick")
+
+
+def _draw_fan(axes: Axes, fan: pd.DataFrame) -> None:
+    draw_fan(axes, fan["lead"].to_numpy(), fan[["mean", *map(str, INTERVAL_LEVELS)]].to_numpy())
+    axes.plot(fan["lead"], fan["truth"], "k", linewidth=0.8, label="truth")
+    axes.set_xlabel("steps ahead")
+
+
+def draw_chart(chart: Chart, frame: pd.DataFrame, heading: str) -> Figure:
+    groups = _groups(frame, chart.panels)
+    if chart.measure == "fans":
+        cells = [
+            (f"{a} {b}", fan, "") for a, part in groups for b, fan in _groups(part, chart.lines)
+        ]
+    else:
+        cells = [(name, part, y) for name, part in groups for y in chart.y]
+    per_group = len(cells) // len(groups)
+    columns = (
+        per_group
+        if per_group > 1
+        else math.ceil(len(cells) / math.ceil(len(cells) / _MOST_COLUMNS))
+    )
+    figure = panels(math.ceil(len(cells) / columns), columns, (4.0 if columns > 1 else 6.5, 3.3))
+    legend: dict = {}
+    for index, (axes, (name, part, y)) in enumerate(zip(figure.axes, cells, strict=False)):
+        if y:
+            _draw_lines(axes, chart, part, y)
+        else:
+            _draw_fan(axes, part)
+            if index % columns:
+                axes.sharey(figure.axes[index - 1])
+                axes.autoscale()
+        axes.set_title(name, parse_math=False)
+        legend |= dict(zip(*reversed(axes.get_legend_handles_labels()), strict=True))
+    for axes in figure.axes[len(cells) :]:
+        axes.remove()
+    figure.legend(handles=legend.values(), frameon=False, ncols=4, loc="outside lower center")
+    figure.suptitle(heading, parse_math=False)
+    return figure

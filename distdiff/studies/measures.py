@@ -1,0 +1,136 @@
+"""What a study can measure on a trained model. Each measure yields the rows of a CSV file."""
+
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+
+from distdiff.config import Config
+from distdiff.data.dataset import Dataset
+from distdiff.diffusion.noise import derive, normal
+from distdiff.evaluation.metrics import INTERVAL_LEVELS, SCORES, averages
+from distdiff.evaluation.predictor import Predictor
+from distdiff.evaluation.scoring import MODEL, score_sums, sum_coverage
+from distdiff.evaluation.trained import TrainedModel
+from distdiff.training.folder import HISTORY
+from distdiff.training.objective import Objective
+from distdiff.training.pilot import planned_pilot, run_pilot
+from distdiff.training.plan import Plan
+from distdiff.training.ranks import Ranks
+
+Records = Iterator[dict[str, Any]]
+_CURVE_WINDOWS, _CURVE_SERIES = 48, 8
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A trained model under the settings of one measurement."""
+
+    model: TrainedModel
+    folder: Path
+    dataset: Dataset
+    config: Config
+    stride: int
+    ranks: Ranks
+
+    @property
+    def predictor(self) -> Predictor:
+        return self.model.predictor(self.config)
+
+    @property
+    def history(self) -> pd.DataFrame:
+        return pd.read_csv(self.folder / HISTORY)
+
+
+def scores(subject: Subject) -> Records:
+    """Test scores, after a new pilot: the grid or the pilot's score may differ from training's."""
+    config, dataset, predictor = subject.config, subject.dataset, subject.predictor
+    sampling, settings = predictor.sampling, config.evaluation
+    plan = Plan.of(config, dataset.train, sampling)
+    started = time.perf_counter()
+    t_delta = planned_pilot(sampling, dataset, plan, config.pilot.score, subject.ranks).t_delta
+    piloted = time.perf_counter()
+    windows = dataset.test.strided(subject.stride)
+    rows = torch.arange(len(windows))
+    sums = score_sums(replace(predictor, t_delta=t_delta), {}, windows, rows, settings)[MODEL]
+    results = averages(sums)
+    seconds, history = time.perf_counter() - piloted, subject.history
+    stop = 1 if settings.sampler == "full" else t_delta
+    yield {
+        **{name: results[name] for name in SCORES},
+        "t_delta": t_delta,
+        "steps_saved": 1
+        - len(sampling.schedule.steps(stop, skip=False)) / len(sampling.schedule.grid),
+        "network_calls": replace(predictor, t_delta=t_delta).calls(settings.sampler),
+        "seconds": seconds,
+        "seconds_per_window": seconds / windows.windows,
+        "pilot_seconds": piloted - started,
+        "windows": windows.windows,
+        "stride": windows.stride,
+        "samples": settings.samples,
+        "training_steps": int(history["step"].iloc[-1]),
+        "validation_mse": history["validation_mse"].min(),
+    }
+
+
+def sums(subject: Subject) -> Records:
+    """How often intervals from the paths hold the horizon's sum."""
+    windows = subject.dataset.test.strided(subject.stride)
+    coverage = sum_coverage(subject.predictor, windows, subject.config.evaluation)
+    yield coverage | {"windows": windows.windows, "stride": windows.stride}
+
+
+@torch.no_grad()
+def by_step(subject: Subject) -> Records:
+    """At each grid step: the signal, the training loss, and the test error if sampling stops."""
+    config, windows, sampling = subject.config, subject.dataset.test, subject.predictor.sampling
+    rows = windows.across(_CURVE_WINDOWS, _CURVE_SERIES)
+    curve = run_pilot(
+        sampling, windows, rows, config.evaluation.samples, subject.ranks, oracle=True
+    )
+    batch = windows.gather(rows.flatten())
+    objective = Objective(sampling.network, sampling.schedule, config.training.fourier)
+    objective.to(windows.device).eval()
+    for t, error, candidate in zip(curve.grid, curve.errors, curve.sample_errors, strict=True):
+        noise = normal(batch.key, derive(sampling.seed, "loss", t), windows.horizon)
+        yield {
+            "t": t,
+            "t_delta": subject.model.t_delta,
+            "signal": sampling.schedule.alpha_bar[t] ** 0.5,
+            "loss": float(objective(batch, torch.full_like(batch.key, t), noise)[0].mean()),
+            "mse": float(error),
+            "candidate_mse": float(candidate),
+        }
+
+
+def history(subject: Subject) -> Records:
+    """Each epoch's error on the pilot's windows, where the sampler stops."""
+    stop = "full" if subject.config.evaluation.sampler == "full" else "early"
+    for epoch in subject.history.to_dict("records"):
+        yield {"epoch": epoch["epoch"], "pilot_mse": epoch[f"pilot_mse_{stop}"]}
+
+
+def fans(subject: Subject) -> Records:
+    """The forecast of the first series in the middle of the test split."""
+    windows, settings = subject.dataset.test, subject.config.evaluation
+    batch = windows.gather(windows.across(1, 1)[0])
+    forecast = subject.predictor.forecast(
+        batch, settings.sampler, settings.samples, INTERVAL_LEVELS
+    )
+    leads = zip(
+        *(p[0].tolist() for p in (batch.target, forecast.mean, forecast.quantiles)), strict=True
+    )
+    for lead, (truth, mean, quantiles) in enumerate(leads, 1):
+        low, high = quantiles[0], quantiles[-1]
+        record = {"lead": lead, "truth": truth, "mean": mean}
+        record |= dict(zip(map(str, INTERVAL_LEVELS), quantiles, strict=True))
+        yield record | {"width_90": high - low, "coverage_90": float(low <= truth <= high)}
+
+
+MEASURES: dict[str, Callable[[Subject], Records]] = {
+    measure.__name__: measure for measure in (scores, sums, by_step, history, fans)
+}

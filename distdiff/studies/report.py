@@ -1,0 +1,85 @@
+"""A study's tables and figures, made from its result files alone."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from distdiff.errors import DistdiffError, unknown
+from distdiff.figures import save_figure
+from distdiff.storage import write_atomically
+from distdiff.studies.charts import draw_chart
+from distdiff.studies.columns import QUOTED, spell, title
+from distdiff.studies.spec import Study, Table
+from distdiff.tables import SUFFIXES, render
+
+_BLANK = "–"
+
+
+def _results(study: Study, measure: str, folder: Path, shown: list[str]) -> pd.DataFrame:
+    """The measured rows, with the paper's values in columns of their own."""
+    path = folder / f"{measure}.csv"
+    if not path.is_file():
+        raise DistdiffError(f"{path} is missing. Run the study without --report first.")
+    frame = pd.read_csv(path, keep_default_na=False, na_values=[""])
+    if study.quoted:
+        quoted = pd.read_csv(io.StringIO(study.quoted.values), skipinitialspace=True)
+        labels = [name for name in quoted if not name.endswith(QUOTED)]
+        if all(name in frame for name in labels):
+            frame = frame.merge(quoted, on=labels, how="left")
+    axes = [name.rpartition(".")[2] for grid in (*study.train, study.score) for name in grid]
+    for name in shown:
+        if not {name, name + QUOTED} & {*frame, *axes} and not study.overrides:
+            raise unknown("column of the study", name, frame)
+    return frame
+
+
+def _cell(group: pd.DataFrame, name: str, *, ratio: bool) -> str:
+    """The mean, with its deviation if there are several seeds."""
+    values = group[name] / group.get(name + QUOTED, np.nan) if ratio else group[name]
+    by_seed = values.groupby(group["seed"])
+    means = (by_seed.agg(lambda v: np.exp(np.log(v).mean())) if ratio else by_seed.mean()).dropna()
+    if means.empty:
+        return _BLANK
+    spread = len(means) > 1 and name in ("mse", "mae", "crps")
+    return spell(name, means.mean()) + (f" ± {spell(name, means.std())}" if spread else "")
+
+
+def table_rows(table: Table, frame: pd.DataFrame) -> list[list[str]]:
+    labels = [name for name in table.rows if name in frame] or ["dataset"]
+    across = frame[table.across] if table.across in frame else pd.Series("", frame.index)
+    suffixes = ("",) if table.ratio else ("", QUOTED)
+    columns = [
+        (side, name + suffix)
+        for name in table.values
+        for suffix in suffixes
+        for side in across.unique()
+        if name + suffix in frame and frame.loc[across == side, name + suffix].notna().any()
+    ]
+    header = [title(name, side) + " / paper's" * table.ratio for side, name in columns]
+    rows = [[*map(title, labels), *header]]
+    for key, group in frame.groupby(labels, sort=False, dropna=False):
+        sides = across[group.index]
+        cells = [_cell(group[sides == side], name, ratio=table.ratio) for side, name in columns]
+        rows.append([*(f"{v:g}" if isinstance(v, float) else str(v) for v in key), *cells])
+    return rows
+
+
+def write_report(study: Study, folder: Path) -> list[list[list[str]]]:
+    """Returns the rows of each table."""
+    tables = []
+    note = f"Quoted from the paper: {study.quoted.source}." if study.quoted else ""
+    for name, table in study.tables.items():
+        frame = _results(study, table.measure, folder, [*table.rows, *table.values])
+        tables.append(rows := table_rows(table, frame))
+        quotes = note and (table.ratio or any("quoted" in heading for heading in rows[0]))
+        for form, suffix in SUFFIXES.items():
+            ending = {"markdown": f"\n{note}\n", "latex": f"% {note}\n", "csv": ""}[form]
+            write_atomically(
+                folder / f"{name}{suffix}", render(rows, form) + (ending if quotes else "")
+            )
+    for name, chart in study.figures.items():
+        frame = _results(study, chart.measure, folder, [chart.x, *chart.y])
+        save_figure(draw_chart(chart, frame, study.title), folder / f"{name}.png")
+    return tables

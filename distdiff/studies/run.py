@@ -1,0 +1,93 @@
+"""Run a study: train what is missing, measure what is not cached, and write the result files."""
+
+import json
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from distdiff.config import Config
+from distdiff.data.dataset import Dataset
+from distdiff.data.sources import load_panel
+from distdiff.evaluation.scoring import bounded
+from distdiff.evaluation.trained import TrainedModel
+from distdiff.storage import write_atomically, write_json
+from distdiff.studies.baselines import score_baseline
+from distdiff.studies.measures import MEASURES, Subject
+from distdiff.studies.spec import Measure, Point, Study
+from distdiff.studies.trainings import digest, is_trained, run_folder, train
+from distdiff.tables import spreadsheet_safe
+from distdiff.training.ranks import Ranks
+from distdiff.training.scoring import held_out
+
+Job = Callable[[], None]
+Executor = Callable[
+    [str, Sequence[Job], bool], None
+]  # (label, jobs, whether several may run at once)
+Records = list[dict[str, Any]]
+
+
+def _measure(name: str, scorings: list[Point], folder: Path) -> Records:
+    """Every scoring takes the stride of the dearest, so that they are compared like for like."""
+    ranks = Ranks(scorings[0].config.runtime)
+    model = TrainedModel.load(folder, ranks.device)
+    dataset = held_out(model, scorings[0].config, ranks)
+    configs = [config for _, config in scorings]
+    season = dataset.panel.calendar.season
+    stride = max(
+        bounded(dataset.test, model.predictor(c), c.evaluation, season).stride for c in configs
+    )
+    return [
+        labels | record
+        for (labels, _), config in zip(scorings, configs, strict=True)
+        for record in MEASURES[name](Subject(model, folder, dataset, config, stride, ranks))
+    ]
+
+
+def _baseline(name: str, config: Config) -> Records:
+    dataset = Dataset.of(load_panel(config), config, Ranks(config.runtime).device)
+    return [{"model": name} | score_baseline(name, dataset)]
+
+
+def _store(path: Path, work: Callable[[], Records]) -> None:
+    write_json(path, {"records": work()})
+
+
+def _pieces(study: Study, measure: str, config: Config, runs: Path) -> Iterable[tuple[Path, Job]]:
+    """The cache files that hold one model's part of a measure, each with the job that makes it."""
+    if measure == "baselines":
+        for name in study.baselines:
+            path = runs / "baselines" / f"{digest([name, config.model_dump(mode='json')])}.json"
+            yield path, partial(_store, path, partial(_baseline, name, config))
+    else:
+        folder, scorings = run_folder(runs, config), study.scorings(config)
+        key = digest([[labels, one.model_dump(mode="json")] for labels, one in scorings])
+        path = folder / "measures" / f"{measure}-{key}.json"
+        yield path, partial(_store, path, partial(_measure, measure, scorings, folder))
+
+
+def run_study(study: Study, runs: Path, out: Path, execute: Executor) -> None:
+    """Leaves a CSV file per measure in `out`."""
+    runs, models = runs.absolute(), study.models()
+    if study.measures != ["baselines"]:
+        folders = {run_folder(runs, config): config for _, config in models}
+        jobs = [
+            partial(train, c, folder) for folder, c in folders.items() if not is_trained(folder)
+        ]
+        execute("Training", jobs, True)
+    pieces = [
+        (measure, labels, path, job)
+        for measure in study.measures
+        for labels, config in models
+        for path, job in _pieces(study, measure, config, runs)
+    ]
+    execute("Measuring", [job for *_, path, job in pieces if not path.exists()], not study.timed)
+    records: dict[Measure, Records] = {measure: [] for measure in study.measures}
+    for measure, labels, path, _ in pieces:
+        named = labels | {"dataset": spreadsheet_safe(labels["dataset"])}
+        records[measure] += [named | record for record in json.loads(path.read_bytes())["records"]]
+    for measure, rows in records.items():
+        text = pd.DataFrame(rows).to_csv(index=False, float_format="%.5g")
+        write_atomically(out / f"{measure}.csv", text)

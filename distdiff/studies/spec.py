@@ -1,0 +1,127 @@
+"""A study's file: which models to train, how to measure them, and what to show."""
+
+from collections.abc import Iterator, Mapping
+from itertools import product
+from typing import Any, Literal, NamedTuple, Self
+
+from pydantic import ValidationError
+
+from distdiff.config import Config, build_config, changed
+from distdiff.config.catalogue import dataset_title
+from distdiff.config.files import named_or_own, read_yaml
+from distdiff.config.loading import SOURCE_KEYS, Settings, flatten, source_name
+from distdiff.config.schema import Section
+from distdiff.errors import DistdiffError
+from distdiff.storage import check_version
+
+Measure = Literal["scores", "sums", "by_step", "history", "fans", "baselines"]
+Grid = dict[str, list[Any] | dict[str, dict[str, Any]]]
+"""Axes: a config key with its values, or any name with `label: settings` pairs."""
+
+
+class Table(Section):
+    measure: Measure = "scores"
+    rows: list[str]
+    across: str | None = None
+    """A label whose values stand side by side."""
+    values: list[str]
+    ratio: bool = False
+    """Show the geometric mean of measured over quoted."""
+
+
+class Chart(Section):
+    measure: Measure = "scores"
+    x: str = "lead"
+    y: list[str] = []
+    """A panel each; none for fans."""
+    lines: str | None = None
+    panels: str | None = None
+    log_x: bool = False
+
+
+class Quoted(Section):
+    source: str
+    values: str
+    """CSV, joined to the results on the labels that it has."""
+
+
+class Point(NamedTuple):
+    labels: dict[str, Any]
+    config: Config
+
+
+def _points(grid: Grid) -> Iterator[tuple[dict[str, Any], Settings]]:
+    axes = [
+        [({name: label}, flatten(settings)) for label, settings in axis.items()]
+        if isinstance(axis, dict)
+        else [({name.rpartition(".")[2]: value}, {name: value}) for value in axis]
+        for name, axis in grid.items()
+    ]
+    for choice in product(*axes):
+        labels = {name: label for part, _ in choice for name, label in part.items()}
+        yield labels, {key: value for _, part in choice for key, value in part.items()}
+
+
+class Study(Section):
+    title: str
+    settings: dict[str, Any] = {}
+    train: list[Grid] = [{}]
+    """Each point of each grid is one model."""
+    score: Grid = {}
+    """Settings under which each model is measured, all on the same windows."""
+    baselines: list[str] = []
+    timed: bool = False
+    """Measure one model at a time, after all training."""
+    tables: dict[str, Table]
+    figures: dict[str, Chart] = {}
+    quoted: Quoted | None = None
+    overrides: dict[str, Any] = {}
+    """From the command line; they beat all else."""
+
+    @classmethod
+    def read(cls, name: str) -> Self:
+        path = named_or_own("study", "configs/studies", name)
+        content = read_yaml(path)
+        check_version("study", content.pop("format_version", 1), path)
+        try:
+            return cls.model_validate(content)
+        except ValidationError as error:
+            first = error.errors()[0]
+            place = ".".join(map(str, first["loc"]))
+            raise DistdiffError(f"{path} is not a study: {place}: {first['msg']}.") from None
+
+    @property
+    def measures(self) -> list[Measure]:
+        shown: list[Table | Chart] = [*self.tables.values(), *self.figures.values()]
+        return list(dict.fromkeys(part.measure for part in shown))
+
+    def varied(self, axes: Mapping[str, list[Any]], overrides: Settings) -> Self:
+        """With these axes in every grid, and without any axis that `overrides` fixes."""
+        fixed = {*overrides, *(SOURCE_KEYS if overrides.keys() & SOURCE_KEYS else ())}
+
+        def free(grid: Grid) -> Grid:
+            return {name: axis for name, axis in grid.items() if name not in fixed}
+
+        train = [free({**grid, **axes}) for grid in self.train]
+        return self.model_copy(
+            update={"train": train, "score": free(self.score), "overrides": overrides}
+        )
+
+    def models(self) -> list[Point]:
+        points = []
+        for labels, settings in (point for grid in self.train for point in _points(grid)):
+            config = build_config(self.settings, settings, self.overrides)
+            common = {
+                "dataset": dataset_title(source_name(config)),
+                "horizon": config.data.horizon,
+                "preset": config.preset,
+                "seed": config.training.seed,
+            }
+            points.append(Point(labels | common, config))
+        return list({point.config: point for point in points}.values())
+
+    def scorings(self, trained: Config) -> list[Point]:
+        return [
+            Point(labels, changed(trained, settings | self.overrides))
+            for labels, settings in _points(self.score)
+        ]

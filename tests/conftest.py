@@ -1,0 +1,46 @@
+import os
+from types import SimpleNamespace
+
+import pytest
+import torch
+from hypothesis import settings
+from support import TINY, wide_frame
+
+from distdiff import Forecaster
+from distdiff.cli import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+torch.set_num_threads(1)
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and not torch.cuda.is_available():
+        pytest.skip("no GPU")
+    if item.get_closest_marker("real_data") and not os.environ.get("DISTDIFF_DATA"):
+        pytest.skip("DISTDIFF_DATA is not set")
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Run the command line in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, status=0):
+        with pytest.raises(SystemExit) as exit_info:
+            main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        assert exit_info.value.code == status, err
+        return SimpleNamespace(out=out, err=err)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def frame():
+    return wide_frame()
+
+
+@pytest.fixture(scope="session")
+def fitted(frame):
+    return Forecaster(config=TINY, settings={"training.steps_per_epoch": 40}).fit(frame)

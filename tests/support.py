@@ -1,0 +1,138 @@
+"""Small settings, tables and real processes for the tests."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from distdiff.config import build_config
+from distdiff.config.loading import read_settings
+
+ROOT = Path(__file__).resolve().parents[1]
+TINY = ROOT / "tests" / "tiny.yaml"
+DISTDIFF = [sys.executable, "-m", "distdiff"]
+PATIENCE = 240  # seconds; only a hang ever waits this long
+
+
+def tiny_config(settings=None):
+    return build_config({"data.dataset": "demo"}, read_settings(TINY), settings or {})
+
+
+def sets(**sections):
+    """sets(model={"width": 8}) -> ["--set", "model.width=8"]"""
+    pairs = (f"{name}.{k}={v}" for name, section in sections.items() for k, v in section.items())
+    return [part for pair in pairs for part in ("--set", pair)]
+
+
+def wide_frame(length=400, names=("a", "b", "c"), frequency="h", seed=0):
+    random = np.random.default_rng(seed)
+    wave = np.sin(np.arange(length) * np.pi / 12)[:, None]
+    values = 10 * (1 + np.arange(len(names))) + 3 * wave + random.normal(size=(length, len(names)))
+    times = pd.date_range("2023-01-02", periods=length, freq=frequency, name="date")
+    return pd.DataFrame(values.round(3), times, list(names))
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+def accelerate(config="cpu_ranks", *options):
+    """Ranks that meet on loopback."""
+    path = ROOT / "configs" / "accelerate" / f"{config}.yaml"
+    launcher = [sys.executable, "-m", "accelerate.commands.launch", "--config_file", path]
+    return [
+        *launcher,
+        "--main_process_ip",
+        "127.0.0.1",
+        "--main_process_port",
+        free_port(),
+        *options,
+    ]
+
+
+class Job:
+    """A process in a session of its own, whose output goes to a file."""
+
+    def __init__(self, command, cwd, **environment):
+        self.log = Path(cwd) / f"job-{time.monotonic_ns()}.log"
+        self.seen = set()
+        variables = {"GLOO_SOCKET_IFNAME": "lo", "ACCELERATE_USE_CPU": "1", **environment}
+        with self.log.open("w") as log:
+            self.process = subprocess.Popen(
+                [str(part) for part in command],
+                cwd=cwd,
+                env=os.environ | variables,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=subprocess.STDOUT,
+                start_new_session=True,
+            )
+
+    @property
+    def output(self):
+        return self.log.read_text()
+
+    def family(self):
+        """Every descendant seen so far that still runs."""
+        with suppress(psutil.NoSuchProcess):
+            if self.process.poll() is None:
+                self.seen |= set(psutil.Process(self.process.pid).children(recursive=True))
+        return [process for process in self.seen if is_alive(process)]
+
+    def until(self, condition):
+        def reached():
+            self.family()
+            assert condition() or self.process.poll() is None, self.output
+            return condition()
+
+        wait_for(reached)
+
+    def wait(self, status=0):
+        wait_for(lambda: self.family() is not None and self.process.poll() is not None, pause=0.3)
+        assert status is None or self.process.returncode == status, self.output
+        return self.process.returncode
+
+
+def is_alive(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+def wait_for(condition, pause=0.05, seconds=PATIENCE):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(pause)
+
+
+@contextmanager
+def started(command, cwd, **environment):
+    job = Job(command, cwd, **environment)
+    try:
+        yield job
+    finally:
+        for process in job.family():
+            with suppress(psutil.NoSuchProcess):
+                process.kill()
+        job.process.kill()
+        job.process.wait()
+
+
+def finish(command, cwd, status=0, **environment):
+    with started(command, cwd, **environment) as job:
+        job.wait(status)
+        return job.output
+
+
+def events(folder):
+    return EventAccumulator(str(folder), {"images": 0, "histograms": 0, "scalars": 0}).Reload()

@@ -1,0 +1,65 @@
+"""The order of trials, with made-up scores in place of training."""
+
+from types import SimpleNamespace
+
+import pytest
+from support import TINY
+
+from distdiff.config.loading import read_settings
+from distdiff.tuning import agenda as agenda_module
+from distdiff.tuning.agenda import Agenda
+from distdiff.tuning.definition import define
+from distdiff.tuning.ledger import Ledger
+from distdiff.tuning.request import Request
+
+
+def ledger_of(folder, **options):
+    request = Request(read_settings(TINY), **options)
+    return Ledger(folder, define(request, request.checked_space(None))[0], [])
+
+
+def play(agenda, trial):
+    loss = abs(trial.settings["model.dropout"] - 0.3) + trial.settings["model.encoder_layers"]
+    trial.status = "completed"
+    for epoch in range(1, 5):
+        trial.history.append({"validation_mse": loss + 1 / epoch})
+        if agenda.should_stop(trial) and epoch < 4:
+            trial.status = "pruned"
+            break
+    agenda.end(trial)
+
+
+def play_all(ledger):
+    agenda = Agenda(ledger)
+    while trial := agenda.start(1):
+        play(agenda, trial)
+    return ledger
+
+
+def test_the_paper_goes_first_and_a_horizons_winner_seeds_the_next(tmp_path):
+    ledger = play_all(ledger_of(tmp_path, horizons=[6, 12], trials=8))
+    short, long = ledger.definition.cells
+    for cell in (short, long):
+        first = ledger.searched(cell)[0]
+        assert (first.origin, first.settings["diffusion.p"]) == ("paper", 0.9)
+    (seeded,) = [trial for trial in ledger.searched(long) if trial.origin == "seeded"]
+    assert seeded.settings == ledger.winner(short).settings
+
+
+def test_a_resumed_search_proposes_and_prunes_as_an_unbroken_one(tmp_path):
+    unbroken = play_all(ledger_of(tmp_path, trials=16))
+    resumed = play_all(ledger_of(tmp_path, trials=9))
+    resumed.definition.trials = 16
+    assert play_all(resumed).trials == unbroken.trials
+    assert {trial.status for trial in unbroken.trials[9:]} == {"completed", "pruned"}
+
+
+def test_cells_share_a_time_budget_fairly(tmp_path, monkeypatch):
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(agenda_module, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    ledger = ledger_of(tmp_path, horizons=[2, 6, 12], trials=999, method="random")
+    agenda = Agenda(ledger, 180)
+    while trial := agenda.start(1):
+        clock.now += ledger.cells[trial.cell].horizon
+        play(agenda, trial)
+    assert [agenda.spent(cell) for cell in ledger.cells.values()] == pytest.approx([60] * 3, abs=12)

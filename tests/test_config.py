@@ -1,0 +1,130 @@
+import ast
+import sys
+
+import pytest
+from support import ROOT, finish
+
+from distdiff import DistdiffError
+from distdiff.config import build_config, dump_config
+from distdiff.config.catalogue import benchmarks
+from distdiff.config.loading import parse_assignments, read_settings
+from distdiff.tuning.request import parse_duration
+from distdiff.tuning.space import Space
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("train --dataset ETTh3", ["'ETTh3'", "Did you mean 'etth"]),
+        ("train --set model.dropuot=0.1", ["Did you mean 'model.dropout'"]),
+        ("train --set dropout=0.1", ["Did you mean 'model.dropout'"]),
+        ("train --set diffusion.schedule=cosin", ["Did you mean 'cosine'"]),
+        ("train --set diffusion.p=1.5", ["diffusion.p", "less than or equal to 1"]),
+        ("train --set model.width=65", ["multiple of heads", "such as"]),
+        ("train --set diffusion.steps=10", ["sampling_steps must be at most"]),
+        ("train --horizon 0", ["data.horizon"]),
+        ("train --preset papr", ["Did you mean 'paper'"]),
+        ("train --dataset etth1 --data x.csv", ["not both"]),
+        ("train --config absent.yaml", ["absent.yaml"]),
+        ("train --data absent.csv", ["absent.csv"]),
+        ("evaluate absent", ["model.json is missing"]),
+        ("evaluate absent --sampler erly", ["Did you mean 'early'"]),
+        ("evaluate absent --set model.width=8", ["cannot be set for this command"]),
+        ("tune --space papr", ["Did you mean 'paper'"]),
+        ("tune --time-budget soon", ["duration"]),
+        ("tune --horizons 96,x", ["whole numbers"]),
+        ("tune --workers-per-trial 2 --gpus-per-worker 0.5", ["NCCL"]),
+        ("table absent", ["search.json is missing"]),
+        ("study mian", ["Did you mean 'main'"]),
+    ],
+)
+def test_a_mistake_exits_2_with_one_message(cli, arguments, words):
+    message = cli(*arguments.split(), status=2).err.strip()
+    assert all(word in message for word in words), message
+    assert "\n" not in message
+
+
+@pytest.mark.parametrize(
+    "arguments", ["--help", "train --set model.x=1", "tune --space x", "study main --set x=1"]
+)
+def test_help_and_config_errors_import_neither_torch_nor_ray(tmp_path, arguments):
+    command = [sys.executable, "-X", "importtime", "-m", "distdiff", *arguments.split()]
+    lines = finish(command, tmp_path, status=0 if "help" in arguments else 2).splitlines()
+    imported = {line.rpartition("|")[2].strip() for line in lines}
+    assert "typer" in imported
+    assert not {"torch", "ray", "pandas"} & imported
+
+
+@pytest.mark.parametrize(
+    ("dataset", "horizon", "expected"),
+    [("etth1", 96, (0.4, 2, 2)), ("etth2", 720, (0.4, 2, 4)), ("Weather", 720, (0.2, 3, 4))],
+)
+def test_the_paper_preset_applies_the_papers_table(dataset, horizon, expected):
+    model = build_config(
+        {"preset": "paper", "data": {"dataset": dataset, "horizon": horizon}}
+    ).model
+    assert (model.dropout, model.encoder_layers, model.decoder_layers) == expected
+
+
+def test_the_papers_table_has_every_data_set_and_horizon():
+    assert len(benchmarks()) == 8
+    for name in benchmarks():
+        keys = read_settings(ROOT / "configs" / "paper" / f"{name}.yaml")
+        assert {key.split(".")[0] for key in keys} == {"96", "192", "336", "720"}
+
+
+def test_the_default_preset_knows_no_data_set():
+    configs = {
+        build_config({"data.dataset": name}).model_copy(update={"data": 0}) for name in benchmarks()
+    }
+    assert len(configs) == 1
+
+
+def test_a_dumped_config_reads_back_and_later_layers_win(tmp_path):
+    config = build_config({"preset": "paper"}, parse_assignments(["reading.time_column=007"]))
+    (path := tmp_path / "config.yaml").write_text(dump_config(config))
+    assert build_config(read_settings(path)) == config
+    assert config.reading.time_column == "007"
+    assert build_config(read_settings(path), {"model.width": 16}).model.width == 16
+
+
+@pytest.mark.parametrize(("text", "seconds"), [("90", 90), ("45m", 2700), ("1h30m", 5400)])
+def test_durations(text, seconds):
+    assert parse_duration(text) == seconds
+
+
+@pytest.mark.parametrize(
+    ("space", "word"),
+    [
+        ({"model.dropuot": [0.1]}, "model.dropout"),
+        ({"model.dropout": [0.1, 2]}, "cannot be 2"),
+        ({"model.dropout": {"low": 0.5, "high": 0.1}}, "low must not exceed"),
+        ({"data.horizon": [1, 2]}, "comparable"),
+    ],
+)
+def test_a_bad_space_is_refused_by_name(space, word):
+    with pytest.raises(DistdiffError, match=word):
+        Space.of(space).check(build_config())
+
+
+LAYERS = [
+    {"data", "model", "diffusion"},
+    {"evaluation"},
+    {"training"},
+    {"tuning", "studies"},
+    {"cli", "forecaster"},
+]
+
+
+def test_imports_point_one_way():
+    level = {name: index for index, layer in enumerate(LAYERS) for name in layer}
+    for path in (ROOT / "distdiff").glob("*/**/*.py"):
+        package = path.relative_to(ROOT).parts[1]
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                top, target, *_ = (getattr(node, "module", node.names[0].name) + ".").split(".")
+                if top == "distdiff" and target in level and target != package:
+                    assert level[target] < level.get(package, 0), (path, target)
+                assert top != "ray" or package == "tuning", path
+                if package in ("model", "diffusion"):
+                    assert top not in ("pandas", "accelerate", "pathlib"), path

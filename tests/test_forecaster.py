@@ -1,0 +1,231 @@
+import json
+import re
+import shlex
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+import torch
+from pandas.testing import assert_frame_equal
+from support import ROOT, TINY, wide_frame
+
+from distdiff import DistdiffError, DistdiffWarning, Forecaster
+
+NUMBERS = ["mean", "0.05", "0.5", "0.95"]
+
+
+def fit(data, **settings):
+    return Forecaster(config=TINY, settings=settings).fit(data)
+
+
+def long_form(frame):
+    return frame.rename_axis("ds").reset_index().melt("ds", var_name="unique_id", value_name="y")
+
+
+def of(table, name):
+    return table[table["unique_id"] == name].reset_index(drop=True)
+
+
+def test_a_forecast_continues_each_series_in_its_own_units(fitted, frame):
+    table, truth = fitted.predict(frame), wide_frame(412).tail(12)
+    assert list(table) == ["unique_id", "ds", *NUMBERS]
+    for name in frame:
+        assert list(of(table, name)["ds"]) == list(truth.index)
+        assert np.abs(of(table, name)["mean"].to_numpy() - truth[name]).mean() < 1.5
+
+
+def test_layout_order_and_company_do_not_change_a_forecast(fitted, frame):
+    expected = of(fitted.predict(frame), "b")
+    for data in (frame[["c", "b"]], frame["b"], long_form(frame).sample(frac=1), frame.tail(24)):
+        assert_frame_equal(of(fitted.predict(data), "b"), expected, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:The .* sampler")
+@pytest.mark.parametrize("sampler", ["calibrated", "early", "full", "instance"])
+def test_a_seed_gives_the_same_paths_whatever_the_batch(fitted, frame, sampler):
+    paths = fitted.sample(frame, 5, sampler=sampler, seed=3)
+    assert_frame_equal(fitted.sample(frame[["c"]], 5, sampler=sampler, seed=3), of(paths, "c"))
+    assert not paths.equals(fitted.sample(frame, 5, sampler=sampler, seed=4))
+
+
+def test_uncalibrated_samplers_say_so(fitted, frame):
+    with pytest.warns(DistdiffWarning, match="not calibrated"):
+        fitted.predict(frame, sampler="early")
+
+
+def test_paths_agree_with_the_quantiles(fitted, frame):
+    table = fitted.sample(frame, 400).merge(fitted.predict(frame, [0.1, 0.5, 0.97]))
+    for level in (0.1, 0.5, 0.97):
+        below = (table["y"] < table[str(level)]).groupby([table["unique_id"], table["ds"]]).mean()
+        np.testing.assert_allclose(below, level, atol=0.08)
+        assert below.mean() == pytest.approx(level, abs=0.02)
+
+
+def test_any_levels_come_in_order_and_impossible_ones_are_refused(fitted, frame):
+    table = fitted.predict(frame, [0.999, 0.00001, 0.5, 0.50001])
+    assert list(table)[3:] == ["0.00001", "0.5", "0.50001", "0.999"]
+    assert (np.diff(table.iloc[:, 3:]) >= 0).all()
+    with pytest.raises(DistdiffError, match="between 0 and 1"):
+        fitted.predict(frame, [5, 95])
+
+
+def test_newer_and_unseen_series_are_forecast(fitted):
+    newer = wide_frame(612).assign(new=lambda f: 1000 * f["a"])
+    table = fitted.predict(newer.head(600))
+    assert table["ds"].min() == newer.index[600]
+    assert np.abs(of(table, "new")["mean"].to_numpy() - newer["new"][600:]).mean() < 3000
+
+
+def test_another_frequency_is_refused(fitted):
+    with pytest.raises(DistdiffError, match="steps of h"):
+        fitted.predict(wide_frame(frequency="D"))
+
+
+def test_the_time_zone_and_the_type_of_ids_come_back():
+    frame = wide_frame(names=(7, 8)).set_axis(
+        pd.date_range(end="2024-03-31 00:00", periods=400, freq="h", tz="Europe/Berlin")
+    )
+    data = long_form(frame).astype({"unique_id": int})
+    table = fit(data).predict(data)
+    expected = pd.date_range("2024-03-31 01:00", periods=12, freq="h", tz="Europe/Berlin")
+    assert list(of(table, 7)["ds"]) == list(expected)
+    assert str(table["ds"].dt.tz) == "Europe/Berlin"
+
+
+def test_fitting_twice_gives_the_same_model_and_leaves_the_random_state(frame):
+    state, model = torch.get_rng_state(), fit(frame)
+    first = model.predict(frame)
+    fit(frame, runtime={"precision": "bfloat16"})
+    assert_frame_equal(model.fit(frame).predict(frame), first, check_exact=True)
+    assert torch.equal(state, torch.get_rng_state())
+
+
+def test_awkward_series_get_sensible_forecasts():
+    frame = wide_frame(names=("gaps", "late", "offset", "short"))
+    frame.loc[frame.index[[*range(50, 90), 397, 398]], "gaps"] = np.nan
+    frame.iloc[:250, 1], frame.iloc[:-20, 3] = np.nan, np.nan
+    frame["offset"] = 1e12 + frame["offset"] / 10
+    frame = frame.assign(constant=5.0, zeros=0.0, rare=(np.arange(400) % 97 == 0) * 4.0)
+    with pytest.warns(DistdiffWarning, match=r"short \(20 values\).*needs 28"):
+        table = fit(frame).predict(frame, non_negative=True)
+    assert (table[NUMBERS] >= 0).all().all()
+    for name, level, slack in [
+        ("gaps", 10, 5),
+        ("late", 20, 5),
+        ("offset", 1e12 + 3, 0.5),
+        ("constant", 5, 0.05),
+        ("zeros", 0, 0.05),
+        ("rare", 0, 1),
+    ]:
+        assert np.abs(of(table, name)["mean"] - level).max() < slack, name
+
+
+def test_sizes_adapt_to_three_years_of_months():
+    frame = wide_frame(36, ["sales"], "MS")
+    with pytest.warns(DistdiffWarning, match="intervals are rough"):
+        table = Forecaster(horizon=6, max_steps=20).fit(frame).predict(frame)
+    assert list(table["ds"]) == list(pd.date_range("2026-02-01", periods=6, freq="MS"))
+    assert table["mean"].between(2, 18).all()
+    with pytest.raises(DistdiffError, match="--horizon 16 at most"):
+        Forecaster().fit(frame)
+
+
+def test_changing_the_future_moves_no_earlier_forecast(frame):
+    frame = frame.assign(gaps=frame["a"].mask(np.arange(400) % 7 < 3))
+    changed, cut = frame.copy(), frame.index[350]
+    changed.loc[cut:] = changed.loc[cut:] * -40 + 1000
+    results = []
+    for data in (frame, changed):
+        forecasts = fit(data).backtest(data.assign(unseen=data["b"] * 2), stride=1).forecasts
+        results.append(
+            [
+                forecasts[side].drop(columns="y")
+                for side in (forecasts["cutoff"] < cut, forecasts["cutoff"] >= cut)
+            ]
+        )
+    assert len(results[0][0]) == 31 * 5 * 12
+    assert_frame_equal(results[0][0], results[1][0], check_exact=True)
+    assert not results[0][1].equals(results[1][1])
+
+
+def test_a_backtests_scores_follow_from_its_forecasts(fitted, frame):
+    result = fitted.backtest(frame)
+    table = result.forecasts
+    assert table["ds"].min() == frame.index[320]
+    errors = ((table["mean"] - table["y"]) / table["unique_id"].map(frame[:280].std(ddof=0))) ** 2
+    ours = [part[part["model"] == "distdiff"] for part in (result.by_series, result.by_lead)]
+    np.testing.assert_allclose(ours[0]["mse"], errors.groupby(table["unique_id"]).mean(), rtol=1e-4)
+    np.testing.assert_allclose(
+        ours[1]["mse"], errors.groupby(table["ds"] - table["cutoff"]).mean(), rtol=1e-4
+    )
+    assert set(result.scores["model"]) == {
+        "distdiff",
+        "repeat last",
+        "seasonal naive",
+        "least squares",
+    }
+
+
+def test_a_backtest_says_when_a_baseline_wins(fitted, frame):
+    periodic = frame.assign(**{name: np.resize(frame[name][:24], 400) for name in frame})
+    assert "seasonal naive baseline wins" in fitted.backtest(periodic).verdict
+    with pytest.raises(DistdiffError, match="used in fitting"):
+        fitted.backtest(frame[:300])
+
+
+def test_a_saved_model_forecasts_the_same_and_is_not_overwritten(fitted, frame, tmp_path):
+    fitted.save(tmp_path / "my model")
+    loaded = Forecaster.load(tmp_path / "my model", "cpu")
+    assert_frame_equal(loaded.sample(frame, 3), fitted.sample(frame, 3), check_exact=True)
+    with pytest.raises(DistdiffError, match="overwrite=True"):
+        fitted.save(tmp_path / "my model")
+
+
+@pytest.mark.parametrize(
+    ("name", "damage", "word"),
+    [
+        ("model.safetensors", lambda content: content[:-9], "truncated"),
+        ("model.json", lambda content: content[:99], "truncated"),
+        ("model.json", lambda content: b'{"architectures": []}', "not a distdiff model"),
+        ("model.json", lambda content: content.replace(b'version": 1', b'version": 99'), "Upgrade"),
+        ("model.json", lambda content: content.replace(b'"width": 8', b'"width": 16'), "edited"),
+    ],
+)
+def test_a_damaged_foreign_or_newer_model_is_refused(fitted, tmp_path, name, damage, word):
+    fitted.save(tmp_path)
+    (tmp_path / name).write_bytes(damage((tmp_path / name).read_bytes()))
+    with pytest.raises(DistdiffError, match=word):
+        Forecaster.load(tmp_path)
+
+
+def test_names_stay_text_in_tables_and_plots(cli, fitted, tmp_path):
+    names = ["=1+1", r"$\frac{$ & 100%", "../up", "007", "温度"]
+    wide_frame(names=names).to_csv("in.csv")
+    fitted.save("model")
+    for kind in ("csv", "xlsx", "parquet"):
+        cli("forecast", "model", "--data", "in.csv", "--out", f"out.{kind}", "--plot", "out.png")
+    assert list(pd.read_csv("out.csv")["unique_id"].unique()) == ["'=1+1", *names[1:]]
+    assert list(pd.read_parquet("out.parquet")["unique_id"].unique()) == names
+    cells = openpyxl.load_workbook("out.xlsx").active["A"][1::12]
+    assert [(cell.value, cell.data_type) for cell in cells] == [(name, "s") for name in names]
+    assert [
+        s["name"] for s in json.loads(cli("inspect", "in.csv", "--json").out)["series"]
+    ] == names
+    assert (
+        "overwrite" in cli("forecast", "model", "--data", "in.csv", "--out", "in.csv", status=2).err
+    )
+
+
+def test_the_readmes_examples_run(cli, tmp_path):
+    wide_frame(150, ["load"]).to_csv("load.csv")
+    blocks = re.findall(r"```(\w*)\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    (code,) = [text for kind, text in blocks if kind == "python"]
+    assert len(code.strip().splitlines()) <= 5
+    exec(code, {})
+    (tmp_path / "forecast.png").unlink()
+    (commands,) = [text for kind, text in blocks if kind == "sh" and "load.csv" in text]
+    for line in commands.splitlines():
+        cli(*shlex.split(line)[1:])
+    assert len(pd.read_csv("forecast.csv")) == 24
+    assert (tmp_path / "forecast.png").read_bytes().startswith(b"\x89PNG")

@@ -1,0 +1,115 @@
+import pytest
+import torch
+from support import tiny_config
+from torch.utils.flop_counter import FlopCounterMode
+
+from distdiff.data.dataset import Dataset
+from distdiff.data.synthetic import synthetic_panel
+from distdiff.evaluation.metrics import INTERVAL_LEVELS, forecast_terms
+from distdiff.evaluation.predictor import Calibration, Predictor
+from distdiff.evaluation.sampling import Sampling
+from distdiff.evaluation.trained import build_network
+from distdiff.model.layers import Dropout, fused_attention, packed_attention
+from distdiff.model.quantiles import LEVELS
+from distdiff.training.ranks import Ranks
+from distdiff.training.stepper import Stepper
+
+PRESETS = pytest.mark.parametrize("preset", ["default", "paper"])
+DEVICES = ["meta", pytest.param("cuda", marks=pytest.mark.gpu)]
+
+
+def parts(settings, device="cpu"):
+    """An untrained network with no weight at zero, so that every path through it matters."""
+    dataset = Dataset.of(synthetic_panel(300), tiny_config(settings), torch.device(device))
+    network = build_network(dataset.config, 4, "h")
+    generator = torch.Generator().manual_seed(0)
+    for parameter in network.parameters():
+        parameter.data += 0.1 * torch.randn(parameter.shape, generator=generator)
+    return dataset, Sampling.of(network.to(device), dataset.config)
+
+
+@PRESETS
+@pytest.mark.parametrize("stop", [1, 350])
+def test_the_fast_sampler_agrees_with_the_literal_loop(preset, stop):
+    dataset, sampling = parts({"preset": preset, "data.horizon": 13, "data.context": 25})
+    batch = dataset.test.gather(dataset.test.spread(6))
+    literal = sampling.literal(batch, 5, stop)
+    assert literal.std(1).mean() > 0.001
+    torch.testing.assert_close(sampling.stopped(batch, 5, stop), literal, atol=0.05, rtol=0)
+    *_, (_, unskipped) = sampling.trajectory(batch, 5, sampling.schedule.steps(stop, skip=False))
+    torch.testing.assert_close(unskipped, literal, atol=1e-5, rtol=0)
+
+
+@PRESETS
+def test_a_rows_samples_do_not_depend_on_its_batch(preset):
+    dataset, sampling = parts({"preset": preset})
+    rows = dataset.test.spread(6)
+    together = sampling.stopped(dataset.test.gather(rows), 3)
+    alone = torch.cat([sampling.stopped(dataset.test.gather(row[None]), 3) for row in rows])
+    torch.testing.assert_close(together, alone, atol=1e-5, rtol=0)
+
+
+def test_the_papers_network_follows_a_shift_and_scale_of_its_context():
+    dataset, sampling = parts({"preset": "paper"})
+    batch = dataset.test.gather(dataset.test.spread(3))
+    moved = sampling.stopped(batch._replace(context=5 * batch.context + 7), 2)
+    torch.testing.assert_close(moved, 5 * sampling.stopped(batch, 2) + 7, atol=1e-3, rtol=0)
+
+
+def test_per_instance_stopping_returns_a_step_of_each_rows_own_trajectory():
+    dataset, sampling = parts({"preset": "paper"})
+    batch = dataset.test.gather(dataset.test.spread(8))
+    chosen = sampling.per_instance(batch, 3)
+    steps = dict(sampling.trajectory(batch, 3, sampling.schedule.grid))
+    for row in range(8):
+        (stop,) = [t for t, estimate in steps.items() if torch.equal(estimate[row], chosen[row])]
+        assert 150 <= stop <= 900
+
+
+@PRESETS
+@pytest.mark.parametrize("device", DEVICES)
+def test_training_and_sampling_stay_on_the_device(preset, device):
+    """`meta` raises on any stray CPU tensor and on any value read by the host."""
+    dataset, sampling = parts({"preset": preset, "training.accumulation": 2}, device)
+    ranks = Ranks(dataset.config.runtime)
+    ranks.device = torch.device(device)
+    t, losses = Stepper(sampling.network, dataset.config, dataset.train, 10, ranks)(3, 350)
+    assert (t.device.type, losses.shape) == (device, (16, 2))
+
+    predictor = Predictor(sampling, 350, Calibration(torch.zeros(12, len(LEVELS)), 0.5, 1, 0.2))
+    batch = dataset.test.gather(torch.arange(3))
+    for sampler in ("calibrated", "early", "full"):
+        terms = forecast_terms(predictor.forecast(batch, sampler, 4, INTERVAL_LEVELS), batch.target)
+        assert terms.device.type == predictor.paths(batch, sampler, 4).device.type == device
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("precision", ["float32", "bfloat16", "float16"])
+def test_a_gpu_samples_what_the_cpu_does(precision):
+    results = []
+    for device, settings in (("cpu", {}), ("cuda", {"runtime.precision": precision})):
+        dataset, sampling = parts(settings, device)
+        results.append(sampling.stopped(dataset.test.gather(torch.arange(4)), 3).cpu())
+    torch.testing.assert_close(*results, atol=0.1, rtol=0)
+
+
+def test_packed_attention_agrees_with_torchs():
+    query, key, value = torch.randn(3, 2, 5, 12, generator=torch.Generator().manual_seed(0))
+    arguments = query[:, :4].contiguous(), key, value, 3
+    torch.testing.assert_close(packed_attention(*arguments), fused_attention(*arguments))
+
+
+def test_dropout_drops_its_share_and_keeps_the_mean():
+    torch.manual_seed(0)
+    dropped = Dropout(0.4)(torch.ones(200_001))
+    assert (dropped == 0).float().mean() == pytest.approx(0.4, abs=0.005)
+    assert dropped.mean() == pytest.approx(1, abs=0.01)
+
+
+@PRESETS
+def test_the_count_of_operations_agrees_with_torchs(preset):
+    sizes = {"model.width": 64, "model.feedforward": 128, "model.encoder_layers": 2}
+    dataset, sampling = parts({"preset": preset, **sizes})
+    with FlopCounterMode(display=False) as counter:
+        sampling.literal(dataset.test.gather(torch.arange(2)), 3, 1000)
+    assert counter.get_total_flops() == pytest.approx(6 * sampling.network.cost().of(1), rel=0.05)

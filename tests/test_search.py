@@ -1,0 +1,159 @@
+"""Searches on a real local Ray, each as a user starts it."""
+
+import ipaddress
+import json
+import shutil
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+
+import optuna
+import pandas as pd
+import psutil
+import pytest
+from support import ROOT, TINY, events, finish, sets, started, wait_for, wide_frame
+
+TUNE = [sys.executable, ROOT / "launch" / "tune.py"]
+TINY_TUNE = [*TUNE, "--config", TINY]
+ENDED = ["completed", "pruned"]
+
+
+def trials(folder):
+    path = folder / "trials.csv"
+    return (
+        pd.read_csv(path, keep_default_na=False) if path.exists() else pd.DataFrame({"status": []})
+    )
+
+
+def finished_files(folder):
+    files = {path.name: path.read_text() for path in folder.glob("trials/*.json")}
+    return {name: text for name, text in files.items() if json.loads(text)["status"] in ENDED}
+
+
+def addresses(job):
+    """Of every listener and every peer of the job's processes."""
+    found = set()
+    for process in [psutil.Process(job.process.pid), *job.family()]:
+        with suppress(psutil.Error):
+            for link in process.net_connections("inet"):
+                if link.status == psutil.CONN_LISTEN or link.raddr:
+                    found.add((link.raddr or link.laddr).ip.removeprefix("::ffff:"))
+    return found
+
+
+def test_a_search_of_a_users_file_leaves_its_table_and_all_else(cli, tmp_path):
+    wide_frame().to_csv(tmp_path / "R&D 100%_data.csv")
+    flags = ["--data", "R&D 100%_data.csv", "--horizons", "6,12", "--trials", 5, "--seeds", 2]
+    command = [*TINY_TUNE, *flags, "--space", "wide", "--objective", "crps", "--out", "my search"]
+    output, folder = finish(command, tmp_path), tmp_path / "my search"
+    assert not [line for line in output.splitlines() if "pid=" in line or ".cc:" in line]
+
+    table = trials(folder)
+    searched, finals = table[table["origin"] != "final"], table[table["origin"] == "final"]
+    assert list(searched.groupby("horizon").size()) == [5, 5]
+    assert list(searched.groupby("horizon")["origin"].first()) == ["paper", "paper"]
+    assert set(searched["test_mse"]) == {""}
+    assert list(finals.groupby("horizon")["test_mse"].nunique()) == [2, 2]
+    assert (
+        (searched["diffusion.schedule"] == "cosine") == (searched["diffusion.beta_end"] == "")
+    ).all()
+
+    completed = searched[searched["status"] == "completed"]
+    winners = completed.loc[completed.groupby("horizon")["validation_crps"].idxmin()]
+    (row,) = pd.read_csv(folder / "table.csv").to_dict("records")
+    assert row["Dataset"] == "R&D 100%_data"
+    assert row["Schedule"] == "{" + ",".join(winners["diffusion.schedule"]) + "}"
+    assert row["Test MSE"].count("±") == 2
+    assert cli("table", folder, "--format", "latex").out == (folder / "table.tex").read_text()
+
+    (best,) = folder.glob("best/*_12.yaml")
+    cli("train", "--config", best, "--out", "again")
+    again = pd.read_csv("again/history.csv")["validation_crps"].min()
+    assert again == pytest.approx(winners["validation_crps"].iloc[1], rel=1e-4)
+
+    study = optuna.load_study(study_name=best.stem, storage=f"sqlite:///{folder}/optuna.db")
+    assert study.best_value == pytest.approx(again, rel=1e-4)
+    board = events(folder / "tensorboard" / best.stem / f"trial-{winners['trial'].iloc[1]}")
+    assert board.Images("drift/curve")
+    assert "_hparams_/session_start_info" in board.PluginTagToContent("hparams")
+    assert (folder / "plots" / f"{best.stem}.png").exists()
+    assert not list(folder.rglob("*.safetensors"))
+
+    if shutil.which("pdflatex"):
+        document = r"\documentclass{article}\begin{document}\input{table.tex}\end{document}"
+        latex = ["pdflatex", "-halt-on-error", "-jobname=check", document]
+        subprocess.run(latex, cwd=folder, check=True, capture_output=True, timeout=60)
+
+
+def test_ctrl_c_and_sigkill_lose_no_finished_trial_and_leave_no_process(cli, tmp_path):
+    wide_frame().to_csv(tmp_path / "data.csv")
+    (space := tmp_path / "space.yaml").write_text("model.dropout: {low: 0.0, high: 0.5}")
+    folder, kept = tmp_path / "search", {}
+    first = [*TINY_TUNE, "--data", "data.csv", "--space", "space.yaml", "--trials", 500]
+    for command, number in ((first, signal.SIGINT), ([*TUNE, "--resume"], signal.SIGKILL)):
+        with started([*command, "--out", "search"], tmp_path) as job:
+            job.until(lambda: trials(folder)["status"].isin(ENDED).sum() >= len(kept) + 2)  # noqa: B023
+            job.process.send_signal(number)
+            job.wait(130 if number == signal.SIGINT else -number)
+            wait_for(lambda: not job.family(), seconds=90)
+        assert "Traceback" not in job.output
+        assert kept.items() < finished_files(folder).items()
+        kept = finished_files(folder)
+
+    count = len(list(folder.glob("trials/*.json"))) + 2
+    finish([*TUNE, "--resume", "--out", "search", "--trials", count], tmp_path)
+    assert kept.items() < finished_files(folder).items()
+    table = trials(folder)
+    assert table["status"].isin(ENDED).sum() == table["model.dropout"].nunique() == count
+
+    wide_frame(seed=1).to_csv(tmp_path / "data.csv")
+    space.write_text("model.dropout: {low: 0.0, high: 0.4}")
+    message = cli("tune", "--resume", "--out", "search", status=2).err
+    assert "data.csv has changed" in message
+    assert "space.yaml, model.dropout was" in message
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_bad_trials_are_recorded_never_win_and_stay_on_loopback(tmp_path, workers):
+    """The paper's setting is the one good trial; each choice of seed brings its own disaster."""
+    (tmp_path / "space.yaml").write_text(
+        "training.seed: [1, 2, 3]\n"
+        "training.accumulation: {by: training.seed, cases: {1: [999]}}\n"
+        "training.learning_rate: {by: training.seed, cases: {2: [1.0e+30]}}\n"
+        f"model.feedforward: {{by: training.seed, cases: {{3: [{2**45}]}}}}\n"
+    )
+    flags = ["--space", "space.yaml", "--trials", 4, "--workers-per-trial", workers]
+    seen = set()
+    with started([*TINY_TUNE, *flags, "--out", "search"], tmp_path) as job:
+        while job.process.poll() is None:
+            seen |= addresses(job)
+            with suppress(subprocess.TimeoutExpired):
+                job.process.wait(0.5)
+        job.wait()
+        assert not job.family()
+    assert seen
+    assert all(ipaddress.ip_address(address).is_loopback for address in seen), seen
+    table = trials(tmp_path / "search").set_index("training.seed").sort_index()
+    assert list(table["status"]) == ["completed", "failed", "diverged", "out_of_memory"]
+    for seed, word in ((1, "batch_size"), (2, "learning_rate"), (3, "memory")):
+        assert word in table["reason"][seed]
+    assert "seed: 0" in (tmp_path / "search/best/demo_12.yaml").read_text().split("evaluation")[0]
+
+
+def test_a_search_whose_trials_all_fail_says_why_and_marks_its_cell(cli, tmp_path):
+    command = [*TINY_TUNE, "--trials", 2, *sets(training={"accumulation": 999}), "--out", "search"]
+    output = finish(command, tmp_path, status=1)
+    assert "No trial completed" in output
+    assert "batch_size" in output
+    shown = cli("table", "search")
+    assert "{–}" in shown.out
+    assert "demo_12" in shown.err
+
+
+def test_a_request_that_can_never_be_met_is_refused(tmp_path):
+    output = finish(
+        [*TINY_TUNE, "--workers-per-trial", 9999, "--out", "search"], tmp_path, status=2
+    )
+    assert "needs 9999 workers" in output
+    assert not (tmp_path / "search" / "search.json").exists()

@@ -1,0 +1,91 @@
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+from support import DISTDIFF, ROOT, TINY, finish, tiny_config
+
+from distdiff.config.loading import read_settings
+from distdiff.data.dataset import Dataset
+from distdiff.data.synthetic import synthetic_panel
+from distdiff.studies.baselines import score_baseline
+from distdiff.studies.peers import PEERS, Peer
+from distdiff.studies.spec import Study
+
+NAMES = sorted(path.stem for path in (ROOT / "configs" / "studies").glob("*.yaml"))
+SMALL = read_settings(TINY) | {
+    "training.epochs": 1,
+    "training.max_steps": 3,
+    "evaluation.stride": 97,
+}
+MINIATURE = ["--dataset", "demo", *(f"--set={key}={value}" for key, value in SMALL.items())]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_every_study_runs_in_miniature(cli, name):
+    study = Study.read(name)
+    if set(study.baselines) & set(PEERS):
+        pytest.importorskip("neuralforecast")
+    cli("study", name, *MINIATURE, "--serial", "--out", "out")
+    folder = Path("out", name)
+    for measure in study.measures:
+        results = pd.read_csv(folder / f"{measure}.csv")
+        assert set(results["dataset"]) == {"demo"}
+        for axis, values in study.score.items():
+            if axis not in SMALL:
+                assert results[axis.rpartition(".")[2]].nunique() == len(values)
+    table = pd.read_csv(folder / "table.csv")
+    assert table.iloc[:, -1].astype(str).str.contains(r"\d").any()
+    assert (folder / "table.tex").read_text().startswith(r"\begin{tabular}")
+    assert (folder / "figure.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_studies_train_on_ray_share_runs_and_resume(cli, tmp_path):
+    finish([*DISTDIFF, "study", "components", *MINIATURE], tmp_path)
+    models = sorted(Path("runs/studies/models").glob("*/model.safetensors"))
+    scores = pd.read_csv("runs/studies/components/scores.csv")
+    assert len(models) == 2
+    stamp = models[0].stat().st_mtime_ns
+    (models[1].parent / "model.json").unlink()
+    shutil.rmtree(models[1].parent / "measures")
+    cli("study", "components", "headline", *MINIATURE, "--serial")
+    assert sorted(Path("runs/studies/models").glob("*/model.safetensors")) == models
+    assert models[0].stat().st_mtime_ns == stamp
+    assert list(pd.read_csv("runs/studies/components/scores.csv")["mse"]) == list(scores["mse"])
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_committed_tables_follow_from_the_committed_results(cli, name):
+    shutil.copytree(ROOT / "results" / name, name)
+    tables = {path: path.read_text() for path in Path(name).glob("*.md")}
+    cli("study", name, "--report", "--out", ".")
+    assert tables
+    assert {path: path.read_text() for path in tables} == tables
+
+
+@pytest.fixture(scope="module")
+def dataset():
+    config = tiny_config({"data.context": 32, "training.max_steps": 2, "evaluation.stride": 7})
+    return Dataset.of(synthetic_panel(400, 2), config, torch.device("cpu"))
+
+
+@pytest.mark.parametrize("name", PEERS)
+def test_each_peer_forecasts_our_windows(dataset, name):
+    """A forecast that matches when asked for alone was made from the window that we score it on."""
+    pytest.importorskip("neuralforecast")
+    peer, windows = Peer.fit(name, dataset, 2), dataset.test.strided(7)
+    forecasts = peer.forecast(windows).view(2, windows.windows, 12)
+    assert forecasts.isfinite().all()
+    if name != "TimesNet":  # it picks its periods from the whole batch
+        alone = peer.forecast(dataset.test.strided(999))
+        torch.testing.assert_close(alone, forecasts[:, 0], atol=1e-3, rtol=1e-3)
+    assert not torch.allclose(forecasts[:, 0], forecasts[:, 1])
+
+
+def test_the_linear_gaussian_baseline_is_calibrated_on_a_gaussian_process():
+    config = tiny_config({"evaluation.samples": 100})
+    dataset = Dataset.of(synthetic_panel(6000, cycle=0), config, torch.device("cpu"))
+    scores = score_baseline("linear Gaussian", dataset)
+    assert scores["coverage_90"] == pytest.approx(0.9, abs=0.025)
+    assert scores["mse"] == pytest.approx(score_baseline("least squares", dataset)["mse"])

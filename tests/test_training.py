@@ -1,0 +1,142 @@
+import json
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+from support import TINY, events, sets, tiny_config, wide_frame
+
+from distdiff import Forecaster
+from distdiff.config import build_config
+from distdiff.data.synthetic import synthetic_panel
+from distdiff.training.ranks import Ranks
+from distdiff.training.trainer import Trainer
+
+TRAIN = ["train", "--config", TINY]
+
+
+def trainer_of(config, panel=None):
+    return Trainer(config, panel or synthetic_panel(300), Ranks(config.runtime))
+
+
+def test_a_run_leaves_its_scores_drift_and_model(cli):
+    shown = cli(*TRAIN)
+    run = Path("runs/demo_12")
+    assert all(name in shown.out for name in ("repeat last", "seasonal naive", "least squares"))
+    assert "synthetic" in shown.err
+    assert f"distdiff forecast {run}" in shown.err
+
+    metrics = json.loads((run / "metrics.json").read_text())
+    assert (metrics["sampler"], metrics["world_size"]) == ("calibrated", 1)
+    assert metrics["stride"] > 1
+    assert json.loads(cli("evaluate", run, "--json").out)["mse"] == pytest.approx(
+        metrics["mse"], rel=0.02
+    )
+    every = json.loads(cli("evaluate", run, "--json", "--stride", 1, "--sampler", "early").out)
+    assert (every["windows"], every["values"]) == (589, 589 * 4 * 12)
+    assert Forecaster.load(run).t_delta == metrics["t_delta"]
+
+    board, history = events(run / "tensorboard"), pd.read_csv(run / "history.csv")
+    assert [event.value for event in board.Scalars("drift/t_delta")] == list(history["t_delta"])
+    for tag in ("loss/train", "validation/mse", "train/learning_rate", "train/rows_per_second"):
+        assert [event.step for event in board.Scalars(tag)] == [10, 20]
+    for name in ("curve", "error_by_step", "fans", "timesteps"):
+        assert [event.step for event in board.Images(f"drift/{name}")] == [10, 20]
+    assert len(board.Histograms("drift/breakpoints")) == 2
+    assert (run / "drift.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_folder_is_never_overwritten_unasked(cli):
+    short = [*TRAIN, "--epochs", 1]
+    cli(*short)
+    weights = Path("runs/demo_12/model.safetensors")
+    before = weights.read_bytes()
+    assert "runs/demo_12-2" in cli(*short, "--seed", 1).err
+    assert "--resume" in cli(*short, "--seed", 1, "--out", weights.parent, status=2).err
+    assert "not a run" in cli(*short, "--out", "runs", "--overwrite", status=2).err
+    assert weights.read_bytes() == before
+    cli(*short, "--seed", 1, "--out", weights.parent, "--overwrite")
+    assert weights.read_bytes() == Path("runs/demo_12-2/model.safetensors").read_bytes() != before
+
+
+def test_resuming_refuses_a_changed_config_or_file_by_name(cli):
+    wide_frame().to_csv("my data.csv")
+    cli(*TRAIN, "--data", "my data.csv", "--out", "run", "--epochs", 1)
+    resume = ["train", "--out", "run", "--resume"]
+    assert "model.dropout was" in cli(*resume, *sets(model={"dropout": 0.45}), status=2).err
+    wide_frame(seed=1).to_csv("my data.csv")
+    assert "my data.csv has changed" in cli(*resume, status=2).err
+    assert "my data.csv has changed" in cli("evaluate", "run", status=2).err
+
+
+def test_a_damaged_newest_checkpoint_falls_back_to_the_one_before(cli):
+    cli(*TRAIN, "--out", "run")
+    weights = Path("run/model.safetensors").read_bytes()
+    newest = max(Path("run/checkpoints").iterdir())
+    newest.write_bytes(newest.read_bytes()[:-4] + b"oops")
+    message = cli("train", "--out", "run", "--resume").err
+    assert "damaged" in message
+    assert "resuming at step 10" in message
+    assert Path("run/model.safetensors").read_bytes() == weights
+
+
+def test_a_loss_that_is_not_finite_stops_the_run_with_its_cause(cli):
+    message = cli(*TRAIN, *sets(training={"learning_rate": "1.0e+30"}), status=1).err
+    assert "diverged" in message
+    assert "training.learning_rate" in message
+
+
+def test_max_steps_bounds_the_run_and_the_decay():
+    trainer = trainer_of(tiny_config({"training.epochs": 9, "training.max_steps": 25}))
+    while not trainer.finished:
+        report = trainer.run_epoch()
+    assert report.step == 25
+    assert report.learning_rate < 0.0001
+
+
+def test_the_first_epoch_is_uniform_and_later_ones_favour_high_noise():
+    trainer = trainer_of(tiny_config({"training.batch_size": 400}))
+    first, second = trainer.run_epoch(), trainer.run_epoch()
+    above = slice(first.pilot.t_delta // 50, None)
+    assert first.tally[:, 0].min() > 150
+    assert second.tally[above, 0].sum() / 4000 == pytest.approx(0.9, abs=0.02)
+
+
+def test_patience_stops_training_and_the_best_epoch_is_kept():
+    training = {"epochs": 30, "patience": 2, "learning_rate": 0.3, "averaging": 0}
+    trainer, weights = trainer_of(tiny_config({"training": training})), []
+    while not trainer.finished:
+        score = trainer.run_epoch().validation["mse"]
+        weights.append((score, trainer.network.context_positions.clone()))
+    assert len(weights) == trainer.progress.best_epoch + 2
+    best = min(weights, key=lambda pair: pair[0])[1]
+    assert torch.equal(trainer.finish().network.context_positions, best)
+
+
+def test_accumulation_gives_the_gradients_of_one_pass():
+    gradients = []
+    for passes in (1, 3):
+        trainer = trainer_of(tiny_config({"model.dropout": 0, "training.accumulation": passes}))
+        trainer.stepper(0, None)
+        gradients.append([parameter.grad for parameter in trainer.stepper.live.parameters()])
+    torch.testing.assert_close(*gradients)
+
+
+@pytest.mark.parametrize("precision", ["bfloat16", "float16"])
+def test_half_precision_learns_what_float32_does(precision):
+    reports = [
+        trainer_of(tiny_config({"runtime.precision": one, "model.dropout": 0})).run_epoch()
+        for one in ("float32", precision)
+    ]
+    assert reports[1].validation["mse"] == pytest.approx(reports[0].validation["mse"], rel=0.05)
+
+
+@pytest.mark.parametrize("series", [1, 7, 862])
+@pytest.mark.parametrize("preset", ["default", "paper"])
+def test_pilot_and_validation_plan_under_a_fifth_of_the_work_at_any_width(series, preset):
+    config = build_config({"preset": preset, "data.dataset": "demo"})
+    trainer = trainer_of(config, synthetic_panel(1200, series))
+    plan, cost = trainer.plan, trainer.network.cost()
+    pilot = plan.pilot_windows * plan.pilot_series * 20 * cost.of(plan.pilot_samples)
+    validation = plan.validation_rows * cost.of(trainer.sampling.centre_draws)
+    assert pilot + validation < 0.2 * plan.epoch_steps * config.training.batch_size * 3 * cost.of(1)
