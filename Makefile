@@ -1,9 +1,9 @@
 # Every target sets up .venv by itself. PYTHON chooses the interpreter that creates it.
 PYTHON ?= python3
 BIN := .venv/bin
-PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
+PIP := $(BIN)/pip install --quiet --no-compile --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint benchmark docs
 
 demo: .venv/product
 	$(BIN)/distdiff train
@@ -18,6 +18,9 @@ lint: .venv/dev
 
 benchmark: .venv/peers
 	$(BIN)/python -m benchmarks speed
+
+docs: .venv/product
+	$(BIN)/python docs/refresh.py
 
 .venv/product: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

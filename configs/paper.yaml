@@ -1,5 +1,6 @@
 # The paper's method. paper/<dataset>.yaml adds its layers and dropout for the nearest horizon.
 model:
+  patch: 24
   width: 128
   heads: 4
   feedforward: 512

@@ -75,7 +75,10 @@ def test_a_signal_stops_all_ranks_and_one_rank_resumes(cli, tmp_path, number):
         "train",
         "--config",
         TINY,
-        *sets(training={"steps_per_epoch": 150}, model={"dropout": 0}),
+        *sets(
+            training={"steps_per_epoch": 80, "epochs": 1, "learning_rate": 0.001},
+            model={"dropout": 0},
+        ),
     ]
     with started([*accelerate(), "-m", "distdiff", *command, "--out", "run"], tmp_path) as job:
         job.until(lambda: any(tmp_path.glob("run/tensorboard/*")))
@@ -86,20 +89,22 @@ def test_a_signal_stops_all_ranks_and_one_rank_resumes(cli, tmp_path, number):
     cli("train", "--out", "run", "--resume")
     cli(*command, "--out", "unbroken")
     resumed, unbroken = (pd.read_csv(f"{name}/history.csv") for name in ("run", "unbroken"))
-    assert list(resumed["train_loss"]) == pytest.approx(list(unbroken["train_loss"]), rel=5e-3)
+    assert list(resumed["train_loss"]) == pytest.approx(list(unbroken["train_loss"]), rel=1e-4)
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP], ids=["killed", "hung"])
 def test_a_lost_rank_ends_the_job(tmp_path, number):
-    flags = [*ENDLESS, *EVERY_STEP, *sets(runtime={"timeout_seconds": 15})]
+    flags = [*ENDLESS, *EVERY_STEP, *sets(runtime={"timeout_seconds": 10})]
     launcher = accelerate()
     with started([*launcher, "-m", "distdiff", *flags], tmp_path) as job:
         job.until(lambda: saved_step(tmp_path / "run") > 2)
         (second,) = [rank for rank in ranks_of(job) if rank.environ()["RANK"] == "1"]
         second.send_signal(number)
+        if number == signal.SIGSTOP:
+            job.until(lambda: "did not answer within 10 s" in job.output)
+            second.resume()  # spares the launcher its 30 s of grace before SIGKILL
         assert job.wait(None) != 0
         assert not job.family()
-    assert number == signal.SIGKILL or "did not answer within 15 s" in job.output
     assert load_checkpoint(tmp_path / "run" / "checkpoints")
 
 

@@ -128,6 +128,12 @@ def test_truly_ambiguous_dates_name_the_flag(tmp_path):
     assert read(tmp_path, text, date_order="mdy").frequency == "D"
 
 
+@pytest.mark.parametrize("spelling", ["%d/%m/%Y %H:%M", "%m/%d/%Y %H:%M"])
+def test_a_few_days_of_hours_are_read_in_the_order_that_joins_them(tmp_path, spelling):
+    frame = wide_frame(60)
+    same(read(tmp_path, frame.to_csv(date_format=spelling)), frame)
+
+
 def test_flags_choose_the_columns(tmp_path):
     table = wide_frame(20).reset_index().melt("date", var_name="where", value_name="load")
     text = table.assign(price=1.5).to_csv(index=False)

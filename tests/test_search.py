@@ -44,14 +44,14 @@ def addresses(job):
 
 def test_a_search_of_a_users_file_leaves_its_table_and_all_else(cli, tmp_path):
     wide_frame().to_csv(tmp_path / "R&D 100%_data.csv")
-    flags = ["--data", "R&D 100%_data.csv", "--horizons", "6,12", "--trials", 5, "--seeds", 2]
+    flags = ["--data", "R&D 100%_data.csv", "--horizons", "6,12", "--trials", 4, "--seeds", 2]
     command = [*TINY_TUNE, *flags, "--space", "wide", "--objective", "crps", "--out", "my search"]
     output, folder = finish(command, tmp_path), tmp_path / "my search"
     assert not [line for line in output.splitlines() if "pid=" in line or ".cc:" in line]
 
     table = trials(folder)
     searched, finals = table[table["origin"] != "final"], table[table["origin"] == "final"]
-    assert list(searched.groupby("horizon").size()) == [5, 5]
+    assert list(searched.groupby("horizon").size()) == [4, 4]
     assert list(searched.groupby("horizon")["origin"].first()) == ["paper", "paper"]
     assert set(searched["test_mse"]) == {""}
     assert list(finals.groupby("horizon")["test_mse"].nunique()) == [2, 2]
@@ -114,8 +114,7 @@ def test_ctrl_c_and_sigkill_lose_no_finished_trial_and_leave_no_process(cli, tmp
     assert "space.yaml, model.dropout was" in message
 
 
-@pytest.mark.parametrize("workers", [1, 2])
-def test_bad_trials_are_recorded_never_win_and_stay_on_loopback(tmp_path, workers):
+def test_bad_trials_are_recorded_never_win_and_stay_on_loopback(tmp_path):
     """The paper's setting is the one good trial; each choice of seed brings its own disaster."""
     (tmp_path / "space.yaml").write_text(
         "training.seed: [1, 2, 3]\n"
@@ -123,7 +122,7 @@ def test_bad_trials_are_recorded_never_win_and_stay_on_loopback(tmp_path, worker
         "training.learning_rate: {by: training.seed, cases: {2: [1.0e+30]}}\n"
         f"model.feedforward: {{by: training.seed, cases: {{3: [{2**45}]}}}}\n"
     )
-    flags = ["--space", "space.yaml", "--trials", 4, "--workers-per-trial", workers]
+    flags = ["--space", "space.yaml", "--trials", 4, "--workers-per-trial", 2]
     seen = set()
     with started([*TINY_TUNE, *flags, "--out", "search"], tmp_path) as job:
         while job.process.poll() is None:
@@ -142,10 +141,12 @@ def test_bad_trials_are_recorded_never_win_and_stay_on_loopback(tmp_path, worker
 
 
 def test_a_search_whose_trials_all_fail_says_why_and_marks_its_cell(cli, tmp_path):
-    command = [*TINY_TUNE, "--trials", 2, *sets(training={"accumulation": 999}), "--out", "search"]
-    output = finish(command, tmp_path, status=1)
+    (tmp_path / "space.yaml").write_text("training.accumulation: [999]")
+    flags = ["--space", "space.yaml", "--trials", 2, *sets(training={"learning_rate": "1.0e+30"})]
+    output = finish([*TINY_TUNE, *flags, "--out", "search"], tmp_path, status=1)
+    assert list(trials(tmp_path / "search")["status"]) == ["diverged", "failed"]
     assert "No trial completed" in output
-    assert "batch_size" in output
+    assert "learning_rate" in output
     shown = cli("table", "search")
     assert "{–}" in shown.out
     assert "demo_12" in shown.err

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any, get_args, get_origin
 
@@ -48,6 +49,7 @@ def check_key(key: str) -> None:
     raise unknown("config key", key, same_name or same_section or KEYS)
 
 
+@cache
 def _types(key: str) -> tuple[Any, ...]:
     """The alternatives that a field's annotation allows."""
     annotation: Any = Config

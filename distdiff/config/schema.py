@@ -72,7 +72,7 @@ class DataConfig(Section):
 
 class ModelConfig(Section):
     patch: Count | None = None
-    """Steps per token; if unset, 24 or what short data allows."""
+    """Steps per token; if unset, up to 48, leaving six tokens in the context or the horizon."""
     width: Annotated[int, Field(ge=2)] = 64
     """Size of a token."""
     heads: Count = 2
@@ -83,7 +83,7 @@ class ModelConfig(Section):
     """Blocks over the context."""
     decoder_layers: Count = 1
     """Blocks over the noisy future."""
-    dropout: Annotated[float, Field(ge=0, le=0.95)] = 0.1
+    dropout: Annotated[float, Field(ge=0, le=0.95)] = 0.15
     """Dropout in every block."""
     series_embedding: bool = True
     """Learn a vector per series."""
@@ -149,10 +149,10 @@ class PilotConfig(Section):
 
 
 class TrainingConfig(Section):
-    epochs: Count = 10
+    epochs: Count = 4
     """Most epochs."""
     steps_per_epoch: Count | None = None
-    """If unset, one pass over the rows, but between 25 and 200 steps."""
+    """If unset, one pass over the rows, but between 100 and 400 steps."""
     max_steps: Count | None = None
     """Most optimiser steps of the whole run; the learning rate decays to this end."""
     batch_size: Count = 256
@@ -163,7 +163,7 @@ class TrainingConfig(Section):
     """Adam's peak rate, before cosine decay."""
     warmup_steps: Annotated[int, Field(ge=0)] = 30
     """Steps over which the rate rises, at most a tenth of the run."""
-    weight_decay: Annotated[float, Field(ge=0)] = 0.0
+    weight_decay: Annotated[float, Field(ge=0)] = 0.2
     """Decoupled decay of the transformer's matrices."""
     averaging: Fraction = 0.99
     """Decay of the moving average of weights that is validated and kept; 0 keeps the last."""
@@ -171,7 +171,7 @@ class TrainingConfig(Section):
     """How the spectrum of the error joins the L1 loss."""
     objective: Objective = "mse"
     """Validation score that picks the epoch and ranks a search's trials."""
-    patience: Count = 4
+    patience: Count = 3
     """Epochs without a better objective before training stops."""
     monitoring_share: Positive = 0.2
     """Cost of pilot and validation together, as a share of the training steps' cost."""

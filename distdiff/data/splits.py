@@ -9,7 +9,7 @@ from distdiff.data.panel import Panel
 from distdiff.errors import DistdiffError, listing, warn
 
 CONTEXT = 192
-PATCH = 24
+_PATCHES, _LEAST_TOKENS = (1, 2, 4, 6, 12, 24, 48), 6
 _SPARE = 4  # steps that training needs beyond one horizon
 
 
@@ -60,5 +60,6 @@ def with_sizes(config: Config, borders: np.ndarray) -> Config:
     if context is None:
         room = (int(np.median(borders[:, 0])) - horizon) // 2
         context = int(np.clip(room, _SPARE, CONTEXT))
-    patch = config.model.patch or int(np.clip(max(context, horizon) // 4, 1, PATCH))
+    fitting = [size for size in _PATCHES if size * _LEAST_TOKENS <= max(context, horizon)]
+    patch = config.model.patch or max(fitting, default=1)
     return changed(config, {"data.context": context, "model.patch": patch})

@@ -8,7 +8,7 @@ from distdiff.config import Config
 from distdiff.data.windows import Windows
 from distdiff.evaluation.sampling import Sampling
 
-_EPOCH_STEPS = 25, 200
+_EPOCH_STEPS = 100, 400
 _STEP_COST = 3  # a forward and a backward pass, in forward passes
 _HEADROOM = 0.75  # for the work around the network, which the count of operations leaves out
 _LEAST_SAMPLES, _LEAST_WINDOWS, _LEAST_ROWS = 8, 3, 64

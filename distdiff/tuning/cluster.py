@@ -52,7 +52,8 @@ def local_environment() -> Iterator[None]:
         # Finding this file in its home, Ray does not ask cloud metadata services where it runs.
         Path(home, "ray_bootstrap_config.yaml").write_text("{}")
         # With a token at hand, Ray does not announce that it made one.
-        (token := Path(home, ".ray", "auth_token")).parent.mkdir()
+        (token := Path(home, ".ray", "auth_token")).parent.mkdir(mode=0o700)
+        token.touch(mode=0o600)
         token.write_text(secrets.token_hex(32))
         private = {"HOME": home, "RAY_TMPDIR": home, "PYTHONUSERBASE": site.getuserbase()}
         with _environment(_ALWAYS | _LOOPBACK | private):

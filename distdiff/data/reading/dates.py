@@ -77,14 +77,19 @@ def is_date(text: str) -> bool:
     return any(read_date(text, order) for order in _ORDERS)
 
 
-def _density(days: np.ndarray) -> float:
+def _density(days: np.ndarray, within_days: bool) -> float:
     """The share of a regular grid over the days' range that they fill."""
     gaps = np.diff(np.unique(days[~np.isnat(days)]).astype(np.int64))
-    return float(np.median(gaps) / gaps.mean()) if len(gaps) else 1.0
+    return float((1 if within_days else np.median(gaps)) / gaps.mean()) if len(gaps) else 1.0
 
 
-def read_dates(texts: Sequence[str], order: str | None, notes: list[str]) -> np.ndarray:
-    """Distinct spellings as days, all in one order of day, month and year; NaT for the rest."""
+def read_dates(
+    texts: Sequence[str], order: str | None, notes: list[str], *, within_days: bool
+) -> np.ndarray:
+    """Distinct spellings as days, all in one order of day, month and year; NaT for the rest.
+
+    A series that steps `within_days` is expected to visit every day.
+    """
     readings = {
         candidate: np.array([read_date(text, candidate) for text in texts], dtype="M8[D]")
         for candidate in ([order] if order else _ORDERS)
@@ -102,10 +107,11 @@ def read_dates(texts: Sequence[str], order: str | None, notes: list[str]) -> np.
         valid.pop("ymd", None)  # a short year leads only with hyphens
     if "dmy" in valid and (len(valid) == 1 or re.search("[a-z]", example)):
         return valid["dmy"]
-    best, *others = sorted(valid, key=lambda name: -_density(valid[name]))
+    density = {name: _density(days, within_days) for name, days in valid.items()}
+    best, *others = sorted(valid, key=lambda name: -density[name])
     if not others:
         return valid[best]
-    if _density(valid[best]) > 2 * _density(valid[others[0]]):
+    if density[best] > 2 * density[others[0]]:
         notes.append(
             f"Dates such as {example!r} were read as {best}, the only order that gives a regular "
             "series. --date-order overrides this."

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import charset_normalizer
 
-from distdiff.errors import DistdiffError
+from distdiff.errors import DistdiffError, counted
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -51,7 +51,7 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
         text = content.decode("utf-8-sig", errors="replace")
     damaged = text.count("\ufffd")
     if len(text) - len(text.encode("ascii", errors="ignore")) > 3 * damaged:
-        notes.append(f"{damaged:,} bytes are not UTF-8 and were replaced.")
+        notes.append(f"Replaced {counted(damaged, 'byte')} of invalid UTF-8.")
         return text
     guess = _code_page(content)
     notes.append(

@@ -61,8 +61,6 @@ def _from_text(cells: pd.Series, order: str | None, notes: list[str]) -> pd.Date
     with suppress(pa.ArrowInvalid):  # plain ISO 8601 is by far the commonest
         return pd.DatetimeIndex(compute.cast(pa.array(cells), pa.timestamp("us")).to_pandas())
     parts = _parts(cells)
-    codes, spellings = parts["date"].factorize()
-    days = read_dates(spellings.tolist(), order, notes)[codes]
     hour, minute, second = (
         parts[name]
         .replace("", "0")
@@ -72,6 +70,9 @@ def _from_text(cells: pd.Series, order: str | None, notes: list[str]) -> pd.Date
         for name in ("hour", "minute", "second")
     )
     hour = np.where(parts["half"] == "", hour, hour % 12 + 12 * parts["half"].str.startswith("p"))
+    codes, spellings = parts["date"].factorize()
+    within_days = len(set(hour[:1000].tolist()) & set(range(25))) > 2
+    days = read_dates(spellings.tolist(), order, notes, within_days=within_days)[codes]
     days[(hour > 24) | (minute > 59) | (second >= 61)] = np.datetime64("NaT")
     elapsed = np.round((hour * 3600 + minute * 60 + second) * 1e6).astype("m8[us]")
     local = pd.DatetimeIndex(days + elapsed)

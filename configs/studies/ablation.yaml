@@ -1,0 +1,27 @@
+format_version: 1
+title: The default preset without each of its additions
+settings:
+  training.max_steps: 600
+  training.steps_per_epoch: 200
+  training.validation_rows: 6000
+  evaluation.stride: 7
+  evaluation.samples: 40
+train:
+  - data.dataset: [etth1, weather]
+    without:
+      nothing: {}
+      series embedding: {model.series_embedding: false}
+      seasonal profile: {model.seasonal_profile: false}
+      clock embedding: {model.clock_embedding: false}
+      scale embedding: {model.scale_embedding: false}
+      preconditioning: {model.precondition: false}
+      quantile head: {model.quantile_head: false}
+      weight averaging: {training.averaging: 0}
+  - data.dataset: [exchange]
+    without:
+      nothing: {}
+      shrinkage: {model.shrinkage: false}
+tables:
+  table: {rows: [without], across: dataset, values: [validation_mse, mse, crps]}
+figures:
+  figure: {x: without, y: [validation_mse, crps], panels: dataset}

@@ -1,0 +1,21 @@
+import re
+
+import pytest
+from refresh import PAGES, refreshed
+
+EACH_PAGE = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+@EACH_PAGE
+def test_generated_parts_are_current(page):
+    assert page.read_text() == refreshed(page), "run `make docs`"
+
+
+def test_links_lead_to_files():
+    links = [
+        page.parent / target
+        for page in PAGES
+        for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text())
+    ]
+    assert links
+    assert [link for link in links if not link.exists()] == []

@@ -1,0 +1,49 @@
+"""What each format version stored must open in every later release. Never regenerate a fixture.
+
+`fixtures/v1` holds a finished run, whose first checkpoint was kept, and a search of two trials.
+"""
+
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from support import ROOT
+
+from distdiff import Forecaster
+from distdiff.storage import FORMAT_VERSIONS
+from distdiff.tuning.definition import check_same, define
+from distdiff.tuning.ledger import Ledger
+from distdiff.tuning.request import Request
+
+
+@pytest.fixture(params=range(1, max(FORMAT_VERSIONS.values()) + 1), autouse=True)
+def stored(request, tmp_path):
+    shutil.copytree(ROOT / "tests" / "fixtures" / f"v{request.param}", tmp_path, dirs_exist_ok=True)
+
+
+def test_a_model_forecasts_as_it_did(tmp_path):
+    table = Forecaster.load(tmp_path / "run").predict(tmp_path / "history.csv")
+    expected = pd.read_csv(tmp_path / "forecast.csv", parse_dates=["ds"])
+    pd.testing.assert_frame_equal(table, expected, check_dtype=False, atol=1e-4)
+
+
+def test_a_checkpoint_and_its_config_resume_to_the_same_end(cli):
+    expected = pd.read_csv("run/history.csv")["validation_mse"]
+    assert "resuming at step 10" in cli("train", "--out", "run", "--resume").err
+    assert list(pd.read_csv("run/history.csv")["validation_mse"]) == pytest.approx(
+        expected, rel=0.02
+    )
+
+
+def test_a_search_gives_its_table_and_can_be_resumed(cli):
+    expected = Path("search/table.md").read_text()
+    assert cli("table", "search").out == expected
+    old = Ledger.open(Path("search")).definition
+    request = Request().continuing(old)
+    check_same(old, define(request, request.checked_space(old))[0], Path("search"))
+
+
+def test_a_study_file_runs(cli):
+    cli("study", "study.yaml", "--serial", "--out", "out")
+    assert list(pd.read_csv("out/study/table.csv")["Sampler"]) == ["full", "early"]
