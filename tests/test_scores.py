@@ -71,9 +71,24 @@ def test_corrections_make_intervals_hold_at_every_lead():
     random, leads = np.random.default_rng(0), np.arange(1, 25)
     fitting, later = torch.tensor(random.standard_t(4, (2, 6000, 24)) * np.sqrt(leads)).float()
     offsets = NORMAL.expand(6000, 24, -1) * 0.3
-    corrections = fit_corrections(offsets, fitting, torch.arange(6000) >= 3000, 6000)
+    corrections = fit_corrections(offsets, fitting, torch.arange(6000) / 6000, 6000)
     low, high = at_levels(corrected(offsets, corrections), [0.05, 0.95]).unbind(-1)
     np.testing.assert_allclose(((low < later) & (later < high)).float().mean(0), 0.9, atol=0.025)
+
+
+@pytest.mark.parametrize(
+    ("spreads", "horizons", "expected"),
+    [([3, 3, 1, 3], 999, 1), ([2, 3, 2, 3], 999, 2), ([0.5] * 4, 999, 0.5), ([3] * 4, 60, 3)],
+    ids=["one odd season", "overfitted", "too wide", "short"],
+)
+def test_validation_changes_the_width_as_far_as_all_its_stretches_agree(
+    spreads, horizons, expected
+):
+    scales = torch.tensor([1, *spreads]).repeat_interleave(4000)[:, None]
+    residual = scales * torch.randn(20_000, 1, generator=torch.Generator().manual_seed(0))
+    offsets, progress = NORMAL.expand(20_000, 1, -1), (torch.arange(20_000) - 3999.5) / 16_000
+    knots = corrected(offsets[:1], fit_corrections(offsets, residual, progress, horizons))
+    assert at_levels(knots, [0.95]).item() == pytest.approx(1.645 * expected, rel=0.06)
 
 
 @pytest.mark.parametrize(("skill", "low", "high"), [(0, 0, 0.05), (0.5, 0.45, 0.6), (1, 0.98, 1)])

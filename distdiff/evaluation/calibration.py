@@ -12,6 +12,7 @@ from distdiff.model.quantiles import LEVELS, MEDIAN, NORMAL_SCORES
 
 _LOW, _HIGH = LEVELS.index(0.1), LEVELS.index(0.9)
 _LEAST_VALUES = 400  # per group of leads
+_STRETCH_HORIZONS, _MOST_STRETCHES = 40, 4
 
 
 def _unit(offsets: Tensor) -> Tensor:
@@ -66,45 +67,66 @@ def _lead_groups(counts: np.ndarray) -> list[slice]:
     return [slice(*pair) for pair in pairwise([*edges, len(counts)])]
 
 
-def _fit_group(misses: np.ndarray, late: np.ndarray) -> np.ndarray:
-    """Corrections from [levels, values] of outcome minus quantile."""
+def _agreed(estimates: Sequence[np.ndarray]) -> np.ndarray:
+    """As much as every estimate calls for: the smallest, or zero where their signs differ."""
+    return np.clip(0, np.min(estimates, axis=0), np.max(estimates, axis=0))
 
-    def lean(part: np.ndarray) -> np.ndarray:
-        """The shift that both ends of each central interval call for."""
-        ends = np.array([np.quantile(row, level) for row, level in zip(part, LEVELS, strict=True)])
-        return (ends + ends[::-1]) / 2
 
-    # A shift is often one period's trend, so keep only as much as both halves agree on.
-    shift = np.zeros(len(LEVELS))
-    if min(late.sum(), (~late).sum()) >= _LEAST_VALUES // 2:
-        first, second = lean(misses[:, ~late]), lean(misses[:, late])
-        shift = np.where(
-            first * second > 0, np.sign(first) * np.minimum(abs(first), abs(second)), 0
-        )
-    # Conformalised quantile regression: widen each interval until it holds its share.
+def _lean(misses: np.ndarray) -> np.ndarray:
+    """The shift that both ends of each central interval call for, from [levels, values]."""
+    ends = np.array([np.quantile(row, level) for row, level in zip(misses, LEVELS, strict=True)])
+    return (ends + ends[::-1]) / 2
+
+
+def _widening(misses: np.ndarray) -> np.ndarray:
+    """Conformalised quantile regression: widen each interval until it holds its share."""
     widening = np.zeros(len(LEVELS))
     for low, level in enumerate(LEVELS[:MEDIAN]):
-        outside = np.maximum(shift[low] - misses[low], misses[-1 - low] - shift[low])
-        widening[-1 - low] = np.quantile(outside, 1 - 2 * level)
+        widening[-1 - low] = np.quantile(np.maximum(-misses[low], misses[-1 - low]), 1 - 2 * level)
         widening[low] = -widening[-1 - low]
-    return shift + widening
+    return widening
 
 
-def fit_corrections(offsets: Tensor, residual: Tensor, late: Tensor, horizons: float) -> Tensor:
+def _fit_group(misses: np.ndarray, progress: np.ndarray, stretches: int) -> np.ndarray:
+    """Corrections from [levels, values] of outcome minus quantile."""
+
+    def parts(count: int) -> list[np.ndarray]:
+        masks = (np.floor(progress * count) == index for index in range(count))
+        return [misses[:, mask] for mask in masks if mask.sum() >= _LEAST_VALUES // 4]
+
+    # A shift is often one period's trend, and a poor width one season's.
+    leans = [_lean(part) for part in parts(max(2, stretches))]
+    shift = _agreed(leans) if len(leans) > 1 else np.zeros(len(LEVELS))
+    misses = misses - shift[:, None]
+    widenings, training = [_widening(part) for part in parts(stretches)], progress < 0
+    if len(widenings) < 2 or not training.any():
+        return shift + _widening(misses[:, ~training])
+    usual = _widening(misses[:, training])
+    return shift + usual + _agreed([widening - usual for widening in widenings])
+
+
+def fit_corrections(offsets: Tensor, residual: Tensor, progress: Tensor, horizons: float) -> Tensor:
     """[horizon, levels] corrections, in units of each forecast's own spread.
 
-    `residual` is [rows, horizon] outcome minus centre, NaN where unknown. `late` marks the rows
-    of the second half of the period, and `horizons` counts the separate outcomes behind them all.
+    `residual` is [rows, horizon] outcome minus centre, NaN where unknown. `progress` is each row's
+    place in the validation period, in [0, 1), or negative for a training row. `horizons` counts
+    the separate outcomes in that period.
+
+    Training residuals span many seasons but flatter the model; validation residuals are honest but
+    may be one odd season's. So the first set the width, plus whatever every stretch of the second
+    adds. A period too short to cut into stretches sets it alone.
     """
     shapes = offsets / _unit(offsets)
     misses = (residual[..., None] / _unit(offsets) - shapes).numpy()
     known = ~np.isnan(misses[..., 0])
-    if not known.any():
+    places = np.broadcast_to(progress.numpy()[:, None], known.shape)
+    held_out = known & (places >= 0)
+    if not held_out.any():
         return torch.zeros(misses.shape[1:])
-    is_late = np.broadcast_to(late.numpy()[:, None], known.shape)
-    groups = _lead_groups(known.sum(0))
+    stretches = int(np.clip(horizons // _STRETCH_HORIZONS, 1, _MOST_STRETCHES))
+    groups = _lead_groups(held_out.sum(0))
     fitted = [
-        _fit_group(np.ascontiguousarray(misses[:, g][known[:, g]].T), is_late[:, g][known[:, g]])
+        _fit_group(misses[:, g][known[:, g]].T.copy(), places[:, g][known[:, g]], stretches)
         for g in groups
     ]
     leads, centres = np.arange(known.shape[1]), [(g.start + g.stop - 1) / 2 for g in groups]

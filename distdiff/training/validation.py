@@ -1,11 +1,13 @@
 """What the validation split decides: each epoch's scores, and the final calibration."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from distdiff.data.dataset import Dataset
+from distdiff.data.windows import Batch, Windows
 from distdiff.evaluation.baselines import naive_periods, repeat
 from distdiff.evaluation.calibration import corrected, fit_corrections, scores_of
 from distdiff.evaluation.dependence import coherence, fit_blend, rank_scores
@@ -18,7 +20,7 @@ from distdiff.model.quantiles import LEVELS
 from distdiff.model.revin import VARIANCE_FLOOR, moments
 from distdiff.training.ranks import Ranks
 
-_CALIBRATED_VALUES = 1_200_000
+_CALIBRATED_VALUES = 900_000
 _RANKED_VALUES = 6_000
 _CRPS_SAMPLES = 20
 
@@ -29,34 +31,62 @@ def separate_horizons(dataset: Dataset) -> float:
     return float((validation_end - train_end).sum() / dataset.config.data.horizon)
 
 
+class _Forecasts(NamedTuple):
+    """One-call forecasts of some rows, whole and on the CPU on every rank."""
+
+    context: Tensor
+    target: Tensor
+    series: Tensor
+    elapsed: Tensor  # steps since the split's first origin
+    centre: Tensor
+    offsets: Tensor
+
+    @classmethod
+    def of(cls, sampling: Sampling, windows: Windows, rows: Tensor, ranks: Ranks) -> "_Forecasts":
+        chunks = sampling.chunks(windows, ranks.shard(rows), sampling.centre_draws)
+        calls, shape = [sampling.one_call(batch) for batch in chunks], (len(rows), windows.horizon)
+        batch = Batch(*(part.cpu() for part in windows.gather(rows)))
+        return cls(
+            batch.context,
+            batch.target,
+            batch.series,
+            batch.origin - torch.tensor(windows.first)[batch.series],
+            ranks.gather([centre for centre, _ in calls], *shape),
+            ranks.gather([o for _, o in calls if o is not None], *shape, len(LEVELS)),
+        )
+
+
+def _fit_shrinkage(held_out: _Forecasts, dataset: Dataset) -> tuple[float, int]:
+    """The trust in the network, and the period of the best naive forecast."""
+    if not dataset.config.model.shrinkage:
+        return 1.0, 1
+    context, target, series, elapsed, centre, _ = held_out
+    horizon, season = target.shape[1], dataset.panel.calendar.season
+    naive = {
+        p: repeat(context, horizon, p) for p in naive_periods(season, context.shape[1]).values()
+    }
+    period = min(naive, key=lambda p: float((naive[p] - target).square().nanmean()))
+    stretches = (elapsed[:, None] + torch.arange(horizon)) // horizon
+    return fit_trust(centre - naive[period], target - naive[period], stretches, series), period
+
+
 def _fit_marginals(
     sampling: Sampling, dataset: Dataset, rows: Tensor, ranks: Ranks
 ) -> tuple[Calibration, Tensor]:
-    """The calibration without its blend, and the outcomes' normal scores under it."""
-    windows, horizon = dataset.validation, dataset.validation.horizon
-    chunks = sampling.chunks(windows, ranks.shard(rows), sampling.centre_draws)
-    calls = [sampling.one_call(batch) for batch in chunks]
-    centre = ranks.gather([centre for centre, _ in calls], len(rows), horizon)
-    offsets = ranks.gather([o for _, o in calls if o is not None], len(rows), horizon, len(LEVELS))
-    batch = windows.gather(rows)
-    context, target, series = batch.context.cpu(), batch.target.cpu(), batch.series.cpu()
-    elapsed = batch.origin.cpu() - torch.tensor(windows.first)[series]
-
-    trust, period = 1.0, 1
-    if dataset.config.model.shrinkage:
-        periods = naive_periods(dataset.panel.calendar.season, windows.context).values()
-        naive = {period: repeat(context, horizon, period) for period in periods}
-        period = min(naive, key=lambda p: float((naive[p] - target).square().nanmean()))
-        stretches = (elapsed[:, None] + torch.arange(horizon)) // horizon
-        trust = fit_trust(centre - naive[period], target - naive[period], stretches, series)
-        centre = naive[period].lerp(centre, trust)
+    """The calibration without its blend, and the validation outcomes' normal scores under it."""
+    held_out = _Forecasts.of(sampling, dataset.validation, rows, ranks)
+    seen = _Forecasts.of(sampling, dataset.train, dataset.train.spread(1 + len(rows) // 3), ranks)
+    trust, period = _fit_shrinkage(held_out, dataset)
+    context, target, _, _, centre, offsets = map(torch.cat, zip(held_out, seen, strict=True))
+    residual = target - repeat(context, target.shape[1], period).lerp(centre, trust)
 
     # After a flat context the spread is only RevIN's floor, and says nothing of other forecasts.
     flat = moments(context)[1].square() < 2 * VARIANCE_FLOOR
-    residual = (target - centre).masked_fill(flat & ~flat.all(), torch.nan)
-    late = 2 * elapsed >= torch.tensor(windows.counts)[series]
-    corrections = fit_corrections(offsets, residual, late, separate_horizons(dataset))
-    scores = scores_of(corrected(offsets, corrections), residual)
+    residual = residual.masked_fill(flat & ~flat.all(), torch.nan)
+    progress = held_out.elapsed / torch.tensor(dataset.validation.counts)[held_out.series]
+    progress = torch.cat([progress, -torch.ones(len(seen.series))])
+    corrections = fit_corrections(offsets, residual, progress, separate_horizons(dataset))
+    scores = scores_of(corrected(held_out.offsets, corrections), residual[: len(rows)])
     return Calibration(corrections, trust, period), scores
 
 
