@@ -3,32 +3,46 @@
 import json
 import socket
 import sys
-import time
+from itertools import product
+from typing import Any
 
 from benchmarks.measuring import Tables, command, milliseconds, ratio, stepping, timed, trainer_for
 from distdiff.config.files import shipped
 from distdiff.hardware import tune_process
 from distdiff.training.ranks import Ranks
 from distdiff.training.stepper import Stepper
+from distdiff.training.trainer import Trainer
 
-_ROUNDS, _STEPS = 7, 8
+_ROUNDS, _STEPS = 7, 5
+
+
+def _without_exchange(settings: dict[str, Any]) -> Trainer:
+    """A trainer that steps on its whole batch as if its process were the only one."""
+    trainer = trainer_for(settings)
+    alone = Ranks(trainer.config.runtime)
+    alone.index, alone.size = 0, 1
+    trainer.stepper = Stepper(trainer.network, trainer.config, trainer.dataset.train, 10**6, alone)
+    trainer.stepper.objective = alone.accelerator.unwrap_model(trainer.stepper.objective)
+    return trainer
 
 
 def _measure() -> None:
-    """In one pair of processes, rounds of DDP take turns with rounds of the first rank alone."""
+    """In one pair of processes: the first rank alone, DDP, and half a batch each without DDP."""
     tune_process(1)
     times: dict[str, dict[str, list[float]]] = {}
     for preset in ("paper", "default"):
-        pair, lone = trainer_for({"preset": preset}), trainer_for({"preset": preset})
-        ranks, alone = pair.ranks, Ranks(pair.config.runtime)
-        alone.index, alone.size = 0, 1
-        lone.stepper = Stepper(lone.network, lone.config, lone.dataset.train, 10**6, alone)
-        times[preset] = {"one": [], "two": []}
-        for _ in range(1 + _ROUNDS):
-            times[preset]["one"].append(timed(stepping(lone), _STEPS) if ranks.is_main else 0)
-            ranks.broadcast(0)
-            time.sleep(0.01)
-            times[preset]["two"].append(timed(stepping(pair), _STEPS))
+        pair = trainer_for({"preset": preset})
+        ranks, half = pair.ranks, pair.config.training.batch_size // 2
+        sides = {
+            "one": _without_exchange({"preset": preset}),
+            "two": pair,
+            "apart": _without_exchange({"preset": preset, "training.batch_size": half}),
+        }
+        times[preset] = {side: [] for side in sides}
+        for _, (side, trainer) in product(range(1 + _ROUNDS), sides.items()):
+            working = ranks.is_main or side != "one"
+            times[preset][side].append(timed(stepping(trainer), _STEPS) if working else 0)
+            ranks.accelerator.wait_for_everyone()
     if ranks.is_main:
         print(json.dumps(times))
     ranks.close()
@@ -40,10 +54,11 @@ def run() -> Tables:
     launcher = [sys.executable, "-m", "accelerate.commands.launch", "--main_process_port", port]
     launcher += ["--config_file", shipped("configs/accelerate/cpu_ranks.yaml")]
     times = json.loads(command(*launcher, "-m", __name__, GLOO_SOCKET_IFNAME="lo").splitlines()[-1])
-    table = [["Preset", "One rank, ms", "Two ranks, ms", "Speed-up", "Target"]]
+    table = [["Preset", "One rank, ms", "Two ranks, ms", "Speed-up", "Target", "Without exchange"]]
     for preset, sides in times.items():
-        one, two = sides["one"][1:], sides["two"][1:]  # the first round warms up
-        table.append([preset, milliseconds(one), milliseconds(two), ratio(one, two), "1.6x"])
+        one, two, apart = (side[1:] for side in sides.values())  # the first round warms up
+        speed = milliseconds(one), milliseconds(two), ratio(one, two)
+        table.append([preset, *speed, "1.6x", ratio(one, apart)])
     return {"ranks": table}
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from benchmarks.measuring import DEVICE, PRECISIONS, Tables, interleaved, milliseconds, ratio
 from distdiff import Forecaster
 from distdiff.config import changed
+from distdiff.data.dataset import Dataset
 from distdiff.data.panel import Panel
 from distdiff.evaluation.metrics import (
     INTERVAL_LEVELS,
@@ -26,55 +27,68 @@ from distdiff.training.ranks import Ranks
 from distdiff.training.scoring import held_out
 
 SAMPLES = 100
-WINDOWS = 8 if DEVICE.type == "cpu" else 64
+TIMED_WINDOWS = 6 if DEVICE.type == "cpu" else 64
+SCORED_WINDOWS = 100  # `predict` shares no noise with the loop, so a few rows would tell little
 _TARGETS = {"float32": "12x", "bfloat16": "25x"}
+
+
+def _paths(
+    model: TrainedModel, dataset: Dataset, rows: Tensor, precision: str, method: str = "stopped"
+) -> Tensor:
+    sampling = model.predictor(changed(model.config, {"runtime.precision": precision})).sampling
+    batches = sampling.chunks(dataset.validation, rows, SAMPLES)
+    return torch.cat([getattr(sampling, method)(one, SAMPLES, model.t_delta) for one in batches])
+
+
+def _scores(paths: Tensor, dataset: Dataset, rows: Tensor) -> dict[str, float]:
+    target = dataset.validation.gather(rows).target
+    return averages(total(forecast_terms(from_samples(paths, INTERVAL_LEVELS), target)))
+
+
+def _as_series(dataset: Dataset, rows: Tensor) -> Panel:
+    """The rows' contexts, each as a series of its own."""
+    batch, panel, context = dataset.validation.gather(rows), dataset.panel, dataset.config.context
+    places = zip(batch.series.tolist(), batch.origin.tolist(), strict=True)
+    contexts = np.stack([panel.series(s)[origin - context : origin] for s, origin in places])
+    names = [str(row) for row in range(len(rows))]
+    return Panel.from_matrix(contexts.T, names, pd.Timestamp("2020"), panel.frequency)
+
+
+def _predicted_mse(forecaster: Forecaster, dataset: Dataset, rows: Tensor) -> float:
+    batch = dataset.validation.gather(rows)
+    series = batch.series.cpu().numpy()
+    means = forecaster.predict(_as_series(dataset, rows))["mean"].to_numpy().reshape(len(rows), -1)
+    errors = means - dataset.scaler.restore(batch.target.cpu().numpy(), series)
+    return float(np.square(errors / dataset.scaler.std[series, None]).mean())
 
 
 def run() -> Tables:
     config = Study.read("headline").models()[0].config
     train(config, folder := run_folder(Path("runs/studies/models"), config))
-    model = TrainedModel.load(folder, DEVICE)
+    model, forecaster = TrainedModel.load(folder, DEVICE), Forecaster.load(folder)
     dataset = held_out(model, config, Ranks(config.runtime))
-    windows, panel, size = dataset.validation, dataset.panel, len(dataset.panel)
-    rows = windows.across(WINDOWS, size).flatten()
-    batch, outputs = windows.gather(rows), {}
-
-    def sample(precision: str, method: str) -> None:
-        sampling = model.predictor(changed(model.config, {"runtime.precision": precision})).sampling
-        batches = sampling.chunks(windows, rows, SAMPLES)
-        paths = [getattr(sampling, method)(one, SAMPLES, model.t_delta) for one in batches]
-        outputs[precision, method] = torch.cat(paths)
-
-    def scores(paths: Tensor) -> dict[str, float]:
-        return averages(total(forecast_terms(from_samples(paths, INTERVAL_LEVELS), batch.target)))
-
-    # `predict` gets the same contexts, each as a series of its own.
-    places = zip(batch.series.tolist(), batch.origin.tolist(), strict=True)
-    contexts = np.stack(
-        [panel.series(s)[origin - windows.context : origin] for s, origin in places]
+    few, many = (
+        dataset.validation.across(count, len(dataset.panel)).flatten()
+        for count in (TIMED_WINDOWS, SCORED_WINDOWS)
     )
-    names = [str(row) for row in range(len(rows))]
-    history = Panel.from_matrix(contexts.T, names, pd.Timestamp("2020"), panel.frequency)
-    forecaster = Forecaster.load(folder)
+    paths = partial(_paths, model, dataset)
+    works = {"literal": partial(paths, few, "float32", "literal")}
+    works |= {precision: partial(paths, few, precision) for precision in PRECISIONS}
+    predict = partial(forecaster.predict, _as_series(dataset, few))
+    times = interleaved({**works, "predict": predict}, rounds=3)
 
-    works = {"literal": partial(sample, "float32", "literal")}
-    works |= {precision: partial(sample, precision, "stopped") for precision in PRECISIONS}
-    times = interleaved({**works, "predict": partial(forecaster.predict, history)})
-    reference = scores(outputs["float32", "literal"])
+    def speed(name: str) -> list[str]:
+        return [milliseconds(times[name]), ratio(times["literal"], times[name])]
+
     table = [["Work", "ms", "Speed-up", "Target", "MSE changes", "CRPS changes"]]
-    table.append(
-        [f"Literal loop, {len(rows)} rows", milliseconds(times["literal"]), "", "", "", ""]
-    )
+    table.append([f"Literal loop, {len(few)} rows", milliseconds(times["literal"]), *[""] * 4])
+    scores = {name: _scores(work(), dataset, few) for name, work in works.items()}
     for name in PRECISIONS:
-        ours = scores(outputs[name, "stopped"])
-        changes = [f"{ours[key] / reference[key] - 1:+.2%}" for key in ("mse", "crps")]
-        speed = milliseconds(times[name]), ratio(times["literal"], times[name]), _TARGETS[name]
-        table.append([f"{SAMPLES} early-stopped samples, {name}", *speed, *changes])
-
-    series = batch.series.cpu().numpy()
-    means = forecaster.predict(history)["mean"].to_numpy().reshape(len(rows), -1)
-    errors = means - dataset.scaler.restore(batch.target.cpu().numpy(), series)
-    change = np.square(errors / dataset.scaler.std[series, None]).mean() / reference["mse"] - 1
-    speed = milliseconds(times["predict"]), ratio(times["literal"], times["predict"]), "300x"
-    table.append(["Mean and quantiles through predict", *speed, f"{change:+.2%}", "calibrated"])
+        changes = [f"{scores[name][k] / scores['literal'][k] - 1:+.2%}" for k in ("mse", "crps")]
+        work = f"{SAMPLES} early-stopped samples, {name}"
+        table.append([work, *speed(name), _TARGETS[name], *changes])
+    sampled = _scores(paths(many, "float32"), dataset, many)["mse"]
+    change = f"{_predicted_mse(forecaster, dataset, many) / sampled - 1:+.2%}"
+    work = "Mean and quantiles through predict"
+    table.append([work, *speed("predict"), "300x", change, "calibrated"])
     return {"sampling": table}

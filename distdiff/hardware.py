@@ -42,8 +42,8 @@ def autocast(device: torch.device, dtype: torch.dtype) -> AbstractContextManager
 
 
 def working_bytes(memory_mb: int | None, device: torch.device) -> int:
-    """Small chunks stay in a CPU's cache; a GPU needs large ones to be busy."""
-    return (memory_mb or (64 if device.type == "cpu" else 2048)) * 2**20
+    """A CPU gains little from larger chunks; a GPU needs them to be busy."""
+    return (memory_mb or (256 if device.type == "cpu" else 2048)) * 2**20
 
 
 def usable_cores() -> int:

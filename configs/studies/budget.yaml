@@ -4,7 +4,7 @@ timed: true
 settings:
   preset: paper
   data.dataset: etth1
-  training.max_steps: 1000
+  training.max_steps: 500
   evaluation.samples: 8
   evaluation.stride: 199
 score:

@@ -3,7 +3,7 @@ title: Early stopping and Bernoulli sampling
 settings:
   preset: paper
   data.dataset: etth1
-  training.max_steps: 1000
+  training.max_steps: 500
   evaluation.samples: 40
   evaluation.stride: 29
 train:

@@ -6,7 +6,7 @@ train:
   - data.dataset: &quoted [etth1, ettm1, weather, exchange]
   - data.dataset: *quoted
     preset: [paper]
-    training.max_steps: [1000]
+    training.max_steps: [500]
 score:
   evaluation.sampler: [full, early, calibrated]
 tables:

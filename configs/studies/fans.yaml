@@ -2,7 +2,7 @@ format_version: 1
 title: Forecast fans
 settings:
   preset: paper
-  training.max_steps: 1000
+  training.max_steps: 500
 train:
   - data.dataset: [etth1, weather]
 score:

@@ -3,7 +3,7 @@ title: The paper's method on every test window
 settings:
   preset: paper
   data.dataset: etth1
-  training.max_steps: 1000
+  training.max_steps: 1500
   evaluation.stride: 1
   evaluation.samples: 10
 score:

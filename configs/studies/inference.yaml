@@ -3,7 +3,7 @@ title: Inference time and steps saved
 timed: true
 settings:
   preset: paper
-  training.max_steps: 1000
+  training.max_steps: 500
   evaluation.teraflops: 0.4
 train:
   - data.dataset: [etth1, ettm1, weather, exchange]

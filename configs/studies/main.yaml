@@ -10,7 +10,7 @@ train:
     evaluation.samples: [20]
   - data.dataset: *present
     preset: [paper]
-    training.max_steps: [1000]
+    training.max_steps: [500]
 tables:
   table:
     rows: [preset, horizon, dataset]

@@ -202,7 +202,7 @@ class RuntimeConfig(Section):
     compile: bool = False
     """Train through `torch.compile`."""
     memory_mb: Count | None = None
-    """Working memory per chunk of sampling; if unset, 64 on a CPU and 2,048 on a GPU."""
+    """Working memory per chunk of sampling; if unset, 256 on a CPU and 2,048 on a GPU."""
     timeout_seconds: Positive = 600
     """How long ranks wait for a silent one before the job ends."""
     checkpoint_seconds: Annotated[float, Field(ge=0)] = 300

@@ -49,7 +49,7 @@ def _fast_cells(text: str, separator: str, start: int, width: int) -> pd.DataFra
                 column_names=names, skip_rows_after_names=start, block_size=2**24
             ),
             arrow_csv.ParseOptions(
-                delimiter=separator, ignore_empty_lines=False, newlines_in_values=True
+                delimiter=separator, ignore_empty_lines=False, newlines_in_values='"' in text
             ),
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
         ).to_pandas()

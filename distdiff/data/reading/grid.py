@@ -88,6 +88,12 @@ def _note_repeats(
     notes.append(f"{where}; the values at each were averaged.")
 
 
+def _placed(slots: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+    grid = np.full(size, np.nan)
+    grid[slots] = values
+    return grid
+
+
 def _averaged(slots: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
     known = ~np.isnan(values)
     with np.errstate(invalid="ignore"):
@@ -128,8 +134,9 @@ def to_panel(data: Observations, options: ReadingConfig, notes: list[str]) -> Pa
         _note_repeats(repeated, times, rows, conflicts, given, notes)
 
     names, pieces, owners, skipped, empty = [], [], [], [], []
+    place = _averaged if repeated.any() else _placed
     for target, values in cleaned(data, options.missing, notes):
-        grid = _averaged(slots, values[order], size)
+        grid = place(slots, values[order], size)
         for group, (offset, length) in enumerate(zip(offsets, lengths, strict=True)):
             parts = [] if data.ids is None else [str(data.ids[group])]
             name = "/".join(parts if parts and len(data.targets) == 1 else [*parts, target])

@@ -19,7 +19,7 @@ def _kinds(rows: Sequence[Sequence[str]]) -> pd.DataFrame:
     cells = pd.Series(frame.to_numpy().ravel(), dtype="str").fillna("").str.strip()
     numeric = looks_numeric(cells)
     kinds = pd.Series("text", index=cells.index).mask(numeric, "number").mask(cells == "", "")
-    kinds = kinds.mask(~numeric & looks_dated(cells), "date")
+    kinds = kinds.mask(looks_dated(cells.mask(numeric)), "date")
     return pd.DataFrame(kinds.to_numpy().reshape(frame.shape))
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import compute
 
-from distdiff.data.reading.table import Table, glance
+from distdiff.data.reading.table import Table, glance, normalised
 from distdiff.errors import DistdiffError, counted
 
 _MISSING = (
@@ -22,9 +22,8 @@ _NUMBER = rf"[+-]?{_DIGITS}(?:[eE][+-]?\d+)?"
 _PLAIN = r"(?i)[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf|infinity)"
 
 
-def _bare(cells: pd.Series) -> pd.Series:
-    """Without currency or unit, and with the sign in front; missing where no number is left."""
-    text = cells.str.normalize("NFKC").str.replace("[−–]", "-", regex=True).str.replace("’", "'")
+def _undressed(cells: pd.Series) -> pd.Series:
+    text = normalised(cells).str.replace("[−–]", "-", regex=True).str.replace("’", "'")
     text = text.mask(text.str.fullmatch(_MULTIPLIER))  # 1.2k is not 1.2
     for pattern, replacement in (
         (r"^\((.*)\)$", r"-\1"),
@@ -35,6 +34,17 @@ def _bare(cells: pd.Series) -> pd.Series:
         text = text.str.replace(pattern, replacement, regex=True)
     number = text.str.fullmatch(_NUMBER) & text.str.contains(r"^[+-]?[.,]?\d")
     return text.where(number | text.str.fullmatch(_PLAIN))
+
+
+def _bare(cells: pd.Series) -> pd.Series:
+    """Without currency or unit, and with the sign in front; missing where no number is left."""
+    bare = cells.str.fullmatch(r"-?[0-9]+(?:[.,][0-9]+)?")
+    if bare.all():
+        return cells
+    # Only the rest are worth the slow look, and a time of day is not among them.
+    dressed = cells[~bare].dropna()
+    dressed = dressed[~dressed.str.contains(":", regex=False)]
+    return cells.where(bare, _undressed(dressed) if len(dressed) else None)
 
 
 def looks_numeric(cells: pd.Series) -> pd.Series:
@@ -116,7 +126,9 @@ def _parse_text(
         known = {decimal} if decimal else shown[name] or in_file
         mark = next(iter(known)) if len(known) == 1 else _settle_mark(name, cells, table)
         grouping = "," if mark == "." else "."
-        text = cells.str.replace(rf"[{grouping}' ](\d\d[,]|\d{{3}})", r"\1", regex=True)
+        text = cells
+        if cells.str.contains(f"[{grouping}' ]").any():
+            text = cells.str.replace(rf"[{grouping}' ](\d\d[,]|\d{{3}})", r"\1", regex=True)
         text = text.str.replace(",", "." if mark == "," else "" if "," not in shown[name] else ",")
         text = text.where(text.str.fullmatch(_PLAIN))
         parsed[name] = text.astype("float64[pyarrow]").to_numpy(np.float64, na_value=np.nan)

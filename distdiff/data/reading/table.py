@@ -27,10 +27,15 @@ def glance(column: pd.Series, most: int = 200) -> pd.Series:
     return column.iloc[np.linspace(0, len(column) - 1, min(most, len(column))).astype(int)]
 
 
+def normalised(column: pd.Series) -> pd.Series:
+    """With full-width digits, narrow spaces and the like in their plain form."""
+    return column if column.dropna().str.isascii().all() else column.str.normalize("NFKC")
+
+
 def as_text(column: pd.Series) -> pd.Series:
     """Trimmed text, with empty cells missing."""
     text = column.astype("str").str.strip()
-    return text.mask(text == "")
+    return text.mask(empty) if (empty := text == "").any() else text
 
 
 @dataclass

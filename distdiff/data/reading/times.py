@@ -9,6 +9,7 @@ import pyarrow as pa
 from pyarrow import compute
 
 from distdiff.data.reading.dates import is_date, read_dates
+from distdiff.data.reading.table import normalised
 from distdiff.data.reading.zones import OFFSET_HOURS, from_offsets
 from distdiff.errors import DistdiffError
 
@@ -35,10 +36,9 @@ _SERIAL_ZERO = pd.Timestamp("1899-12-30")
 
 def _parts(cells: pd.Series) -> pd.DataFrame:
     """Lower-case date, hour, minute, second, half of the day and zone; empty where absent."""
-    text = cells.fillna("")
-    text = (text if text.str.isascii().all() else text.str.normalize("NFKC")).str.lower()
+    text = normalised(cells.fillna("")).str.lower()
     for pattern, replacement in _REWRITES:
-        if text.str.contains(re.sub(r"(?<![\\\[])\((?!\?)", "(?:", pattern)).any():
+        if compute.any(compute.match_substring_regex(pa.array(text), pattern)).as_py():
             text = text.str.replace(pattern, replacement, regex=True)
     found = compute.extract_regex(pa.chunked_array(pa.array(text.str.replace("\n", " "))), _STAMP)
     return pa.table({"": found}).flatten().to_pandas().rename(columns=lambda name: name[1:])
