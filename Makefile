@@ -3,6 +3,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --no-compile --disable-pip-version-check --constraint constraints.txt
 
+# pip compiles nothing, which shortens the install, so Python must cache what it does import.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint benchmark docs
 
 demo: .venv/product

@@ -12,6 +12,7 @@ from distdiff.cli import main
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
 torch.set_num_threads(1)
+os.environ["OMP_NUM_THREADS"] = "1"  # tests run side by side
 
 
 def pytest_runtest_setup(item):

@@ -22,7 +22,7 @@ def play(agenda, trial):
     loss = abs(trial.settings["model.dropout"] - 0.3) + trial.settings["model.encoder_layers"]
     trial.status = "completed"
     for epoch in range(1, 5):
-        trial.history.append({"validation_mse": loss + 1 / epoch})
+        trial.history.append({"validation_mse": loss + 1 / epoch, "validation_mae": 1})
         if agenda.should_stop(trial) and epoch < 4:
             trial.status = "pruned"
             break

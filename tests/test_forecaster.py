@@ -217,7 +217,8 @@ def test_names_stay_text_in_tables_and_plots(cli, fitted, tmp_path):
     )
 
 
-def test_the_readmes_examples_run(cli, tmp_path):
+def test_the_readmes_examples_run(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("distdiff.training.plan._EPOCH_STEPS", (3, 3))
     wide_frame(150, ["load"]).to_csv("load.csv")
     blocks = re.findall(r"```(\w*)\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
     (code,) = [text for kind, text in blocks if kind == "python"]

@@ -109,7 +109,7 @@ def test_forecasts_of_an_autoregression_are_near_its_known_law(preset):
     phi, panel = 0.8, synthetic_panel(8000, 6, phi=0.8, cycle=0)
     model = {"width": 32, "feedforward": 64, "dropout": 0}
     training = {"steps_per_epoch": 120, "batch_size": 128, "learning_rate": 0.005}
-    settings = {"preset": preset, "data.context": 48, "model": model, "training": training}
+    settings = {"preset": preset, "data.context": 96, "model": model, "training": training}
     config = tiny_config(settings | {"evaluation": {"samples": 100, "stride": 11}})
     trainer = Trainer(config, panel, Ranks(config.runtime))
     while not trainer.finished:
@@ -124,7 +124,7 @@ def test_forecasts_of_an_autoregression_are_near_its_known_law(preset):
     spread = np.sqrt((1 - phi ** (2 * leads)) / (1 - phi**2))
     optimum = (scoringrules.crps_normal(outcome, last * phi**leads, spread) / std).mean()
     print(f"{preset}: CRPS {scores['crps'] / optimum:.3f} of the optimum")
-    assert scores["crps"] < optimum * {"default": 1.05, "paper": 1.12}[preset]
+    assert scores["crps"] < 1.05 * optimum
     assert 0.87 < scores["coverage_90"] < 0.93
     assert 0.45 < scores["coverage_50"] < 0.55
 

@@ -14,6 +14,8 @@ import psutil
 import pytest
 from support import ROOT, TINY, events, finish, sets, started, wait_for, wide_frame
 
+from distdiff.training.merit import best_epoch
+
 TUNE = [sys.executable, ROOT / "launch" / "tune.py"]
 TINY_TUNE = [*TUNE, "--config", TINY]
 ENDED = ["completed", "pruned"]
@@ -69,7 +71,8 @@ def test_a_search_of_a_users_file_leaves_its_table_and_all_else(cli, tmp_path):
 
     (best,) = folder.glob("best/*_12.yaml")
     cli("train", "--config", best, "--out", "again")
-    again = pd.read_csv("again/history.csv")["validation_crps"].min()
+    history = pd.read_csv("again/history.csv").to_dict("records")
+    again = history[best_epoch(history, "crps")]["validation_crps"]
     assert again == pytest.approx(winners["validation_crps"].iloc[1], rel=1e-4)
 
     study = optuna.load_study(study_name=best.stem, storage=f"sqlite:///{folder}/optuna.db")

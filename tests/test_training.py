@@ -9,6 +9,7 @@ from support import TINY, events, sets, tiny_config, wide_frame
 from distdiff import Forecaster
 from distdiff.config import build_config
 from distdiff.data.synthetic import synthetic_panel
+from distdiff.training.merit import best_epoch
 from distdiff.training.ranks import Ranks
 from distdiff.training.trainer import Trainer
 
@@ -100,6 +101,12 @@ def test_the_first_epoch_is_uniform_and_later_ones_favour_high_noise():
     above = slice(first.pilot.t_delta // 50, None)
     assert first.tally[:, 0].min() > 150
     assert second.tally[above, 0].sum() / 4000 == pytest.approx(0.9, abs=0.02)
+
+
+def test_a_hair_of_mse_does_not_keep_an_epoch_that_is_clearly_worse_on_mae():
+    scores = [(0.375, 0.252), (0.376, 0.244), (0.390, 0.243)]
+    history = [{"validation_mse": mse, "validation_mae": mae} for mse, mae in scores]
+    assert [best_epoch(history, objective) for objective in ("mse", "mae")] == [1, 2]
 
 
 def test_patience_stops_training_and_the_best_epoch_is_kept():

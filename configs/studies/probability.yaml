@@ -5,8 +5,8 @@ settings:
   data.dataset: exchange
   data.horizon: 192
   training.batch_size: 128
-  training.max_steps: 300
-  training.steps_per_epoch: 60
+  training.max_steps: 200
+  training.steps_per_epoch: 50
   evaluation.sampler: early
   evaluation.samples: 16
   evaluation.stride: 25

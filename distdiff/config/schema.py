@@ -170,9 +170,9 @@ class TrainingConfig(Section):
     fourier: Literal["magnitude", "squared", "none"] = "magnitude"
     """How the spectrum of the error joins the L1 loss."""
     objective: Objective = "mse"
-    """Validation score that picks the epoch and ranks a search's trials."""
+    """Validation score that ranks a search's trials; its product with MAE picks the epoch."""
     patience: Count = 3
-    """Epochs without a better objective before training stops."""
+    """Epochs without a better one before training stops."""
     monitoring_share: Positive = 0.2
     """Cost of pilot and validation together, as a share of the training steps' cost."""
     validation_rows: Count | None = None

@@ -16,6 +16,7 @@ from distdiff.data.panel import Panel
 from distdiff.errors import DistdiffError, DivergedError, warn
 from distdiff.evaluation.sampling import Sampling
 from distdiff.evaluation.trained import TrainedModel, build_network
+from distdiff.training.merit import best_epoch
 from distdiff.training.pilot import planned_pilot
 from distdiff.training.plan import Plan
 from distdiff.training.ranks import Ranks
@@ -121,10 +122,10 @@ class Trainer:
             progress.epoch_seconds,
             monitoring_seconds,
         )
-        if not progress.history or scores[objective] < progress.best[f"validation_{objective}"]:
-            progress.best_epoch = progress.epoch
-            self.best_weights = {k: v.clone() for k, v in self.network.state_dict().items()}
         progress.history.append(report.summary())
+        progress.best_epoch = 1 + best_epoch(progress.history, objective)
+        if progress.best_epoch == progress.epoch:
+            self.best_weights = {k: v.clone() for k, v in self.network.state_dict().items()}
         progress.t_delta, progress.epoch_seconds = pilot.t_delta, 0.0
         self.tally.sums.zero_()
         return report

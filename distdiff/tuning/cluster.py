@@ -27,6 +27,7 @@ _ALWAYS = {
 # Despite its name, the first keeps Ray off the outward address on Linux too.
 _LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "GLOO_SOCKET_IFNAME": "lo"}
 _LONGEST_TEMPORARY_ROOT = 24  # Ray's socket paths must fit in 107 bytes
+_TOKEN = secrets.token_hex(32)  # Ray reads it once per process, however many clusters that starts
 
 
 @contextmanager
@@ -54,7 +55,7 @@ def local_environment() -> Iterator[None]:
         # With a token at hand, Ray does not announce that it made one.
         (token := Path(home, ".ray", "auth_token")).parent.mkdir(mode=0o700)
         token.touch(mode=0o600)
-        token.write_text(secrets.token_hex(32))
+        token.write_text(_TOKEN)
         private = {"HOME": home, "RAY_TMPDIR": home, "PYTHONUSERBASE": site.getuserbase()}
         with _environment(_ALWAYS | _LOOPBACK | private):
             yield

@@ -30,7 +30,7 @@ def _draw_history(axes: Axes, ledger: Ledger, cell: Cell) -> None:
         [*places, len(trials)], [*best, best[-1]], where="post", c=ORANGE, label="best so far"
     )
     axes.set_title(f"{cell.title}, horizon {cell.horizon}", parse_math=False)
-    axes.set(xlabel="trial", ylabel=f"validation {ledger.objective.upper()}")
+    axes.set(xlabel="trials so far", ylabel=f"validation {ledger.objective.upper()}")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend(frameon=False, fontsize=9)
 

@@ -14,6 +14,7 @@ from pydantic import BaseModel, ValidationError
 from distdiff.config import Config, changed
 from distdiff.errors import DistdiffError
 from distdiff.storage import read_stamped, stamped, write_atomically, write_json
+from distdiff.training.merit import best_epoch
 from distdiff.tuning.space import Space
 
 DEFINITION, TRIALS = "search.json", "trials"
@@ -120,7 +121,7 @@ class Ledger:
         return [t for t in self.trials if t.cell == cell.name and t.origin != "final"]
 
     def best_epoch(self, trial: Trial) -> dict[str, float]:
-        return min(trial.history, key=lambda epoch: epoch[f"validation_{self.objective}"])
+        return trial.history[best_epoch(trial.history, self.objective)]
 
     def value(self, trial: Trial) -> float:
         return self.best_epoch(trial)[f"validation_{self.objective}"]
