@@ -13,6 +13,7 @@ model:
   scale_embedding: false
   precondition: false
   quantile_head: false
+  linear_blend: false
   shrinkage: false
 diffusion:
   schedule: linear

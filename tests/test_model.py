@@ -5,9 +5,11 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from distdiff.data.dataset import Dataset
 from distdiff.data.synthetic import synthetic_panel
+from distdiff.evaluation.baselines import LinearMap
 from distdiff.evaluation.metrics import INTERVAL_LEVELS, forecast_terms
 from distdiff.evaluation.predictor import Calibration, Predictor
 from distdiff.evaluation.sampling import Sampling
+from distdiff.evaluation.shrinkage import Shrinkage
 from distdiff.evaluation.trained import build_network
 from distdiff.model.layers import Dropout, fused_attention, packed_attention
 from distdiff.model.quantiles import LEVELS
@@ -76,7 +78,8 @@ def test_training_and_sampling_stay_on_the_device(preset, device):
     t, losses = Stepper(sampling.network, dataset.config, dataset.train, 10, ranks)(3, 350)
     assert (t.device.type, losses.shape) == (device, (16, 2))
 
-    predictor = Predictor(sampling, 350, Calibration(torch.zeros(12, len(LEVELS)), 0.5, 1, 0.2))
+    shrinkage = Shrinkage(LinearMap(torch.zeros(12, 24)), 0.25, 1, 0.5)
+    predictor = Predictor(sampling, 350, Calibration(torch.zeros(12, len(LEVELS)), shrinkage, 0.2))
     batch = dataset.test.gather(torch.arange(3))
     for sampler in ("calibrated", "early", "full"):
         terms = forecast_terms(predictor.forecast(batch, sampler, 4, INTERVAL_LEVELS), batch.target)

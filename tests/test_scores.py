@@ -22,7 +22,7 @@ from distdiff.evaluation.metrics import (
     total,
 )
 from distdiff.evaluation.scoring import sum_coverage
-from distdiff.evaluation.shrinkage import fit_trust
+from distdiff.evaluation.shrinkage import fit_linear_share, fit_trust
 from distdiff.model.quantiles import NORMAL_SCORES
 from distdiff.training.ranks import Ranks
 from distdiff.training.scoring import score_test_split
@@ -96,6 +96,13 @@ def test_trust_follows_the_networks_real_skill(skill, low, high):
     move, noise = torch.randn(2, 400, 10, generator=torch.Generator().manual_seed(1))
     periods, series = torch.arange(400)[:, None].expand(-1, 10), torch.arange(400) % 20
     assert low <= fit_trust(move, skill * move + noise, periods, series) <= high
+
+
+@pytest.mark.parametrize(("variance", "share"), [(1e4, 0), (7, 1 / 8), (3, 1 / 4), (0.1, 1 / 2)])
+def test_independent_errors_are_mixed_by_inverse_variance_up_to_a_half(variance, share):
+    own, other = torch.randn(2, 2000, 50, generator=torch.Generator().manual_seed(0))
+    target = torch.zeros_like(own).index_fill(1, torch.tensor(3), torch.nan)
+    assert fit_linear_share(own, other * variance**0.5, target) == share
 
 
 def test_least_squares_continues_a_sine():

@@ -1,8 +1,8 @@
 format_version: 1
 title: The default preset without each of its additions
 settings:
-  training.max_steps: 600
-  training.steps_per_epoch: 200
+  training.max_steps: 400
+  training.steps_per_epoch: 134
   training.validation_rows: 6000
   evaluation.stride: 7
   evaluation.samples: 40
@@ -16,6 +16,7 @@ train:
       scale embedding: {model.scale_embedding: false}
       preconditioning: {model.precondition: false}
       quantile head: {model.quantile_head: false}
+      linear blend: {model.linear_blend: false}
       weight averaging: {training.averaging: 0}
   - data.dataset: [exchange]
     without:

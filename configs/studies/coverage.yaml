@@ -1,7 +1,7 @@
 format_version: 1
 title: CRPS and coverage of each sampler
 settings:
-  evaluation.teraflops: 1.5
+  evaluation.teraflops: 1.0
 train:
   - data.dataset: &quoted [etth1, ettm1, weather, exchange]
   - data.dataset: *quoted

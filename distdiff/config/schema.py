@@ -97,6 +97,8 @@ class ModelConfig(Section):
     """Weight the noisy input by its signal, so that pure noise has no effect."""
     quantile_head: bool = True
     """Predict quantiles beside the clean estimate."""
+    linear_blend: bool = True
+    """Mix up to a half of the least-squares forecast into the centre, as validation asks."""
     shrinkage: bool = True
     """Lean towards the best naive forecast unless validation clearly favours the network."""
 

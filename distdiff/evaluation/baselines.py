@@ -38,6 +38,11 @@ class LinearMap:
     weight: Tensor  # [horizon, context]
 
     @classmethod
+    def of(cls, train: Windows) -> Self:
+        batch = train.gather(fitting_rows(train))
+        return cls.fit(batch.context, batch.target)
+
+    @classmethod
     def fit(cls, context: Tensor, target: Tensor) -> Self:
         mean = moments(context)[0]
         filled = fill_forward(torch.cat([context, target], dim=1)) - mean
@@ -49,7 +54,7 @@ class LinearMap:
 
     def __call__(self, context: Tensor) -> Tensor:
         mean = moments(context)[0]
-        return (fill_forward(context) - mean) @ self.weight.T + mean
+        return (fill_forward(context) - mean) @ self.weight.to(context.device).T + mean
 
 
 def simple_baselines(train: Windows, season: int) -> dict[str, Baseline]:
@@ -58,6 +63,5 @@ def simple_baselines(train: Windows, season: int) -> dict[str, Baseline]:
         for name, period in naive_periods(season, train.context).items()
     }
     if len(train):
-        batch = train.gather(fitting_rows(train))
-        baselines["least squares"] = LinearMap.fit(batch.context, batch.target)
+        baselines["least squares"] = LinearMap.of(train)
     return baselines

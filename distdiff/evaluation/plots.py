@@ -42,7 +42,11 @@ def _draw(axes: Axes, history: pd.DataFrame, forecast: pd.DataFrame) -> None:
     axes.plot(ahead, forecast["mean"], color=BLUE, marker=marker, markersize=3, label="forecast")
     if ahead.dtype.kind == "M":
         locator = AutoDateLocator(minticks=3, maxticks=8)
-        axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+        formatter = ConciseDateFormatter(locator)
+        # Matplotlib names the last tick's month under the axis, which misdates the days before it.
+        formatter.formats[2] = formatter.zero_formats[2] = "%d %b"
+        formatter.offset_formats[2] = "%Y"
+        axes.xaxis.set(major_locator=locator, major_formatter=formatter)
 
 
 def forecast_figure(panel: Panel, forecast: pd.DataFrame) -> Figure:

@@ -1,17 +1,19 @@
 """The four samplers, over a network with its t_δ and calibration."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, Self
 
 from torch import Tensor
 
 from distdiff.data.windows import Batch, Windows
 from distdiff.diffusion.noise import derive, normal, uniform
-from distdiff.evaluation.baselines import repeat
+from distdiff.evaluation.baselines import LinearMap
 from distdiff.evaluation.calibration import at_levels, at_scores, corrected
 from distdiff.evaluation.dependence import blended, rank_scores
 from distdiff.evaluation.metrics import Forecast, even_levels, from_samples
 from distdiff.evaluation.sampling import Sampling
+from distdiff.evaluation.shrinkage import Shrinkage
 
 RANKED_PATHS = 32  # fewer paths than this give ranks that say little
 _FLOPS_PER_SORTED_VALUE = 2000  # what scoring a value costs, in the time of a matrix product
@@ -24,11 +26,22 @@ class Calibration:
 
     corrections: Tensor
     """[horizon, levels], for `corrected`."""
-    trust: float = 1.0
-    """Weight of the network against the naive forecast."""
-    naive_period: int = 1
+    shrinkage: Shrinkage
     blend: float = 0.0
     """For `blended`."""
+
+    def stored(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
+        """As tensors and a JSON record."""
+        record = vars(self.shrinkage) | {"blend": self.blend}
+        linear = record.pop("linear")
+        tensors = {"corrections": self.corrections} | ({"linear": linear.weight} if linear else {})
+        return tensors, record
+
+    @classmethod
+    def restored(cls, tensors: Mapping[str, Tensor], record: Mapping[str, Any]) -> Self:
+        linear = LinearMap(tensors["linear"]) if "linear" in tensors else None
+        weights = {key: value for key, value in record.items() if key != "blend"}
+        return cls(tensors["corrections"], Shrinkage(linear, **weights), record["blend"])
 
 
 @dataclass(frozen=True)
@@ -37,17 +50,11 @@ class Predictor:
     t_delta: int
     calibration: Calibration
 
-    def _shrink(self, batch: Batch, centre: Tensor) -> Tensor:
-        if self.calibration.trust == 1:
-            return centre
-        naive = repeat(batch.context, centre.shape[1], self.calibration.naive_period)
-        return naive.lerp(centre, self.calibration.trust)
-
     def _calibrated(self, batch: Batch) -> tuple[Tensor, Tensor]:
         centre, offsets = self.sampling.one_call(batch)
         assert offsets is not None
         corrections = self.calibration.corrections.to(offsets.device)
-        return self._shrink(batch, centre), corrected(offsets, corrections)
+        return self.calibration.shrinkage(batch.context, centre), corrected(offsets, corrections)
 
     def _calibrated_paths(self, batch: Batch, samples: int) -> Tensor:
         centre, offsets = self._calibrated(batch)
@@ -67,7 +74,7 @@ class Predictor:
         else:
             paths = self.sampling.stopped(batch, samples, self.t_delta if sampler == "early" else 1)
         mean = paths.mean(1)
-        return paths + (self._shrink(batch, mean) - mean)[:, None]
+        return paths + (self.calibration.shrinkage(batch.context, mean) - mean)[:, None]
 
     def forecast(
         self, batch: Batch, sampler: str, samples: int, levels: Sequence[float]

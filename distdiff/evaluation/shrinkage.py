@@ -1,14 +1,47 @@
-"""How far to trust the network against the best naive forecast.
+"""Move the network's centre towards simple forecasts, as far as validation asks.
+
+A linear map errs differently from the network, above all on little data, so a mix often beats both.
 
 Where a series is close to a random walk, a network can win one validation period by luck and lose
 the next, so it gets no weight until its skill stands clear of the noise. Once it does, it keeps
 the largest weight that validation allows: it was fitted on several times as much data.
 """
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
+from distdiff.evaluation.baselines import LinearMap, repeat
+
+_LINEAR_SHARES = [sixteenths / 16 for sixteenths in range(9)]  # the network keeps at least half
 _CLEAR = 2.0  # standard errors; trust starts here, and is whole at twice as many
+
+
+@dataclass(frozen=True)
+class Shrinkage:
+    linear: LinearMap | None = None
+    linear_share: float = 0.0
+    naive_period: int = 1
+    trust: float = 1.0
+    """Weight of the mix of network and linear map against the naive forecast."""
+
+    def __call__(self, context: Tensor, centre: Tensor) -> Tensor:
+        if self.linear:
+            centre = centre.lerp(self.linear(context), self.linear_share)
+        if self.trust < 1:
+            centre = repeat(context, centre.shape[1], self.naive_period).lerp(centre, self.trust)
+        return centre
+
+
+def fit_linear_share(centre: Tensor, linear: Tensor, target: Tensor) -> float:
+    """The share with the least MSE times MAE, as for the choice of an epoch."""
+
+    def loss(share: float) -> float:
+        error = centre.lerp(linear, share) - target
+        return float(error.square().nanmean() * error.abs().nanmean())
+
+    return min(_LINEAR_SHARES, key=loss)
 
 
 def _variance(influence: Tensor, clusters: Tensor) -> float:

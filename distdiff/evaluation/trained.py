@@ -23,7 +23,7 @@ from distdiff.model.denoiser import Denoiser
 from distdiff.storage import read_stamped, stamped, write_atomically, write_json
 
 RECORD, WEIGHTS = "model.json", "model.safetensors"
-_CORRECTIONS = "calibration.corrections"
+_CALIBRATION = "calibration."  # the prefix of its tensors among the network's
 
 
 def build_network(config: Config, series: int, frequency: str) -> Denoiser:
@@ -65,12 +65,13 @@ class TrainedModel:
         return Predictor(sampling, self.t_delta, self.calibration)
 
     def save(self, folder: Path) -> None:
-        tensors = self.network.state_dict() | {_CORRECTIONS: self.calibration.corrections}
+        own, calibration = self.calibration.stored()
+        tensors = self.network.state_dict() | {_CALIBRATION + k: v for k, v in own.items()}
         weights = safetensors.torch.save({k: v.cpu().contiguous() for k, v in tensors.items()})
         record = {
             "config": self.config.model_dump(mode="json"),
             "t_delta": self.t_delta,
-            "calibration": {k: v for k, v in vars(self.calibration).items() if k != "corrections"},
+            "calibration": calibration,
             "frequency": self.frequency,
             "series": self.names,
             "scaler": {"mean": self.scaler.mean.tolist(), "std": self.scaler.std.tolist()},
@@ -97,7 +98,9 @@ class TrainedModel:
             tensors = safetensors.torch.load(weights)
             # Runtime settings belong to the machine that trained, not to the model.
             config = from_settings(flatten(record["config"] | {"runtime": {}}))
-            calibration = Calibration(tensors.pop(_CORRECTIONS), **record["calibration"])
+            keys = [key for key in tensors if key.startswith(_CALIBRATION)]
+            own = {key.removeprefix(_CALIBRATION): tensors.pop(key) for key in keys}
+            calibration = Calibration.restored(own, record["calibration"])
             network = build_network(config, len(record["series"]), record["frequency"])
             network.load_state_dict(tensors)
             return cls(

@@ -8,14 +8,14 @@ from torch import Tensor
 
 from distdiff.data.dataset import Dataset
 from distdiff.data.windows import Batch, Windows
-from distdiff.evaluation.baselines import naive_periods, repeat
+from distdiff.evaluation.baselines import LinearMap, naive_periods, repeat
 from distdiff.evaluation.calibration import corrected, fit_corrections, scores_of
 from distdiff.evaluation.dependence import coherence, fit_blend, rank_scores
 from distdiff.evaluation.metrics import POINT_SCORES, averages, point_terms, total
 from distdiff.evaluation.predictor import RANKED_PATHS, Calibration, Predictor
 from distdiff.evaluation.sampling import Sampling
 from distdiff.evaluation.scoring import MODEL, score_sums
-from distdiff.evaluation.shrinkage import fit_trust
+from distdiff.evaluation.shrinkage import Shrinkage, fit_linear_share, fit_trust
 from distdiff.model.quantiles import LEVELS
 from distdiff.model.revin import VARIANCE_FLOOR, moments
 from distdiff.training.ranks import Ranks
@@ -56,18 +56,23 @@ class _Forecasts(NamedTuple):
         )
 
 
-def _fit_shrinkage(held_out: _Forecasts, dataset: Dataset) -> tuple[float, int]:
-    """The trust in the network, and the period of the best naive forecast."""
-    if not dataset.config.model.shrinkage:
-        return 1.0, 1
+def _fit_shrinkage(held_out: _Forecasts, dataset: Dataset) -> Shrinkage:
+    """First the linear map's share, then the trust in that mix against the best naive forecast."""
     context, target, series, elapsed, centre, _ = held_out
+    fitted = Shrinkage()
+    if dataset.config.model.linear_blend:
+        linear = LinearMap.of(dataset.train)
+        fitted = Shrinkage(linear, fit_linear_share(centre, linear(context), target))
+    if not dataset.config.model.shrinkage:
+        return fitted
     horizon, season = target.shape[1], dataset.panel.calendar.season
     naive = {
         p: repeat(context, horizon, p) for p in naive_periods(season, context.shape[1]).values()
     }
     period = min(naive, key=lambda p: float((naive[p] - target).square().nanmean()))
+    move, outcome = fitted(context, centre) - naive[period], target - naive[period]
     stretches = (elapsed[:, None] + torch.arange(horizon)) // horizon
-    return fit_trust(centre - naive[period], target - naive[period], stretches, series), period
+    return replace(fitted, naive_period=period, trust=fit_trust(move, outcome, stretches, series))
 
 
 def _fit_marginals(
@@ -76,9 +81,9 @@ def _fit_marginals(
     """The calibration without its blend, and the validation outcomes' normal scores under it."""
     held_out = _Forecasts.of(sampling, dataset.validation, rows, ranks)
     seen = _Forecasts.of(sampling, dataset.train, dataset.train.spread(1 + len(rows) // 3), ranks)
-    trust, period = _fit_shrinkage(held_out, dataset)
+    shrinkage = _fit_shrinkage(held_out, dataset)
     context, target, _, _, centre, offsets = map(torch.cat, zip(held_out, seen, strict=True))
-    residual = target - repeat(context, target.shape[1], period).lerp(centre, trust)
+    residual = target - shrinkage(context, centre)
 
     # After a flat context the spread is only RevIN's floor, and says nothing of other forecasts.
     flat = moments(context)[1].square() < 2 * VARIANCE_FLOOR
@@ -87,7 +92,7 @@ def _fit_marginals(
     progress = torch.cat([progress, -torch.ones(len(seen.series))])
     corrections = fit_corrections(offsets, residual, progress, separate_horizons(dataset))
     scores = scores_of(corrected(held_out.offsets, corrections), residual[: len(rows)])
-    return Calibration(corrections, trust, period), scores
+    return Calibration(corrections, shrinkage), scores
 
 
 def calibrate(sampling: Sampling, dataset: Dataset, ranks: Ranks) -> Calibration:
