@@ -12,7 +12,7 @@ from distdiff.data.dataset import Dataset
 from distdiff.data.windows import Windows
 from distdiff.studies.peers import Peer
 
-STEPS, SEEDS, STRIDE = 300, 3, 23
+STEPS, SEEDS, STRIDE = 200, 3, 23
 _ROWS, _CHECK_STEPS = 128, 10
 _LIGHTNING = {"float32": "32-true", "bfloat16": "bf16-mixed"}
 

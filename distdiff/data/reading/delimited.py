@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
 
 import pandas as pd
@@ -44,9 +45,9 @@ def _fast_cells(text: str, separator: str, start: int, width: int) -> pd.DataFra
     names = [str(number) for number in range(width)]
     try:
         return arrow_csv.read_csv(
-            io.BytesIO(text.encode()),
+            pa.BufferReader(text.encode()),
             arrow_csv.ReadOptions(
-                column_names=names, skip_rows_after_names=start, block_size=2**24
+                column_names=names, skip_rows_after_names=start, block_size=2**22
             ),
             arrow_csv.ParseOptions(
                 delimiter=separator, ignore_empty_lines=False, newlines_in_values='"' in text
@@ -61,7 +62,8 @@ def table_of_rows(
     cells: pd.DataFrame, start: int, names: list[str], separator: str, notes: list[str]
 ) -> Table:
     """From the rows below the header. Columns with neither a name nor a cell are dropped."""
-    columns = {index: as_text(cells.iloc[:, index]) for index in range(cells.shape[1])}
+    with ThreadPoolExecutor() as pool:  # Arrow works without the interpreter's lock
+        columns = dict(enumerate(pool.map(as_text, (column for _, column in cells.items()))))
     named = dict(enumerate(name.strip() for name in names))
     kept = {i: column for i, column in columns.items() if named.get(i) or column.notna().any()}
     frame = pd.DataFrame(kept).set_axis(pd.RangeIndex(start + 1, start + 1 + len(cells)))

@@ -84,8 +84,8 @@ def _groups(table: Table, names: list[str], times: pd.Index | None) -> tuple[np.
             usual = np.bincount(groups[rows]).argmax()
             groups[rows] = usual
             table.notes.append(f"Read {listing(distinct[codes])} as {distinct[usual]!r}.")
-    kept, groups = np.unique(groups, return_inverse=True)
-    return groups, distinct[kept].tolist()
+    kept = np.bincount(groups, minlength=len(distinct)) > 0
+    return (kept.cumsum() - 1)[groups], distinct[kept].tolist()
 
 
 def _numbers_rows(column: pd.Series) -> bool:

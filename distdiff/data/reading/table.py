@@ -21,7 +21,9 @@ def plain(name: str) -> str:
 def glance(column: pd.Series, most: int = 200) -> pd.Series:
     """A few cells that are not empty, from all along the column."""
     if len(column) > 50 * most:
-        spaced = column.iloc[:: len(column) // (5 * most)].dropna()
+        # Short runs, because a stride would make Arrow copy the whole column.
+        starts = np.linspace(0, len(column) - most // 4, 12).astype(int)
+        spaced = pd.concat([column.iloc[start : start + most // 4] for start in starts]).dropna()
         column = spaced if len(spaced) >= most else column
     column = column.dropna()
     return column.iloc[np.linspace(0, len(column) - 1, min(most, len(column))).astype(int)]
