@@ -37,7 +37,7 @@ def run() -> Tables:
             frame.to_csv(path, index=False, **spelling)
             plain = partial(pd.read_csv, path, parse_dates=["ds"], **spelling)
             theirs, ours = interleaved(
-                {"pandas": plain, "ours": partial(read_series, path)}, 3
+                {"pandas": plain, "ours": partial(read_series, path)}, 5
             ).values()
             table.append(
                 [name, milliseconds(theirs), milliseconds(ours), ratio(ours, theirs), "at most 3x"]

@@ -10,6 +10,7 @@ from distdiff.cli import options as flag
 from distdiff.config.files import shipped
 from distdiff.config.loading import given, parse_assignments
 from distdiff.studies.spec import Study
+from distdiff.tables import to_markdown
 from distdiff.terminal import grid, out, progress_bar, say
 from distdiff.tuning.request import parse_datasets, parse_horizons
 
@@ -79,5 +80,7 @@ def study(
         if not report:
             _run(one, runs, results / name, address, serial=serial)
         for rows in write_report(one, results / name):
-            out.print(grid(rows))
+            # Too wide for the terminal, Markdown's lines still read better than folded cells.
+            fits = sum(3 + max(map(len, column)) for column in zip(*rows, strict=True)) <= out.width
+            out.print(grid(rows) if fits else to_markdown(rows), soft_wrap=not fits)
         say(f"Saved {results / name}.")

@@ -6,7 +6,7 @@ from itertools import cycle
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from pandas.api.types import is_numeric_dtype
+from pandas.api.types import is_integer_dtype, is_numeric_dtype
 
 from distdiff.evaluation.metrics import INTERVAL_LEVELS
 from distdiff.figures import BLUE, GREEN, GREY, ORANGE, panels
@@ -32,7 +32,8 @@ def _draw_lines(axes: Axes, chart: Chart, frame: pd.DataFrame, y: str) -> None:
             (y, "", "-", colour),
             (y + QUOTED, " (quoted)", "--", "none"),
         ):
-            if column in line and line[column].notna().any():
+            foreign = note and chart.lines == "preset" and name != "paper"
+            if column in line and line[column].notna().any() and not foreign:
                 means = line.groupby(x, sort=numeric)[column].mean()
                 style: dict = {"linestyle": dashes if numeric else "", "markerfacecolor": face}
                 label = (name or ("paper" if note else "distdiff")) + note
@@ -43,6 +44,8 @@ def _draw_lines(axes: Axes, chart: Chart, frame: pd.DataFrame, y: str) -> None:
     axes.set(xlabel=title(x), ylabel=title(y))
     if chart.log_x and numeric:
         axes.set_xscale("log")
+    elif is_integer_dtype(frame[x]):
+        axes.locator_params("x", integer=True, nbins=6)
     if x == "t":
         axes.set_xlabel("reverse step t (dotted: $t_\\delta$)")
         axes.invert_xaxis()
