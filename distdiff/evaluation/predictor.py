@@ -32,10 +32,10 @@ class Calibration:
 
     def stored(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         """As tensors and a JSON record."""
-        record = vars(self.shrinkage) | {"blend": self.blend}
-        linear = record.pop("linear")
+        linear = self.shrinkage.linear
         tensors = {"corrections": self.corrections} | ({"linear": linear.weight} if linear else {})
-        return tensors, record
+        weights = {key: value for key, value in vars(self.shrinkage).items() if key != "linear"}
+        return tensors, weights | {"blend": self.blend}
 
     @classmethod
     def restored(cls, tensors: Mapping[str, Tensor], record: Mapping[str, Any]) -> Self:
