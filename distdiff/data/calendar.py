@@ -16,6 +16,13 @@ _RETIRED_ALIASES = {"H": "h", "T": "min", "S": "s", "M": "MS", "Q": "QS", "Y": "
 _LONGEST_SEASON = 1440
 
 
+def time_order(instants: np.ndarray, groups: np.ndarray) -> np.ndarray | slice:
+    """What sorts the rows by group and time; most files need nothing."""
+    steps = np.diff(groups)
+    ascending = (steps > 0) | ((steps == 0) & (instants[1:] >= instants[:-1]))
+    return slice(None) if ascending.all() else np.lexsort((instants, groups))
+
+
 def microseconds(times: pd.DatetimeIndex) -> np.ndarray:
     """Since 1970: elapsed time for zoned times, the clock's reading for others."""
     return times.as_unit("us").asi8

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from distdiff.config.schema import ReadingConfig
-from distdiff.data.calendar import Calendar, microseconds
+from distdiff.data.calendar import Calendar, microseconds, time_order
 from distdiff.data.panel import Panel
 from distdiff.data.reading.frequency import infer_frequency
 from distdiff.data.reading.layout import Observations
@@ -102,13 +102,6 @@ def _averaged(slots: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
         )
 
 
-def _order(instants: np.ndarray, groups: np.ndarray) -> np.ndarray | slice:
-    """What sorts the rows by group and time; most files need nothing."""
-    steps = np.diff(groups)
-    ascending = (steps > 0) | ((steps == 0) & (instants[1:] >= instants[:-1]))
-    return slice(None) if ascending.all() else np.lexsort((instants, groups))
-
-
 def to_panel(data: Observations, options: ReadingConfig, notes: list[str]) -> Panel:
     times, guessed_zone, given = data.times, False, options.frequency is not None
     if isinstance(times, pd.DatetimeIndex) and options.timezone:
@@ -117,7 +110,7 @@ def to_panel(data: Observations, options: ReadingConfig, notes: list[str]) -> Pa
         times = with_daylight_saving(times, data.groups, notes)
         guessed_zone = times.tz is not None
     instants = microseconds(times) if isinstance(times, pd.DatetimeIndex) else times.to_numpy()
-    order = _order(instants, data.groups)
+    order = time_order(instants, data.groups)
     times, groups, rows = times[order], data.groups[order], data.rows[order]
 
     calendar = _calendar(times, groups, options)

@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo, available_timezones
 import numpy as np
 import pandas as pd
 
-from distdiff.data.calendar import DAY, microseconds
+from distdiff.data.calendar import DAY, microseconds, time_order
 from distdiff.errors import DistdiffError, unknown
 
 OFFSET_HOURS = {
@@ -71,8 +71,9 @@ def in_zone(
 
 
 def _steps(times: pd.DatetimeIndex, series: np.ndarray) -> np.ndarray:
-    order = np.lexsort((microseconds(times), series))
-    return np.diff(microseconds(times)[order])[np.diff(series[order]) == 0]
+    instants = microseconds(times)
+    order = time_order(instants, series)
+    return np.diff(instants[order])[np.diff(series[order]) == 0]
 
 
 def with_daylight_saving(
