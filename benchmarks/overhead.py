@@ -10,7 +10,7 @@ from distdiff.hardware import usable_cores
 def run() -> Tables:
     """Only dropout varies and nothing is pruned, so that every trial lasts about a minute."""
     cores = usable_cores()
-    flags = ["--dataset", "exchange", "--space", "paper", "--no-prune", "--max-steps", 1000]
+    flags = ["--dataset", "exchange", "--space", "paper", "--no-prune", "--max-steps", 800]
     fixed = ["model.encoder_layers=2", "model.decoder_layers=1", "training.patience=99"]
     ledger, seconds = search(*flags, "--trials", 2 * cores, *(f"--set={one}" for one in fixed))
     inside = [

@@ -6,6 +6,9 @@ import pytest
 from support import TINY
 
 from distdiff.config.loading import read_settings
+from distdiff.data.sources import load_panel
+from distdiff.training.ranks import Ranks
+from distdiff.training.trainer import Trainer
 from distdiff.tuning import agenda as agenda_module
 from distdiff.tuning.agenda import Agenda
 from distdiff.tuning.definition import define
@@ -52,6 +55,15 @@ def test_a_resumed_search_proposes_and_prunes_as_an_unbroken_one(tmp_path):
     resumed.definition.trials = 16
     assert play_all(resumed).trials == unbroken.trials
     assert {trial.status for trial in unbroken.trials[9:]} == {"completed", "pruned"}
+
+
+@pytest.mark.parametrize("steps", [7, 135, 800, 801, 1500])
+def test_a_trial_gets_its_whole_step_budget_in_several_epochs(steps):
+    settings = {"training.max_steps": steps, "training.batch_size": 8}
+    (base,) = Request(settings, horizons=[12]).bases()
+    plan = Trainer(base, load_panel(base), Ranks(base.runtime)).plan
+    assert plan.total_steps == steps
+    assert plan.epochs >= min(3, steps // 10)
 
 
 def test_cells_share_a_time_budget_fairly(tmp_path, monkeypatch):

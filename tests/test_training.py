@@ -95,6 +95,16 @@ def test_max_steps_bounds_the_run_and_the_decay():
     assert report.learning_rate < 0.0001
 
 
+@pytest.mark.parametrize(
+    ("series", "epoch_steps", "epochs"), [(1, 100, 4), (24, 255, 4), (60, 400, 7), (200, 400, 12)]
+)
+def test_more_data_trains_for_longer_up_to_a_limit(series, epoch_steps, epochs):
+    unset = {"training.epochs": None, "training.steps_per_epoch": None, "training.batch_size": 64}
+    trainer = trainer_of(tiny_config(unset), synthetic_panel(1020, series))
+    assert len(trainer.dataset.train) == 679 * series
+    assert (trainer.plan.epoch_steps, trainer.plan.epochs) == (epoch_steps, epochs)
+
+
 def test_the_first_epoch_is_uniform_and_later_ones_favour_high_noise():
     trainer = trainer_of(tiny_config({"training.batch_size": 400}))
     first, second = trainer.run_epoch(), trainer.run_epoch()

@@ -151,8 +151,8 @@ class PilotConfig(Section):
 
 
 class TrainingConfig(Section):
-    epochs: Count = 4
-    """Most epochs."""
+    epochs: Count | None = None
+    """Most epochs; if unset, enough for four passes over the rows, but between 4 and 12."""
     steps_per_epoch: Count | None = None
     """If unset, one pass over the rows, but between 100 and 400 steps."""
     max_steps: Count | None = None

@@ -9,6 +9,7 @@ from distdiff.data.windows import Windows
 from distdiff.evaluation.sampling import Sampling
 
 _EPOCH_STEPS = 100, 400
+_PASSES, _MOST_EPOCHS = 4, 12
 _STEP_COST = 3  # a forward and a backward pass, in forward passes
 _HEADROOM = 0.75  # for the work around the network, which the count of operations leaves out
 _LEAST_SAMPLES, _LEAST_WINDOWS, _LEAST_ROWS = 8, 3, 64
@@ -32,9 +33,12 @@ class Plan:
     @classmethod
     def of(cls, config: Config, train: Windows, sampling: Sampling) -> Self:
         training, pilot, cost = config.training, config.pilot, sampling.network.cost()
-        one_pass = _clip(math.ceil(len(train) / training.batch_size), *_EPOCH_STEPS)
-        epoch_steps = training.steps_per_epoch or one_pass
-        total_steps = min(training.epochs * epoch_steps, training.max_steps or 2**62)
+        one_pass = math.ceil(len(train) / training.batch_size)
+        usual_steps = _clip(one_pass, *_EPOCH_STEPS)
+        usual_epochs = _clip(math.ceil(_PASSES * one_pass / usual_steps), _PASSES, _MOST_EPOCHS)
+        epoch_steps = training.steps_per_epoch or usual_steps
+        epochs = training.epochs or usual_epochs
+        total_steps = min(epochs * epoch_steps, training.max_steps or 2**62)
         # Equal epochs, so that a stub at the end does not pay for a whole pilot.
         epoch_steps = math.ceil(total_steps / math.ceil(total_steps / epoch_steps))
 

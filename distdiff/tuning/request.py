@@ -16,7 +16,8 @@ from distdiff.tuning.space import Space
 HORIZONS = (96, 192, 336, 720)
 TRIALS = 20
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
-_RUNG_EPOCHS, _LEAST_EPOCH_STEPS, _MOST_EPOCH_STEPS = 9, 10, 200
+_RUNG_EPOCHS = 4  # with more, the first rung comes before scores tell trials apart
+_LEAST_EPOCH_STEPS, _MOST_EPOCH_STEPS = 10, 200
 
 
 def parse_duration(text: str) -> float:
@@ -46,8 +47,10 @@ def _with_rungs(config: Config) -> Config:
     training = config.training
     if training.max_steps is None or training.steps_per_epoch:
         return config
-    epochs = max(1, min(training.max_steps // _LEAST_EPOCH_STEPS, training.epochs, _RUNG_EPOCHS))
-    steps = min(math.ceil(training.max_steps / epochs), _MOST_EPOCH_STEPS)
+    epochs = min(training.max_steps // _LEAST_EPOCH_STEPS, training.epochs or _RUNG_EPOCHS)
+    steps = math.ceil(training.max_steps / min(max(epochs, 1), _RUNG_EPOCHS))
+    if steps > _MOST_EPOCH_STEPS:
+        return config
     return changed(config, {"training.steps_per_epoch": steps})
 
 
