@@ -8,6 +8,7 @@ settings:
   evaluation.samples: 40
 train:
   - data.dataset: [etth1, weather]
+    training.seed: [0, 1]
     without:
       nothing: {}
       series embedding: {model.series_embedding: false}
@@ -19,10 +20,12 @@ train:
       linear blend: {model.linear_blend: false}
       weight averaging: {training.averaging: 0}
   - data.dataset: [exchange]
+    training.seed: [0, 1]
     without:
       nothing: {}
       shrinkage: {model.shrinkage: false}
 tables:
-  table: {rows: [without], across: dataset, values: [validation_mse, mse, crps]}
+  table: {measure: validation, rows: [without], across: dataset, values: [mse, crps]}
+  test: {rows: [without], across: dataset, values: [mse, crps]}
 figures:
-  figure: {x: without, y: [validation_mse, crps], panels: dataset}
+  figure: {measure: validation, x: without, y: [mse, crps], panels: dataset}

@@ -1,6 +1,7 @@
 """A study's figures: lines over one label, or forecast fans."""
 
 import math
+from collections.abc import Container
 from itertools import cycle
 
 import pandas as pd
@@ -24,23 +25,27 @@ def _groups(frame: pd.DataFrame, label: str | None) -> list[tuple[str, pd.DataFr
     return [(str(name), group) for name, group in frame.groupby(label, sort=False)]
 
 
-def _draw_lines(axes: Axes, chart: Chart, frame: pd.DataFrame, y: str) -> None:
-    x = chart.x if chart.x in frame else "dataset"
-    numeric = is_numeric_dtype(frame[x])
+def _draw_means(axes: Axes, x: pd.Series, y: pd.Series, label: str, colour: str) -> None:
+    numeric = is_numeric_dtype(x)
+    means = y.groupby(x, sort=numeric).mean()
+    dashes, face = ("--", "none") if str(y.name).endswith(QUOTED) else ("-", colour)
+    style: dict = {"ls": dashes, "ms": 4} if numeric else {"ls": "", "ms": 7}
+    if means.notna().any():
+        axes.plot(means.index, means, marker="o", c=colour, mfc=face, label=label, **style)
+
+
+def _draw_lines(axes: Axes, chart: Chart, frame: pd.DataFrame, y: str, keys: Container) -> None:
+    x, quoted = chart.x if chart.x in frame else "dataset", y + QUOTED
+    numeric, quoted_by_line = is_numeric_dtype(frame[x]), chart.lines in keys
     for (name, line), colour in zip(_groups(frame, chart.lines), cycle(_COLOURS)):
-        for column, note, dashes, face in (
-            (y, "", "-", colour),
-            (y + QUOTED, " (quoted)", "--", "none"),
-        ):
-            foreign = note and chart.lines == "preset" and name != "paper"
-            if column in line and line[column].notna().any() and not foreign:
-                means = line.groupby(x, sort=numeric)[column].mean()
-                style: dict = {"linestyle": dashes if numeric else "", "markerfacecolor": face}
-                label = (name or ("paper" if note else "distdiff")) + note
-                size = 4 if numeric else 7
-                axes.plot(means.index, means, marker="o", ms=size, c=colour, label=label, **style)
+        if y in line:
+            _draw_means(axes, line[x], line[y], name or "distdiff", colour)
+        if quoted in line and quoted_by_line:
+            _draw_means(axes, line[x], line[quoted], f"{name} (quoted)", colour)
         if x == "t":
             axes.axvline(line["t_delta"].iloc[0], color=colour, linestyle=":")
+    if quoted in frame and not quoted_by_line:
+        _draw_means(axes, frame[x], frame[quoted], "the paper (quoted)", "black")
     axes.set(xlabel=title(x), ylabel=title(y))
     if chart.log_x and numeric:
         axes.set_xscale("log")
@@ -60,7 +65,8 @@ def _draw_fan(axes: Axes, fan: pd.DataFrame) -> None:
     axes.set_xlabel("steps ahead")
 
 
-def draw_chart(chart: Chart, frame: pd.DataFrame, heading: str) -> Figure:
+def draw_chart(chart: Chart, frame: pd.DataFrame, heading: str, keys: Container) -> Figure:
+    """`keys` are the labels that the quoted values depend on."""
     groups = _groups(frame, chart.panels)
     if chart.measure == "fans":
         cells = [
@@ -78,7 +84,7 @@ def draw_chart(chart: Chart, frame: pd.DataFrame, heading: str) -> Figure:
     legend: dict = {}
     for index, (axes, (name, part, y)) in enumerate(zip(figure.axes, cells, strict=False)):
         if y:
-            _draw_lines(axes, chart, part, y)
+            _draw_lines(axes, chart, part, y, keys)
         else:
             _draw_fan(axes, part)
             if index % columns:

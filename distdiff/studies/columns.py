@@ -10,7 +10,6 @@ _TITLES = {
     "width_90": "Width of 90%",
     "t_delta": "t_δ",
     "sampling_steps": "M",
-    "validation_mse": "Validation MSE",
     "candidate_mse": "Candidate MSE",
     "pilot_mse": "MSE on pilot windows",
 }

@@ -58,7 +58,7 @@ def scores(subject: Subject) -> Records:
     rows = torch.arange(len(windows))
     sums = score_sums(replace(predictor, t_delta=t_delta), {}, windows, rows, settings)[MODEL]
     results = averages(sums)
-    seconds, history = time.perf_counter() - piloted, subject.history
+    seconds = time.perf_counter() - piloted
     stop = 1 if settings.sampler == "full" else t_delta
     yield {
         **{name: results[name] for name in SCORES},
@@ -72,9 +72,15 @@ def scores(subject: Subject) -> Records:
         "windows": windows.windows,
         "stride": windows.stride,
         "samples": settings.samples,
-        "training_steps": int(history["step"].iloc[-1]),
-        "validation_mse": history["validation_mse"].min(),
+        "training_steps": int(subject.history["step"].iloc[-1]),
     }
+
+
+def validation(subject: Subject) -> Records:
+    """Scores to choose a recipe by. Calibration was fitted here, so they flatter it a little."""
+    windows = subject.dataset.validation.strided(subject.stride)
+    rows, settings = torch.arange(len(windows)), subject.config.evaluation
+    yield averages(score_sums(subject.predictor, {}, windows, rows, settings)[MODEL])
 
 
 def sums(subject: Subject) -> Records:
@@ -132,5 +138,5 @@ def fans(subject: Subject) -> Records:
 
 
 MEASURES: dict[str, Callable[[Subject], Records]] = {
-    measure.__name__: measure for measure in (scores, sums, by_step, history, fans)
+    measure.__name__: measure for measure in (scores, validation, sums, by_step, history, fans)
 }

@@ -17,17 +17,23 @@ from distdiff.tables import SUFFIXES, render
 _BLANK = "–"
 
 
+def _quoted(study: Study) -> tuple[pd.DataFrame, list[str]]:
+    """The paper's values, and the labels that they depend on."""
+    if not study.quoted:
+        return pd.DataFrame(), []
+    quoted = pd.read_csv(io.StringIO(study.quoted.values), skipinitialspace=True)
+    return quoted, [name for name in quoted if not name.endswith(QUOTED)]
+
+
 def _results(study: Study, measure: str, folder: Path, shown: list[str]) -> pd.DataFrame:
     """The measured rows, with the paper's values in columns of their own."""
     path = folder / f"{measure}.csv"
     if not path.is_file():
         raise DistdiffError(f"{path} is missing. Run the study without --report first.")
     frame = pd.read_csv(path, keep_default_na=False, na_values=[""])
-    if study.quoted:
-        quoted = pd.read_csv(io.StringIO(study.quoted.values), skipinitialspace=True)
-        labels = [name for name in quoted if not name.endswith(QUOTED)]
-        if all(name in frame for name in labels):
-            frame = frame.merge(quoted, on=labels, how="left")
+    quoted, keys = _quoted(study)
+    if keys and all(name in frame for name in keys):
+        frame = frame.merge(quoted, on=keys, how="left")
     axes = [name.rpartition(".")[2] for grid in (*study.train, study.score) for name in grid]
     for name in shown:
         if not {name, name + QUOTED} & {*frame, *axes} and not study.overrides:
@@ -81,5 +87,6 @@ def write_report(study: Study, folder: Path) -> list[list[list[str]]]:
             )
     for name, chart in study.figures.items():
         frame = _results(study, chart.measure, folder, [chart.x, *chart.y])
-        save_figure(draw_chart(chart, frame, study.title), folder / f"{name}.png")
+        figure = draw_chart(chart, frame, study.title, _quoted(study)[1])
+        save_figure(figure, folder / f"{name}.png")
     return tables

@@ -14,7 +14,7 @@ from distdiff.config.schema import Section
 from distdiff.errors import DistdiffError
 from distdiff.storage import check_version
 
-Measure = Literal["scores", "sums", "by_step", "history", "fans", "baselines"]
+Measure = Literal["scores", "validation", "sums", "by_step", "history", "fans", "baselines"]
 Grid = dict[str, list[Any] | dict[str, dict[str, Any]]]
 """Axes: a config key with its values, or any name with `label: settings` pairs."""
 
