@@ -12,6 +12,7 @@ from distdiff.evaluation.sampling import Sampling
 from distdiff.evaluation.shrinkage import Shrinkage
 from distdiff.evaluation.trained import build_network
 from distdiff.model.layers import Dropout, fused_attention, packed_attention
+from distdiff.model.profile import profile_gain
 from distdiff.model.quantiles import LEVELS
 from distdiff.training.ranks import Ranks
 from distdiff.training.stepper import Stepper
@@ -116,3 +117,18 @@ def test_the_count_of_operations_agrees_with_torchs(preset):
     with FlopCounterMode(display=False) as counter:
         sampling.literal(dataset.test.gather(torch.arange(2)), 3, 1000)
     assert counter.get_total_flops() == pytest.approx(6 * sampling.network.cost().of(1), rel=0.05)
+
+
+@pytest.mark.parametrize("factor", [0.0, 0.3, 1.0, 2.5])
+def test_the_profiles_gain_recovers_a_seasons_strength_across_gaps(factor):
+    profile = torch.arange(48.0)[None].div(4).sin() + 2
+    context = factor * profile - 7
+    context[:, 5:17] = torch.nan
+    assert profile_gain(context, profile).item() == pytest.approx(factor, abs=1e-4)
+
+
+def test_the_profiles_gain_stays_at_one_where_the_context_cannot_tell():
+    noise = torch.randn(3, 48, generator=torch.Generator().manual_seed(0))
+    profile = torch.arange(48.0).div(4).sin() * torch.tensor([[0.0], [0.01], [1.0]])
+    noise[2] = torch.nan
+    torch.testing.assert_close(profile_gain(noise, profile), torch.ones(3, 1), atol=0.01, rtol=0)

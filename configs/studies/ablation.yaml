@@ -8,11 +8,11 @@ settings:
   evaluation.samples: 40
 train:
   - data.dataset: [etth1, weather]
-    training.seed: [0, 1]
     without:
       nothing: {}
       series embedding: {model.series_embedding: false}
       seasonal profile: {model.seasonal_profile: false}
+      profile gain: {model.profile_gain: false}
       clock embedding: {model.clock_embedding: false}
       scale embedding: {model.scale_embedding: false}
       preconditioning: {model.precondition: false}
@@ -20,10 +20,14 @@ train:
       linear blend: {model.linear_blend: false}
       weight averaging: {training.averaging: 0}
   - data.dataset: [exchange]
-    training.seed: [0, 1]
     without:
       nothing: {}
       shrinkage: {model.shrinkage: false}
+  - data.dataset: [etth1]  # averaging can only matter where an early epoch is kept
+    without:
+      nothing, full run: &full
+        {training.max_steps: null, training.steps_per_epoch: null, training.validation_rows: null}
+      weight averaging, full run: {<<: *full, training.averaging: 0}
 tables:
   table: {measure: validation, rows: [without], across: dataset, values: [mse, crps]}
   test: {rows: [without], across: dataset, values: [mse, crps]}

@@ -1,6 +1,7 @@
 format_version: 1
 title: Main results at the longer horizons
 settings:
+  training.max_steps: 1600
   evaluation.stride: 1
   evaluation.samples: 20
 train:

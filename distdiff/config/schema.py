@@ -89,6 +89,8 @@ class ModelConfig(Section):
     """Learn a vector per series."""
     seasonal_profile: bool = True
     """Learn a value per series and step of the season."""
+    profile_gain: bool = True
+    """Scale that profile by how strongly each context shows it."""
     clock_embedding: bool = True
     """Tell the network where in the season the forecast starts."""
     scale_embedding: bool = True

@@ -10,6 +10,7 @@ from torch.nn import functional as F
 
 from distdiff.config.schema import ModelConfig
 from distdiff.model.layers import Block, mlp, modulate, sinusoids
+from distdiff.model.profile import profile_gain
 from distdiff.model.quantiles import QuantileHead
 from distdiff.model.revin import fill_forward, moments
 
@@ -108,6 +109,9 @@ class Denoiser(nn.Module):
     def condition(self, context: Tensor, identity: Tensor, clock: Tensor) -> Condition:
         """`context` is [rows, context], with NaN where a value is missing."""
         past, future = self.seasonal(identity, clock).split([self.context, self.horizon], dim=1)
+        if self.profile is not None and self.config.profile_gain:
+            gain = profile_gain(context, past.detach())
+            past, future = gain * past, gain * future
         mean, scale = moments(context - past.detach())
         normalised = (fill_forward(context - past) - mean) / scale
         missing = self._patches(context.isnan().float(), pad_left=True, fill=1.0)
