@@ -1,5 +1,6 @@
 """What the terminal shows. Results go to standard output, all else to standard error."""
 
+import math
 import os
 import sys
 import time
@@ -87,8 +88,8 @@ class Bar:
             self.tasks[label] = self.display.add_task(label, total=of, completed=done, note="")
         self.display.update(self.tasks[label], completed=done, total=of, note=note)
         if self.display.disable and time.monotonic() - self.printed_at > _PLAIN_SECONDS:
-            left = self.display.tasks[-1].time_remaining or 0
-            say(f"{label} {done:,}/{of:,}, about {left:,.0f} s left")
+            left = self.display.tasks[self.tasks[label]].time_remaining
+            say(f"{label} {done:,}/{of:,}" + (f", about {left:,.0f} s left" if left else ""))
             self.printed_at = time.monotonic()
 
 
@@ -103,6 +104,7 @@ def progress_bar() -> Iterator[Bar]:
         console=err,
         transient=True,
         refresh_per_second=2,
+        speed_estimate_period=math.inf,  # one job of a study can take hours
         disable=not (err.is_terminal or err.is_jupyter) or err.quiet,
     ) as display:
         yield Bar(display)
