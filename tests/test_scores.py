@@ -71,24 +71,33 @@ def test_corrections_make_intervals_hold_at_every_lead():
     random, leads = np.random.default_rng(0), np.arange(1, 25)
     fitting, later = torch.tensor(random.standard_t(4, (2, 6000, 24)) * np.sqrt(leads)).float()
     offsets = NORMAL.expand(6000, 24, -1) * 0.3
-    corrections = fit_corrections(offsets, fitting, torch.arange(6000) / 6000, 6000)
+    corrections = fit_corrections(offsets, fitting, torch.arange(6000) / 6000, np.array([6000]))
     low, high = at_levels(corrected(offsets, corrections), [0.05, 0.95]).unbind(-1)
     np.testing.assert_allclose(((low < later) & (later < high)).float().mean(0), 0.9, atol=0.025)
 
 
 @pytest.mark.parametrize(
-    ("spreads", "horizons", "expected"),
+    ("spreads", "span", "expected"),
     [([3, 3, 1, 3], 999, 1), ([2, 3, 2, 3], 999, 2), ([0.5] * 4, 999, 0.5), ([3] * 4, 60, 3)],
     ids=["one odd season", "overfitted", "too wide", "short"],
 )
-def test_validation_changes_the_width_as_far_as_all_its_stretches_agree(
-    spreads, horizons, expected
-):
+def test_validation_changes_the_width_as_far_as_all_its_stretches_agree(spreads, span, expected):
     scales = torch.tensor([1, *spreads]).repeat_interleave(4000)[:, None]
     residual = scales * torch.randn(20_000, 1, generator=torch.Generator().manual_seed(0))
     offsets, progress = NORMAL.expand(20_000, 1, -1), (torch.arange(20_000) - 3999.5) / 16_000
-    knots = corrected(offsets[:1], fit_corrections(offsets, residual, progress, horizons))
+    knots = corrected(offsets[:1], fit_corrections(offsets, residual, progress, np.array([span])))
     assert at_levels(knots, [0.95]).item() == pytest.approx(1.645 * expected, rel=0.06)
+
+
+@pytest.mark.parametrize("series", [8, 500])
+def test_one_validation_outcome_that_all_series_share_neither_shifts_nor_narrows(series):
+    noise = torch.randn(8000, 1, generator=torch.Generator().manual_seed(0))
+    residual = torch.cat([noise[:4000], 0.5 + 0.05 * noise[4000:]])
+    offsets, progress = NORMAL.expand(8000, 1, -1), (torch.arange(8000) - 3999.5) / 4000
+    corrections = fit_corrections(offsets, residual, progress, np.full(series, 1.05))
+    interval = at_levels(corrected(offsets[:1], corrections), [0.05, 0.5, 0.95]).flatten()
+    end = 1.645 * (1 + 2 / (1.05 * series)) ** 0.5
+    assert interval.tolist() == pytest.approx([-end, 0, end], abs=0.06)
 
 
 @pytest.mark.parametrize(("skill", "low", "high"), [(0, 0, 0.05), (0.5, 0.45, 0.6), (1, 0.98, 1)])

@@ -11,8 +11,9 @@ from torch import Tensor
 from distdiff.model.quantiles import LEVELS, MEDIAN, NORMAL_SCORES
 
 _LOW, _HIGH = LEVELS.index(0.1), LEVELS.index(0.9)
+_OUTWARDS = np.sign(NORMAL_SCORES)
 _LEAST_VALUES = 400  # per group of leads
-_STRETCH_HORIZONS, _MOST_STRETCHES = 40, 4
+_STRETCH_OUTCOMES, _STRETCH_HORIZONS, _MOST_STRETCHES = 40, 2, 4
 
 
 def _unit(offsets: Tensor) -> Tensor:
@@ -89,32 +90,36 @@ def _widening(misses: np.ndarray) -> np.ndarray:
 
 def _fit_group(misses: np.ndarray, progress: np.ndarray, stretches: int) -> np.ndarray:
     """Corrections from [levels, values] of outcome minus quantile."""
-
-    def parts(count: int) -> list[np.ndarray]:
-        masks = (np.floor(progress * count) == index for index in range(count))
-        return [misses[:, mask] for mask in masks if mask.sum() >= _LEAST_VALUES // 4]
-
+    masks = (np.floor(progress * stretches) == index for index in range(stretches))
+    parts, training = [mask for mask in masks if mask.sum() >= _LEAST_VALUES // 4], progress < 0
+    if len(parts) < 2 or not training.any():
+        both = [_widening(misses[:, mask]) for mask in (training, ~training) if mask.any()]
+        return _OUTWARDS * np.max(_OUTWARDS * both, axis=0)
     # A shift is often one period's trend, and a poor width one season's.
-    leans = [_lean(part) for part in parts(max(2, stretches))]
-    shift = _agreed(leans) if len(leans) > 1 else np.zeros(len(LEVELS))
+    shift = _agreed([_lean(misses[:, mask]) for mask in parts])
     misses = misses - shift[:, None]
-    widenings, training = [_widening(part) for part in parts(stretches)], progress < 0
-    if len(widenings) < 2 or not training.any():
-        return shift + _widening(misses[:, ~training])
     usual = _widening(misses[:, training])
-    return shift + usual + _agreed([widening - usual for widening in widenings])
+    return shift + usual + _agreed([_widening(misses[:, mask]) - usual for mask in parts])
 
 
-def fit_corrections(offsets: Tensor, residual: Tensor, progress: Tensor, horizons: float) -> Tensor:
+def _stretches(spans: np.ndarray) -> int:
+    """Series may move together, so each stretch needs time of its own as well as outcomes."""
+    allowed = min(spans.sum() // _STRETCH_OUTCOMES, spans.max() // _STRETCH_HORIZONS)
+    return int(np.clip(allowed, 1, _MOST_STRETCHES))
+
+
+def fit_corrections(
+    offsets: Tensor, residual: Tensor, progress: Tensor, spans: np.ndarray
+) -> Tensor:
     """[horizon, levels] corrections, in units of each forecast's own spread.
 
     `residual` is [rows, horizon] outcome minus centre, NaN where unknown. `progress` is each row's
-    place in the validation period, in [0, 1), or negative for a training row. `horizons` counts
-    the separate outcomes in that period.
+    place in the validation period, in [0, 1), or negative for a training row. `spans` is each
+    series' length of that period, in horizons.
 
     Training residuals span many seasons but flatter the model; validation residuals are honest but
     may be one odd season's. So the first set the width, plus whatever every stretch of the second
-    adds. A period too short to cut into stretches sets it alone.
+    adds. Where the period is too short to cut into stretches, the wider of the two sets it.
     """
     shapes = offsets / _unit(offsets)
     misses = (residual[..., None] / _unit(offsets) - shapes).numpy()
@@ -123,8 +128,7 @@ def fit_corrections(offsets: Tensor, residual: Tensor, progress: Tensor, horizon
     held_out = known & (places >= 0)
     if not held_out.any():
         return torch.zeros(misses.shape[1:])
-    stretches = int(np.clip(horizons // _STRETCH_HORIZONS, 1, _MOST_STRETCHES))
-    groups = _lead_groups(held_out.sum(0))
+    groups, stretches = _lead_groups(held_out.sum(0)), _stretches(spans)
     fitted = [
         _fit_group(misses[:, g][known[:, g]].T.copy(), places[:, g][known[:, g]], stretches)
         for g in groups
@@ -134,4 +138,5 @@ def fit_corrections(offsets: Tensor, residual: Tensor, progress: Tensor, horizon
     corrections = torch.tensor(np.transpose(by_level), dtype=torch.float32)
     # A level and a spread estimated from few outcomes are themselves uncertain.
     typical = shapes.mean(0) + corrections
-    return corrections + (typical - typical[:, MEDIAN, None]) * (math.sqrt(1 + 2 / horizons) - 1)
+    margin = math.sqrt(1 + 2 / spans.sum()) - 1
+    return corrections + (typical - typical[:, MEDIAN, None]) * margin

@@ -22,7 +22,7 @@ from distdiff.training.plan import Plan
 from distdiff.training.ranks import Ranks
 from distdiff.training.reports import EpochReport, Fans, LossTally
 from distdiff.training.stepper import Stepper
-from distdiff.training.validation import calibrate, separate_horizons, validate
+from distdiff.training.validation import calibrate, validate, validation_spans
 from distdiff.training.warm_start import warm_start
 
 _GPU_PAUSE_STEPS = 20  # reading the loss stalls a GPU, and costs a CPU nothing
@@ -134,10 +134,10 @@ class Trainer:
         """The best epoch's weights and t_δ, calibrated on validation data."""
         dataset, panel = self.dataset, self.dataset.panel
         self.network.load_state_dict(self.best_weights)
-        if separate_horizons(dataset) < _FEW_HORIZONS:
+        if (horizons := validation_spans(dataset).sum()) < _FEW_HORIZONS:
             warn(
-                f"Validation holds only {separate_horizons(dataset):.1f} horizons of data, so the "
-                "intervals are rough and have been widened. Give more history or a shorter horizon."
+                f"Validation holds only {horizons:.1f} horizons of data, so the intervals are "
+                "rough and have been widened. Give more history or a shorter horizon."
             )
         return TrainedModel(
             self.config,

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,10 +26,10 @@ _RANKED_VALUES = 6_000
 _CRPS_SAMPLES = 20
 
 
-def separate_horizons(dataset: Dataset) -> float:
-    """How many outcomes without overlap the validation split holds, over all series."""
+def validation_spans(dataset: Dataset) -> np.ndarray:
+    """How many outcomes without overlap each series' validation split holds."""
     train_end, validation_end, _ = dataset.borders.T
-    return float((validation_end - train_end).sum() / dataset.config.data.horizon)
+    return np.asarray((validation_end - train_end) / dataset.config.data.horizon)
 
 
 class _Forecasts(NamedTuple):
@@ -90,7 +91,7 @@ def _fit_marginals(
     residual = residual.masked_fill(flat & ~flat.all(), torch.nan)
     progress = held_out.elapsed / torch.tensor(dataset.validation.counts)[held_out.series]
     progress = torch.cat([progress, -torch.ones(len(seen.series))])
-    corrections = fit_corrections(offsets, residual, progress, separate_horizons(dataset))
+    corrections = fit_corrections(offsets, residual, progress, validation_spans(dataset))
     scores = scores_of(corrected(held_out.offsets, corrections), residual[: len(rows)])
     return Calibration(corrections, shrinkage), scores
 
