@@ -24,6 +24,7 @@ train:
       nothing: {}
       shrinkage: {model.shrinkage: false}
   - data.dataset: [etth1]  # averaging can only matter where an early epoch is kept
+    training.seed: [0, 1, 2]
     without:
       nothing, full run: &full
         {training.max_steps: null, training.steps_per_epoch: null, training.validation_rows: null}
