@@ -17,6 +17,7 @@ NAMES = sorted(path.stem for path in (ROOT / "configs" / "studies").glob("*.yaml
 SMALL = read_settings(TINY) | {
     "training.epochs": 1,
     "training.max_steps": 3,
+    "training.seed": 0,
     "evaluation.stride": 97,
 }
 MINIATURE = ["--dataset", "demo", *(f"--set={key}={value}" for key, value in SMALL.items())]
@@ -57,7 +58,7 @@ def test_studies_train_on_ray_share_runs_and_resume(cli, tmp_path):
     assert list(pd.read_csv("runs/studies/components/scores.csv")["mse"]) == list(scores["mse"])
 
 
-@pytest.mark.parametrize("name", [name for name in NAMES if (ROOT / "results" / name).is_dir()])
+@pytest.mark.parametrize("name", NAMES)
 def test_the_committed_tables_follow_from_the_committed_results(cli, name):
     shutil.copytree(ROOT / "results" / name, name)
     tables = {path: path.read_text() for path in Path(name).glob("*.md")}

@@ -15,8 +15,11 @@ from distdiff.studies.columns import QUOTED, title
 from distdiff.studies.spec import Chart
 from distdiff.training.plots import draw_fan
 
-_COLOURS = BLUE, ORANGE, GREEN, "#cc79a7", "#e69f00", GREY
+_Pen = tuple[str, str]  # colour and marker; shapes differ so that equal points both show
+_PENS = (BLUE, "o"), (ORANGE, "s"), (GREEN, "^"), ("#cc79a7", "v"), ("#e69f00", "D"), (GREY, "P")
+_WIDEST_LINEAR = 1000  # beyond this ratio of times, a linear axis flattens the short ones
 _MOST_COLUMNS = 4
+_MOST_SLANTED = 6  # more names than this on an axis overlap unless they are steep
 
 
 def _groups(frame: pd.DataFrame, label: str | None) -> list[tuple[str, pd.DataFrame]]:
@@ -25,28 +28,30 @@ def _groups(frame: pd.DataFrame, label: str | None) -> list[tuple[str, pd.DataFr
     return [(str(name), group) for name, group in frame.groupby(label, sort=False)]
 
 
-def _draw_means(axes: Axes, x: pd.Series, y: pd.Series, label: str, colour: str) -> None:
-    numeric = is_numeric_dtype(x)
+def _draw_means(axes: Axes, x: pd.Series, y: pd.Series, label: str, pen: _Pen) -> None:
+    numeric, (colour, marker) = is_numeric_dtype(x), pen
     means = y.groupby(x, sort=numeric).mean()
     dashes, face = ("--", "none") if str(y.name).endswith(QUOTED) else ("-", colour)
     style: dict = {"ls": dashes, "ms": 4} if numeric else {"ls": "", "ms": 7}
     if means.notna().any():
-        axes.plot(means.index, means, marker="o", c=colour, mfc=face, label=label, **style)
+        axes.plot(means.index, means, marker=marker, c=colour, mfc=face, label=label, **style)
 
 
 def _draw_lines(axes: Axes, chart: Chart, frame: pd.DataFrame, y: str, keys: Container) -> None:
     x, quoted = chart.x if chart.x in frame else "dataset", y + QUOTED
     numeric, quoted_by_line = is_numeric_dtype(frame[x]), chart.lines in keys
-    for (name, line), colour in zip(_groups(frame, chart.lines), cycle(_COLOURS)):
+    for (name, line), pen in zip(_groups(frame, chart.lines), cycle(_PENS)):
         if y in line:
-            _draw_means(axes, line[x], line[y], name or "distdiff", colour)
+            _draw_means(axes, line[x], line[y], name or "distdiff", pen)
         if quoted in line and quoted_by_line:
-            _draw_means(axes, line[x], line[quoted], f"{name} (quoted)", colour)
+            _draw_means(axes, line[x], line[quoted], f"{name} (quoted)", pen)
         if x == "t":
-            axes.axvline(line["t_delta"].iloc[0], color=colour, linestyle=":")
+            axes.axvline(line["t_delta"].iloc[0], color=pen[0], linestyle=":")
     if quoted in frame and not quoted_by_line:
-        _draw_means(axes, frame[x], frame[quoted], "the paper (quoted)", "black")
+        _draw_means(axes, frame[x], frame[quoted], "the paper (quoted)", ("black", "o"))
     axes.set(xlabel=title(x), ylabel=title(y))
+    if y == "seconds" and axes.dataLim.y1 > _WIDEST_LINEAR * axes.dataLim.y0 > 0:
+        axes.set_yscale("log")
     if chart.log_x and numeric:
         axes.set_xscale("log")
     elif is_integer_dtype(frame[x]):
@@ -55,8 +60,9 @@ def _draw_lines(axes: Axes, chart: Chart, frame: pd.DataFrame, y: str, keys: Con
         axes.set_xlabel("reverse step t (dotted: $t_\\delta$)")
         axes.invert_xaxis()
     elif not numeric:
-        axes.margins(x=0.15)
-        axes.tick_params("x", labelrotation=25, labelrotation_mode="xtick")
+        crowded = frame[x].nunique() > _MOST_SLANTED
+        axes.margins(x=0.05 if crowded else 0.15)
+        axes.tick_params("x", labelrotation=60 if crowded else 25, labelrotation_mode="xtick")
 
 
 def _draw_fan(axes: Axes, fan: pd.DataFrame) -> None:
@@ -95,5 +101,6 @@ def draw_chart(chart: Chart, frame: pd.DataFrame, heading: str, keys: Container)
     for axes in figure.axes[len(cells) :]:
         axes.remove()
     figure.legend(handles=legend.values(), frameon=False, ncols=4, loc="outside lower center")
-    figure.suptitle(heading, parse_math=False)
+    on = ", on validation data" if chart.measure == "validation" else ""
+    figure.suptitle(heading + on, parse_math=False)
     return figure
