@@ -19,7 +19,7 @@ from distdiff.evaluation.forecasts import Future, checked_levels
 from distdiff.evaluation.plots import forecast_figure
 from distdiff.evaluation.trained import RECORD, TrainedModel
 from distdiff.figures import save_figure
-from distdiff.hardware import best_device
+from distdiff.hardware import best_device, using_threads
 from distdiff.terminal import progress_bar
 from distdiff.training.ranks import Ranks
 from distdiff.training.trainer import Trainer
@@ -86,13 +86,13 @@ class Forecaster:
             str(Path(data).expanduser().absolute()) if isinstance(data, str | os.PathLike) else None
         )
         config = changed(self._config, {"data.dataset": None, "data.path": path})
-        trainer = Trainer(config, read_and_warn(data, config.reading), Ranks(config.runtime))
-        with progress_bar() as bar:
-            while not trainer.finished:
-                trainer.run_epoch(
-                    lambda: bar.show("Training", trainer.progress.step, trainer.plan.total_steps)
-                )
-        self._model = trainer.finish()
+        with using_threads(config.runtime.threads):
+            trainer = Trainer(config, read_and_warn(data, config.reading), Ranks(config.runtime))
+            steps = trainer.plan.total_steps
+            with progress_bar() as bar:
+                while not trainer.finished:
+                    trainer.run_epoch(lambda: bar.show("Training", trainer.progress.step, steps))
+            self._model = trainer.finish()
         return self
 
     def _read(self, data: Source) -> Panel:
@@ -122,7 +122,8 @@ class Forecaster:
         """
         levels, config = checked_levels(quantiles), self._sampling(sampler=sampler, seed=seed)
         future = Future.of(self._fitted(), config, self._read(data), non_negative=non_negative)
-        return future.quantiles(levels)
+        with using_threads(config.runtime.threads):
+            return future.quantiles(levels)
 
     def sample(
         self,
@@ -135,9 +136,9 @@ class Forecaster:
     ) -> pd.DataFrame:
         """`unique_id, ds, sample, y`: paths that are joint over the horizon, series by series."""
         config = self._sampling(sampler=sampler, samples=samples, seed=seed)
-        return Future.of(
-            self._fitted(), config, self._read(data), non_negative=non_negative
-        ).paths()
+        future = Future.of(self._fitted(), config, self._read(data), non_negative=non_negative)
+        with using_threads(config.runtime.threads):
+            return future.paths()
 
     def backtest(
         self, data: Source, *, stride: int | None = None, sampler: str = "calibrated"
@@ -147,7 +148,8 @@ class Forecaster:
         The result has the frames `scores`, `by_series`, `by_lead` and `forecasts`, and a `verdict`.
         """
         config = self._sampling(sampler=sampler, stride=stride)
-        return run_backtest(self._fitted(), config, self._read(data))
+        with using_threads(config.runtime.threads):
+            return run_backtest(self._fitted(), config, self._read(data))
 
     def plot(
         self,

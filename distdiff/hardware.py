@@ -4,7 +4,8 @@ import ctypes
 import math
 import os
 import platform
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 
 import psutil
@@ -65,8 +66,19 @@ def _keep_freed_memory() -> None:
         ctypes.CDLL(None).mallopt(trim_threshold, 512 * 2**20)
 
 
+@contextmanager
+def using_threads(threads: int | None) -> Iterator[None]:
+    """For library calls, which leave their host's setting as they found it."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(threads or before)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
 def tune_process(threads: int | None) -> None:
-    """For processes that distdiff owns; a library call leaves its host's settings alone."""
+    """For processes that distdiff owns."""
     asked = os.environ.get("OMP_NUM_THREADS", "")
     # Launchers set OMP_NUM_THREADS=1 by themselves, which says nothing of the user's wishes.
     launched = "ACCELERATE_MIXED_PRECISION" in os.environ or "LOCAL_RANK" in os.environ

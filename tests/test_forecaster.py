@@ -9,6 +9,7 @@ import pytest
 import torch
 from pandas.testing import assert_frame_equal
 from support import ROOT, TINY, wide_frame
+from torch.nn.modules.module import register_module_forward_hook
 
 from distdiff import DistdiffError, DistdiffWarning, Forecaster
 
@@ -99,6 +100,20 @@ def test_fitting_twice_gives_the_same_model_and_leaves_the_random_state(frame):
     fit(frame, runtime={"precision": "bfloat16"})
     assert_frame_equal(model.fit(frame).predict(frame), first, check_exact=True)
     assert torch.equal(state, torch.get_rng_state())
+
+
+def test_the_threads_asked_for_are_used_and_the_hosts_come_back(frame):
+    before, seen = torch.get_num_threads(), set()
+    torch.set_num_threads(3)
+    hook = register_module_forward_hook(lambda *_: seen.add(torch.get_num_threads()))
+    try:
+        model = fit(frame, **{"runtime.threads": 1, "training.max_steps": 2})
+        for call in (model.predict, model.sample, model.backtest):
+            call(frame)
+        assert (seen, torch.get_num_threads()) == ({1}, 3)
+    finally:
+        hook.remove()
+        torch.set_num_threads(before)
 
 
 def test_awkward_series_get_sensible_forecasts():
