@@ -69,8 +69,11 @@ def _keep_freed_memory() -> None:
 @contextmanager
 def using_threads(threads: int | None) -> Iterator[None]:
     """For library calls, which leave their host's setting as they found it."""
+    if threads is None:
+        yield
+        return
     before = torch.get_num_threads()
-    torch.set_num_threads(threads or before)
+    torch.set_num_threads(threads)
     try:
         yield
     finally:
