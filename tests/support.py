@@ -15,6 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from distdiff.config import build_config
 from distdiff.config.loading import read_settings
+from distdiff.tuning.processes import is_alive
 
 ROOT = Path(__file__).resolve().parents[1]
 TINY = ROOT / "tests" / "tiny.yaml"
@@ -100,12 +101,6 @@ class Job:
         wait_for(lambda: self.family() is not None and self.process.poll() is not None, pause=0.3)
         assert status is None or self.process.returncode == status, self.output
         return self.process.returncode
-
-
-def is_alive(process):
-    with suppress(psutil.NoSuchProcess):
-        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
-    return False
 
 
 def wait_for(condition, pause=0.05, seconds=PATIENCE):

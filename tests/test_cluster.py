@@ -25,6 +25,13 @@ def test_two_rank_trials_span_two_nodes_are_pruned_and_survive_a_lost_node(tmp_p
     assert any(t["status"] == "pruned" and len(t["history"]) < 4 for t in after.values())
 
 
+@pytest.mark.parametrize("moment", ["stuck_worker", "interrupted_start"])
+def test_a_local_ray_takes_all_its_processes_with_it_and_no_other(tmp_path, moment):
+    output = finish([sys.executable, ROOT / "tests" / "shutdown_probe.py", moment], tmp_path)
+    processes = json.loads(output.splitlines()[-1])
+    assert sorted(processes["left"]) == sorted(processes["own"])
+
+
 def test_an_address_where_nothing_listens_is_refused(cli):
     address = f"127.0.0.1:{free_port()}"
     assert (

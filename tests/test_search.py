@@ -99,7 +99,8 @@ def test_ctrl_c_and_sigkill_lose_no_finished_trial_and_leave_no_process(cli, tmp
             job.until(lambda: trials(folder)["status"].isin(ENDED).sum() >= len(kept) + 2)  # noqa: B023
             job.process.send_signal(number)
             job.wait(130 if number == signal.SIGINT else -number)
-            wait_for(lambda: not job.family(), seconds=90)
+            # Only a killed driver leaves its workers to notice by themselves.
+            wait_for(lambda: not job.family(), seconds=90 if number == signal.SIGKILL else 0)
         assert "Traceback" not in job.output
         assert kept.items() < finished_files(folder).items()
         kept = finished_files(folder)

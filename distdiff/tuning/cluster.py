@@ -13,7 +13,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
+import psutil
+
 from distdiff.errors import DistdiffError
+from distdiff.tuning.processes import children, ending
 
 _ALWAYS = {
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -76,6 +79,7 @@ def connected(address: str | None) -> Iterator[None]:
         warnings.filterwarnings("ignore", module=r"ray\.")
         import ray
 
+        others = children()
         try:
             ray.init(
                 address=address,
@@ -85,8 +89,17 @@ def connected(address: str | None) -> Iterator[None]:
             )
         except (ConnectionError, ray.exceptions.RayError) as error:
             raise DistdiffError(f"Cannot connect to Ray at {address}: {error}") from None
-        stack.callback(ray.shutdown, wait_for_processes=True)
+        finally:  # an interrupted start has processes too
+            stack.callback(_shut_down, children() - others)
         yield
+
+
+def _shut_down(services: set[psutil.Process]) -> None:
+    """Ray waits for its services, but leaves their workers to notice and exit in their own time."""
+    import ray
+
+    with ending(services):
+        ray.shutdown(wait_for_processes=True)
 
 
 def _require_listener(address: str) -> None:

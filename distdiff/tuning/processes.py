@@ -1,0 +1,49 @@
+"""Make sure that the processes of a local Ray are gone."""
+
+import time
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from itertools import chain
+
+import psutil
+
+_PATIENCE = 30  # seconds; a process that waits for a dead disk cannot be killed
+
+
+def children() -> set[psutil.Process]:
+    return set(psutil.Process().children())
+
+
+def is_alive(process: psutil.Process) -> bool:
+    with suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+def _kill_tree(process: psutil.Process) -> list[psutil.Process]:
+    offspring = []
+    with suppress(psutil.NoSuchProcess):
+        process.suspend()  # so that it starts no child after they are listed
+        offspring = process.children()
+        process.kill()
+    return [process, *chain.from_iterable(map(_kill_tree, offspring))]
+
+
+@contextmanager
+def ending(parents: Collection[psutil.Process]) -> Iterator[None]:
+    """The block may end the parents gently. What is left of them and their descendants is killed.
+
+    Descendants are listed beforehand too, as nothing tells whose an orphan was.
+    """
+    family = list(parents)
+    for parent in parents:
+        with suppress(psutil.NoSuchProcess):
+            family += parent.children(recursive=True)
+    try:
+        yield
+    finally:
+        killed = list(chain.from_iterable(map(_kill_tree, family)))
+        # psutil.wait_procs would wait out its time for zombies that no init process collects.
+        deadline = time.monotonic() + _PATIENCE
+        while any(map(is_alive, killed)) and time.monotonic() < deadline:
+            time.sleep(0.02)
