@@ -7,8 +7,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from support import tiny_config
+from support import tiny_config, wide_frame
 
+from distdiff import read_series
 from distdiff.config import changed
 from distdiff.data.synthetic import synthetic_panel
 from distdiff.evaluation.baselines import LinearMap
@@ -22,7 +23,7 @@ from distdiff.evaluation.metrics import (
     total,
 )
 from distdiff.evaluation.scoring import sum_coverage
-from distdiff.evaluation.shrinkage import fit_linear_share, fit_trust
+from distdiff.evaluation.shrinkage import Skill, fit_linear_share
 from distdiff.model.quantiles import NORMAL_SCORES
 from distdiff.training.ranks import Ranks
 from distdiff.training.scoring import score_test_split
@@ -104,7 +105,23 @@ def test_one_validation_outcome_that_all_series_share_neither_shifts_nor_narrows
 def test_trust_follows_the_networks_real_skill(skill, low, high):
     move, noise = torch.randn(2, 400, 10, generator=torch.Generator().manual_seed(1))
     periods, series = torch.arange(400)[:, None].expand(-1, 10), torch.arange(400) % 20
-    assert low <= fit_trust(move, skill * move + noise, periods, series) <= high
+    assert low <= Skill.of(move, skill * move + noise, periods, series).trust() <= high
+
+
+@pytest.mark.filterwarnings("ignore:Validation holds only")
+@pytest.mark.parametrize(("walk", "low", "high"), [(True, 0, 0.1), (False, 0.6, 1)])
+def test_one_horizon_of_validation_trusts_a_cycle_but_not_a_lucky_walk(walk, low, high):
+    """The series move together, so their number is no evidence either."""
+    config = tiny_config({"data.horizon": 48, "data.context": 48, "training.epochs": 1})
+    frame = wide_frame(500, list("abcdefgh"))
+    for seed in range(8):
+        random = np.random.default_rng(seed)
+        noise = random.normal(size=(500, 1)) + 0.3 * random.normal(size=(500, 8))
+        cycle = 2 * np.sin(np.arange(500) * np.pi / 12)[:, None]
+        frame[:] = noise.cumsum(0) if walk else noise + cycle
+        trainer = Trainer(config, read_series(frame), Ranks(config.runtime))
+        trainer.run_epoch()
+        assert low <= trainer.finish().calibration.shrinkage.trust <= high
 
 
 @pytest.mark.parametrize(("variance", "share"), [(1e4, 0), (7, 1 / 8), (3, 1 / 4), (0.1, 1 / 2)])

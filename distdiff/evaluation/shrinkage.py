@@ -8,6 +8,7 @@ the largest weight that validation allows: it was fitted on several times as muc
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -51,20 +52,30 @@ def _variance(influence: Tensor, clusters: Tensor) -> float:
     return float(sums.square().sum()) * count / (count - 1) if count > 1 else 0.0
 
 
-def fit_trust(move: Tensor, outcome: Tensor, periods: Tensor, series: Tensor) -> float:
-    """The weight in [0, 1] of the network's `move` away from the naive forecast.
+class Skill(NamedTuple):
+    """The least-squares weight of the network's move away from the naive forecast."""
 
-    `outcome` is the truth's move, and `periods` numbers horizon-long stretches of time; all are
-    [rows, horizon]. `series` is [rows].
-    """
-    move, outcome = move.double() * ~outcome.isnan(), outcome.double().nan_to_num()
-    energy = move.square().sum()
-    if energy == 0:
-        return 1.0
-    weight = float((move * outcome).sum() / energy)
-    if weight <= 0:
-        return 0.0
-    influence = move * (outcome - weight * move) / energy
-    variance = max(_variance(influence, periods), _variance(influence, series[:, None]))
-    margin = max(_CLEAR * variance**0.5, 1e-12)
-    return min(max(weight / margin - 1, 0.0), 1.0) * min(weight + margin, 1.0)
+    weight: float
+    variance: float
+
+    @classmethod
+    def of(cls, move: Tensor, outcome: Tensor, periods: Tensor, series: Tensor) -> "Skill":
+        """`outcome` is the truth's move, and `periods` numbers horizon-long stretches of time.
+
+        All are [rows, horizon], but `series` is [rows].
+        """
+        move, outcome = move.double() * ~outcome.isnan(), outcome.double().nan_to_num()
+        energy = move.square().sum()
+        if energy == 0:
+            return cls(1.0, 0.0)
+        weight = float((move * outcome).sum() / energy)
+        influence = move * (outcome - weight * move) / energy
+        variance = max(_variance(influence, periods), _variance(influence, series[:, None]))
+        return cls(weight, variance)
+
+    def trust(self, least_variance: float = 0.0) -> float:
+        """The weight in [0, 1] that the move is given."""
+        margin = max(_CLEAR * max(self.variance, least_variance) ** 0.5, 1e-12)
+        if self.weight <= margin:
+            return 0.0
+        return min(self.weight / margin - 1, 1.0) * min(self.weight + margin, 1.0)

@@ -22,11 +22,10 @@ from distdiff.training.plan import Plan
 from distdiff.training.ranks import Ranks
 from distdiff.training.reports import EpochReport, Fans, LossTally
 from distdiff.training.stepper import Stepper
-from distdiff.training.validation import calibrate, validate, validation_spans
+from distdiff.training.validation import FEW_HORIZONS, calibrate, validate, validation_spans
 from distdiff.training.warm_start import warm_start
 
 _GPU_PAUSE_STEPS = 20  # reading the loss stalls a GPU, and costs a CPU nothing
-_FEW_HORIZONS = 5
 
 
 @dataclass
@@ -134,7 +133,7 @@ class Trainer:
         """The best epoch's weights and t_δ, calibrated on validation data."""
         dataset, panel = self.dataset, self.dataset.panel
         self.network.load_state_dict(self.best_weights)
-        if (horizons := validation_spans(dataset).sum()) < _FEW_HORIZONS:
+        if (horizons := validation_spans(dataset).sum()) < FEW_HORIZONS:
             warn(
                 f"Validation holds only {horizons:.1f} horizons of data, so the intervals are "
                 "rough and have been widened. Give more history or a shorter horizon."

@@ -16,11 +16,12 @@ from distdiff.evaluation.metrics import POINT_SCORES, averages, point_terms, tot
 from distdiff.evaluation.predictor import RANKED_PATHS, Calibration, Predictor
 from distdiff.evaluation.sampling import Sampling
 from distdiff.evaluation.scoring import MODEL, score_sums
-from distdiff.evaluation.shrinkage import Shrinkage, fit_linear_share, fit_trust
+from distdiff.evaluation.shrinkage import Shrinkage, Skill, fit_linear_share
 from distdiff.model.quantiles import LEVELS
 from distdiff.model.revin import VARIANCE_FLOOR, moments
 from distdiff.training.ranks import Ranks
 
+FEW_HORIZONS = 5
 _CALIBRATED_VALUES = 900_000
 _RANKED_VALUES = 6_000
 _CRPS_SAMPLES = 20
@@ -57,9 +58,17 @@ class _Forecasts(NamedTuple):
         )
 
 
-def _fit_shrinkage(held_out: _Forecasts, dataset: Dataset) -> Shrinkage:
+def _skill(forecasts: _Forecasts, mix: Shrinkage, naive_period: int) -> Skill:
+    context, target, series, elapsed, centre, _ = forecasts
+    horizon = target.shape[1]
+    naive = repeat(context, horizon, naive_period)
+    stretches = (elapsed[:, None] + torch.arange(horizon)) // horizon
+    return Skill.of(mix(context, centre) - naive, target - naive, stretches, series)
+
+
+def _fit_shrinkage(held_out: _Forecasts, seen: _Forecasts, dataset: Dataset) -> Shrinkage:
     """First the linear map's share, then the trust in that mix against the best naive forecast."""
-    context, target, series, elapsed, centre, _ = held_out
+    context, target, centre = held_out.context, held_out.target, held_out.centre
     fitted = Shrinkage()
     if dataset.config.model.linear_blend:
         linear = LinearMap.of(dataset.train)
@@ -71,9 +80,13 @@ def _fit_shrinkage(held_out: _Forecasts, dataset: Dataset) -> Shrinkage:
         p: repeat(context, horizon, p) for p in naive_periods(season, context.shape[1]).values()
     }
     period = min(naive, key=lambda p: float((naive[p] - target).square().nanmean()))
-    move, outcome = fitted(context, centre) - naive[period], target - naive[period]
-    stretches = (elapsed[:, None] + torch.arange(horizon)) // horizon
-    return replace(fitted, naive_period=period, trust=fit_trust(move, outcome, stretches, series))
+    least_variance, spans = 0.0, validation_spans(dataset)
+    if spans.max() < FEW_HORIZONS:
+        # So short a period cannot show how skill varies over time; the training split can.
+        longer = dataset.borders[:, 0].sum() / horizon / spans.sum()
+        least_variance = _skill(seen, fitted, period).variance * float(longer)
+    trust = _skill(held_out, fitted, period).trust(least_variance)
+    return replace(fitted, naive_period=period, trust=trust)
 
 
 def _fit_marginals(
@@ -82,7 +95,7 @@ def _fit_marginals(
     """The calibration without its blend, and the validation outcomes' normal scores under it."""
     held_out = _Forecasts.of(sampling, dataset.validation, rows, ranks)
     seen = _Forecasts.of(sampling, dataset.train, dataset.train.spread(1 + len(rows) // 3), ranks)
-    shrinkage = _fit_shrinkage(held_out, dataset)
+    shrinkage = _fit_shrinkage(held_out, seen, dataset)
     context, target, _, _, centre, offsets = map(torch.cat, zip(held_out, seen, strict=True))
     residual = target - shrinkage(context, centre)
 
