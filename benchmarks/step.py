@@ -45,7 +45,7 @@ def plain_step(trainer: Trainer) -> Callable[[], None]:
     for module in network.modules():
         if type(module) in stock:
             module.forward = partial(stock[type(module)], module)
-    objective = Objective(network, trainer.sampling.schedule, trainer.config.training.fourier)
+    objective = Objective(network, trainer.sampling.schedule, trainer.config.training)
     optimiser, steps = torch.optim.Adam(objective.to(DEVICE).train().parameters()), count()
 
     def step() -> None:

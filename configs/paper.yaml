@@ -32,4 +32,5 @@ training:
   weight_decay: 0.0
   averaging: 0.0
   fourier: magnitude
+  lead_decay: 0.0
   patience: 3

@@ -131,6 +131,13 @@ def test_the_loss_is_l1_plus_the_spectrum():
         np.testing.assert_allclose(loss, value, rtol=1e-5)
 
 
+def test_lead_decay_is_a_weighted_mean_of_the_absolute_errors():
+    error = np.random.default_rng(0).normal(size=(4, 15)).astype(np.float32)
+    loss = denoising_loss(torch.tensor(error), torch.zeros(4, 15), "none", 0.5)
+    expected = np.average(np.abs(error), axis=1, weights=1 / np.sqrt(np.arange(1, 16)))
+    np.testing.assert_allclose(loss, expected, rtol=1e-5)
+
+
 def test_missing_targets_give_no_loss_and_no_gradient():
     estimate = torch.ones(2, 4, requires_grad=True)
     target = torch.tensor([[3, torch.nan, 3, 3], [torch.nan] * 4])

@@ -18,6 +18,7 @@ train:
       preconditioning: {model.precondition: false}
       quantile head: {model.quantile_head: false}
       linear blend: {model.linear_blend: false}
+      lead decay: {training.lead_decay: 0}
       weight averaging: {training.averaging: 0}
   - data.dataset: [exchange]
     without:

@@ -173,6 +173,8 @@ class TrainingConfig(Section):
     """Decay of the moving average of weights that is validated and kept; 0 keeps the last."""
     fourier: Literal["magnitude", "squared", "none"] = "magnitude"
     """How the spectrum of the error joins the L1 loss."""
+    lead_decay: Annotated[float, Field(ge=0, le=4)] = 0.5
+    """The L1 loss weighs lead k by k to the minus this power; 0 weighs all leads alike."""
     objective: Objective = "mse"
     """Validation score that ranks a search's trials; its product with MAE picks the epoch."""
     patience: Count = 3

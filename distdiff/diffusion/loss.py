@@ -9,10 +9,14 @@ def _error(prediction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
     return (prediction.float() - target.nan_to_num()) * observed, observed.sum(1).clamp(min=1)
 
 
-def denoising_loss(estimate: Tensor, target: Tensor, fourier: str) -> Tensor:
-    """L1 plus the mean magnitude, or squared magnitude, of the error's orthonormal FFT."""
+def denoising_loss(estimate: Tensor, target: Tensor, fourier: str, decay: float = 0) -> Tensor:
+    """L1 plus the mean magnitude, or squared magnitude, of the error's orthonormal FFT.
+
+    The L1 term weighs lead k in proportion to k ** -decay.
+    """
     error, count = _error(estimate, target)  # float32: the FFT has no general half precision
-    loss = error.abs().sum(1) / count
+    weights = torch.arange(1.0, target.shape[1] + 1, device=target.device) ** -decay
+    loss = (error.abs() * (weights / weights.mean())).sum(1) / count
     if fourier == "none":
         return loss
     # A gap lowers the spectrum's power in proportion; this gives it back.

@@ -99,7 +99,7 @@ def by_step(subject: Subject) -> Records:
         sampling, windows, rows, config.evaluation.samples, subject.ranks, oracle=True
     )
     batch = windows.gather(rows.flatten())
-    objective = Objective(sampling.network, sampling.schedule, config.training.fourier)
+    objective = Objective(sampling.network, sampling.schedule, config.training)
     objective.to(windows.device).eval()
     for t, error, candidate in zip(curve.grid, curve.errors, curve.sample_errors, strict=True):
         noise = normal(batch.key, derive(sampling.seed, "loss", t), windows.horizon)

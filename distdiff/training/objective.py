@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from distdiff.config.schema import TrainingConfig
 from distdiff.data.windows import Batch
 from distdiff.diffusion.loss import denoising_loss, pinball_loss
 from distdiff.diffusion.schedules import Schedule
@@ -15,9 +16,10 @@ _REVIN_LIMIT = 30.0  # a jump after a flat context is hundreds of deviations
 class Objective(nn.Module):
     alpha_bar: Tensor
 
-    def __init__(self, network: Denoiser, schedule: Schedule, fourier: str) -> None:
+    def __init__(self, network: Denoiser, schedule: Schedule, training: TrainingConfig) -> None:
         super().__init__()
-        self.network, self.fourier, self.pure_noise = network, fourier, schedule.start
+        self.network, self.pure_noise = network, schedule.start
+        self.fourier, self.lead_decay = training.fourier, training.lead_decay
         self.register_buffer("alpha_bar", torch.tensor(schedule.alpha_bar), persistent=False)
 
     def forward(self, batch: Batch, t: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -31,7 +33,7 @@ class Objective(nn.Module):
 
         estimate, features = network(noisy[:, None], t, signal, condition)
         estimate = condition.restore(estimate)[:, 0]
-        loss = denoising_loss(estimate, batch.target, self.fourier)
+        loss = denoising_loss(estimate, batch.target, self.fourier, self.lead_decay)
         if network.quantile_head is None:
             return loss, torch.zeros_like(loss)
         # Quantiles are of the future given the context alone, so only pure noise may train them.

@@ -51,7 +51,7 @@ class Stepper:
         self.dtype = choose_dtype(config.runtime.precision, device)
         self.network = network
         self.live = copy.deepcopy(network) if training.averaging else network
-        objective = Objective(self.live, Schedule.of(config.diffusion), training.fourier).to(device)
+        objective = Objective(self.live, Schedule.of(config.diffusion), training).to(device)
         if config.runtime.compile:
             objective.compile()
         self.objective = ranks.accelerator.prepare_model(objective, device_placement=False)
