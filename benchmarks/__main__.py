@@ -6,9 +6,9 @@ from importlib import import_module
 from pathlib import Path
 
 from benchmarks.measuring import hardware
-from distdiff.hardware import tune_process
+from distdiff.display.tables import to_markdown
+from distdiff.runtime.hardware import tune_process
 from distdiff.storage import write_atomically
-from distdiff.tables import to_markdown
 
 SPEED = ["sampling", "step", "ranks", "peers", "startup"]
 OTHERS = ["reader", "monitoring", "scale", "overhead", "pruning", "electricity"]

@@ -8,9 +8,9 @@ from typing import Any
 
 from benchmarks.measuring import Tables, command, milliseconds, ratio, stepping, timed, trainer_for
 from distdiff.config.files import shipped
-from distdiff.hardware import tune_process
-from distdiff.training.ranks import Ranks
-from distdiff.training.stepper import Stepper
+from distdiff.runtime.hardware import tune_process
+from distdiff.runtime.ranks import Ranks
+from distdiff.training.step import Stepper
 from distdiff.training.trainer import Trainer
 
 _ROUNDS, _STEPS = 7, 5
@@ -21,8 +21,10 @@ def _without_exchange(settings: dict[str, Any]) -> Trainer:
     trainer = trainer_for(settings)
     alone = Ranks(trainer.config.runtime)
     alone.index, alone.size = 0, 1
-    trainer.stepper = Stepper(trainer.network, trainer.config, trainer.dataset.train, 10**6, alone)
-    trainer.stepper.objective = alone.accelerator.unwrap_model(trainer.stepper.objective)
+    trainer.stepper = Stepper(
+        trainer.network, trainer.config, trainer.stepper.batches, 10**6, alone
+    )
+    trainer.stepper.loss = alone.accelerator.unwrap_model(trainer.stepper.loss)
     return trainer
 
 

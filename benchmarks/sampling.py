@@ -13,18 +13,13 @@ from distdiff import Forecaster
 from distdiff.config import changed
 from distdiff.data.dataset import Dataset
 from distdiff.data.panel import Panel
-from distdiff.evaluation.metrics import (
-    INTERVAL_LEVELS,
-    averages,
-    forecast_terms,
-    from_samples,
-    total,
-)
-from distdiff.evaluation.trained import TrainedModel
+from distdiff.evaluation.held_out import held_out
+from distdiff.evaluation.metrics import INTERVAL_LEVELS, averages, forecast_terms, total
+from distdiff.forecasting.marginals import from_samples
+from distdiff.forecasting.trained import TrainedModel
+from distdiff.runtime.ranks import Ranks
 from distdiff.studies.spec import Study
 from distdiff.studies.trainings import run_folder, train
-from distdiff.training.ranks import Ranks
-from distdiff.training.scoring import held_out
 
 SAMPLES = 100
 TIMED_WINDOWS = 6 if DEVICE.type == "cpu" else 64
@@ -33,11 +28,13 @@ _TARGETS = {"float32": "12x", "bfloat16": "25x"}
 
 
 def _paths(
-    model: TrainedModel, dataset: Dataset, rows: Tensor, precision: str, method: str = "stopped"
+    model: TrainedModel, dataset: Dataset, rows: Tensor, precision: str, method: str = "paths"
 ) -> Tensor:
     sampling = model.predictor(changed(model.config, {"runtime.precision": precision})).sampling
     batches = sampling.chunks(dataset.validation, rows, SAMPLES)
-    return torch.cat([getattr(sampling, method)(one, SAMPLES, model.t_delta) for one in batches])
+    return torch.cat(
+        [getattr(sampling, method)(one, SAMPLES, stop=model.t_delta) for one in batches]
+    )
 
 
 def _scores(paths: Tensor, dataset: Dataset, rows: Tensor) -> dict[str, float]:

@@ -20,8 +20,9 @@ from benchmarks.measuring import (
     stepping,
     trainer_for,
 )
+from distdiff.diffusion.objective import TrainingLoss
+from distdiff.model.cost import cost_of
 from distdiff.model.layers import Attention, Dropout, fused_attention
-from distdiff.training.objective import Objective
 from distdiff.training.trainer import Trainer
 
 _TARGETS = {"float32": "1.5x", "bfloat16": "3x"}
@@ -45,12 +46,15 @@ def plain_step(trainer: Trainer) -> Callable[[], None]:
     for module in network.modules():
         if type(module) in stock:
             module.forward = partial(stock[type(module)], module)
-    objective = Objective(network, trainer.sampling.schedule, trainer.config.training)
+    objective = TrainingLoss(network, trainer.sampling.schedule, trainer.config.training)
     optimiser, steps = torch.optim.Adam(objective.to(DEVICE).train().parameters()), count()
 
     def step() -> None:
         optimiser.zero_grad()
-        loss, _ = objective(*stepper.draw(stepper.passes[0], next(steps), T_DELTA))
+        batch = stepper.batches(next(steps), stepper.passes[0])
+        loss, _ = objective(
+            batch, torch.full_like(batch.key, T_DELTA), torch.randn_like(batch.target)
+        )
         loss.mean().backward()
         optimiser.step()
 
@@ -58,7 +62,7 @@ def plain_step(trainer: Trainer) -> Callable[[], None]:
 
 
 def _flops(trainer: Trainer) -> int:
-    return 3 * trainer.config.training.batch_size * trainer.network.cost().of(1)
+    return 3 * trainer.config.training.batch_size * cost_of(trainer.network).of(1)
 
 
 def _projection(trainer: Trainer) -> list[list[str]]:

@@ -13,15 +13,15 @@ from distdiff.config import Config, build_config, changed
 from distdiff.config.loading import given, read_settings
 from distdiff.data.panel import Panel
 from distdiff.data.reading import Source, read_and_warn
+from distdiff.display.figures import save_figure
+from distdiff.display.terminal import progress_bar
 from distdiff.errors import DistdiffError
 from distdiff.evaluation.backtest import Backtest, run_backtest
-from distdiff.evaluation.forecasts import Future, checked_levels
-from distdiff.evaluation.plots import forecast_figure
-from distdiff.evaluation.trained import RECORD, TrainedModel
-from distdiff.figures import save_figure
-from distdiff.hardware import best_device, using_threads
-from distdiff.terminal import progress_bar
-from distdiff.training.ranks import Ranks
+from distdiff.forecasting.plots import forecast_figure
+from distdiff.forecasting.tables import NextHorizon, checked_levels
+from distdiff.forecasting.trained import RECORD, TrainedModel
+from distdiff.runtime.hardware import best_device, using_threads
+from distdiff.runtime.ranks import Ranks
 from distdiff.training.trainer import Trainer
 
 PathLike = str | os.PathLike[str]
@@ -121,9 +121,11 @@ class Forecaster:
         With `non_negative`, a series that is never negative in `data` is forecast so too.
         """
         levels, config = checked_levels(quantiles), self._sampling(sampler=sampler, seed=seed)
-        future = Future.of(self._fitted(), config, self._read(data), non_negative=non_negative)
+        horizon = NextHorizon.of(
+            self._fitted(), config, self._read(data), non_negative=non_negative
+        )
         with using_threads(config.runtime.threads):
-            return future.quantiles(levels)
+            return horizon.quantiles(levels)
 
     def sample(
         self,
@@ -136,9 +138,11 @@ class Forecaster:
     ) -> pd.DataFrame:
         """`unique_id, ds, sample, y`: paths that are joint over the horizon, series by series."""
         config = self._sampling(sampler=sampler, samples=samples, seed=seed)
-        future = Future.of(self._fitted(), config, self._read(data), non_negative=non_negative)
+        horizon = NextHorizon.of(
+            self._fitted(), config, self._read(data), non_negative=non_negative
+        )
         with using_threads(config.runtime.threads):
-            return future.paths()
+            return horizon.paths()
 
     def backtest(
         self, data: Source, *, stride: int | None = None, sampler: str = "calibrated"

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from support import DISTDIFF, TINY, sets, wait_for
 
-from distdiff.tuning.cluster import local_environment
+from distdiff.runtime.cluster import local_environment
 
 
 def ended():

@@ -6,9 +6,9 @@ import torch
 from support import tiny_config
 
 from distdiff.config import changed
-from distdiff.data.synthetic import synthetic_panel
-from distdiff.training.ranks import Ranks
-from distdiff.training.scoring import score_test_split
+from distdiff.data.sources.demo import synthetic_panel
+from distdiff.evaluation.held_out import score_test_split
+from distdiff.runtime.ranks import Ranks
 from distdiff.training.trainer import Trainer
 
 CASES = {
@@ -31,7 +31,9 @@ def probe(settings):
     trainer = Trainer(config, synthetic_panel(300, 1), ranks)
     trainer.stepper(0, None)
     trainer.stepper(1, 350)  # the first step leaves most gradients at zero
-    gradients = [parameter.grad.clone() for parameter in trainer.stepper.live.parameters()]
+    gradients = [
+        parameter.grad.clone() for parameter in trainer.stepper.optimiser.live.parameters()
+    ]
     reports = [trainer.run_epoch(), trainer.run_epoch()]
     model, scores = trainer.finish(), []
     for sampler in ("calibrated", "full"):

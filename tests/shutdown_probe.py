@@ -11,8 +11,8 @@ from contextlib import suppress
 import psutil
 from support import wait_for
 
-from distdiff.tuning.cluster import connected
-from distdiff.tuning.processes import is_alive
+from distdiff.runtime.cluster import connected
+from distdiff.runtime.processes import is_alive
 
 own, family = [], set()
 

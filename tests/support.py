@@ -15,7 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from distdiff.config import build_config
 from distdiff.config.loading import read_settings
-from distdiff.tuning.processes import is_alive
+from distdiff.runtime.processes import is_alive
 
 ROOT = Path(__file__).resolve().parents[1]
 TINY = ROOT / "tests" / "tiny.yaml"

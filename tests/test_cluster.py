@@ -5,7 +5,7 @@ import pytest
 from support import ROOT, TINY, finish, free_port, wide_frame
 
 from distdiff import DistdiffError
-from distdiff.tuning.cluster import Resources
+from distdiff.runtime.resources import Resources
 
 
 def test_two_rank_trials_span_two_nodes_are_pruned_and_survive_a_lost_node(tmp_path):

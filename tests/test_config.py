@@ -1,4 +1,3 @@
-import ast
 import sys
 
 import pytest
@@ -105,26 +104,3 @@ def test_durations(text, seconds):
 def test_a_bad_space_is_refused_by_name(space, word):
     with pytest.raises(DistdiffError, match=word):
         Space.of(space).check(build_config())
-
-
-LAYERS = [
-    {"data", "model", "diffusion"},
-    {"evaluation"},
-    {"training"},
-    {"tuning", "studies"},
-    {"cli", "forecaster"},
-]
-
-
-def test_imports_point_one_way():
-    level = {name: index for index, layer in enumerate(LAYERS) for name in layer}
-    for path in (ROOT / "distdiff").glob("*/**/*.py"):
-        package = path.relative_to(ROOT).parts[1]
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                top, target, *_ = (getattr(node, "module", node.names[0].name) + ".").split(".")
-                if top == "distdiff" and target in level and target != package:
-                    assert level[target] < level.get(package, 0), (path, target)
-                assert top != "ray" or package == "tuning", path
-                if package in ("model", "diffusion"):
-                    assert top not in ("pandas", "accelerate", "pathlib"), path

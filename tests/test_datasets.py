@@ -13,9 +13,9 @@ from support import TINY, tiny_config, wide_frame
 from distdiff import DistdiffError, DistdiffWarning, read_series
 from distdiff.config import build_config
 from distdiff.config.catalogue import benchmarks
-from distdiff.data.benchmarks import load_benchmark
 from distdiff.data.dataset import Dataset
 from distdiff.data.sources import load_panel
+from distdiff.data.sources.benchmarks import load_benchmark
 from distdiff.studies.baselines import score_baseline
 
 CPU = torch.device("cpu")
@@ -32,7 +32,7 @@ CONTENT = wide_frame(50).to_csv().encode()
     ],
 )
 def test_windows_and_baselines_equal_the_check_values(name, counts, last, daily):
-    from distdiff.evaluation.baselines import repeat
+    from distdiff.calibration.simple import repeat
 
     config = build_config({"data.dataset": name})
     dataset = Dataset.of(load_panel(config), config, CPU)

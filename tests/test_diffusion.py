@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from distdiff.config.schema import DiffusionConfig
-from distdiff.diffusion import noise
-from distdiff.diffusion.breakpoint import breakpoints, candidates, median_step
+from distdiff.diffusion.breakpoints import breakpoints, candidates, median_step
 from distdiff.diffusion.loss import denoising_loss, pinball_loss
 from distdiff.diffusion.reverse import reverse_process
 from distdiff.diffusion.schedules import Schedule
 from distdiff.diffusion.timesteps import draw_timesteps
+from distdiff.runtime import keyed
 
 THEIR_NAMES = {
     "linear": "linear",
@@ -97,7 +97,7 @@ def test_the_median_of_an_even_count_stays_on_the_grid():
 
 @pytest.mark.parametrize(("t_delta", "p"), [(4, 0.9), (10, 0.5), (None, 0.9), (4, None), (1, 0.9)])
 def test_timesteps_follow_the_bernoulli_density(t_delta, p):
-    t = draw_timesteps(noise.uniform(torch.arange(100_000), 1, 2), 10, t_delta, p)
+    t = draw_timesteps(keyed.uniform(torch.arange(100_000), 1, 2), 10, t_delta, p)
     expected = np.full(10, 0.1)
     if p and t_delta not in (None, 1):
         expected = np.where(
@@ -107,15 +107,15 @@ def test_timesteps_follow_the_bernoulli_density(t_delta, p):
 
 
 def test_keyed_noise_is_normal_independent_and_a_function_of_its_key():
-    draws = noise.normal(torch.arange(2000), 7, 3, 20)
+    draws = keyed.normal(torch.arange(2000), 7, 3, 20)
     assert stats.kstest(draws.flatten(), "norm").pvalue > 0.01
     for neighbour in (
         draws.roll(1, 0),
         draws.roll(1, 2),
-        noise.normal(torch.arange(2000), 8, 3, 20),
+        keyed.normal(torch.arange(2000), 8, 3, 20),
     ):
         assert abs((draws * neighbour).mean()) < 0.01
-    assert torch.equal(noise.normal(torch.tensor([17, 3]), 7, 2, 20), draws[[17, 3], :2])
+    assert torch.equal(keyed.normal(torch.tensor([17, 3]), 7, 2, 20), draws[[17, 3], :2])
 
 
 def test_the_loss_is_l1_plus_the_spectrum():

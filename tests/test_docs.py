@@ -4,7 +4,7 @@ import pytest
 from refresh import PAGES, refreshed
 from support import ROOT
 
-from distdiff.tables import to_markdown
+from distdiff.display.tables import to_markdown
 from distdiff.tuning.ledger import Ledger
 from distdiff.tuning.table import hyperparameter_rows
 

@@ -3,19 +3,23 @@ import torch
 from support import tiny_config
 from torch.utils.flop_counter import FlopCounterMode
 
+from distdiff.calibration.centre import Centre
+from distdiff.calibration.record import Calibration
+from distdiff.calibration.simple import LinearMap
 from distdiff.data.dataset import Dataset
-from distdiff.data.synthetic import synthetic_panel
-from distdiff.evaluation.baselines import LinearMap
+from distdiff.data.sources.demo import synthetic_panel
+from distdiff.diffusion.sampling import Sampling
+from distdiff.diffusion.schedules import FULL
 from distdiff.evaluation.metrics import INTERVAL_LEVELS, forecast_terms
-from distdiff.evaluation.predictor import Calibration, Predictor
-from distdiff.evaluation.sampling import Sampling
-from distdiff.evaluation.shrinkage import Shrinkage
-from distdiff.evaluation.trained import build_network
+from distdiff.forecasting.samplers import Predictor
+from distdiff.model.building import build_network
+from distdiff.model.cost import cost_of
 from distdiff.model.layers import Dropout, fused_attention, packed_attention
 from distdiff.model.profile import profile_gain
 from distdiff.model.quantiles import LEVELS
-from distdiff.training.ranks import Ranks
-from distdiff.training.stepper import Stepper
+from distdiff.runtime.ranks import Ranks
+from distdiff.training.order import Passes
+from distdiff.training.step import Stepper
 
 PRESETS = pytest.mark.parametrize("preset", ["default", "paper"])
 DEVICES = ["meta", pytest.param("cuda", marks=pytest.mark.gpu)]
@@ -24,7 +28,7 @@ DEVICES = ["meta", pytest.param("cuda", marks=pytest.mark.gpu)]
 def parts(settings, device="cpu"):
     """An untrained network with no weight at zero, so that every path through it matters."""
     dataset = Dataset.of(synthetic_panel(300), tiny_config(settings), torch.device(device))
-    network = build_network(dataset.config, 4, "h")
+    network = build_network(dataset.config, 4, 24)
     generator = torch.Generator().manual_seed(0)
     for parameter in network.parameters():
         parameter.data += 0.1 * torch.randn(parameter.shape, generator=generator)
@@ -36,9 +40,9 @@ def parts(settings, device="cpu"):
 def test_the_fast_sampler_agrees_with_the_literal_loop(preset, stop):
     dataset, sampling = parts({"preset": preset, "data.horizon": 13, "data.context": 25})
     batch = dataset.test.gather(dataset.test.spread(6))
-    literal = sampling.literal(batch, 5, stop)
+    literal = sampling.literal(batch, 5, stop=stop)
     assert literal.std(1).mean() > 0.001
-    torch.testing.assert_close(sampling.stopped(batch, 5, stop), literal, atol=0.05, rtol=0)
+    torch.testing.assert_close(sampling.paths(batch, 5, stop=stop), literal, atol=0.05, rtol=0)
     *_, (_, unskipped) = sampling.trajectory(batch, 5, sampling.schedule.steps(stop, skip=False))
     torch.testing.assert_close(unskipped, literal, atol=1e-5, rtol=0)
 
@@ -47,16 +51,20 @@ def test_the_fast_sampler_agrees_with_the_literal_loop(preset, stop):
 def test_a_rows_samples_do_not_depend_on_its_batch(preset):
     dataset, sampling = parts({"preset": preset})
     rows = dataset.test.spread(6)
-    together = sampling.stopped(dataset.test.gather(rows), 3)
-    alone = torch.cat([sampling.stopped(dataset.test.gather(row[None]), 3) for row in rows])
+    together = sampling.paths(dataset.test.gather(rows), 3, stop=FULL)
+    alone = torch.cat(
+        [sampling.paths(dataset.test.gather(row[None]), 3, stop=FULL) for row in rows]
+    )
     torch.testing.assert_close(together, alone, atol=1e-5, rtol=0)
 
 
 def test_the_papers_network_follows_a_shift_and_scale_of_its_context():
     dataset, sampling = parts({"preset": "paper"})
     batch = dataset.test.gather(dataset.test.spread(3))
-    moved = sampling.stopped(batch._replace(context=5 * batch.context + 7), 2)
-    torch.testing.assert_close(moved, 5 * sampling.stopped(batch, 2) + 7, atol=1e-3, rtol=0)
+    moved = sampling.paths(batch.with_history(context=5 * batch.context + 7), 2, stop=FULL)
+    torch.testing.assert_close(
+        moved, 5 * sampling.paths(batch, 2, stop=FULL) + 7, atol=1e-3, rtol=0
+    )
 
 
 def test_per_instance_stopping_returns_a_step_of_each_rows_own_trajectory():
@@ -76,10 +84,12 @@ def test_training_and_sampling_stay_on_the_device(preset, device):
     dataset, sampling = parts({"preset": preset, "training.accumulation": 2}, device)
     ranks = Ranks(dataset.config.runtime)
     ranks.device = torch.device(device)
-    t, losses = Stepper(sampling.network, dataset.config, dataset.train, 10, ranks)(3, 350)
+    t, losses = Stepper(
+        sampling.network, dataset.config, Passes(dataset.train, dataset.config.training), 10, ranks
+    )(3, 350)
     assert (t.device.type, losses.shape) == (device, (16, 2))
 
-    shrinkage = Shrinkage(LinearMap(torch.zeros(12, 24)), 0.25, 1, 0.5)
+    shrinkage = Centre(LinearMap(torch.zeros(12, 24)), 0.25, 1, 0.5)
     predictor = Predictor(sampling, 350, Calibration(torch.zeros(12, len(LEVELS)), shrinkage, 0.2))
     batch = dataset.test.gather(torch.arange(3))
     for sampler in ("calibrated", "early", "full"):
@@ -93,7 +103,7 @@ def test_a_gpu_samples_what_the_cpu_does(precision):
     results = []
     for device, settings in (("cpu", {}), ("cuda", {"runtime.precision": precision})):
         dataset, sampling = parts(settings, device)
-        results.append(sampling.stopped(dataset.test.gather(torch.arange(4)), 3).cpu())
+        results.append(sampling.paths(dataset.test.gather(torch.arange(4)), 3, stop=FULL).cpu())
     torch.testing.assert_close(*results, atol=0.1, rtol=0)
 
 
@@ -115,8 +125,8 @@ def test_the_count_of_operations_agrees_with_torchs(preset):
     sizes = {"model.width": 64, "model.feedforward": 128, "model.encoder_layers": 2}
     dataset, sampling = parts({"preset": preset, **sizes})
     with FlopCounterMode(display=False) as counter:
-        sampling.literal(dataset.test.gather(torch.arange(2)), 3, 1000)
-    assert counter.get_total_flops() == pytest.approx(6 * sampling.network.cost().of(1), rel=0.05)
+        sampling.literal(dataset.test.gather(torch.arange(2)), 3, stop=1000)
+    assert counter.get_total_flops() == pytest.approx(6 * cost_of(sampling.network).of(1), rel=0.05)
 
 
 @pytest.mark.parametrize("factor", [0.0, 0.3, 1.0, 2.5])

@@ -10,23 +10,17 @@ from scipy import stats
 from support import tiny_config, wide_frame
 
 from distdiff import read_series
+from distdiff.calibration.centre import Skill, fit_linear_share
+from distdiff.calibration.intervals import at_levels, corrected, fit_corrections
+from distdiff.calibration.simple import LinearMap
 from distdiff.config import changed
-from distdiff.data.synthetic import synthetic_panel
-from distdiff.evaluation.baselines import LinearMap
-from distdiff.evaluation.calibration import at_levels, corrected, fit_corrections
-from distdiff.evaluation.metrics import (
-    INTERVAL_LEVELS,
-    averages,
-    crps,
-    forecast_terms,
-    from_samples,
-    total,
-)
+from distdiff.data.sources.demo import synthetic_panel
+from distdiff.evaluation.held_out import score_test_split
+from distdiff.evaluation.metrics import INTERVAL_LEVELS, averages, crps, forecast_terms, total
 from distdiff.evaluation.scoring import sum_coverage
-from distdiff.evaluation.shrinkage import Skill, fit_linear_share
+from distdiff.forecasting.marginals import from_samples
 from distdiff.model.quantiles import NORMAL_SCORES
-from distdiff.training.ranks import Ranks
-from distdiff.training.scoring import score_test_split
+from distdiff.runtime.ranks import Ranks
 from distdiff.training.trainer import Trainer
 
 NORMAL = torch.tensor(NORMAL_SCORES)
@@ -121,7 +115,7 @@ def test_one_horizon_of_validation_trusts_a_cycle_but_not_a_lucky_walk(walk, low
         frame[:] = noise.cumsum(0) if walk else noise + cycle
         trainer = Trainer(config, read_series(frame), Ranks(config.runtime))
         trainer.run_epoch()
-        assert low <= trainer.finish().calibration.shrinkage.trust <= high
+        assert low <= trainer.finish().calibration.centre.trust <= high
 
 
 @pytest.mark.parametrize(("variance", "share"), [(1e4, 0), (7, 1 / 8), (3, 1 / 4), (0.1, 1 / 2)])
@@ -164,7 +158,7 @@ def test_forecasts_of_an_autoregression_are_near_its_known_law(preset):
     held = sum_coverage(trained.predictor(), windows, config.evaluation)["coverage_90"]
     print(f"{preset}: the sum's 90% interval holds {held:.1%}")
     assert 0.85 < held < 0.95
-    independent = replace(trained, calibration=replace(trained.calibration, blend=-1.0))
+    independent = replace(trained, calibration=replace(trained.calibration, noise_share=-1.0))
     assert sum_coverage(independent.predictor(), windows, config.evaluation)["coverage_90"] < 0.7
 
     early = changed(config, {"evaluation.sampler": "early"})

@@ -14,7 +14,7 @@ import psutil
 import pytest
 from support import ROOT, TINY, events, finish, sets, started, wait_for, wide_frame
 
-from distdiff.training.merit import best_epoch
+from distdiff.training.selection import best_epoch
 
 TUNE = [sys.executable, ROOT / "launch" / "tune.py"]
 TINY_TUNE = [*TUNE, "--config", TINY]

@@ -8,7 +8,7 @@ from support import DISTDIFF, ROOT, TINY, finish, tiny_config
 
 from distdiff.config.loading import read_settings
 from distdiff.data.dataset import Dataset
-from distdiff.data.synthetic import synthetic_panel
+from distdiff.data.sources.demo import synthetic_panel
 from distdiff.studies.baselines import score_baseline
 from distdiff.studies.peers import PEERS, Peer
 from distdiff.studies.spec import Study

@@ -1,6 +1,6 @@
 from types import SimpleNamespace
 
-from distdiff import terminal
+from distdiff.display import terminal
 
 
 def test_a_log_estimates_the_time_left_of_slow_jobs_once_it_can(monkeypatch, capsys):

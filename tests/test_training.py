@@ -8,9 +8,10 @@ from support import TINY, events, sets, tiny_config, wide_frame
 
 from distdiff import Forecaster
 from distdiff.config import build_config
-from distdiff.data.synthetic import synthetic_panel
-from distdiff.training.merit import best_epoch
-from distdiff.training.ranks import Ranks
+from distdiff.data.sources.demo import synthetic_panel
+from distdiff.model.cost import cost_of
+from distdiff.runtime.ranks import Ranks
+from distdiff.training.selection import best_epoch
 from distdiff.training.trainer import Trainer
 
 TRAIN = ["train", "--config", TINY]
@@ -135,7 +136,9 @@ def test_accumulation_gives_the_gradients_of_one_pass():
     for passes in (1, 3):
         trainer = trainer_of(tiny_config({"model.dropout": 0, "training.accumulation": passes}))
         trainer.stepper(0, None)
-        gradients.append([parameter.grad for parameter in trainer.stepper.live.parameters()])
+        gradients.append(
+            [parameter.grad for parameter in trainer.stepper.optimiser.live.parameters()]
+        )
     torch.testing.assert_close(*gradients)
 
 
@@ -153,7 +156,7 @@ def test_half_precision_learns_what_float32_does(precision):
 def test_pilot_and_validation_plan_under_a_fifth_of_the_work_at_any_width(series, preset):
     config = build_config({"preset": preset, "data.dataset": "demo"})
     trainer = trainer_of(config, synthetic_panel(1200, series))
-    plan, cost = trainer.plan, trainer.network.cost()
+    plan, cost = trainer.plan, cost_of(trainer.network)
     pilot = plan.pilot_windows * plan.pilot_series * 20 * cost.of(plan.pilot_samples)
     validation = plan.validation_rows * cost.of(trainer.sampling.centre_draws)
     assert pilot + validation < 0.2 * plan.epoch_steps * config.training.batch_size * 3 * cost.of(1)

@@ -8,8 +8,8 @@ import typer
 
 from distdiff import __version__
 from distdiff.cli import data, search, studies, training
+from distdiff.display.terminal import complain, show_warning
 from distdiff.errors import DistdiffError, DistdiffWarning, RankLostError
-from distdiff.terminal import complain, show_warning
 
 app = typer.Typer(
     add_completion=False,

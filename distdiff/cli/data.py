@@ -9,8 +9,8 @@ from typer import Argument, Option
 from distdiff.cli import options as flag
 from distdiff.config import Config, changed
 from distdiff.config.loading import given
+from distdiff.display.terminal import grid, out, say
 from distdiff.errors import DistdiffError, warn
-from distdiff.terminal import grid, out, say
 
 _LISTED_SERIES = 20
 
@@ -48,12 +48,12 @@ def forecast(
     asked = changed(Config(), settings)
 
     from distdiff.data.sources import load_panel
-    from distdiff.evaluation.export import table_format, write_forecast
-    from distdiff.evaluation.forecasts import Future, checked_levels
-    from distdiff.evaluation.plots import forecast_figure
-    from distdiff.evaluation.trained import TrainedModel
-    from distdiff.figures import image_format, save_figure
-    from distdiff.hardware import best_device, tune_process
+    from distdiff.display.figures import image_format, save_figure
+    from distdiff.forecasting.export import table_format, write_forecast
+    from distdiff.forecasting.plots import forecast_figure
+    from distdiff.forecasting.tables import NextHorizon, checked_levels
+    from distdiff.forecasting.trained import TrainedModel
+    from distdiff.runtime.hardware import best_device, tune_process
 
     levels = checked_levels(quantiles.split(","))
     tune_process(asked.runtime.threads)
@@ -66,7 +66,7 @@ def forecast(
         raise DistdiffError(f"--out {path} would overwrite the data. Choose another file.")
 
     panel = model.read(data, asked.reading) if data else load_panel(config)
-    table = Future.of(model, config, panel, non_negative=non_negative).quantiles(levels)
+    table = NextHorizon.of(model, config, panel, non_negative=non_negative).quantiles(levels)
     write_forecast(table, path)
     say(f"Wrote {config.data.horizon} steps of {table['unique_id'].nunique():,} series to {path}.")
     if plot:

@@ -12,11 +12,11 @@ from typer import Argument, Option
 
 from distdiff.cli import options as flag
 from distdiff.config.loading import given, source_name
+from distdiff.display.tables import SUFFIXES, render
+from distdiff.display.terminal import err, grid, say
 from distdiff.errors import DistdiffError, unknown
+from distdiff.runtime.resources import Resources
 from distdiff.storage import locked, numbered_folder
-from distdiff.tables import SUFFIXES, render
-from distdiff.terminal import err, grid, say
-from distdiff.tuning.cluster import Resources
 from distdiff.tuning.ledger import DEFINITION, FAILURES, Ledger, Trial
 from distdiff.tuning.request import Request, parse_datasets, parse_duration, parse_horizons
 from distdiff.tuning.table import MISSING, hyperparameter_rows, write_tables
@@ -171,8 +171,8 @@ def table(
     _show_table(ledger, form)
     # A running search keeps its own files current, and a read-only one can still be printed.
     with suppress(DistdiffError, PermissionError), locked(folder):
-        from distdiff.tuning.insight import write_insight
+        from distdiff.tuning.plots import write_plots
 
         ledger = Ledger.open(folder)
         write_tables(ledger)
-        write_insight(ledger)
+        write_plots(ledger)

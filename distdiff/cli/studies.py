@@ -9,9 +9,9 @@ from typer import Argument, Option
 from distdiff.cli import options as flag
 from distdiff.config.files import shipped
 from distdiff.config.loading import given, parse_assignments
+from distdiff.display.tables import to_markdown
+from distdiff.display.terminal import grid, out, progress_bar, say
 from distdiff.studies.spec import Study
-from distdiff.tables import to_markdown
-from distdiff.terminal import grid, out, progress_bar, say
 from distdiff.tuning.request import parse_datasets, parse_horizons
 
 
@@ -21,9 +21,9 @@ def _list_studies() -> None:
 
 
 def _run(study: Study, runs: Path, folder: Path, address: str | None, *, serial: bool) -> None:
-    from distdiff.hardware import tune_process, usable_cores
+    from distdiff.runtime.hardware import tune_process, usable_cores
+    from distdiff.runtime.parallel import run_parallel
     from distdiff.studies.run import run_study
-    from distdiff.tuning.parallel import run_parallel
 
     def execute(label: str, jobs: Sequence[Callable[[], None]], together: bool) -> None:
         on_ray = together and not serial and (address or min(len(jobs), usable_cores()) > 1)

@@ -13,20 +13,20 @@ from distdiff.cli import options as flag
 from distdiff.config import Config, build_config, changed
 from distdiff.config.catalogue import DEMO
 from distdiff.config.loading import given, read_settings, source_name
+from distdiff.display.terminal import progress_bar, say, show_scores
 from distdiff.errors import DistdiffError
 from distdiff.storage import numbered_folder
-from distdiff.terminal import progress_bar, say, show_scores
 
 if TYPE_CHECKING:
-    from distdiff.training.ranks import Ranks
+    from distdiff.runtime.ranks import Ranks
 
 _SAMPLING = tuple(f"diffusion.{key}" for key in ("method", "eta", "signal_floor"))
 
 
 @contextmanager
 def _joined(config: Config) -> Iterator["Ranks"]:
-    from distdiff.hardware import tune_process
-    from distdiff.training.ranks import Ranks, explained_silence
+    from distdiff.runtime.hardware import tune_process
+    from distdiff.runtime.ranks import Ranks, explained_silence
 
     with explained_silence(config.runtime):
         ranks = Ranks(config.runtime)
@@ -115,7 +115,7 @@ def evaluate(
         settings |= {"data.path": str(data), "data.dataset": None}
 
     with _joined(changed(Config(), settings)) as ranks, progress_bar() as bar:
-        from distdiff.training.scoring import score_saved_model
+        from distdiff.evaluation.held_out import score_saved_model
 
         metrics = score_saved_model(run, settings, ranks, lambda *at: bar.show("Scoring", *at))
     if not as_json:

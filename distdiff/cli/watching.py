@@ -1,7 +1,7 @@
 """A training run on the terminal."""
 
 from distdiff.config.catalogue import DEMO, dataset_title
-from distdiff.terminal import Bar, say
+from distdiff.display.terminal import Bar, say
 from distdiff.training.run import Watcher
 from distdiff.training.trainer import Trainer
 

@@ -5,26 +5,14 @@ A *window* is a forecast origin; a *row* is one series in one window.
 
 import hashlib
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from distdiff.data.batch import Batch, History
 from distdiff.data.panel import Panel
 from distdiff.data.scaling import Scaler
-
-UNSEEN = 0  # the identity of a series that the model was not trained on
-
-
-class Batch(NamedTuple):
-    context: Tensor  # [rows, context], standardised, NaN where missing
-    target: Tensor  # [rows, horizon], likewise
-    identity: Tensor  # [rows] the model's number for the series
-    clock: Tensor  # [rows] the local clock's tick at the first forecast step
-    key: Tensor  # [rows] depends on the series' name and the origin's time alone
-    series: Tensor  # [rows] index into the panel
-    origin: Tensor  # [rows] position of the first forecast step in its series
 
 
 def _name_key(name: str) -> int:
@@ -134,4 +122,4 @@ class Windows:
         if panel.shifts is not None:
             clock = clock + panel.shifts[panel.offsets[series] + origin - 1]
         key = panel.keys[series] + clock
-        return Batch(context, target, panel.identities[series], clock, key, series, origin)
+        return Batch(History(context, panel.identities[series], clock), target, key, series, origin)

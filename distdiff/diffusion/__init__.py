@@ -1,1 +1,1 @@
-"""Schedules, loss, timestep sampler, reverse process and breakpoint: tensors only."""
+"""Schedules, the training loss, the reverse process, sampling and the pilot: tensors only."""

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from distdiff.config.schema import DiffusionConfig
 
+FULL = 1  # the `stop` of a reverse process that runs to its end
+
 
 def _ramp(steps: int, first: float, last: float) -> Tensor:
     return torch.linspace(first, last, steps, dtype=torch.float64)
@@ -60,7 +62,7 @@ class Schedule:
         floor = self.config.signal_floor**2
         return min((t for t in self.grid if self.alpha_bar[t] <= floor), default=self.grid[0])
 
-    def steps(self, stop: int = 1, *, skip: bool = True) -> tuple[int, ...]:
+    def steps(self, stop: int, *, skip: bool = True) -> tuple[int, ...]:
         """The grid down to `stop`, without the steps before `start` if they are skipped."""
         first = max(self.start, stop) if skip else self.grid[0]
         return tuple(t for t in self.grid if stop <= t <= first)

@@ -1,1 +1,1 @@
-"""Samplers over a trained network, calibration, scores, baselines and backtests."""
+"""Metrics, baselines, scores of a split, and backtests."""

@@ -9,15 +9,16 @@ import torch
 from torch import Tensor
 
 from distdiff.config import Config
+from distdiff.data.batch import UNSEEN
 from distdiff.data.panel import Panel
-from distdiff.data.windows import UNSEEN, Windows
+from distdiff.data.windows import Windows
 from distdiff.errors import DistdiffError, listing, warn
-from distdiff.evaluation.alignment import aligned, check_frequency, identities, least_history
 from distdiff.evaluation.baselines import simple_baselines
-from distdiff.evaluation.forecasts import columns_of, keys_of, stacked
 from distdiff.evaluation.metrics import INTERVAL_LEVELS, SCORES
 from distdiff.evaluation.scoring import MODEL, coprime_stride, scored_batches
-from distdiff.evaluation.trained import TrainedModel
+from distdiff.forecasting.alignment import aligned, check_frequency, identities, least_history
+from distdiff.forecasting.tables import columns_of, keys_of, stacked
+from distdiff.forecasting.trained import TrainedModel
 
 _MOST_WINDOWS, _MOST_VALUES = 200, 5_000_000
 _UNSEEN_SHARE = 0.2

@@ -8,23 +8,23 @@ import torch
 from torch import Tensor
 
 from distdiff.config.schema import EvaluationConfig
-from distdiff.data.windows import Batch, Windows
+from distdiff.data.batch import Batch
+from distdiff.data.windows import Windows
 from distdiff.evaluation.baselines import Baseline
 from distdiff.evaluation.metrics import (
     INTERVAL_LEVELS,
     POINT_SCORES,
     SCORES,
-    Forecast,
     averages,
     forecast_terms,
-    from_samples,
     point_terms,
     total,
 )
-from distdiff.evaluation.predictor import Predictor
+from distdiff.forecasting.marginals import Forecast, from_samples
+from distdiff.forecasting.samplers import Predictor
 
 MODEL = "distdiff"
-Progress = Callable[[int, int], None]  # (done, of)
+OnProgress = Callable[[int, int], None]  # (done, of)
 
 
 def coprime_stride(least: float, season: int) -> int:
@@ -32,7 +32,7 @@ def coprime_stride(least: float, season: int) -> int:
     return next(s for s in count(max(1, math.ceil(least))) if math.gcd(s, season) == 1)
 
 
-def bounded(
+def within_budget(
     windows: Windows, predictor: Predictor, settings: EvaluationConfig, season: int
 ) -> Windows:
     """The windows at the given stride, or at the smallest one that the budget allows."""
@@ -63,7 +63,7 @@ def score_sums(
     windows: Windows,
     rows: Tensor,
     settings: EvaluationConfig,
-    progress: Progress | None = None,
+    progress: OnProgress | None = None,
 ) -> dict[str, Tensor]:
     """Sums over `rows`, which may be none, for `averages`."""
     widths = {MODEL: len(SCORES)} | dict.fromkeys(baselines, len(POINT_SCORES))

@@ -2,6 +2,7 @@
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import torch
 from einops import rearrange
@@ -89,6 +90,14 @@ class Attention(nn.Module):
         return self.out(attend(self.query(x), self.key(source), self.value(source), self.heads))
 
 
+class Film(NamedTuple):
+    """How the timestep steers a branch: x + (1 + gate) · f((1 + scale) · norm(x) + shift)."""
+
+    shift: Tensor
+    scale: Tensor
+    gate: Tensor
+
+
 class Block(nn.Module):
     """Self-attention, cross-attention in the decoder, and an MLP, each modulated and gated."""
 
@@ -106,14 +115,16 @@ class Block(nn.Module):
         self, x: Tensor, embedding: Tensor, memory: Tensor | None = None, samples: int = 1
     ) -> Tensor:
         """`x` is [rows, samples * tokens, width], so a row's samples share its `memory`."""
-        film = iter(self.modulation(embedding)[:, None].split(x.shape[-1], dim=-1))
+        parts = self.modulation(embedding)[:, None].split(x.shape[-1], dim=-1)
+        own, *cross, last = (Film(*parts[i : i + 3]) for i in range(0, len(parts), 3))
 
-        def add(x: Tensor, branch: Tensor) -> Tensor:
-            return torch.addcmul(x, self.dropout(branch), 1 + next(film))
-
-        h = modulate(x, next(film), next(film))
+        h = modulate(x, own.shift, own.scale)
         h = rearrange(h, "row (sample token) d -> (row sample) token d", sample=samples)
-        x = add(x, self.attention(h, h).view(x.shape))
+        x = self._add(x, self.attention(h, h).view(x.shape), own.gate)
         if self.cross_attention is not None:
-            x = add(x, self.cross_attention(modulate(x, next(film), next(film)), memory))
-        return add(x, self.mlp(modulate(x, next(film), next(film))))
+            shift, scale, gate = cross[0]
+            x = self._add(x, self.cross_attention(modulate(x, shift, scale), memory), gate)
+        return self._add(x, self.mlp(modulate(x, last.shift, last.scale)), last.gate)
+
+    def _add(self, x: Tensor, branch: Tensor, gate: Tensor) -> Tensor:
+        return torch.addcmul(x, self.dropout(branch), 1 + gate)

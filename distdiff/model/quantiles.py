@@ -16,7 +16,6 @@ class QuantileHead(nn.Module):
     """Predicts the median and the positive gaps between levels, so quantiles cannot cross."""
 
     sums: Tensor
-    levels: Tensor
 
     def __init__(self, width: int, patch: int) -> None:
         super().__init__()
@@ -28,7 +27,6 @@ class QuantileHead(nn.Module):
         signs = (gap < level).float() - (gap < MEDIAN).float()
         widths = torch.tensor(NORMAL_SCORES).diff()[:, None]
         self.register_buffer("sums", signs * widths, persistent=False)
-        self.register_buffer("levels", torch.tensor(LEVELS), persistent=False)
 
     def forward(self, features: Tensor) -> Tensor:
         """[rows, tokens, width] -> [rows, tokens * patch, levels] offsets in RevIN space."""

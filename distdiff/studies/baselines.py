@@ -6,20 +6,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from distdiff.calibration.intervals import at_levels
+from distdiff.calibration.simple import fitting_rows
+from distdiff.data.batch import Batch
 from distdiff.data.dataset import Dataset
-from distdiff.data.windows import Batch
 from distdiff.errors import unknown
-from distdiff.evaluation.baselines import Baseline, fitting_rows, simple_baselines
-from distdiff.evaluation.calibration import at_levels
+from distdiff.evaluation.baselines import Baseline, simple_baselines
 from distdiff.evaluation.metrics import (
     INTERVAL_LEVELS,
-    Forecast,
     averages,
-    even_levels,
     forecast_terms,
     point_terms,
     total,
 )
+from distdiff.forecasting.marginals import Forecast, even_levels
 from distdiff.model.quantiles import NORMAL_SCORES
 from distdiff.studies.peers import PEERS, Peer
 

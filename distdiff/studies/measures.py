@@ -11,16 +11,17 @@ import torch
 
 from distdiff.config import Config
 from distdiff.data.dataset import Dataset
-from distdiff.diffusion.noise import derive, normal
+from distdiff.diffusion.drift import run_pilot
+from distdiff.diffusion.objective import TrainingLoss
 from distdiff.evaluation.metrics import INTERVAL_LEVELS, SCORES, averages
-from distdiff.evaluation.predictor import Predictor
 from distdiff.evaluation.scoring import MODEL, score_sums, sum_coverage
-from distdiff.evaluation.trained import TrainedModel
+from distdiff.forecasting.samplers import Predictor
+from distdiff.forecasting.trained import TrainedModel
+from distdiff.runtime.keyed import derive, normal
+from distdiff.runtime.ranks import Ranks
 from distdiff.training.folder import HISTORY
-from distdiff.training.objective import Objective
-from distdiff.training.pilot import planned_pilot, run_pilot
+from distdiff.training.pilot import planned_pilot
 from distdiff.training.plan import Plan
-from distdiff.training.ranks import Ranks
 
 Records = Iterator[dict[str, Any]]
 _CURVE_WINDOWS, _CURVE_SERIES = 48, 8
@@ -99,7 +100,7 @@ def by_step(subject: Subject) -> Records:
         sampling, windows, rows, config.evaluation.samples, subject.ranks, oracle=True
     )
     batch = windows.gather(rows.flatten())
-    objective = Objective(sampling.network, sampling.schedule, config.training)
+    objective = TrainingLoss(sampling.network, sampling.schedule, config.training)
     objective.to(windows.device).eval()
     for t, error, candidate in zip(curve.grid, curve.errors, curve.sample_errors, strict=True):
         noise = normal(batch.key, derive(sampling.seed, "loss", t), windows.horizon)

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from distdiff.display.figures import save_figure
+from distdiff.display.tables import SUFFIXES, render
 from distdiff.errors import DistdiffError, unknown
-from distdiff.figures import save_figure
 from distdiff.storage import write_atomically
 from distdiff.studies.charts import draw_chart
 from distdiff.studies.columns import QUOTED, spell, title
-from distdiff.studies.spec import Study, Table
-from distdiff.tables import SUFFIXES, render
+from distdiff.studies.spec import Study, TableSpec
 
 _BLANK = "–"
 
@@ -52,7 +52,7 @@ def _cell(group: pd.DataFrame, name: str, *, ratio: bool) -> str:
     return spell(name, means.mean()) + (f" ± {spell(name, means.std())}" if spread else "")
 
 
-def table_rows(table: Table, frame: pd.DataFrame) -> list[list[str]]:
+def table_rows(table: TableSpec, frame: pd.DataFrame) -> list[list[str]]:
     labels = [name for name in table.rows if name in frame] or ["dataset"]
     across = frame[table.across] if table.across in frame else pd.Series("", frame.index)
     suffixes = ("",) if table.ratio else ("", QUOTED)

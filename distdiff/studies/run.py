@@ -11,16 +11,16 @@ import pandas as pd
 from distdiff.config import Config
 from distdiff.data.dataset import Dataset
 from distdiff.data.sources import load_panel
-from distdiff.evaluation.scoring import bounded
-from distdiff.evaluation.trained import TrainedModel
+from distdiff.display.tables import spreadsheet_safe
+from distdiff.evaluation.held_out import held_out
+from distdiff.evaluation.scoring import within_budget
+from distdiff.forecasting.trained import TrainedModel
+from distdiff.runtime.ranks import Ranks
 from distdiff.storage import write_atomically, write_json
 from distdiff.studies.baselines import score_baseline
 from distdiff.studies.measures import MEASURES, Subject
 from distdiff.studies.spec import Measure, Point, Study
 from distdiff.studies.trainings import digest, is_trained, run_folder, train
-from distdiff.tables import spreadsheet_safe
-from distdiff.training.ranks import Ranks
-from distdiff.training.scoring import held_out
 
 Job = Callable[[], None]
 Executor = Callable[
@@ -37,7 +37,8 @@ def _measure(name: str, scorings: list[Point], folder: Path) -> Records:
     configs = [config for _, config in scorings]
     season = dataset.panel.calendar.season
     stride = max(
-        bounded(dataset.test, model.predictor(c), c.evaluation, season).stride for c in configs
+        within_budget(dataset.test, model.predictor(c), c.evaluation, season).stride
+        for c in configs
     )
     return [
         labels | record

@@ -19,7 +19,7 @@ Grid = dict[str, list[Any] | dict[str, dict[str, Any]]]
 """Axes: a config key with its values, or any name with `label: settings` pairs."""
 
 
-class Table(Section):
+class TableSpec(Section):
     measure: Measure = "scores"
     rows: list[str]
     across: str | None = None
@@ -72,7 +72,7 @@ class Study(Section):
     baselines: list[str] = []
     timed: bool = False
     """Measure one model at a time, after all training."""
-    tables: dict[str, Table]
+    tables: dict[str, TableSpec]
     figures: dict[str, Chart] = {}
     quoted: Quoted | None = None
     overrides: dict[str, Any] = {}
@@ -92,7 +92,7 @@ class Study(Section):
 
     @property
     def measures(self) -> list[Measure]:
-        shown: list[Table | Chart] = [*self.tables.values(), *self.figures.values()]
+        shown: list[TableSpec | Chart] = [*self.tables.values(), *self.figures.values()]
         return list(dict.fromkeys(part.measure for part in shown))
 
     def varied(self, axes: Mapping[str, list[Any]], overrides: Settings) -> Self:

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from distdiff.config import Config, changed
 from distdiff.config.loading import settings_of, source_name
-from distdiff.evaluation.trained import RECORD
+from distdiff.forecasting.trained import RECORD
+from distdiff.runtime.ranks import Ranks
 from distdiff.training.folder import FREE_ON_RESUME
-from distdiff.training.ranks import Ranks
 from distdiff.training.run import Watcher, train_run
 
 

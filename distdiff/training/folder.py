@@ -12,15 +12,15 @@ from torch.utils.tensorboard import SummaryWriter
 
 from distdiff.config import Config, differences, dump_config
 from distdiff.config.loading import flatten, from_settings
+from distdiff.display.figures import save_figure
 from distdiff.errors import DistdiffError
-from distdiff.evaluation.trained import RECORD, WEIGHTS
-from distdiff.figures import save_figure
+from distdiff.forecasting.trained import RECORD, WEIGHTS
 from distdiff.storage import is_vacant, locked, write_atomically
 from distdiff.training.board import log_figures, log_scalars
 from distdiff.training.checkpoints import Groups, load_checkpoint, save_checkpoint
 from distdiff.training.plots import drift_figure
 from distdiff.training.reports import EpochReport
-from distdiff.training.trainer import Progress
+from distdiff.training.trainer import RunState
 
 CONFIG, METRICS, HISTORY, DRIFT = "config.yaml", "metrics.json", "history.csv", "drift.png"
 CHECKPOINTS, BOARD = "checkpoints", "tensorboard"
@@ -81,7 +81,7 @@ class RunFolder:
         """Whatever an earlier process logged after that step is withdrawn."""
         return SummaryWriter(str(self.path / BOARD), purge_step=resumed_at + 1)
 
-    def log_epoch(self, board: SummaryWriter, report: EpochReport, progress: Progress) -> None:
+    def log_epoch(self, board: SummaryWriter, report: EpochReport, progress: RunState) -> None:
         log_scalars(board, report)
         log_figures(board, report)
         board.flush()

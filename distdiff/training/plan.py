@@ -6,7 +6,8 @@ from typing import Self
 
 from distdiff.config import Config
 from distdiff.data.windows import Windows
-from distdiff.evaluation.sampling import Sampling
+from distdiff.diffusion.sampling import Sampling
+from distdiff.model.cost import cost_of
 
 _EPOCH_STEPS = 100, 400
 _PASSES, _MOST_EPOCHS = 4, 12
@@ -32,7 +33,7 @@ class Plan:
 
     @classmethod
     def of(cls, config: Config, train: Windows, sampling: Sampling) -> Self:
-        training, pilot, cost = config.training, config.pilot, sampling.network.cost()
+        training, pilot, cost = config.training, config.pilot, cost_of(sampling.network)
         one_pass = math.ceil(len(train) / training.batch_size)
         usual_steps = _clip(one_pass, *_EPOCH_STEPS)
         usual_epochs = _clip(math.ceil(_PASSES * one_pass / usual_steps), _PASSES, _MOST_EPOCHS)

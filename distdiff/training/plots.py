@@ -5,9 +5,9 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from distdiff.diffusion.breakpoint import two_segments
-from distdiff.figures import BLUE, GREEN, GREY, ORANGE, panels
-from distdiff.training.pilot import PilotResult
+from distdiff.diffusion.breakpoints import two_segments
+from distdiff.diffusion.drift import PilotResult
+from distdiff.display.figures import BLUE, GREEN, GREY, ORANGE, panels
 from distdiff.training.reports import Fans
 
 _FAINT_CURVES = 24

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from distdiff.data.windows import Windows
-from distdiff.evaluation.metrics import INTERVAL_LEVELS, from_samples
-from distdiff.evaluation.sampling import Sampling
-from distdiff.training.pilot import PilotResult
+from distdiff.diffusion.drift import PilotResult
+from distdiff.diffusion.sampling import Sampling
+from distdiff.evaluation.metrics import INTERVAL_LEVELS
+from distdiff.forecasting.marginals import from_samples
 
 BINS = 20
 _FAN_SAMPLES = 40

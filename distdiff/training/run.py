@@ -11,11 +11,11 @@ import torch
 from distdiff.config import Config
 from distdiff.data.sources import load_panel
 from distdiff.errors import StoppedError, warn
-from distdiff.signals import StopRequest, deferred_signals
+from distdiff.evaluation.held_out import score_test_split
+from distdiff.runtime.ranks import Ranks
+from distdiff.runtime.signals import StopRequest, deferred_signals
 from distdiff.storage import write_json
 from distdiff.training.folder import METRICS, RunFolder
-from distdiff.training.ranks import Ranks
-from distdiff.training.scoring import score_test_split
 from distdiff.training.trainer import Trainer
 
 

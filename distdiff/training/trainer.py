@@ -10,26 +10,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from distdiff.calibration.fitting import FEW_HORIZONS, calibrate, validation_spans
 from distdiff.config import Config
 from distdiff.data.dataset import Dataset
 from distdiff.data.panel import Panel
+from distdiff.diffusion.sampling import Sampling
 from distdiff.errors import DistdiffError, DivergedError, warn
-from distdiff.evaluation.sampling import Sampling
-from distdiff.evaluation.trained import TrainedModel, build_network
-from distdiff.training.merit import best_epoch
+from distdiff.forecasting.trained import TrainedModel
+from distdiff.model.building import build_network
+from distdiff.runtime.ranks import Ranks
+from distdiff.training.order import Passes
 from distdiff.training.pilot import planned_pilot
 from distdiff.training.plan import Plan
-from distdiff.training.ranks import Ranks
 from distdiff.training.reports import EpochReport, Fans, LossTally
-from distdiff.training.stepper import Stepper
-from distdiff.training.validation import FEW_HORIZONS, calibrate, validate, validation_spans
+from distdiff.training.selection import best_epoch
+from distdiff.training.step import Stepper
+from distdiff.training.validation import validate
 from distdiff.training.warm_start import warm_start
 
 _GPU_PAUSE_STEPS = 20  # reading the loss stalls a GPU, and costs a CPU nothing
 
 
 @dataclass
-class Progress:
+class RunState:
     step: int = 0
     epoch: int = 0
     t_delta: int | None = None
@@ -49,12 +52,15 @@ class Trainer:
         self.ranks, self.fingerprint = ranks, panel.fingerprint
         self.dataset = dataset = Dataset.of(panel, config, ranks.device)
         self.config = config = dataset.config
-        self.network = build_network(config, len(dataset.panel), panel.frequency).to(ranks.device)
+        self.network = build_network(config, len(dataset.panel), panel.calendar.season).to(
+            ranks.device
+        )
         warm_start(self.network, dataset)
         self.sampling = Sampling.of(self.network, config)
         self.plan = Plan.of(config, dataset.train, self.sampling)
-        self.stepper = Stepper(self.network, config, dataset.train, self.plan.total_steps, ranks)
-        self.progress = Progress()
+        batches = Passes(dataset.train, config.training)
+        self.stepper = Stepper(self.network, config, batches, self.plan.total_steps, ranks)
+        self.progress = RunState()
         self.tally = LossTally(config.diffusion.steps, ranks.device)
         self.best_weights: dict[str, Tensor] = {}
 
@@ -113,7 +119,7 @@ class Trainer:
         report = EpochReport(
             progress.epoch,
             progress.step,
-            self.stepper.learning_rate(progress.step - 1),
+            self.stepper.optimiser.learning_rate(progress.step - 1),
             self.ranks.sum(self.tally.sums).cpu().numpy().copy(),
             scores,
             pilot,
@@ -154,31 +160,25 @@ class Trainer:
 
     def state(self) -> tuple[dict[str, dict[str, Tensor]], dict[str, Any]]:
         """All that a resumed run needs, as groups of tensors and a JSON record. A collective."""
-        moments = self.stepper.optimiser.state_dict()["state"]
+        optimiser = self.stepper.optimiser
         tensors = {
             "network": self.network.state_dict(),
-            "live": self.stepper.live.state_dict() if self.config.training.averaging else {},
+            "live": optimiser.live.state_dict() if self.config.training.averaging else {},
             "best": self.best_weights,
-            "adam": {f"{i}.{k}": v for i, entry in moments.items() for k, v in entry.items()},
+            "adam": optimiser.moments(),
             "tally": {"sums": self.ranks.sum(self.tally.sums)},
         }
         return tensors, {
             "progress": asdict(self.progress),
-            "scaler": self.stepper.scaler.state_dict(),
+            "scaler": optimiser.scaler.state_dict(),
         }
 
     def restore(self, tensors: dict[str, dict[str, Tensor]], record: dict[str, Any]) -> None:
         optimiser = self.stepper.optimiser
         self.network.load_state_dict(tensors["network"])
-        self.stepper.live.load_state_dict(tensors.get("live", tensors["network"]))
+        optimiser.live.load_state_dict(tensors.get("live", tensors["network"]))
         self.best_weights = tensors.get("best", {})
-        moments: dict[int, dict[str, Tensor]] = {}
-        for key, value in tensors.get("adam", {}).items():
-            index, name = key.split(".")
-            moments.setdefault(int(index), {})[name] = value
-        optimiser.load_state_dict(optimiser.state_dict() | {"state": moments})
-        if record["scaler"]:
-            self.stepper.scaler.load_state_dict(record["scaler"])
+        optimiser.restore(tensors.get("adam", {}), record["scaler"])
         if self.ranks.is_main:
             self.tally.sums.copy_(tensors["tally"]["sums"])
-        self.progress = Progress(**record["progress"])
+        self.progress = RunState(**record["progress"])

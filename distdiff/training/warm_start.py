@@ -6,6 +6,7 @@ import torch
 
 from distdiff.data.dataset import Dataset
 from distdiff.model.denoiser import Denoiser
+from distdiff.model.patches import PatchDenoiser
 
 _LEAST_CYCLES = 4
 
@@ -21,7 +22,7 @@ def _profile(values: np.ndarray, ticks: np.ndarray, season: int) -> np.ndarray:
 @torch.no_grad()
 def warm_start(network: Denoiser, dataset: Dataset) -> None:
     panel, scaler = dataset.panel, dataset.scaler
-    if network.profile is not None:
+    if isinstance(network, PatchDenoiser) and network.profile is not None:
         for i, end in enumerate(dataset.borders[:, 0]):
             values = (panel.series(i)[:end] - scaler.mean[i]) / scaler.std[i]
             profile = _profile(values, panel.local_ticks(i)[:end], network.season)

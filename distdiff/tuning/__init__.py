@@ -1,5 +1,1 @@
-"""Hyperparameter search with Ray Tune and Optuna, and the paper's table.
-
-Ray reads its settings when it is imported, so `tune` and `trainable`, which import it, are
-themselves imported only inside `cluster.connected`.
-"""
+"""Hyperparameter search: what to try next, the ledger, and the paper's table."""

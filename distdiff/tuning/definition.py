@@ -10,9 +10,9 @@ from distdiff.config.loading import source_name
 from distdiff.data.dataset import Dataset
 from distdiff.data.panel import Panel
 from distdiff.data.sources import load_panel
+from distdiff.diffusion.sampling import Sampling
 from distdiff.errors import DistdiffError, listing
-from distdiff.evaluation.sampling import Sampling
-from distdiff.evaluation.trained import build_network
+from distdiff.model.building import build_network
 from distdiff.training.folder import FREE_ON_RESUME
 from distdiff.training.plan import Plan
 from distdiff.tuning.ledger import Cell, Definition
@@ -23,7 +23,7 @@ from distdiff.tuning.space import Space
 def _cell(base: Config, panel: Panel) -> Cell:
     """Fixing the number of validation rows here gives every trial the same ones."""
     dataset = Dataset.of(panel, base, torch.device("cpu"))
-    network = build_network(dataset.config, len(dataset.panel), panel.frequency)
+    network = build_network(dataset.config, len(dataset.panel), panel.calendar.season)
     plan = Plan.of(dataset.config, dataset.train, Sampling.of(network, dataset.config))
     name = source_name(base)
     return Cell(

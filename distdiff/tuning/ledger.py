@@ -14,7 +14,7 @@ from pydantic import BaseModel, ValidationError
 from distdiff.config import Config, changed
 from distdiff.errors import DistdiffError
 from distdiff.storage import read_stamped, stamped, write_atomically, write_json
-from distdiff.training.merit import best_epoch
+from distdiff.training.selection import best_epoch
 from distdiff.tuning.space import Space
 
 DEFINITION, TRIALS = "search.json", "trials"

@@ -10,10 +10,10 @@ from torch.utils.tensorboard import SummaryWriter
 from distdiff.config.loading import settings_of
 from distdiff.errors import DistdiffError
 from distdiff.training.board import log_figures, log_scalars
-from distdiff.tuning.agenda import Agenda
 from distdiff.tuning.ledger import Ledger, Trial
+from distdiff.tuning.outcome import Outcome
+from distdiff.tuning.scheduler import Scheduler
 from distdiff.tuning.table import write_tables
-from distdiff.tuning.worker import Outcome
 
 _RETRIES = 1
 Listener = Callable[[Ledger, Trial | None], None]  # with the trial that has just ended, if any
@@ -21,18 +21,18 @@ Listener = Callable[[Ledger, Trial | None], None]  # with the trial that has jus
 
 @dataclass
 class Recorder:
-    agenda: Agenda
+    scheduler: Scheduler
     cores_per_trial: int
     listener: Listener
     boards: dict[int, SummaryWriter] = field(default_factory=dict)
 
     @property
     def ledger(self) -> Ledger:
-        return self.agenda.ledger
+        return self.scheduler.ledger
 
     def start(self, slots: int) -> tuple[Trial, dict[str, Any]] | None:
         """The next trial, and what its workers need to know."""
-        while trial := self.agenda.start(slots):
+        while trial := self.scheduler.start(slots):
             try:
                 config = self.ledger.config(trial)
             except DistdiffError as error:  # settings that are valid alone, but not together
@@ -52,12 +52,12 @@ class Recorder:
         if outcome.report:
             trial.history.append(outcome.report.summary())
             log_scalars(self.boards[trial.number], outcome.report)
-            if self.agenda.should_stop(trial) and trial.status == "running":
+            if self.scheduler.should_stop(trial) and trial.status == "running":
                 trial.status = "pruned"
         if trial.status == "running":
             self.listener(self.ledger, None)
             return
-        trial.core_seconds += self.agenda.end(trial) * self.cores_per_trial
+        trial.core_seconds += self.scheduler.end(trial) * self.cores_per_trial
         self.ledger.save(trial)
         write_tables(self.ledger)
         if board := self.boards.pop(trial.number, None):

@@ -4,15 +4,16 @@ from pathlib import Path
 
 from distdiff.data.panel import Panel
 from distdiff.errors import DistdiffError, SearchFailedError, StoppedError
-from distdiff.signals import deferred_signals
+from distdiff.runtime.cluster import connected
+from distdiff.runtime.resources import Resources
+from distdiff.runtime.signals import deferred_signals
 from distdiff.storage import is_vacant, locked
-from distdiff.tuning.agenda import Agenda, FinalAgenda
-from distdiff.tuning.cluster import Resources, connected
 from distdiff.tuning.definition import check_same, define
-from distdiff.tuning.insight import write_insight
 from distdiff.tuning.ledger import DEFINITION, FAILURES, Ledger
+from distdiff.tuning.plots import write_plots
 from distdiff.tuning.recorder import Listener, Recorder
 from distdiff.tuning.request import Request
+from distdiff.tuning.scheduler import FinalScheduler, Scheduler
 from distdiff.tuning.space import Space
 from distdiff.tuning.table import write_tables
 
@@ -26,17 +27,15 @@ def _drive(
     listener: Listener,
 ) -> None:
     with connected(address), deferred_signals() as stop:
-        import ray
-
-        from distdiff.tuning.tune import run_trials
+        from distdiff.tuning.execution.tune import run_trials, share
 
         resources = resources.on_cluster()
         ledger.save_definition()
         write_tables(ledger)
-        shared = {name: ray.put(panel) for name, panel in panels.items()}
-        for agenda in (Agenda(ledger, seconds), FinalAgenda(ledger)):
-            if not (agenda.done or stop.signal_number):
-                recorder = Recorder(agenda, resources.workers * resources.cpus, listener)
+        shared = share(panels)
+        for scheduler in (Scheduler(ledger, seconds), FinalScheduler(ledger)):
+            if not (scheduler.done or stop.signal_number):
+                recorder = Recorder(scheduler, resources.workers * resources.cpus, listener)
                 run_trials(recorder, shared, resources, stop)
     if stop.signal_number:
         raise StoppedError(
@@ -70,7 +69,7 @@ def run_search(
         for trial in ledger.trials:
             trial.status = trial.status if trial.ended else "interrupted"
         _drive(ledger, panels, resources, address, seconds, listener)
-        write_insight(ledger)
+        write_plots(ledger)
     failed = [trial for trial in ledger.trials if trial.status in FAILURES]
     if failed and not any(map(ledger.winner, definition.cells)):
         raise SearchFailedError(

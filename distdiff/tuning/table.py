@@ -6,8 +6,8 @@ from typing import Any
 
 from distdiff.config import dump_config
 from distdiff.config.loading import settings_of
+from distdiff.display.tables import SUFFIXES, render, to_csv
 from distdiff.storage import write_atomically
-from distdiff.tables import SUFFIXES, render, to_csv
 from distdiff.tuning.ledger import FAILURES, Cell, Ledger, Trial
 
 MISSING = "–"

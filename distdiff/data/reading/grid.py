@@ -6,10 +6,10 @@ import pandas as pd
 from distdiff.config.schema import ReadingConfig
 from distdiff.data.calendar import Calendar, microseconds, time_order
 from distdiff.data.panel import Panel
-from distdiff.data.reading.frequency import infer_frequency
 from distdiff.data.reading.layout import Observations
+from distdiff.data.reading.times.frequency import infer_frequency
+from distdiff.data.reading.times.zones import in_zone, with_daylight_saving
 from distdiff.data.reading.values import cleaned
-from distdiff.data.reading.zones import in_zone, with_daylight_saving
 from distdiff.errors import DistdiffError, counted, listing
 
 MOST_VALUES = 500_000_000

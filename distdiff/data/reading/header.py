@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from distdiff.data.reading.numbers import looks_numeric
-from distdiff.data.reading.times import looks_dated
+from distdiff.data.reading.times.parsing import looks_dated
 
 HEAD_ROWS = 300
 _UNIT = re.compile(r"[(\[].*[)\]]|units?:?|-+|.*[%°/€$].*|[kMG]?Wh?|[kcm]?[gms]|utc|y{4}.*", re.I)

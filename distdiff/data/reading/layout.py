@@ -11,9 +11,9 @@ import pandas as pd
 
 from distdiff.config.schema import ReadingConfig
 from distdiff.data.reading.numbers import is_numeric, parse_numbers
-from distdiff.data.reading.table import Table, glance, plain
-from distdiff.data.reading.time_column import read_times
-from distdiff.data.reading.times import looks_dated
+from distdiff.data.reading.table import Table, plain, sample_cells
+from distdiff.data.reading.times.columns import read_times
+from distdiff.data.reading.times.parsing import looks_dated
 from distdiff.errors import DistdiffError, listing
 
 _ID_NAMES = ("unique_id", "uniqueid", "series_id", "item_id")
@@ -102,7 +102,7 @@ def _targets(table: Table, free: list[str], options: ReadingConfig, *, nixtla: b
         targets = list(dict.fromkeys(table.find(name) for name in options.targets))
         for name in targets:
             if name not in free or not is_numeric(cells[name]):
-                example = listing(glance(cells[name]), 1)
+                example = listing(sample_cells(cells[name]), 1)
                 raise DistdiffError(f"Column {name!r} cannot be a target: it holds {example}.")
         return targets
     numeric = [name for name in free if is_numeric(cells[name])]

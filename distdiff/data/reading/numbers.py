@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import compute
 
-from distdiff.data.reading.table import Table, glance, normalised
+from distdiff.data.reading.table import Table, normalised, sample_cells
 from distdiff.errors import DistdiffError, counted
 
 _MISSING = (
@@ -61,12 +61,12 @@ def _cast(cells: pd.Series) -> np.ndarray | None:
 def is_numeric(column: pd.Series) -> bool:
     if column.dtype != "str":
         return column.dtype.kind in "biuf"
-    if _cast(cells := glance(column)) is not None:
+    if _cast(cells := sample_cells(column)) is not None:
         return True
     present = (
         column[~column.str.fullmatch(_MISSING)] if cells.str.fullmatch(_MISSING).any() else cells
     )
-    return bool(looks_numeric(glance(present)).mean() > 0.5) or not present.notna().any()
+    return bool(looks_numeric(sample_cells(present)).mean() > 0.5) or not present.notna().any()
 
 
 def _marks_shown(cells: pd.Series) -> set[str]:

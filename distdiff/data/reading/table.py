@@ -18,7 +18,7 @@ def plain(name: str) -> str:
     return re.sub(r"[\W_]+", "_", re.sub(r"[(\[].*", "", text) or text).strip("_")
 
 
-def glance(column: pd.Series, most: int = 200) -> pd.Series:
+def sample_cells(column: pd.Series, most: int = 200) -> pd.Series:
     """A few cells that are not empty, from all along the column."""
     if len(column) > 50 * most:
         # Short runs, because a stride would make Arrow copy the whole column.

@@ -1,0 +1,1 @@
+"""What validation data adds to a network: its centre, intervals and the dependence of paths."""

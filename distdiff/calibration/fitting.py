@@ -1,0 +1,122 @@
+"""Fit a calibration on the validation split, shared among the ranks."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from distdiff.calibration.centre import Centre, Skill, fit_linear_share
+from distdiff.calibration.dependence import RANKED_PATHS, coherence, fit_noise_share, rank_scores
+from distdiff.calibration.intervals import corrected, fit_corrections, scores_of
+from distdiff.calibration.record import Calibration
+from distdiff.calibration.simple import LinearMap, naive_periods, repeat
+from distdiff.data.dataset import Dataset
+from distdiff.data.windows import Windows
+from distdiff.diffusion.sampling import Sampling
+from distdiff.diffusion.schedules import FULL
+from distdiff.model.quantiles import LEVELS
+from distdiff.model.revin import VARIANCE_FLOOR, moments
+from distdiff.runtime.ranks import Ranks
+
+FEW_HORIZONS = 5
+_CALIBRATED_VALUES = 900_000
+_RANKED_VALUES = 6_000
+
+
+def validation_spans(dataset: Dataset) -> np.ndarray:
+    """How many outcomes without overlap each series' validation split holds."""
+    train_end, validation_end, _ = dataset.borders.T
+    return np.asarray((validation_end - train_end) / dataset.config.data.horizon)
+
+
+class _Forecasts(NamedTuple):
+    """One-call forecasts of some rows, whole and on the CPU on every rank."""
+
+    context: Tensor
+    target: Tensor
+    series: Tensor
+    elapsed: Tensor  # steps since the split's first origin
+    centre: Tensor
+    offsets: Tensor
+
+    @classmethod
+    def of(cls, sampling: Sampling, windows: Windows, rows: Tensor, ranks: Ranks) -> "_Forecasts":
+        chunks = sampling.chunks(windows, ranks.shard(rows), sampling.centre_draws)
+        calls, shape = [sampling.one_call(batch) for batch in chunks], (len(rows), windows.horizon)
+        batch = windows.gather(rows).map(Tensor.cpu)
+        return cls(
+            batch.context,
+            batch.target,
+            batch.series,
+            batch.origin - torch.tensor(windows.first)[batch.series],
+            ranks.gather([centre for centre, _ in calls], *shape),
+            ranks.gather([o for _, o in calls if o is not None], *shape, len(LEVELS)),
+        )
+
+
+def _skill(forecasts: _Forecasts, mix: Centre, naive_period: int) -> Skill:
+    context, target, series, elapsed, centre, _ = forecasts
+    horizon = target.shape[1]
+    naive = repeat(context, horizon, naive_period)
+    stretches = (elapsed[:, None] + torch.arange(horizon)) // horizon
+    return Skill.of(mix(context, centre) - naive, target - naive, stretches, series)
+
+
+def _fit_centre(held_out: _Forecasts, seen: _Forecasts, dataset: Dataset) -> Centre:
+    """First the linear map's share, then the trust in that mix against the best naive forecast."""
+    context, target, centre = held_out.context, held_out.target, held_out.centre
+    fitted = Centre()
+    if dataset.config.model.linear_blend:
+        linear = LinearMap.of(dataset.train)
+        fitted = Centre(linear, fit_linear_share(centre, linear(context), target))
+    if not dataset.config.model.shrinkage:
+        return fitted
+    horizon, season = target.shape[1], dataset.panel.calendar.season
+    naive = {
+        p: repeat(context, horizon, p) for p in naive_periods(season, context.shape[1]).values()
+    }
+    period = min(naive, key=lambda p: float((naive[p] - target).square().nanmean()))
+    least_variance, spans = 0.0, validation_spans(dataset)
+    if spans.max() < FEW_HORIZONS:
+        # So short a period cannot show how skill varies over time; the training split can.
+        longer = dataset.borders[:, 0].sum() / horizon / spans.sum()
+        least_variance = _skill(seen, fitted, period).variance * float(longer)
+    trust = _skill(held_out, fitted, period).trust(least_variance)
+    return replace(fitted, naive_period=period, trust=trust)
+
+
+def fit_marginals(
+    sampling: Sampling, dataset: Dataset, rows: Tensor, ranks: Ranks
+) -> tuple[Calibration, Tensor]:
+    """The calibration of each lead, and the validation outcomes' normal scores under it."""
+    held_out = _Forecasts.of(sampling, dataset.validation, rows, ranks)
+    seen = _Forecasts.of(sampling, dataset.train, dataset.train.spread(1 + len(rows) // 3), ranks)
+    mix = _fit_centre(held_out, seen, dataset)
+    context, target, _, _, centre, offsets = map(torch.cat, zip(held_out, seen, strict=True))
+    residual = target - mix(context, centre)
+
+    # After a flat context the spread is only RevIN's floor, and says nothing of other forecasts.
+    flat = moments(context)[1].square() < 2 * VARIANCE_FLOOR
+    residual = residual.masked_fill(flat & ~flat.all(), torch.nan)
+    progress = held_out.elapsed / torch.tensor(dataset.validation.counts)[held_out.series]
+    progress = torch.cat([progress, -torch.ones(len(seen.series))])
+    corrections = fit_corrections(offsets, residual, progress, validation_spans(dataset))
+    scores = scores_of(corrected(held_out.offsets, corrections), residual[: len(rows)])
+    return Calibration(corrections, mix), scores
+
+
+def calibrate(sampling: Sampling, dataset: Dataset, ranks: Ranks) -> Calibration:
+    windows, horizon = dataset.validation, dataset.validation.horizon
+    rows = windows.spread(max(1, _CALIBRATED_VALUES // max(horizon, windows.context // 2)))
+    calibration, outcomes = fit_marginals(sampling, dataset, rows, ranks)
+    rows = windows.spread(min(max(8, _RANKED_VALUES // horizon), 128))
+    pieces = [
+        rank_scores(sampling.paths(batch, RANKED_PATHS, stop=FULL))
+        for batch in sampling.chunks(windows, ranks.shard(rows), RANKED_PATHS)
+    ]
+    paths = ranks.gather(pieces, len(rows), RANKED_PATHS, horizon)
+    return replace(
+        calibration, noise_share=fit_noise_share(coherence(paths), coherence(outcomes), horizon)
+    )

@@ -1,0 +1,34 @@
+"""A fitted calibration, and its stored form."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+from torch import Tensor
+
+from distdiff.calibration.centre import Centre
+from distdiff.calibration.simple import LinearMap
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What validation data adds to a network."""
+
+    corrections: Tensor
+    """[horizon, levels], for `corrected`."""
+    centre: Centre
+    noise_share: float = 0.0
+    """For `with_noise`. It is stored under the key `blend`."""
+
+    def stored(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
+        """As tensors and a JSON record."""
+        linear = self.centre.linear
+        tensors = {"corrections": self.corrections} | ({"linear": linear.weight} if linear else {})
+        weights = {key: value for key, value in vars(self.centre).items() if key != "linear"}
+        return tensors, weights | {"blend": self.noise_share}
+
+    @classmethod
+    def restored(cls, tensors: Mapping[str, Tensor], record: Mapping[str, Any]) -> Self:
+        linear = LinearMap(tensors["linear"]) if "linear" in tensors else None
+        weights = {key: value for key, value in record.items() if key != "blend"}
+        return cls(tensors["corrections"], Centre(linear, **weights), record["blend"])

@@ -1,0 +1,69 @@
+"""Algorithm 1, the pilot: find the step t_δ at which the clean estimate begins to drift."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from distdiff.data.batch import RowSource
+from distdiff.diffusion.breakpoints import breakpoints, median_step
+from distdiff.diffusion.sampling import Sampling
+
+
+class Team(Protocol):
+    """The processes that share a pilot, as `runtime.ranks.Ranks` offers them."""
+
+    def shard(self, items: Tensor) -> Tensor: ...
+    def gather(self, pieces: list[Tensor], *shape: int) -> Tensor: ...
+    def broadcast(self, number: int) -> int: ...
+
+
+@dataclass(frozen=True)
+class PilotResult:
+    t_delta: int
+    grid: tuple[int, ...]
+    breakpoints: np.ndarray  # [windows]
+    curves: np.ndarray  # [windows, steps] of the score
+    errors: np.ndarray  # [steps] MSE of the mean forecast, were sampling stopped there
+    sample_errors: np.ndarray  # [steps] MSE of a single trajectory
+
+
+def run_pilot(
+    sampling: Sampling, windows: RowSource, rows: Tensor, samples: int, team: Team, *, oracle: bool
+) -> PilotResult:
+    """Algorithm 1, on [N windows, series] rows with S = `samples` trajectories each."""
+    grid, mine = sampling.schedule.grid, team.shard(rows)
+
+    # Run every trajectory through all M steps, and keep the clean estimate at each.
+    pieces = [
+        torch.stack(
+            [_terms(y, batch.target) for _, y in sampling.trajectory(batch, samples, grid)], 1
+        )
+        for batch in sampling.chunks(windows, mine.flatten(), samples)
+    ]
+    own = [torch.cat(pieces).unflatten(0, mine.shape).sum(1)] if pieces else []
+    sums = team.gather(own, len(rows), len(grid), 4)
+
+    # A window's score s_t is its mean estimate. An oracle looks at the squared error instead.
+    estimate, error, _, observed = sums.unbind(-1)
+    values = rows.shape[1] * windows.horizon
+    curves = error / observed.clamp(min=1) if oracle else estimate / values
+
+    # Fit two line segments to each window's curve; t_δ is the median of their breakpoints.
+    steps = breakpoints(grid, curves)
+    t_delta = team.broadcast(median_step(steps))
+
+    _, sample_errors, errors, count = sums.sum(0).numpy().T
+    count = count.clip(min=1)
+    return PilotResult(
+        t_delta, grid, steps.numpy(), curves.numpy(), errors / count, sample_errors / count
+    )
+
+
+def _terms(estimate: Tensor, target: Tensor) -> Tensor:
+    """[rows, 4] sums over leads: estimate, squared error of samples and of their mean, count."""
+    error = estimate - target[:, None]
+    squares = error.square().mean(1).nansum(1), error.mean(1).square().nansum(1)
+    return torch.stack([estimate.mean(1).sum(1), *squares, (~target.isnan()).sum(1)], 1)

@@ -1,0 +1,1 @@
+"""A trained model, its stored form, its samplers, and forecasts as tables and plots."""

@@ -1,0 +1,53 @@
+"""Write a forecast table in the format that its file name asks for."""
+
+import gzip
+import io
+from pathlib import Path
+
+import pandas as pd
+from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+
+from distdiff.display.tables import spreadsheet_safe
+from distdiff.errors import DistdiffError, unknown
+from distdiff.storage import write_atomically
+
+_SUFFIXES = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet", ".xlsx", ".txt")
+_EXCEL_ROWS = 1_048_575
+
+
+def table_format(path: Path) -> str:
+    name = path.name.lower()
+    suffix = next((s for s in _SUFFIXES if name.endswith(s)), None if path.suffix else ".csv")
+    if suffix is None:
+        raise unknown("table format", path.suffix, _SUFFIXES)
+    return suffix
+
+
+def _workbook(frame: pd.DataFrame) -> bytes:
+    if len(frame) > _EXCEL_ROWS:
+        raise DistdiffError(f"{len(frame):,} rows are too many for Excel. Write .csv or .parquet.")
+    if isinstance(frame["ds"].dtype, pd.DatetimeTZDtype):  # Excel's times have no zone
+        frame = frame.assign(ds=frame["ds"].astype("str"))
+    names = frame["unique_id"].astype("str").map(lambda name: ILLEGAL_CHARACTERS_RE.sub(" ", name))
+    buffer = io.BytesIO()
+    with pd.ExcelWriter(buffer, engine="openpyxl") as writer:
+        frame.assign(unique_id=names).to_excel(writer, sheet_name="forecast", index=False)
+        sheet = writer.sheets["forecast"]
+        sheet.column_dimensions["A"].width = sheet.column_dimensions["B"].width = 26
+        for cell in sheet["A"]:
+            cell.data_type = "s"  # never a formula
+    return buffer.getvalue()
+
+
+def write_forecast(frame: pd.DataFrame, path: Path) -> None:
+    suffix = table_format(path)
+    if suffix == ".parquet":
+        content = frame.to_parquet(index=False)
+    elif suffix == ".xlsx":
+        content = _workbook(frame)
+    else:
+        safe = frame.assign(unique_id=frame["unique_id"].astype("str").map(spreadsheet_safe))
+        text = safe.to_csv(index=False, sep="\t" if ".tsv" in suffix else ",")
+        # Excel needs the byte-order mark to take other alphabets for UTF-8.
+        content = text.encode("utf-8" if text.isascii() else "utf-8-sig")
+    write_atomically(path, gzip.compress(content) if suffix.endswith(".gz") else content)

@@ -1,0 +1,26 @@
+"""The forecast of each lead by itself."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class Forecast(NamedTuple):
+    mean: Tensor  # [rows, horizon]
+    members: Tensor  # [rows, horizon, samples], ascending
+    quantiles: Tensor  # [rows, horizon, levels]
+
+
+def even_levels(samples: int) -> list[float]:
+    """The levels at which S ascending members stand: (i - 1/2) / S."""
+    return [(i + 0.5) / samples for i in range(samples)]
+
+
+def from_samples(samples: Tensor, levels: Sequence[float]) -> Forecast:
+    """From [rows, samples, horizon]. Quantiles lie on lines through `even_levels`."""
+    members = samples.transpose(1, 2).sort(dim=-1).values
+    last = members.shape[-1] - 1
+    place = (members.new_tensor(levels) * (last + 1) - 0.5).clamp(0, last)
+    below, above = members[..., place.floor().long()], members[..., place.ceil().long()]
+    return Forecast(samples.mean(1), members, below.lerp(above, place.frac()))

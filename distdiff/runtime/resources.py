@@ -1,0 +1,57 @@
+"""What a trial holds, and how many trials fit on a cluster."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+from distdiff.errors import DistdiffError
+
+
+def _nodes() -> list[dict[str, float]]:
+    import ray
+
+    return [node["Resources"] for node in ray.nodes() if node["Alive"]]
+
+
+@dataclass(frozen=True)
+class Resources:
+    """What one trial holds: a number of workers, each with its CPUs and GPUs."""
+
+    workers: int = 1
+    cpus: int = 1
+    gpus: float | None = None
+    """Unset, a worker takes one GPU if the cluster has any."""
+
+    def __post_init__(self) -> None:
+        if self.gpus and (self.gpus > 1 or (self.gpus < 1 and self.workers > 1)):
+            raise DistdiffError(
+                "--gpus-per-worker must be 0 or 1, or a fraction for trials of one worker: a rank "
+                "drives one GPU, and NCCL refuses two ranks on the same."
+            )
+
+    @property
+    def bundle(self) -> dict[str, float]:
+        return {"CPU": self.cpus} | ({"GPU": self.gpus} if self.gpus else {})
+
+    def slots(self, nodes: list[dict[str, float]] | None = None) -> int:
+        """How many trials fit on the nodes that are alive now."""
+
+        def fitting(node: dict[str, float]) -> int:
+            by_cpu = int(node.get("CPU", 0) // self.cpus)
+            if not self.gpus:
+                return by_cpu
+            return min(by_cpu, int(node.get("GPU", 0)) * int(1 / self.gpus + 1e-9))
+
+        return sum(map(fitting, _nodes() if nodes is None else nodes)) // self.workers
+
+    def on_cluster(self, nodes: list[dict[str, float]] | None = None) -> Self:
+        """With GPUs assigned. A request that can never be met is refused, as Ray would wait."""
+        nodes = _nodes() if nodes is None else nodes
+        cpus, gpus = (sum(node.get(kind, 0) for node in nodes) for kind in ("CPU", "GPU"))
+        settled = replace(self, gpus=float(gpus > 0) if self.gpus is None else self.gpus)
+        if not settled.slots(nodes):
+            raise DistdiffError(
+                f"A trial needs {self.workers} workers with {self.cpus} CPUs and {settled.gpus:g} "
+                f"GPUs each, but the cluster has {cpus:g} CPUs and {gpus:g} GPUs on {len(nodes)} "
+                "nodes. Lower --workers-per-trial, --cpus-per-worker or --gpus-per-worker."
+            )
+        return settled

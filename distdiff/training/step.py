@@ -1,0 +1,80 @@
+"""Algorithm 2, a training step with Bernoulli timesteps. It never waits for the device."""
+
+from contextlib import nullcontext
+
+import torch
+from torch import Tensor
+
+from distdiff.config import Config
+from distdiff.data.batch import UNSEEN
+from distdiff.diffusion.objective import TrainingLoss
+from distdiff.diffusion.schedules import Schedule
+from distdiff.diffusion.timesteps import draw_timesteps
+from distdiff.errors import DistdiffError
+from distdiff.model.denoiser import Denoiser
+from distdiff.runtime.hardware import autocast, choose_dtype
+from distdiff.runtime.keyed import derive, normal, uniform
+from distdiff.runtime.ranks import Ranks
+from distdiff.training.optimiser import Optimiser
+from distdiff.training.order import Batches
+
+_UNSEEN_SHARE = 0.05  # rows that hide their series, to train the fallback for new ones
+
+
+class Stepper:
+    def __init__(
+        self, network: Denoiser, config: Config, batches: Batches, total_steps: int, ranks: Ranks
+    ) -> None:
+        training = config.training
+        if training.batch_size < ranks.size * training.accumulation:
+            raise DistdiffError(
+                f"training.batch_size is {training.batch_size}, but {ranks.size} ranks with "
+                f"{training.accumulation} passes each need {ranks.size * training.accumulation}."
+            )
+        self.config, self.batches, self.ranks = config, batches, ranks
+        self.dtype = choose_dtype(config.runtime.precision, ranks.device)
+        self.optimiser = Optimiser(network, training, total_steps, self.dtype)
+        loss = TrainingLoss(self.optimiser.live, Schedule.of(config.diffusion), training)
+        if config.runtime.compile:
+            loss.compile()
+        self.loss = ranks.accelerator.prepare_model(loss.to(ranks.device), device_placement=False)
+        slots = ranks.shard(torch.arange(training.batch_size, device=ranks.device))
+        self.passes = slots.tensor_split(training.accumulation)
+
+    def __call__(self, step: int, t_delta: int | None) -> tuple[Tensor, Tensor]:
+        """Algorithm 2. Returns the timesteps and the [rows, 2] losses of this rank's rows."""
+        self._begin(step)
+        training, diffusion = self.config.training, self.config.diffusion
+        weight = self.ranks.size / training.batch_size  # DDP averages over the ranks
+        timesteps, losses = [], []
+        for slots in self.passes:
+            # (x, y_0) ~ q
+            batch = self.batches(step, slots)
+            u = uniform(slots, derive(training.seed, "timestep", step), 3)
+            identity = batch.history.identity.where(u[:, 2] > _UNSEEN_SHARE, UNSEEN)
+            # With probability p, t ~ U{t_δ..T}, else t ~ U{1..t_δ-1}; and ε ~ N(0, I).
+            t = draw_timesteps(u[:, :2], diffusion.steps, t_delta, diffusion.p)
+            noise = normal(slots, derive(training.seed, "noise", step), batch.target.shape[1])
+            # Noise y_0 into y_t, and take the gradient of the distance from y_θ(y_t, x, t) to y_0.
+            last = slots is self.passes[-1]
+            with nullcontext() if last else self.ranks.accelerator.no_sync(self.loss):
+                with autocast(self.ranks.device, self.dtype):
+                    loss = torch.stack(
+                        self.loss(batch.with_history(identity=identity), t, noise), 1
+                    )
+                self.optimiser.backward(loss.sum() * weight)
+            timesteps.append(t)
+            losses.append(loss.detach())
+        # θ ← θ - η ∇θ, by Adam.
+        self.optimiser.update(step)
+        return torch.cat(timesteps), torch.cat(losses)
+
+    def _begin(self, step: int) -> None:
+        """Seeding each step anew makes a resumed run exact without storing generator states."""
+        seed = derive(self.config.training.seed, "dropout", step, self.ranks.index)
+        if self.ranks.device.type == "cuda":
+            torch.cuda.manual_seed(seed)
+        else:
+            torch.default_generator.manual_seed(seed)
+        self.loss.train()
+        self.optimiser.adam.zero_grad()

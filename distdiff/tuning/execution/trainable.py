@@ -1,0 +1,93 @@
+"""A trial as Ray Tune sees it: one step is one epoch, on one worker or a group of them."""
+
+from typing import Any
+
+import ray
+from ray import tune
+from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
+
+from distdiff.config import Config
+from distdiff.runtime.resources import Resources
+from distdiff.tuning.execution.worker import Worker
+from distdiff.tuning.ledger import FAILURES
+from distdiff.tuning.outcome import Outcome
+
+_PEER_SECONDS = 2.0  # for the news that a rank died to overtake its peer's broken connection
+
+
+def placement(resources: Resources) -> tune.PlacementGroupFactory:
+    """A lone worker is the trial's own process; a group has a coordinator that holds nothing."""
+    coordinator: list[dict[str, float]] = [{}] if resources.workers > 1 else []
+    return tune.PlacementGroupFactory(coordinator + [resources.bundle] * resources.workers)
+
+
+class _Rank(Worker):
+    def listen_here(self) -> tuple[str, int]:
+        return self.listen(ray.util.get_node_ip_address())
+
+
+class _Group:
+    """An actor per rank, in the trial's placement group."""
+
+    def __init__(self, resources: Resources, seconds: float) -> None:
+        group, size = ray.util.get_current_placement_group(), resources.workers
+        assert group is not None
+        self.actors: list[Any] = [
+            ray.remote(_Rank)
+            .options(
+                num_cpus=resources.cpus,
+                num_gpus=resources.gpus,
+                scheduling_strategy=PlacementGroupSchedulingStrategy(group, rank),
+            )
+            .remote(resources.cpus, gpu=bool(resources.gpus))
+            for rank in range(size)
+        ]
+        meeting = ray.get(self.actors[0].listen_here.remote(), timeout=max(seconds, 120))
+        joins = [a.join.remote(*meeting, rank, size, seconds) for rank, a in enumerate(self.actors)]
+        ray.get(joins, timeout=max(seconds, 120))
+
+    def epoch(self, *arguments: Any, **options: bool) -> Outcome:
+        """A rank that fails leaves the others waiting, so the first failure ends the epoch."""
+        calls = pending = [actor.epoch.remote(*arguments, **options) for actor in self.actors]
+        while pending:
+            (ready,), pending = ray.wait(pending)
+            if (outcome := ray.get(ready)).status in FAILURES:
+                if pending:
+                    ray.get(ray.wait(pending, num_returns=len(pending), timeout=_PEER_SECONDS)[0])
+                return outcome
+        return ray.get(calls[0])
+
+    def close(self) -> None:
+        for actor in self.actors:
+            ray.kill(actor)
+
+
+class TrialSteps(tune.Trainable):
+    """A dead worker's error is left to rise, so that Tune gives up the whole placement group."""
+
+    def setup(self, config: dict[str, Any], **shared: Any) -> None:
+        self.panels: dict[str, ray.ObjectRef] = shared["panels"]
+        self.resources: Resources = shared["resources"]
+        self.worker: Worker | None = None
+        self.group: _Group | None = None
+
+    def reset_config(self, new_config: dict[str, Any]) -> bool:
+        return True
+
+    def step(self) -> dict[str, Any]:
+        config = Config.model_validate_json(self.config["config"])
+        panel, resources = self.panels[self.config["dataset"]], self.resources
+        options = {"first": self.iteration == 0, "test": self.config["test"]}
+        if resources.workers == 1:
+            self.worker = self.worker or Worker(resources.cpus, gpu=bool(resources.gpus))
+            return {"outcome": self.worker.epoch(config, ray.get(panel), **options)}
+        self.group = self.group or _Group(resources, config.runtime.timeout_seconds)
+        outcome = self.group.epoch(config, panel, **options)
+        if outcome.status in FAILURES:
+            self.cleanup()
+        return {"outcome": outcome}
+
+    def cleanup(self) -> None:
+        if self.group:
+            self.group.close()
+        self.group = None

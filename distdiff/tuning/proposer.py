@@ -1,0 +1,92 @@
+"""Optuna for one cell: TPE proposes settings, and its ASHA pruner stops poor trials.
+
+The study lives in memory and is replayed from the ledger, so the sampler's and the pruner's
+history both survive any kill.
+"""
+
+import warnings
+from functools import partial
+from typing import Any
+
+import optuna
+from optuna.trial import TrialState
+
+from distdiff.config.loading import Settings, settings_of
+from distdiff.runtime.keyed import derive
+from distdiff.tuning.ledger import Cell, Ledger, Trial
+from distdiff.tuning.space import Dimension
+
+_RANDOM_TRIALS, _REDRAWS, _REDUCTION = 5, 20, 3
+
+optuna.logging.set_verbosity(optuna.logging.ERROR)
+
+
+class Proposer:
+    def __init__(self, ledger: Ledger, cell: Cell) -> None:
+        self.ledger, self.cell = ledger, cell
+        asha = optuna.pruners.SuccessiveHalvingPruner(min_resource=1, reduction_factor=_REDUCTION)
+        pruner = asha if ledger.definition.prune else optuna.pruners.NopPruner()
+        self.study = optuna.create_study(study_name=cell.name, direction="minimize", pruner=pruner)
+        self._open: dict[int, optuna.Trial] = {}
+        for trial in ledger.searched(cell):
+            if trial.ended:
+                self.begin(trial)
+                for epochs in range(1, len(trial.history) + 1):
+                    self.should_stop(trial, epochs)
+                self.end(trial)
+
+    def _suggest(self, handle: optuna.Trial, dimension: Dimension) -> Any:
+        name, domain = dimension.name, dimension.domain
+        if isinstance(domain, tuple):
+            return handle.suggest_categorical(name, domain)
+        low, high, step = domain.low, domain.high, domain.step
+        fractional = isinstance(settings_of(self.cell.base)[dimension.key], float)
+        if isinstance(low, int) and isinstance(high, int) and not fractional:
+            return handle.suggest_int(name, low, high, step=int(step or 1), log=domain.log)
+        value = handle.suggest_float(name, low, high, step=step, log=domain.log)
+        return round(value, 12) if step else value
+
+    def propose(self) -> Settings:
+        """Settings that have not been tried, as long as the space has any."""
+        tried = [trial.settings for trial in self.ledger.searched(self.cell)]
+        for attempt in range(_REDRAWS):
+            seed = derive(self.cell.base.training.seed, self.cell.name, len(tried), attempt) % 2**32
+            if self.ledger.definition.method == "tpe" and attempt < _REDRAWS // 4:
+                sampler = optuna.samplers.TPESampler(seed=seed, n_startup_trials=_RANDOM_TRIALS)
+                self.study.sampler = sampler
+            else:
+                self.study.sampler = optuna.samplers.RandomSampler(seed)
+            handle = self.study.ask()
+            with warnings.catch_warnings(action="ignore"):  # about steps that do not divide a range
+                settings = self.ledger.space.fill(self.cell.base, partial(self._suggest, handle))
+            self.study.tell(handle, state=TrialState.FAIL)  # only a draw; `begin` opens the trial
+            if settings not in tried:
+                break
+        return settings
+
+    def begin(self, trial: Trial) -> None:
+        """A value outside the space, as the paper's may be, is kept from the sampler."""
+        values = settings_of(self.cell.base) | trial.settings
+        inside = [
+            d for d in self.ledger.space.dimensions if d.applies(values) and d.holds(values[d.key])
+        ]
+        notes = {"trial": trial.number, "origin": trial.origin, "settings": trial.settings}
+        self.study.enqueue_trial({d.name: values[d.key] for d in inside}, notes)
+        handle = self._open[trial.number] = self.study.ask()
+        with warnings.catch_warnings(action="ignore"):
+            for dimension in inside:
+                self._suggest(handle, dimension)
+
+    def should_stop(self, trial: Trial, epochs: int) -> bool:
+        """Judge the best score of the trial's first `epochs`."""
+        score = f"validation_{self.ledger.objective}"
+        self._open[trial.number].report(min(e[score] for e in trial.history[:epochs]), epochs)
+        return self._open[trial.number].should_prune()
+
+    def end(self, trial: Trial) -> None:
+        handle = self._open.pop(trial.number)
+        if trial.status == "completed":
+            self.study.tell(handle, self.ledger.value(trial))
+        else:
+            pruned = trial.status == "pruned"
+            self.study.tell(handle, state=TrialState.PRUNED if pruned else TrialState.FAIL)

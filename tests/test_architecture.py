@@ -1,0 +1,48 @@
+import ast
+import sys
+
+from support import ROOT, finish
+
+LAYERS = [
+    *("errors", "storage", "config", "display", "runtime", "data", "model", "diffusion"),
+    *("calibration", "forecasting", "evaluation", "training", "studies", "tuning"),
+    *("forecaster", "cli", "__main__", "__init__"),
+]
+SOURCES = sorted((ROOT / "distdiff").rglob("*.py"))
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            yield getattr(node, "module", node.names[0].name)
+
+
+def layer(path):
+    return path.relative_to(ROOT).parts[1].removesuffix(".py")
+
+
+def test_imports_point_one_way():
+    for path in SOURCES:
+        for module in imports(path):
+            if module.startswith("distdiff."):
+                assert LAYERS.index(module.split(".")[1]) <= LAYERS.index(layer(path)), (
+                    path,
+                    module,
+                )
+
+
+def test_only_the_runtime_and_the_trials_know_ray():
+    users = {
+        path.parent.name for path in SOURCES if "ray" in {m.split(".")[0] for m in imports(path)}
+    }
+    assert users == {"runtime", "execution"}
+
+
+def test_the_model_and_the_diffusion_load_neither_pandas_nor_accelerate(tmp_path):
+    modules = [
+        f"distdiff.{layer(p)}.{p.stem}" for p in SOURCES if layer(p) in ("model", "diffusion")
+    ]
+    code = f"import sys, {', '.join(modules)}; print(*sys.modules)"
+    loaded = set(finish([sys.executable, "-c", code], tmp_path).split())
+    assert "torch" in loaded
+    assert not {"pandas", "accelerate", "ray"} & loaded
