@@ -7,7 +7,7 @@ from pathlib import Path
 
 from benchmarks.measuring import hardware
 from distdiff.display.tables import to_markdown
-from distdiff.runtime.hardware import tune_process
+from distdiff.runtime.threads import tune_process
 from distdiff.storage import write_atomically
 
 SPEED = ["sampling", "step", "ranks", "peers", "startup"]

@@ -4,7 +4,7 @@ import statistics
 
 from benchmarks.measuring import Tables
 from benchmarks.searching import search
-from distdiff.runtime.hardware import usable_cores
+from distdiff.runtime.threads import usable_cores
 
 
 def run() -> Tables:

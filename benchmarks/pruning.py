@@ -6,7 +6,7 @@ from itertools import accumulate
 
 from benchmarks.measuring import Tables
 from benchmarks.searching import search
-from distdiff.runtime.hardware import usable_cores
+from distdiff.runtime.threads import usable_cores
 
 SEEDS, TRIALS = 3, 16
 _FLAGS = ["--dataset", "exchange", "--max-steps", 400, "--set", "training.batch_size=64"]

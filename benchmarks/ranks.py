@@ -8,8 +8,8 @@ from typing import Any
 
 from benchmarks.measuring import Tables, command, milliseconds, ratio, stepping, timed, trainer_for
 from distdiff.config.files import shipped
-from distdiff.runtime.hardware import tune_process
 from distdiff.runtime.ranks import Ranks
+from distdiff.runtime.threads import tune_process
 from distdiff.training.step import Stepper
 from distdiff.training.trainer import Trainer
 

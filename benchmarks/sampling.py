@@ -16,6 +16,7 @@ from distdiff.data.panel import Panel
 from distdiff.evaluation.held_out import held_out
 from distdiff.evaluation.metrics import INTERVAL_LEVELS, averages, forecast_terms, total
 from distdiff.forecasting.marginals import from_samples
+from distdiff.forecasting.stored import load_model
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.runtime.ranks import Ranks
 from distdiff.studies.spec import Study
@@ -62,7 +63,7 @@ def _predicted_mse(forecaster: Forecaster, dataset: Dataset, rows: Tensor) -> fl
 def run() -> Tables:
     config = Study.read("headline").models()[0].config
     train(config, folder := run_folder(Path("runs/studies/models"), config))
-    model, forecaster = TrainedModel.load(folder, DEVICE), Forecaster.load(folder)
+    model, forecaster = load_model(folder, DEVICE), Forecaster.load(folder)
     dataset = held_out(model, config, Ranks(config.runtime))
     few, many = (
         dataset.validation.across(count, len(dataset.panel)).flatten()

@@ -22,7 +22,8 @@ from benchmarks.measuring import (
 )
 from distdiff.diffusion.objective import TrainingLoss
 from distdiff.model.cost import cost_of
-from distdiff.model.layers import Attention, Dropout, fused_attention
+from distdiff.model.dropout import Dropout
+from distdiff.model.layers import Attention, fused_attention
 from distdiff.training.trainer import Trainer
 
 _TARGETS = {"float32": "1.5x", "bfloat16": "3x"}

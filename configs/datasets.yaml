@@ -1,6 +1,10 @@
 # The benchmarks known by name. Paths are relative to DISTDIFF_DATA and to the download base,
 # which DISTDIFF_MIRROR replaces.
 download_base: https://huggingface.co/datasets/thuml/Time-Series-Library/resolve/2b66e59ee19dac8f6f19fb5d4997f289fdfea357/
+protocol:  # as in published scores: a context of 192, nothing cleaned, and no learning from the test
+  data.longest_context: 192
+  data.guard: false
+  training.refit: false
 benchmarks:
   etth1:
     title: ETTh1

@@ -1,5 +1,9 @@
 # The paper's method. paper/<dataset>.yaml adds its layers and dropout for the nearest horizon.
+data:
+  longest_context: 192
+  guard: false
 model:
+  prior: none
   patch: 24
   width: 128
   heads: 4
@@ -34,3 +38,6 @@ training:
   fourier: magnitude
   lead_decay: 0.0
   patience: 3
+  refit: false
+evaluation:
+  mean: centre

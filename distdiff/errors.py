@@ -1,8 +1,10 @@
 """What distdiff raises and warns with, and the wording that its messages share."""
 
 import difflib
+import shlex
 import warnings
 from collections.abc import Iterable
+from contextvars import ContextVar
 
 
 class DistdiffError(ValueError):
@@ -64,3 +66,31 @@ def unknown(kind: str, given: object, choices: Iterable[object]) -> DistdiffErro
     return DistdiffError(
         f"Unknown {kind} {str(given)!r}.{hint} Choose from {listing(names.values(), 20)}."
     )
+
+
+ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
+_FLAGS = {
+    **{f"data.{key}": key for key in ("horizon", "context")},
+    **{f"reading.{key}": key for key in ("time_column", "id_column", "frequency", "timezone")},
+    **{
+        f"reading.{key}": key for key in ("date_order", "aggregate", "fill", "layout", "header_row")
+    },
+    **{"reading.time_format": "time_format", "reading.targets": "target"},
+}
+
+
+def by_door(command_line: str, python: str) -> str:
+    """The wording for the way that the user came in."""
+    return command_line if ON_COMMAND_LINE.get() else python
+
+
+def option(key: str, value: object = None) -> str:
+    """A setting as this user would give it: a flag, or an argument in Python."""
+    name = key.rpartition(".")[2]
+    if not ON_COMMAND_LINE.get():
+        return name if value is None else f"{name}={value!r}"
+    flag = f"--{_FLAGS[key].replace('_', '-')} " if key in _FLAGS else f"--set {key}="
+    if value is None:
+        return flag.strip() + "..." * (key not in _FLAGS)
+    values = value if isinstance(value, list) else [value]
+    return " ".join(flag + shlex.quote(str(one)) for one in values)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -10,6 +11,7 @@ import torch
 from matplotlib.figure import Figure
 
 from distdiff.config import Config, build_config, changed
+from distdiff.config.catalogue import SHIPPED_PRIOR
 from distdiff.config.loading import given, read_settings
 from distdiff.data.panel import Panel
 from distdiff.data.reading import Source, read_and_warn
@@ -18,11 +20,14 @@ from distdiff.display.terminal import progress_bar
 from distdiff.errors import DistdiffError
 from distdiff.evaluation.backtest import Backtest, run_backtest
 from distdiff.forecasting.plots import forecast_figure
+from distdiff.forecasting.stored import RECORD, load_model, load_prior, save_model
 from distdiff.forecasting.tables import NextHorizon, checked_levels
-from distdiff.forecasting.trained import RECORD, TrainedModel
-from distdiff.runtime.hardware import best_device, using_threads
+from distdiff.forecasting.trained import TrainedModel
+from distdiff.runtime.hardware import checked_device
 from distdiff.runtime.ranks import Ranks
+from distdiff.runtime.threads import as_guest
 from distdiff.training.trainer import Trainer
+from distdiff.training.update import delivered
 
 PathLike = str | os.PathLike[str]
 
@@ -64,6 +69,7 @@ class Forecaster:
 
     def __repr__(self) -> str:
         state = f"fitted on {len(self._model.names):,} series" if self._model else "not fitted"
+        state = "pretrained" if self._model and self._model.is_prior else state
         return f"Forecaster(horizon={self.horizon}, preset={self._config.preset!r}, {state})"
 
     @property
@@ -80,19 +86,46 @@ class Forecaster:
             raise DistdiffError("This Forecaster is not fitted. Call fit or Forecaster.load first.")
         return self._model
 
+    @classmethod
+    def pretrained(
+        cls,
+        horizon: int,
+        *,
+        prior: PathLike = SHIPPED_PRIOR,
+        device: str | torch.device | None = None,
+    ) -> Self:
+        """A forecaster that needs no `fit`, for data of any frequency.
+
+        Args:
+            horizon: Steps to forecast.
+            prior: The shipped prior's name, or the folder of a `distdiff pretrain` run.
+            device: `cpu`, `cuda` or `cuda:N`; by default a GPU if there is one.
+        """
+        with as_guest(None):
+            model = load_prior(str(prior), checked_device(device)).for_horizon(horizon)
+        forecaster = cls(horizon, settings={"model.prior": str(prior)})
+        forecaster._model = model
+        return forecaster
+
     def fit(self, data: Source) -> Self:
-        """Train from scratch. The last fifth of each series is left unseen, for `backtest`."""
+        """Train on all of `data`, from the prior where that suits it.
+
+        A copy of the model that has not seen the last fifth is kept, so `backtest(data)` is honest.
+
+        Args:
+            data: The series to learn from.
+        """
         path = (
             str(Path(data).expanduser().absolute()) if isinstance(data, str | os.PathLike) else None
         )
         config = changed(self._config, {"data.dataset": None, "data.path": path})
-        with using_threads(config.runtime.threads):
-            trainer = Trainer(config, read_and_warn(data, config.reading), Ranks(config.runtime))
+        with as_guest(config.runtime.threads), progress_bar() as bar:
+            panel = read_and_warn(data, config.reading)
+            trainer = Trainer(config, panel, Ranks(config.runtime))
             steps = trainer.plan.total_steps
-            with progress_bar() as bar:
-                while not trainer.finished:
-                    trainer.run_epoch(lambda: bar.show("Training", trainer.progress.step, steps))
-            self._model = trainer.finish()
+            while not trainer.finished:
+                trainer.run_epoch(lambda: bar.show("Training", trainer.progress.step, steps))
+            self._model = delivered(trainer, panel, partial(bar.show, "Learning the newest rows"))
         return self
 
     def _read(self, data: Source) -> Panel:
@@ -112,6 +145,7 @@ class Forecaster:
         data: Source,
         quantiles: Sequence[float] = (0.05, 0.5, 0.95),
         *,
+        horizon: int | None = None,
         sampler: str = "calibrated",
         seed: int | None = None,
         non_negative: bool = False,
@@ -121,28 +155,29 @@ class Forecaster:
         With `non_negative`, a series that is never negative in `data` is forecast so too.
         """
         levels, config = checked_levels(quantiles), self._sampling(sampler=sampler, seed=seed)
-        horizon = NextHorizon.of(
-            self._fitted(), config, self._read(data), non_negative=non_negative
-        )
-        with using_threads(config.runtime.threads):
-            return horizon.quantiles(levels)
+        with as_guest(config.runtime.threads):
+            ahead = NextHorizon.of(
+                self._fitted(), config, self._read(data), horizon=horizon, non_negative=non_negative
+            )
+            return ahead.quantiles(levels)
 
     def sample(
         self,
         data: Source,
         samples: int = 100,
         *,
+        horizon: int | None = None,
         sampler: str = "calibrated",
         seed: int | None = None,
         non_negative: bool = False,
     ) -> pd.DataFrame:
         """`unique_id, ds, sample, y`: paths that are joint over the horizon, series by series."""
         config = self._sampling(sampler=sampler, samples=samples, seed=seed)
-        horizon = NextHorizon.of(
-            self._fitted(), config, self._read(data), non_negative=non_negative
-        )
-        with using_threads(config.runtime.threads):
-            return horizon.paths()
+        with as_guest(config.runtime.threads):
+            ahead = NextHorizon.of(
+                self._fitted(), config, self._read(data), horizon=horizon, non_negative=non_negative
+            )
+            return ahead.paths()
 
     def backtest(
         self, data: Source, *, stride: int | None = None, sampler: str = "calibrated"
@@ -152,7 +187,7 @@ class Forecaster:
         The result has the frames `scores`, `by_series`, `by_lead` and `forecasts`, and a `verdict`.
         """
         config = self._sampling(sampler=sampler, stride=stride)
-        with using_threads(config.runtime.threads):
+        with as_guest(config.runtime.threads):
             return run_backtest(self._fitted(), config, self._read(data))
 
     def plot(
@@ -177,13 +212,16 @@ class Forecaster:
             raise DistdiffError(
                 f"{folder} already holds a model. Pass overwrite=True to replace it."
             )
-        model.save(folder)
+        save_model(model, folder)
 
     @classmethod
     def load(cls, path: PathLike, device: str | torch.device | None = None) -> Self:
         """Open a saved model or a run's folder, on a GPU if there is one."""
-        place = best_device() if device is None else torch.device(device)
+        place = checked_device(device)
         forecaster = cls()
-        forecaster._model = TrainedModel.load(Path(path).expanduser(), place)
-        forecaster._config = forecaster._model.config
+        with as_guest(None):
+            model = load_model(Path(path).expanduser(), place)
+        if model.is_prior:
+            return cls.pretrained(model.config.data.horizon, prior=Path(path), device=place)
+        forecaster._model, forecaster._config = model, model.config
         return forecaster

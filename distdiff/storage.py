@@ -11,7 +11,7 @@ from filelock import FileLock, Timeout
 
 from distdiff.errors import DistdiffError
 
-FORMAT_VERSIONS = {"model": 1, "checkpoint": 1, "config": 1, "search": 1, "study": 1}
+FORMAT_VERSIONS = {"model": 2, "checkpoint": 2, "config": 2, "search": 2, "study": 2}
 LOCK_NAME = ".lock"
 
 

@@ -14,7 +14,8 @@ from distdiff.evaluation.metrics import INTERVAL_LEVELS, forecast_terms
 from distdiff.forecasting.samplers import Predictor
 from distdiff.model.building import build_network
 from distdiff.model.cost import cost_of
-from distdiff.model.layers import Dropout, fused_attention, packed_attention
+from distdiff.model.dropout import Dropout
+from distdiff.model.layers import fused_attention, packed_attention
 from distdiff.model.profile import profile_gain
 from distdiff.model.quantiles import LEVELS
 from distdiff.runtime.ranks import Ranks

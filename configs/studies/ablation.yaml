@@ -1,4 +1,4 @@
-format_version: 1
+format_version: 2
 title: The default preset without each of its additions
 settings:
   training.max_steps: 400

@@ -1,4 +1,4 @@
-format_version: 1
+format_version: 2
 title: Early stopping and Bernoulli sampling
 settings:
   preset: paper

@@ -1,4 +1,4 @@
-format_version: 1
+format_version: 2
 title: The paper's method on every test window
 settings:
   preset: paper

@@ -1,4 +1,4 @@
-format_version: 1
+format_version: 2
 title: Inference time and steps saved
 timed: true
 settings:

@@ -1,4 +1,4 @@
-format_version: 1
+format_version: 2
 title: Global against per-instance stopping
 settings:
   preset: paper

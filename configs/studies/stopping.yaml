@@ -1,4 +1,4 @@
-format_version: 1
+format_version: 2
 title: Sensitivity to the stopping step
 settings:
   preset: paper

@@ -1,4 +1,4 @@
-format_version: 1
+format_version: 2
 title: Coverage of the horizon's sum by sample paths
 settings:
   data.dataset: etth1

@@ -3,13 +3,12 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from distdiff.calibration.centre import Centre, Skill, fit_linear_share
 from distdiff.calibration.dependence import RANKED_PATHS, coherence, fit_noise_share, rank_scores
-from distdiff.calibration.intervals import corrected, fit_corrections, scores_of
+from distdiff.calibration.intervals import corrected, fit_corrections, on_floor, scores_of
 from distdiff.calibration.record import Calibration
 from distdiff.calibration.simple import LinearMap, naive_periods, repeat
 from distdiff.data.dataset import Dataset
@@ -25,13 +24,7 @@ _CALIBRATED_VALUES = 900_000
 _RANKED_VALUES = 6_000
 
 
-def validation_spans(dataset: Dataset) -> np.ndarray:
-    """How many outcomes without overlap each series' validation split holds."""
-    train_end, validation_end, _ = dataset.borders.T
-    return np.asarray((validation_end - train_end) / dataset.config.data.horizon)
-
-
-class _Forecasts(NamedTuple):
+class Forecasts(NamedTuple):
     """One-call forecasts of some rows, whole and on the CPU on every rank."""
 
     context: Tensor
@@ -42,7 +35,7 @@ class _Forecasts(NamedTuple):
     offsets: Tensor
 
     @classmethod
-    def of(cls, sampling: Sampling, windows: Windows, rows: Tensor, ranks: Ranks) -> "_Forecasts":
+    def of(cls, sampling: Sampling, windows: Windows, rows: Tensor, ranks: Ranks) -> "Forecasts":
         chunks = sampling.chunks(windows, ranks.shard(rows), sampling.centre_draws)
         calls, shape = [sampling.one_call(batch) for batch in chunks], (len(rows), windows.horizon)
         batch = windows.gather(rows).map(Tensor.cpu)
@@ -56,7 +49,7 @@ class _Forecasts(NamedTuple):
         )
 
 
-def _skill(forecasts: _Forecasts, mix: Centre, naive_period: int) -> Skill:
+def _skill(forecasts: Forecasts, mix: Centre, naive_period: int) -> Skill:
     context, target, series, elapsed, centre, _ = forecasts
     horizon = target.shape[1]
     naive = repeat(context, horizon, naive_period)
@@ -64,7 +57,7 @@ def _skill(forecasts: _Forecasts, mix: Centre, naive_period: int) -> Skill:
     return Skill.of(mix(context, centre) - naive, target - naive, stretches, series)
 
 
-def _fit_centre(held_out: _Forecasts, seen: _Forecasts, dataset: Dataset) -> Centre:
+def _fit_centre(held_out: Forecasts, seen: Forecasts, dataset: Dataset) -> Centre:
     """First the linear map's share, then the trust in that mix against the best naive forecast."""
     context, target, centre = held_out.context, held_out.target, held_out.centre
     fitted = Centre()
@@ -78,7 +71,7 @@ def _fit_centre(held_out: _Forecasts, seen: _Forecasts, dataset: Dataset) -> Cen
         p: repeat(context, horizon, p) for p in naive_periods(season, context.shape[1]).values()
     }
     period = min(naive, key=lambda p: float((naive[p] - target).square().nanmean()))
-    least_variance, spans = 0.0, validation_spans(dataset)
+    least_variance, spans = 0.0, dataset.validation_spans
     if spans.max() < FEW_HORIZONS:
         # So short a period cannot show how skill varies over time; the training split can.
         longer = dataset.borders[:, 0].sum() / horizon / spans.sum()
@@ -88,12 +81,17 @@ def _fit_centre(held_out: _Forecasts, seen: _Forecasts, dataset: Dataset) -> Cen
 
 
 def fit_marginals(
-    sampling: Sampling, dataset: Dataset, rows: Tensor, ranks: Ranks
+    sampling: Sampling,
+    dataset: Dataset,
+    rows: Tensor,
+    ranks: Ranks,
+    mix: Centre | None = None,
+    known_spans: float = 0.0,
 ) -> tuple[Calibration, Tensor]:
     """The calibration of each lead, and the validation outcomes' normal scores under it."""
-    held_out = _Forecasts.of(sampling, dataset.validation, rows, ranks)
-    seen = _Forecasts.of(sampling, dataset.train, dataset.train.spread(1 + len(rows) // 3), ranks)
-    mix = _fit_centre(held_out, seen, dataset)
+    held_out = Forecasts.of(sampling, dataset.validation, rows, ranks)
+    seen = Forecasts.of(sampling, dataset.train, dataset.train.spread(1 + len(rows) // 3), ranks)
+    mix = mix or _fit_centre(held_out, seen, dataset)
     context, target, _, _, centre, offsets = map(torch.cat, zip(held_out, seen, strict=True))
     residual = target - mix(context, centre)
 
@@ -102,15 +100,41 @@ def fit_marginals(
     residual = residual.masked_fill(flat & ~flat.all(), torch.nan)
     progress = held_out.elapsed / torch.tensor(dataset.validation.counts)[held_out.series]
     progress = torch.cat([progress, -torch.ones(len(seen.series))])
-    corrections = fit_corrections(offsets, residual, progress, validation_spans(dataset))
+    spans, pretrained = (
+        dataset.validation_spans + known_spans,
+        dataset.config.model.network == "prior",
+    )
+    corrections = fit_corrections(
+        offsets, residual, progress, spans, pretrained=pretrained, spread=ranks.map
+    )
     scores = scores_of(corrected(held_out.offsets, corrections), residual[: len(rows)])
-    return Calibration(corrections, mix), scores
+    return Calibration(corrections, mix), scores.masked_fill(on_floor(held_out.offsets), torch.nan)
+
+
+def calibration_rows(windows: Windows) -> Tensor:
+    return windows.spread(
+        max(1, _CALIBRATED_VALUES // max(windows.horizon, min(windows.context // 2, 200)))
+    )
+
+
+def recalibrate(
+    old: Calibration, sampling: Sampling, dataset: Dataset, ranks: Ranks
+) -> Calibration:
+    """Move the intervals towards what newer outcomes, the dataset's validation split, call for.
+
+    The old ones count as much as a validation period of the older data.
+    """
+    data, spans = dataset.config.data, dataset.validation_spans
+    known = max(1.0, data.validation_fraction * float(dataset.borders[:, 0].mean()) / data.horizon)
+    rows = calibration_rows(dataset.validation)
+    new, _ = fit_marginals(sampling, dataset, rows, ranks, old.centre, known)
+    share = float(spans.mean() / (spans.mean() + known))
+    return replace(old, corrections=old.corrections.lerp(new.corrections, share))
 
 
 def calibrate(sampling: Sampling, dataset: Dataset, ranks: Ranks) -> Calibration:
     windows, horizon = dataset.validation, dataset.validation.horizon
-    rows = windows.spread(max(1, _CALIBRATED_VALUES // max(horizon, windows.context // 2)))
-    calibration, outcomes = fit_marginals(sampling, dataset, rows, ranks)
+    calibration, outcomes = fit_marginals(sampling, dataset, calibration_rows(windows), ranks)
     rows = windows.spread(min(max(8, _RANKED_VALUES // horizon), 128))
     pieces = [
         rank_scores(sampling.paths(batch, RANKED_PATHS, stop=FULL))

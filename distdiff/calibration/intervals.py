@@ -1,7 +1,7 @@
 """Correct the network's quantiles on validation data, and read off any level."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -12,6 +12,7 @@ from distdiff.model.quantiles import LEVELS, MEDIAN, NORMAL_SCORES
 
 _LOW, _HIGH = LEVELS.index(0.1), LEVELS.index(0.9)
 _OUTWARDS = np.sign(NORMAL_SCORES)
+_PRIOR_OUTCOMES = 20
 _LEAST_VALUES = 400  # per group of leads
 _STRETCH_OUTCOMES, _STRETCH_HORIZONS, _MOST_STRETCHES = 40, 2, 4
 
@@ -22,9 +23,16 @@ def _unit(offsets: Tensor) -> Tensor:
     return (width / (NORMAL_SCORES[_HIGH] - NORMAL_SCORES[_LOW])).clamp(min=1e-8)[..., None]
 
 
+def on_floor(offsets: Tensor) -> Tensor:
+    """Where a tenth of the law or more lies on one value, which no widening could calibrate."""
+    return offsets[..., 0] == offsets[..., _LOW]
+
+
 def corrected(offsets: Tensor, corrections: Tensor) -> Tensor:
     """q + correction · unit for [horizon, levels] corrections, kept in order from the median."""
-    levels = list(torch.addcmul(offsets, _unit(offsets), corrections).unbind(-1))
+    leads = torch.arange(offsets.shape[-2], device=offsets.device).clamp(max=len(corrections) - 1)
+    unit = _unit(offsets) * ~on_floor(offsets)[..., None]
+    levels = list(torch.addcmul(offsets, unit, corrections.to(offsets.device)[leads]).unbind(-1))
     for step in range(1, MEDIAN + 1):
         levels[MEDIAN + step] = levels[MEDIAN + step].maximum(levels[MEDIAN + step - 1])
         levels[MEDIAN - step] = levels[MEDIAN - step].minimum(levels[MEDIAN - step + 1])
@@ -47,6 +55,12 @@ def at_levels(knots: Tensor, levels: Sequence[float]) -> Tensor:
     scores = torch.special.ndtri(torch.tensor(levels, dtype=torch.float64)).to(knots)
     basis = torch.eye(len(LEVELS), device=knots.device, dtype=knots.dtype)
     return knots @ at_scores(basis, scores.expand(len(LEVELS), -1))
+
+
+def mean_of(knots: Tensor) -> Tensor:
+    """The mean of the law through [..., levels] knots: the average of its quantiles."""
+    levels = (np.arange(1000) + 0.5) / 1000
+    return knots @ at_levels(torch.eye(len(LEVELS)), levels.tolist()).mean(1).to(knots)
 
 
 def scores_of(knots: Tensor, values: Tensor) -> Tensor:
@@ -119,7 +133,13 @@ def _stretches(spans: np.ndarray) -> int:
 
 
 def fit_corrections(
-    offsets: Tensor, residual: Tensor, progress: Tensor, spans: np.ndarray
+    offsets: Tensor,
+    residual: Tensor,
+    progress: Tensor,
+    spans: np.ndarray,
+    *,
+    pretrained: bool = False,
+    spread: Callable = map,
 ) -> Tensor:
     """[horizon, levels] corrections, in units of each forecast's own spread.
 
@@ -130,22 +150,28 @@ def fit_corrections(
     Training residuals span many seasons but flatter the model; validation residuals are honest but
     may be one odd season's. So the first set the width, plus whatever every stretch of the second
     adds. Where the period is too short to cut into stretches, the wider of the two sets it.
+
+    `spread` maps a function over the groups of leads, and may share them among ranks.
     """
     shapes = offsets / _unit(offsets)
     misses = (residual[..., None] / _unit(offsets) - shapes).numpy()
-    known = ~np.isnan(misses[..., 0])
+    known = ~np.isnan(misses[..., 0]) & ~on_floor(offsets).numpy()
     places = np.broadcast_to(progress.numpy()[:, None], known.shape)
     held_out = known & (places >= 0)
     if not held_out.any():
         return torch.zeros(misses.shape[1:])
     groups, stretches = _lead_groups(held_out.sum(0)), _stretches(spans)
-    fitted = [
-        _fit_group(misses[:, g][known[:, g]].T.copy(), places[:, g][known[:, g]], stretches)
-        for g in groups
-    ]
+
+    def fit(leads: slice) -> np.ndarray:
+        kept = known[:, leads]
+        return _fit_group(misses[:, leads][kept].T.copy(), places[:, leads][kept], stretches)
+
+    fitted = list(spread(fit, groups))
     leads, centres = np.arange(known.shape[1]), [(g.start + g.stop - 1) / 2 for g in groups]
     by_level = [np.interp(leads, centres, level) for level in np.transpose(fitted)]
     corrections = torch.tensor(np.transpose(by_level), dtype=torch.float32)
+    if pretrained:  # its own intervals are sound, so few outcomes should hardly move them
+        return corrections * float(spans.sum() / (spans.sum() + _PRIOR_OUTCOMES))
     # A level and a spread estimated from few outcomes are themselves uncertain.
     typical = shapes.mean(0) + corrections
     margin = math.sqrt(1 + 2 / spans.sum()) - 1

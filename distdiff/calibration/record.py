@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from distdiff.calibration.centre import Centre
 from distdiff.calibration.simple import LinearMap
+from distdiff.model.quantiles import LEVELS
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,11 @@ class Calibration:
     centre: Centre
     noise_share: float = 0.0
     """For `with_noise`. It is stored under the key `blend`."""
+
+    @classmethod
+    def none(cls) -> Self:
+        """Leaves the network's forecast as it is."""
+        return cls(torch.zeros(1, len(LEVELS)), Centre())
 
     def stored(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         """As tensors and a JSON record."""

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import typer
 
 from distdiff import __version__
-from distdiff.cli import data, search, studies, training
+from distdiff.cli import data, forecasting, search, studies, training
 from distdiff.display.terminal import complain, show_warning
-from distdiff.errors import DistdiffError, DistdiffWarning, RankLostError
+from distdiff.errors import ON_COMMAND_LINE, DistdiffError, DistdiffWarning, RankLostError
 
 app = typer.Typer(
     add_completion=False,
@@ -19,8 +19,9 @@ app = typer.Typer(
 )
 for command in (
     training.train,
+    training.pretrain,
     training.evaluate,
-    data.forecast,
+    forecasting.forecast,
     data.inspect,
     search.tune,
     search.table,
@@ -44,6 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("default", DistdiffWarning)
         warnings.showwarning = show_warning
+        door = ON_COMMAND_LINE.set(True)
         try:
             app(arguments, prog_name="distdiff")
         except DistdiffError as error:
@@ -54,3 +56,5 @@ def main(arguments: Sequence[str] | None = None) -> None:
             complain(f"{error.strerror or error}{place}.")
             bad_path = FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError
             sys.exit(2 if isinstance(error, bad_path) else 1)
+        finally:
+            ON_COMMAND_LINE.reset(door)

@@ -1,11 +1,15 @@
 """Flags that several commands share, and the settings that they stand for."""
 
+from collections.abc import Callable
+from functools import wraps
+from inspect import Parameter, Signature, signature
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from distdiff.config.loading import Settings, given, parse_assignments, read_settings
+from distdiff.config.loading import given, parse_assignments, read_settings
+from distdiff.config.migrations import Settings
 from distdiff.errors import DistdiffError
 
 
@@ -21,7 +25,7 @@ Run = Annotated[Path, Argument(help="A run's folder, or a saved model.", show_de
 Data = Annotated[Path | None, _text(help="A table of your own series.", metavar="FILE")]
 ConfigFile = Annotated[Path | None, _text("--config", help="Settings in YAML.", metavar="FILE")]
 Preset = Annotated[str | None, _text(help="The recipe to start from.", metavar="default|paper")]
-Context = Annotated[int | None, Option(help="Steps of history: 192 unless the data is short.")]
+Context = Annotated[int | None, Option(help="Steps of history; chosen from the data if unset.")]
 Epochs = Annotated[int | None, Option(help="Most epochs.")]
 MaxSteps = Annotated[int | None, Option(help="Most optimiser steps of a training.")]
 Seed = Annotated[int | None, Option(help="Seed of the random numbers.")]
@@ -32,37 +36,58 @@ Sampler = Annotated[
     str | None, _text(help="calibrated (default), early, full or instance.", metavar="NAME")
 ]
 Samples = Annotated[int | None, Option(help="Samples per forecast.")]
+RunOut = Annotated[
+    Path | None, _text("--out", help="Run folder; by default a new one in runs/.", metavar="RUN")
+]
+Resume = Annotated[bool, Option("--resume", help="Continue the run.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace the run at --out.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Address = Annotated[str | None, _text(help="Join this Ray cluster.", metavar="HOST:PORT")]
 
-TimeColumn = Annotated[str | None, _reading(help="Column of times.", metavar="NAME")]
-IdColumn = Annotated[str | None, _reading(help="Column of series names.", metavar="NAME")]
-Targets = Annotated[
-    list[str] | None, _reading("--target", help="Column to forecast; repeatable.", metavar="NAME")
+RunOrPrior = Annotated[
+    Path | None,
+    Argument(
+        help="A run's folder or a saved model; by default the shipped prior.", show_default=False
+    ),
 ]
-Frequency = Annotated[str | None, _reading(help="Time step, such as h or MS.", metavar="ALIAS")]
-Timezone = Annotated[str | None, _reading(help="Such as Europe/Berlin.", metavar="ZONE")]
-DateOrder = Annotated[str | None, _reading(help="Order within dates.", metavar="dmy|mdy|ymd")]
+History = Annotated[
+    Path | None, _text(help="The series; by default the run's own.", metavar="FILE")
+]
+OtherHorizon = Annotated[int | None, Option(help="Steps to forecast; by default the model's.")]
+
+# Each `reading.*` setting that has a flag of its own.
+_READING: dict[str, Any] = {
+    "time_column": Annotated[str | None, _reading(help="Column of times.", metavar="NAME")],
+    "id_column": Annotated[str | None, _reading(help="Column of series names.", metavar="NAME")],
+    "targets": Annotated[
+        list[str] | None,
+        _reading("--target", help="Column to forecast; repeatable.", metavar="NAME"),
+    ],
+    "frequency": Annotated[
+        str | None, _reading(help="Time step, such as h or MS.", metavar="ALIAS")
+    ],
+    "timezone": Annotated[str | None, _reading(help="Such as Europe/Berlin.", metavar="ZONE")],
+    "date_order": Annotated[
+        str | None, _reading(help="Order within dates.", metavar="dmy|mdy|ymd")
+    ],
+}
 
 
-def reading_settings(
-    time_column: str | None,
-    id_column: str | None,
-    targets: list[str] | None,
-    frequency: str | None,
-    timezone: str | None,
-    date_order: str | None,
-) -> Settings:
-    return given(
-        {
-            "reading.time_column": time_column,
-            "reading.id_column": id_column,
-            "reading.targets": targets or None,
-            "reading.frequency": frequency,
-            "reading.timezone": timezone,
-            "reading.date_order": date_order,
-        }
-    )
+def with_reading(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the flags for reading a file, which reach it as the settings `reading`."""
+
+    @wraps(command)
+    def run(**arguments: Any) -> None:
+        flags = {f"reading.{name}": arguments.pop(name) for name in _READING}
+        command(**arguments, reading={k: v for k, v in flags.items() if v not in (None, [])})
+
+    own = [p for p in signature(command).parameters.values() if p.name != "reading"]
+    added = [
+        Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=kind)
+        for name, kind in _READING.items()
+    ]
+    run.__signature__ = Signature([*own, *added])  # type: ignore[attr-defined]
+    return run
 
 
 def training_settings(

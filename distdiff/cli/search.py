@@ -12,6 +12,7 @@ from typer import Argument, Option
 
 from distdiff.cli import options as flag
 from distdiff.config.loading import given, source_name
+from distdiff.config.migrations import Settings
 from distdiff.display.tables import SUFFIXES, render
 from distdiff.display.terminal import err, grid, say
 from distdiff.errors import DistdiffError, unknown
@@ -52,6 +53,7 @@ def _default_folder(request: Request, *, resume: bool) -> Path:
     return numbered_folder(Path("runs", f"tune_{label}"), resume=resume)
 
 
+@flag.with_reading
 def tune(
     dataset: Annotated[
         str | None, Option(help="Benchmarks, or all.", metavar="NAME[,NAME...]")
@@ -94,18 +96,14 @@ def tune(
         Path | None, Option(help="Search folder; by default a new one in runs/.", metavar="DIR")
     ] = None,
     resume: Annotated[bool, Option("--resume", help="Continue the search.")] = False,
-    time_column: flag.TimeColumn = None,
-    id_column: flag.IdColumn = None,
-    targets: flag.Targets = None,
-    frequency: flag.Frequency = None,
-    timezone: flag.Timezone = None,
-    date_order: flag.DateOrder = None,
+    *,
+    reading: Settings,
 ) -> None:
     """Search hyperparameters on validation data, and write the paper's table of them."""
     if dataset and data:
         raise DistdiffError("Give --dataset or --data, not both.")
     flags = flag.training_settings(data, preset, context, epochs, max_steps, seed)
-    flags |= flag.reading_settings(time_column, id_column, targets, frequency, timezone, date_order)
+    flags |= reading
     from_file, *typed = flag.layers(
         config_file, flags | given({"training.objective": objective}), assignments
     )

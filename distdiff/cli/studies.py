@@ -21,8 +21,8 @@ def _list_studies() -> None:
 
 
 def _run(study: Study, runs: Path, folder: Path, address: str | None, *, serial: bool) -> None:
-    from distdiff.runtime.hardware import tune_process, usable_cores
     from distdiff.runtime.parallel import run_parallel
+    from distdiff.runtime.threads import tune_process, usable_cores
     from distdiff.studies.run import run_study
 
     def execute(label: str, jobs: Sequence[Callable[[], None]], together: bool) -> None:

@@ -5,14 +5,16 @@ import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 from distdiff.cli import options as flag
 from distdiff.config import Config, build_config, changed
 from distdiff.config.catalogue import DEMO
+from distdiff.config.files import shipped
 from distdiff.config.loading import given, read_settings, source_name
+from distdiff.config.migrations import Settings
 from distdiff.display.terminal import progress_bar, say, show_scores
 from distdiff.errors import DistdiffError
 from distdiff.storage import numbered_folder
@@ -25,8 +27,8 @@ _SAMPLING = tuple(f"diffusion.{key}" for key in ("method", "eta", "signal_floor"
 
 @contextmanager
 def _joined(config: Config) -> Iterator["Ranks"]:
-    from distdiff.runtime.hardware import tune_process
     from distdiff.runtime.ranks import Ranks, explained_silence
+    from distdiff.runtime.threads import tune_process
 
     with explained_silence(config.runtime):
         ranks = Ranks(config.runtime)
@@ -35,39 +37,12 @@ def _joined(config: Config) -> Iterator["Ranks"]:
         ranks.close()
 
 
-def train(
-    dataset: Annotated[
-        str | None, Option(help="A benchmark; without data, the synthetic demo.", metavar="NAME")
-    ] = None,
-    data: flag.Data = None,
-    horizon: Annotated[int | None, Option(help="Steps to forecast: 96 unless given.")] = None,
-    context: flag.Context = None,
-    config_file: flag.ConfigFile = None,
-    preset: flag.Preset = None,
-    epochs: flag.Epochs = None,
-    max_steps: flag.MaxSteps = None,
-    seed: flag.Seed = None,
-    assignments: flag.Assignments = None,
-    out: Annotated[
-        Path | None, Option(help="Run folder; by default a new one in runs/.", metavar="RUN")
-    ] = None,
-    resume: Annotated[bool, Option("--resume", help="Continue the run.")] = False,
-    overwrite: Annotated[bool, Option("--overwrite", help="Replace the run at --out.")] = False,
-    time_column: flag.TimeColumn = None,
-    id_column: flag.IdColumn = None,
-    targets: flag.Targets = None,
-    frequency: flag.Frequency = None,
-    timezone: flag.Timezone = None,
-    date_order: flag.DateOrder = None,
-) -> None:
-    """Train a forecaster and score it on the test split."""
+def _run(
+    base: Settings, layers: list[Settings], out: Path | None, resume: bool, overwrite: bool
+) -> tuple[Path, dict[str, Any] | None]:
     if resume and overwrite:
         raise DistdiffError("Give --resume or --overwrite, not both.")
-    flags = given({"data.dataset": dataset, "data.horizon": horizon})
-    flags |= flag.training_settings(data, preset, context, epochs, max_steps, seed)
-    flags |= flag.reading_settings(time_column, id_column, targets, frequency, timezone, date_order)
-    layers = flag.layers(config_file, flags, assignments)
-    config = build_config({"data.dataset": DEMO}, *layers)
+    config = build_config(base, *layers)
 
     def locate() -> tuple[Path, Config]:
         name = f"{source_name(config)}_{config.data.horizon}_{config.preset}"
@@ -84,12 +59,61 @@ def train(
         path, final = ranks.from_main(locate)
         watcher = TerminalWatcher(bar)
         metrics = train_run(final, path, ranks, watcher, resume=resume, overwrite=overwrite)
+    return path, metrics
+
+
+@flag.with_reading
+def train(
+    dataset: Annotated[
+        str | None, Option(help="A benchmark; without data, the synthetic demo.", metavar="NAME")
+    ] = None,
+    data: flag.Data = None,
+    horizon: Annotated[int | None, Option(help="Steps to forecast: 96 unless given.")] = None,
+    context: flag.Context = None,
+    config_file: flag.ConfigFile = None,
+    preset: flag.Preset = None,
+    epochs: flag.Epochs = None,
+    max_steps: flag.MaxSteps = None,
+    seed: flag.Seed = None,
+    assignments: flag.Assignments = None,
+    out: flag.RunOut = None,
+    resume: flag.Resume = False,
+    overwrite: flag.Overwrite = False,
+    *,
+    reading: Settings,
+) -> None:
+    """Train a forecaster and score it on the test split."""
+    flags = given({"data.dataset": dataset, "data.horizon": horizon})
+    flags |= flag.training_settings(data, preset, context, epochs, max_steps, seed)
+    flags |= reading
+    path, metrics = _run(
+        {"data.dataset": DEMO}, flag.layers(config_file, flags, assignments), out, resume, overwrite
+    )
     if metrics:
         show_scores(metrics)
     run = shlex.quote(str(path))
     say(f"Saved {path}, with its drift plot in drift.png. Next:")
     say(f"  distdiff forecast {run} --out forecast.csv --plot forecast.png")
     say(f"  tensorboard --logdir {run}")
+
+
+def pretrain(
+    config_file: flag.ConfigFile = None,
+    max_steps: flag.MaxSteps = None,
+    seed: flag.Seed = None,
+    assignments: flag.Assignments = None,
+    out: flag.RunOut = None,
+    resume: flag.Resume = False,
+    overwrite: flag.Overwrite = False,
+) -> None:
+    """Train a prior on an endless stream of synthetic series."""
+    flags = given({"training.max_steps": max_steps, "training.seed": seed})
+    layers = flag.layers(config_file, flags, assignments)
+    path, _ = _run(read_settings(shipped("configs/pretrain.yaml")), layers, out, resume, overwrite)
+    run = shlex.quote(str(path))
+    say(f"Saved {path}. Next:")
+    say(f"  distdiff forecast {run} --data FILE --horizon H --out forecast.csv")
+    say(f"  distdiff train --data FILE --horizon H --set model.prior={run}")
 
 
 def evaluate(

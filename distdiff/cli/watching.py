@@ -1,6 +1,6 @@
 """A training run on the terminal."""
 
-from distdiff.config.catalogue import DEMO, dataset_title
+from distdiff.config.catalogue import DEMO, STREAM, dataset_title
 from distdiff.display.terminal import Bar, say
 from distdiff.training.run import Watcher
 from distdiff.training.trainer import Trainer
@@ -14,13 +14,14 @@ class TerminalWatcher(Watcher):
     def _introduce(self, trainer: Trainer) -> None:
         data, ranks = trainer.config.data, trainer.ranks
         source = data.path or dataset_title(str(data.dataset))
+        start = f" from the prior {trainer.config.model.prior}" if trainer.prior else ""
         weights = sum(parameter.numel() for parameter in trainer.network.parameters())
         say(
-            f"{source}{' (synthetic)' if data.dataset == DEMO else ''}: "
+            f"{source}{' (synthetic)' if data.dataset in (DEMO, STREAM) else ''}: "
             f"{len(trainer.dataset.panel):,} series, {data.context} steps in, {data.horizon} out"
         )
         say(
-            f"{trainer.config.preset} preset, {weights:,} weights, {ranks.size} x "
+            f"{trainer.config.preset} preset{start}, {weights:,} weights, {ranks.size} x "
             f"{ranks.device.type}, {str(trainer.stepper.dtype).removeprefix('torch.')}"
             + (f", resuming at step {trainer.progress.step}" if trainer.progress.step else "")
         )
@@ -41,3 +42,6 @@ class TerminalWatcher(Watcher):
 
     def scoring(self, done: int, of: int) -> None:
         self.bar.show("Scoring", done, of)
+
+    def refitting(self, done: int, of: int) -> None:
+        self.bar.show("Learning the newest rows", done, of)

@@ -1,12 +1,18 @@
 """The data sets known by name, from `configs/datasets.yaml`."""
 
+import os
 from functools import cache
+from pathlib import Path
+from typing import Any
+
+from platformdirs import user_cache_dir
 
 from distdiff.config.files import read_yaml, shipped
 from distdiff.config.schema import Section
 from distdiff.errors import unknown
 
-DEMO = "demo"
+DEMO, STREAM = "demo", "stream"
+SHIPPED_PRIOR = "synthetic-1"
 
 
 class Benchmark(Section):
@@ -21,19 +27,29 @@ class Benchmark(Section):
 
 
 @cache
+def _catalogue() -> dict[str, Any]:
+    return read_yaml(shipped("configs/datasets.yaml"))
+
+
+@cache
 def benchmarks() -> dict[str, Benchmark]:
-    entries = read_yaml(shipped("configs/datasets.yaml"))["benchmarks"]
+    entries = _catalogue()["benchmarks"]
     return {name: Benchmark(**entry) for name, entry in entries.items()}
 
 
+def benchmark_protocol() -> dict[str, Any]:
+    """The settings under which published scores were measured."""
+    return dict(_catalogue()["protocol"])
+
+
 def download_base() -> str:
-    return str(read_yaml(shipped("configs/datasets.yaml"))["download_base"])
+    return str(_catalogue()["download_base"])
 
 
 def dataset_name(given: str) -> str:
     """The catalogue's spelling of a name given in any letter case."""
     choices = [*benchmarks(), DEMO]
-    if given.lower() not in choices:
+    if given.lower() not in (*choices, STREAM):
         raise unknown("data set", given, choices)
     return given.lower()
 
@@ -41,3 +57,8 @@ def dataset_name(given: str) -> str:
 def dataset_title(name: str) -> str:
     """How the paper spells a benchmark; any other name as it is."""
     return benchmarks()[name].title if name in benchmarks() else name
+
+
+def data_folder() -> Path:
+    """Where the benchmarks' files are kept."""
+    return Path(os.environ.get("DISTDIFF_DATA") or user_cache_dir("distdiff")).expanduser()

@@ -11,7 +11,7 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 
 
 def shipped(relative: str) -> Path:
-    """A path under `configs/` or `search_spaces/`, in a wheel or in a checkout."""
+    """A path under `configs/`, `priors/` or `search_spaces/`, in a wheel or in a checkout."""
     root = _PACKAGE / "shipped"
     return (root if root.is_dir() else _PACKAGE.parent) / relative
 

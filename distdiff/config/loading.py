@@ -9,13 +9,13 @@ from typing import Any, get_args, get_origin
 import yaml
 from pydantic import ValidationError
 
-from distdiff.config.catalogue import dataset_name
+from distdiff.config.catalogue import benchmark_protocol, benchmarks, dataset_name
 from distdiff.config.files import read_yaml, shipped
+from distdiff.config.migrations import Settings, migrated
 from distdiff.config.schema import Config
 from distdiff.errors import DistdiffError, unknown
 from distdiff.storage import FORMAT_VERSIONS, check_version
 
-Settings = dict[str, Any]
 SOURCE_KEYS = ("data.dataset", "data.path")
 
 
@@ -107,9 +107,16 @@ def parse_assignments(assignments: Iterable[str]) -> Settings:
 
 
 def read_settings(path: Path) -> Settings:
+    """A file that states no version was written by hand, and overrides today's defaults."""
     settings = flatten(read_yaml(path))
-    check_version("config", settings.pop("format_version", 1), path)
-    return settings
+    version = settings.pop("format_version", FORMAT_VERSIONS["config"])
+    check_version("config", version, path)
+    return migrated(settings, version)
+
+
+def stored_config(tree: Mapping[str, Any], version: int) -> Config:
+    """The config inside a model, checkpoint or search of that format version."""
+    return from_settings(migrated(flatten(tree), version))
 
 
 def _preset_settings(chosen: Config) -> Settings:
@@ -137,7 +144,8 @@ def build_config(*layers: Mapping[str, Any]) -> Config:
         given["data.path"] = str(Path(given["data.path"]).expanduser().absolute())
     choosing = ("preset", "data.dataset", "data.horizon")
     chosen = from_settings({key: given[key] for key in choosing if key in given})
-    return from_settings(_preset_settings(chosen) | given)
+    protocol = benchmark_protocol() if chosen.data.dataset in benchmarks() else {}
+    return from_settings(_preset_settings(chosen) | protocol | given)
 
 
 def differences(old: Config, new: Config, ignore: tuple[str, ...] = ()) -> list[str]:

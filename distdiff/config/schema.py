@@ -55,11 +55,21 @@ class DataConfig(Section):
     horizon: Count = 96
     """Steps to forecast."""
     context: Annotated[int, Field(ge=2)] | None = None
-    """Steps of history per forecast; if unset, 192 or what short data allows."""
+    """Steps of history per forecast; if unset, chosen from the data's seasons and length."""
+    longest_context: Annotated[int, Field(ge=4)] = 3072
+    """The most that such a choice may take."""
+    seasons: Annotated[tuple[Annotated[float, Field(ge=2)], ...], Field(max_length=2)] | None = None
+    """Steps in the cycles that the prior looks for, the shorter first; detected if unset."""
     validation_fraction: Beta = 0.1
-    """Share of each series that chooses the checkpoint, t_δ and calibration."""
+    """Share of the data that chooses the checkpoint, t_δ and calibration."""
     test_fraction: Fraction = 0.2
-    """Share of each series held out for scores; 0 holds out nothing."""
+    """Share of the data held out for scores; 0 holds out nothing."""
+    split: Literal["dates", "lengths"] = "dates"
+    """Cut series that overlap in time on the same dates, or each by its own length."""
+    follow_clock: bool = True
+    """Let seasons follow a change of the clocks within a window."""
+    guard: bool = True
+    """Ignore lone spikes in a context, keep a constant constant, and know a lone series renamed."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -71,6 +81,10 @@ class DataConfig(Section):
 
 
 class ModelConfig(Section):
+    prior: str = "auto"
+    """Weights to start from: `auto`, `none`, `synthetic-1` or the folder of a `pretrain` run."""
+    network: Literal["patch", "prior"] | None = None
+    """The paper's patch transformer, or the prior's network; if unset, it follows `prior`."""
     patch: Count | None = None
     """Steps per token; if unset, up to 48, leaving six tokens in the context or the horizon."""
     width: Annotated[int, Field(ge=2)] = 64
@@ -169,6 +183,8 @@ class TrainingConfig(Section):
     """Steps over which the rate rises, at most a tenth of the run."""
     weight_decay: Annotated[float, Field(ge=0)] = 0.2
     """Decoupled decay of the transformer's matrices."""
+    clip_norm: Positive | None = None
+    """Largest norm of the gradient."""
     averaging: Fraction = 0.99
     """Decay of the moving average of weights that is validated and kept; 0 keeps the last."""
     fourier: Literal["magnitude", "squared", "none"] = "magnitude"
@@ -179,6 +195,8 @@ class TrainingConfig(Section):
     """Validation score that ranks a search's trials; its product with MAE picks the epoch."""
     patience: Count = 3
     """Epochs without a better one before training stops."""
+    refit: bool = True
+    """After the held-out part is fixed, let the delivered model learn from all the data."""
     monitoring_share: Positive = 0.2
     """Cost of pilot and validation together, as a share of the training steps' cost."""
     validation_rows: Count | None = None
@@ -192,6 +210,8 @@ class EvaluationConfig(Section):
     """How forecasts are drawn for scores."""
     samples: Count = 100
     """Samples per forecast, S."""
+    mean: Literal["distribution", "centre"] = "distribution"
+    """What a forecast's `mean` column holds. `metrics.json` always scores the centre."""
     stride: Count | None = None
     """Score every this many windows; if unset, as densely as `teraflops` allows."""
     teraflops: Positive = 2.0

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 UNSEEN = 0  # the identity of a series that the model was not trained on
@@ -14,9 +15,25 @@ class History(NamedTuple):
     context: Tensor  # [rows, context], standardised, NaN where missing
     identity: Tensor  # [rows] the model's number for the series
     clock: Tensor  # [rows] the local clock's tick at the first forecast step
+    steps: Tensor  # [rows, context + horizon] ticks from then; they jump where the clocks change
+    zero: Tensor  # [rows, 1] where the data's own zero lies, standardised
+    seasons: tuple[float, ...] = ()  # steps in the data's cycles, the shortest first
+
+    @classmethod
+    def of(cls, context: Tensor, horizon: int, seasons: tuple[float, ...] = ()) -> "History":
+        """Of nameless series in their own units, on a clock that never changes."""
+        rows, length = context.shape
+        nothing = torch.zeros(rows, dtype=torch.long, device=context.device)
+        steps = torch.arange(-length, horizon, device=context.device).expand(rows, -1)
+        return cls(context, nothing, nothing, steps, context.new_zeros(rows, 1), seasons)
+
+    @property
+    def horizon(self) -> int:
+        return self.steps.shape[1] - self.context.shape[1]
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "History":
-        return History(*map(change, self))
+        parts: list[Any] = [change(part) if isinstance(part, Tensor) else part for part in self]
+        return History(*parts)
 
 
 class Batch(NamedTuple):

@@ -14,6 +14,7 @@ DAY = 86_400_000_000  # times are counted in microseconds
 _MONTHS_IN = {"MS": 1, "ME": 1, "QS": 3, "QE": 3, "YS": 12, "YE": 12}
 _RETIRED_ALIASES = {"H": "h", "T": "min", "S": "s", "M": "MS", "Q": "QS", "Y": "YS", "A": "YS"}
 _LONGEST_SEASON = 1440
+YEAR_DAYS = 365.25
 
 
 def time_order(instants: np.ndarray, groups: np.ndarray) -> np.ndarray | slice:
@@ -76,6 +77,23 @@ class Calendar:
         }.get(self.unit, (12,))
         steps = (cycle // self.size for cycle in cycles if cycle % self.size == 0)
         return next((count for count in steps if 1 < count <= _LONGEST_SEASON), 1)
+
+    @property
+    def seasons(self) -> tuple[float, ...]:
+        """Steps in the natural cycles: the shortest, and the week or year above it."""
+        short = self.season
+        if self.unit == "elapsed":
+            cycles = [short, 7 * DAY / self.size if short * self.size == DAY else 0]
+        elif self.unit == "day":
+            cycles = [7 * (self.size == 1), YEAR_DAYS / self.size]
+        elif self.unit == "business_day":
+            cycles = [short, YEAR_DAYS * 5 / 7 / self.size]
+        else:
+            cycles = [short]
+        return tuple(cycle for cycle in cycles if 2 <= cycle <= _LONGEST_SEASON)
+
+    def steps_like(self, other: "Calendar") -> bool:
+        return (self.unit, self.size) == (other.unit, other.size)
 
     def units(self, times: pd.Index) -> np.ndarray:
         """The times in this calendar's unit, counted from 1970."""

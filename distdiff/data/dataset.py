@@ -7,10 +7,12 @@ import numpy as np
 import torch
 
 from distdiff.config import Config
+from distdiff.data.device import DevicePanel
 from distdiff.data.panel import Panel
 from distdiff.data.scaling import Scaler
-from distdiff.data.splits import split_borders, usable_series, with_sizes
-from distdiff.data.windows import DevicePanel, Windows
+from distdiff.data.sizes import context_within, first_origins, with_sizes
+from distdiff.data.splits import split
+from distdiff.data.windows import Windows
 from distdiff.errors import DistdiffError
 
 
@@ -27,19 +29,29 @@ class Dataset:
 
     @classmethod
     def of(cls, panel: Panel, config: Config, device: torch.device) -> Self:
-        panel = usable_series(panel, config.data)
-        borders = split_borders(panel.lengths, config.data)
-        config = with_sizes(config, borders)
-        context, horizon = config.context, config.data.horizon
-        train_end, validation_end, test_end = borders.T
-        if train_end.max() <= horizon:
+        panel, borders = split(panel, config.data)
+        config, train_end = with_sizes(config, panel, borders[:, 0]), borders[:, 0]
+        if train_end.max() <= config.data.horizon:
             raise DistdiffError(
-                f"The training split has {train_end.max():,} steps, too few for horizon {horizon}."
+                f"The training split has {train_end.max():,} steps, too few for horizon "
+                f"{config.data.horizon}."
             )
         scaler = Scaler.fit(panel, train_end)
-        tensors = DevicePanel.of(panel, scaler, np.arange(len(panel)) + 1, device)
-        # A short series starts before it has a whole context; the rest is masked.
-        first_origin = np.minimum(context, (train_end - horizon + 1) // 2)
-        splits = (first_origin, train_end), (train_end, validation_end), (validation_end, test_end)
-        windows = (Windows.within(tensors, *split, context, horizon) for split in splits)
+        tensors = DevicePanel.of(panel, scaler, np.arange(len(panel)) + 1, config.data, device)
+        return cls.cut(config, panel, borders, scaler, tensors)
+
+    @classmethod
+    def cut(
+        cls, config: Config, panel: Panel, borders: np.ndarray, scaler: Scaler, tensors: DevicePanel
+    ) -> Self:
+        context, horizon = context_within(config, panel), config.data.horizon
+        train_end, validation_end, test_end = borders.T
+        start = first_origins(config, train_end)
+        splits = (start, train_end), (train_end, validation_end), (validation_end, test_end)
+        windows = (Windows.within(tensors, first, end, context, horizon) for first, end in splits)
         return cls(config, panel, borders, scaler, *windows)
+
+    @property
+    def validation_spans(self) -> np.ndarray:
+        """How many outcomes without overlap each series' validation split holds."""
+        return np.asarray((self.borders[:, 1] - self.borders[:, 0]) / self.config.data.horizon)

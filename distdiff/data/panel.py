@@ -2,15 +2,33 @@
 
 import hashlib
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from itertools import pairwise
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from distdiff.data.calendar import Calendar
+
+_BLOCK_VALUES = 2**20
+
+
+def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """start, start + 1, ... for each start and length, end to end."""
+    return np.arange(lengths.sum()) + np.repeat(starts - np.cumsum(lengths) + lengths, lengths)
+
+
+class Block(NamedTuple):
+    """Neighbouring series of a panel."""
+
+    series: slice
+    values: slice
+    starts: np.ndarray  # [series] where each begins among the block's values
+    owners: np.ndarray  # [values] the series of each
+    positions: np.ndarray  # [values] its place in that series
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,12 +100,39 @@ class Panel:
         """Whether ticks count in UTC, and so differ from the local clock."""
         return self.calendar.unit == "elapsed" and self.starts.tz is not None
 
-    def local_ticks(self, index: int) -> np.ndarray:
-        """The local clock's tick at each step of a series: the one that seasons follow."""
-        steps = np.arange(self.lengths[index])
+    def ticks_at(self, positions: np.ndarray, series: np.ndarray | None = None) -> np.ndarray:
+        """The local clock's tick, which seasons follow, at one position in each of the series."""
+        series = np.arange(len(self)) if series is None else series
         if not self.zoned:
-            return self.clocks[index] + steps
-        return self.calendar.ticks(self.times(np.full_like(steps, index), steps).tz_localize(None))
+            return self.clocks[series] + positions
+        return self.calendar.ticks(self.times(series, positions).tz_localize(None))
+
+    def steps_until(self, ticks: np.ndarray) -> np.ndarray:
+        """How many steps of each series lie at or before its tick of the local clock."""
+        count = np.clip(ticks - self.ticks_at(0 * ticks) + 1, 0, self.lengths)
+        if self.zoned:  # the clocks may have changed on the way
+            count = count + ticks - self.ticks_at(count - 1)
+            count += self.ticks_at(count) <= ticks
+        return np.clip(count, 0, self.lengths)
+
+    def blocks(self) -> Iterator["Block"]:
+        """Whole series, so many at a time that arrays over their values stay small."""
+        groups = self.offsets // _BLOCK_VALUES
+        edges = [*np.flatnonzero(np.diff(groups, prepend=-1)), len(self)]
+        for first, end in pairwise(edges):
+            lengths, begin = self.lengths[first:end], self.offsets[first]
+            values = slice(begin, begin + lengths.sum())
+            owners = np.repeat(np.arange(first, end), lengths)
+            starts = self.offsets[first:end] - begin
+            yield Block(slice(first, end), values, starts, owners, ranges(0 * lengths, lengths))
+
+    def observed(self, ends: np.ndarray) -> np.ndarray:
+        """How many values each series has before its end position."""
+        counts = np.zeros(len(self), dtype=np.int64)
+        for block in self.blocks():
+            seen = np.isfinite(self.values[block.values]) & (block.positions < ends[block.owners])
+            counts[block.series] = np.add.reduceat(seen, block.starts, dtype=np.int64)
+        return counts
 
     def labels(self, series: np.ndarray) -> pd.Index:
         """The `unique_id` of each series index."""
@@ -99,23 +144,26 @@ class Panel:
         return replace(
             self,
             names=tuple(self.names[i] for i in indices),
-            values=np.concatenate([self.series(i) for i in indices]),
+            values=self.values[ranges(self.offsets[indices], self.lengths[indices])],
             lengths=self.lengths[indices],
             starts=self.starts.take(indices),
             ids=self.ids and tuple(self.ids[i] for i in indices),
         )
 
-    def tail(self, steps: int) -> Self:
-        """At most the last `steps` of each series."""
-        cut = np.maximum(self.lengths - steps, 0)
-        if not cut.any():
+    def between(self, first: np.ndarray, end: np.ndarray) -> Self:
+        """Each series from its first position up to its end."""
+        if not first.any() and np.array_equal(end, self.lengths):
             return self
         return replace(
             self,
-            values=np.concatenate([self.series(i)[start:] for i, start in enumerate(cut)]),
-            lengths=self.lengths - cut,
-            starts=self.calendar.shift(self.starts, cut),
+            values=self.values[ranges(self.offsets + first, end - first)],
+            lengths=end - first,
+            starts=self.calendar.shift(self.starts, first),
         )
+
+    def tail(self, steps: int) -> Self:
+        """At most the last `steps` of each series."""
+        return self.between(np.maximum(self.lengths - steps, 0), self.lengths)
 
     def to_frame(self) -> pd.DataFrame:
         """The long form, `unique_id, ds, y`, with NaN at each missing step."""

@@ -1,23 +1,17 @@
-"""Where training, validation and test end in each series, and the sizes that follow."""
+"""Where training, validation and test end in each series."""
 
 import numpy as np
+import pandas as pd
 
-from distdiff.config import Config, changed
 from distdiff.config.catalogue import benchmarks
 from distdiff.config.schema import DataConfig
 from distdiff.data.panel import Panel
-from distdiff.errors import DistdiffError, listing, warn
+from distdiff.errors import DistdiffError, by_door, listing, option, warn
 
-CONTEXT = 192
-_PATCHES, _LEAST_TOKENS = (1, 2, 4, 6, 12, 24, 48), 6
 _SPARE = 4  # steps that training needs beyond one horizon
 
 
-def split_borders(lengths: np.ndarray, data: DataConfig) -> np.ndarray:
-    """[series, 3] positions at which training, validation and test end."""
-    benchmark = benchmarks().get(data.dataset or "")
-    if benchmark and benchmark.borders:
-        return np.tile(benchmark.borders, (len(lengths), 1))
+def _by_length(lengths: np.ndarray, data: DataConfig) -> np.ndarray:
     # A held-out part takes a whole horizon if it can, else what training can spare.
     parts = 2 if data.test_fraction else 1
     spare = lengths - data.horizon - _SPARE
@@ -30,36 +24,50 @@ def split_borders(lengths: np.ndarray, data: DataConfig) -> np.ndarray:
     return np.stack([lengths - test - validation, lengths - test, lengths], axis=1)
 
 
-def usable_series(panel: Panel, data: DataConfig) -> Panel:
-    """Leave out, by name, the series that are too short to split."""
+def _by_date(panel: Panel, data: DataConfig) -> np.ndarray:
+    """Series that overlap in time, even through others, are cut where their median one is."""
+    starts, ends = panel.clocks, panel.clocks + panel.lengths
+    order = np.argsort(starts, kind="stable")
+    apart = starts[order][1:] >= np.maximum.accumulate(ends[order])[:-1]
+    groups = np.empty(len(panel), dtype=np.int64)
+    groups[order] = np.append(0, apart.cumsum())
+    spans = pd.DataFrame({"end": ends, "length": panel.lengths}).groupby(groups)
+    end, length = spans.quantile(0.5, interpolation="higher").to_numpy().T
+    cuts = (end - length)[:, None] + _by_length(length, data)
+    cuts[:, 2 if data.test_fraction else 1 :] = ends.max()
+    return np.clip(cuts[groups] - starts[:, None], 0, panel.lengths[:, None])
+
+
+def split_borders(panel: Panel, data: DataConfig) -> np.ndarray:
+    """[series, 3] positions at which training, validation and test end."""
+    benchmark = benchmarks().get(data.dataset or "")
+    if benchmark and benchmark.borders:
+        return np.tile(benchmark.borders, (len(panel), 1))
+    if data.split == "dates" and panel.calendar.unit != "count":
+        return _by_date(panel, data)
+    return _by_length(panel.lengths, data)
+
+
+def split(panel: Panel, data: DataConfig) -> tuple[Panel, np.ndarray]:
+    """The series that can be split, and their borders. The others are named in a warning."""
     needed = 2 * data.horizon + _SPARE
-    train_ends = split_borders(panel.lengths, data)[:, 0]
-    seen = [np.isfinite(panel.series(i)[:end]).sum() for i, end in enumerate(train_ends)]
-    usable = (panel.lengths >= needed) & (np.array(seen) >= _SPARE)
+    usable, borders = panel.lengths >= needed, np.zeros((len(panel), 3), dtype=np.int64)
+    if usable.any():
+        borders[usable] = split_borders(panel.select(np.flatnonzero(usable)), data)
+        usable &= panel.observed(borders[:, 0]) >= _SPARE
     if usable.all():
-        return panel
-    short = listing(
-        f"{panel.names[i]} ({np.isfinite(panel.series(i)).sum()} values)"
-        for i in np.flatnonzero(~usable).tolist()
-    )
+        return panel, borders
+    counts = panel.observed(panel.lengths)
+    short = listing(f"{panel.names[i]} ({counts[i]} values)" for i in np.flatnonzero(~usable))
     problem = (
         f"Too short to train on: {short}. At horizon {data.horizon} a series needs {needed} "
         f"steps, with at least {_SPARE} values in its training part."
     )
     if not usable.any():
         longest = (int(panel.lengths.max()) - _SPARE) // 2
-        advice = f" This data allows --horizon {longest} at most." if longest > 0 else ""
-        raise DistdiffError(problem + (advice if longest < data.horizon else ""))
-    warn(f"{problem} The other series are used.")
-    return panel.select(np.flatnonzero(usable))
-
-
-def with_sizes(config: Config, borders: np.ndarray) -> Config:
-    """Fill in the context and patch, where the user has not, from the length of the data."""
-    horizon, context = config.data.horizon, config.data.context
-    if context is None:
-        room = (int(np.median(borders[:, 0])) - horizon) // 2
-        context = int(np.clip(room, _SPARE, CONTEXT))
-    fitting = [size for size in _PATCHES if size * _LEAST_TOKENS <= max(context, horizon)]
-    patch = config.model.patch or max(fitting, default=1)
-    return changed(config, {"data.context": context, "model.patch": patch})
+        if 0 < longest < data.horizon:
+            problem += f" This data allows {option('data.horizon', longest)} at most."
+        untrained = by_door("distdiff forecast --data FILE", "Forecaster.pretrained")
+        raise DistdiffError(f"{problem} {untrained} needs no training.")
+    warn(f"{problem} They are left out of the held-out scores, but can be forecast.")
+    return panel.select(np.flatnonzero(usable)), borders[usable]

@@ -3,49 +3,13 @@
 A *window* is a forecast origin; a *row* is one series in one window.
 """
 
-import hashlib
-from dataclasses import dataclass
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from distdiff.data.batch import Batch, History
-from distdiff.data.panel import Panel
-from distdiff.data.scaling import Scaler
-
-
-def _name_key(name: str) -> int:
-    return int.from_bytes(hashlib.blake2b(name.encode(), digest_size=7).digest())
-
-
-@dataclass(frozen=True, eq=False)
-class DevicePanel:
-    """A standardised panel as tensors."""
-
-    values: Tensor
-    offsets: Tensor
-    identities: Tensor
-    clocks: Tensor
-    keys: Tensor
-    shifts: Tensor | None
-    """For each value of a zoned panel, how many ticks the local clock is ahead of UTC."""
-
-    @classmethod
-    def of(
-        cls, panel: Panel, scaler: Scaler, identities: np.ndarray, device: torch.device
-    ) -> "DevicePanel":
-        keys = np.array([_name_key(name) for name in panel.names])
-        arrays = scaler.standardise(panel), panel.offsets.copy(), identities, panel.clocks.copy()
-        shifts = None
-        if panel.zoned:
-            ahead = [
-                (panel.local_ticks(i) - panel.clocks[i] - np.arange(length)).astype(np.int32)
-                for i, length in enumerate(panel.lengths)
-            ]
-            shifts = torch.as_tensor(np.concatenate(ahead), device=device)
-        values, offsets, numbers, clocks = (torch.as_tensor(a, device=device) for a in arrays)
-        return cls(values, offsets, numbers, clocks, torch.as_tensor(keys, device=device), shifts)
+from distdiff.data.device import DevicePanel
+from distdiff.data.spikes import spikes
 
 
 class Windows:
@@ -108,7 +72,7 @@ class Windows:
         place = (np.arange(windows)[:, None] + 0.5) / windows
         return torch.as_tensor(self.row_offsets[chosen] + (place * self.counts[chosen]).astype(int))
 
-    def gather(self, rows: Tensor) -> Batch:
+    def gather(self, rows: Tensor, *, guarded: bool = True) -> Batch:
         rows, panel = rows.to(self.device), self.panel
         series = torch.searchsorted(self._row_offsets, rows, right=True) - 1
         origin = self._first[series] + (rows - self._row_offsets[series]) * self.stride
@@ -118,8 +82,9 @@ class Windows:
         context, target = values.where(inside, torch.nan).split([self.context, self.horizon], 1)
         # Nothing can be forecast from inside a gap, so such rows count nowhere.
         target = target.masked_fill(context.isnan().all(1, keepdim=True), torch.nan)
-        clock = panel.clocks[series] + origin
-        if panel.shifts is not None:
-            clock = clock + panel.shifts[panel.offsets[series] + origin - 1]
-        key = panel.keys[series] + clock
-        return Batch(History(context, panel.identities[series], clock), target, key, series, origin)
+        clock, steps = panel.clock(series, origin, self._leads)
+        identity, zero = panel.identities[series], panel.zeros[series, None]
+        history = History(context, identity, clock, steps, zero, panel.seasons)
+        if panel.data.guard and guarded:
+            history = history._replace(context=context.masked_fill(spikes(history), torch.nan))
+        return Batch(history, target, panel.keys[series] + clock, series, origin)

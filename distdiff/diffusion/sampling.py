@@ -14,7 +14,8 @@ from distdiff.diffusion.breakpoints import breakpoints
 from distdiff.diffusion.reverse import reverse_process
 from distdiff.diffusion.schedules import Schedule
 from distdiff.model.denoiser import Condition, Denoiser
-from distdiff.model.quantiles import NORMAL_SCORES
+from distdiff.model.prior import floor_of
+from distdiff.model.quantiles import MEDIAN, NORMAL_SCORES
 from distdiff.runtime.hardware import autocast, choose_dtype, working_bytes
 from distdiff.runtime.keyed import derive, normal
 
@@ -45,13 +46,13 @@ class Sampling:
         return 1 if self.network.config.precondition else 4
 
     def chunks(
-        self, windows: RowSource, rows: Tensor, samples: int, values: int = 0
+        self, windows: RowSource, rows: Tensor, samples: int, values: int = 0, copies: int = 1
     ) -> Iterator[Batch]:
         """Batches that fit the memory, with `samples` through the network and `values` more
-        numbers kept per row and lead."""
+        numbers kept per row and lead, when each row is held in `copies`."""
         floats = self.network.floats_per_row(samples)
-        floats += self.network.horizon * (12 * samples + 4 * (values + len(NORMAL_SCORES)))
-        size = max(1, self.memory // (4 * floats))
+        floats += windows.horizon * (12 * samples + 4 * (values + len(NORMAL_SCORES)))
+        size = max(1, self.memory // (4 * floats * copies))
         for start in range(0, len(rows), size):
             yield windows.gather(rows[start : start + size])
 
@@ -61,7 +62,7 @@ class Sampling:
             return self.network.condition(batch.history)
 
     def _noise(self, batch: Batch, samples: int, t: int) -> Tensor:
-        return normal(batch.key, derive(self.seed, "sample", t), samples, self.network.horizon)
+        return normal(batch.key, derive(self.seed, "sample", t), samples, batch.history.horizon)
 
     def _denoise(
         self, noisy: Tensor, t: int, condition: Condition, copies: int = 1
@@ -117,6 +118,9 @@ class Sampling:
         early-stopped mean without its sampling error.
         """
         condition, t = self._condition(batch), self.schedule.start
+        if condition.quantiles is not None:  # the prior's estimate at pure noise is its median
+            knots = condition.quantiles.maximum(floor_of(batch.history)[..., None])
+            return knots[..., MEDIAN], knots - knots[..., MEDIAN, None]
         if self.centre_draws == 1:
             noisy = torch.zeros_like(condition.location[:, None])
         else:

@@ -1,6 +1,5 @@
 """Roll the forecast origin through data that the model was not fitted on."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,12 +10,14 @@ from torch import Tensor
 from distdiff.config import Config
 from distdiff.data.batch import UNSEEN
 from distdiff.data.panel import Panel
+from distdiff.data.sizes import context_within
 from distdiff.data.windows import Windows
 from distdiff.errors import DistdiffError, listing, warn
 from distdiff.evaluation.baselines import simple_baselines
 from distdiff.evaluation.metrics import INTERVAL_LEVELS, SCORES
 from distdiff.evaluation.scoring import MODEL, coprime_stride, scored_batches
-from distdiff.forecasting.alignment import aligned, check_frequency, identities, least_history
+from distdiff.forecasting.alignment import aligned, identities, least_history, suited
+from distdiff.forecasting.samplers import warn_if_uncalibrated
 from distdiff.forecasting.tables import columns_of, keys_of, stacked
 from distdiff.forecasting.trained import TrainedModel
 
@@ -44,14 +45,21 @@ class Backtest:
 
 def _first_origins(model: TrainedModel, panel: Panel) -> np.ndarray:
     """Just after fitting ended. An unseen series that ends before then gives its last fifth."""
-    firsts = []
-    for i, number in enumerate(identities(model, panel)):
-        until = model.fitted_until.max() if number == UNSEEN else model.fitted_until[number - 1]
-        first = np.flatnonzero(panel.local_ticks(i) <= until).max(initial=-1) + 1
-        if number == UNSEEN and first == panel.lengths[i]:
-            first -= math.ceil(_UNSEEN_SHARE * first)
-        firsts.append(max(first, least_history(model)))
-    return np.array(firsts)
+    numbers, ends = identities(model, panel), panel.lengths
+    first = ends
+    if model.names:
+        first = panel.steps_until(np.append(model.fitted_until.max(), model.fitted_until)[numbers])
+    last_part = np.ceil(_UNSEEN_SHARE * ends).astype(np.int64)
+    first = np.where((numbers == UNSEEN) & (first == ends), ends - last_part, first)
+    return np.minimum(np.maximum(first, least_history(model)), ends)
+
+
+def _honest(model: TrainedModel, panel: Panel) -> TrainedModel:
+    """The delivered model where a horizon of the data is new to it; else the held-out one."""
+    if model.held_out is None:
+        return model
+    new = (panel.lengths - _first_origins(model, panel))[identities(model, panel) != UNSEEN]
+    return model if len(new) and np.median(new) >= model.config.data.horizon else model.held_out
 
 
 def _table(sums: dict[str, Tensor], **labels: pd.Index) -> pd.DataFrame:
@@ -78,10 +86,16 @@ def _verdict(scores: pd.DataFrame, by_series: pd.DataFrame) -> str:
 
 
 def run_backtest(model: TrainedModel, config: Config, panel: Panel) -> Backtest:
-    check_frequency(model, panel)
-    context, horizon, season = config.context, config.data.horizon, model.calendar.season
-    first, end = np.minimum(_first_origins(model, panel), panel.lengths), panel.lengths
-    tensors, scaler = aligned(model, panel, first)
+    model = _honest(model, panel)
+    first, end = _first_origins(model, panel), panel.lengths
+    model, config = suited(model, config, panel, first)
+    warn_if_uncalibrated(config.evaluation.sampler)
+    context, horizon, season = (
+        context_within(config, panel),
+        config.data.horizon,
+        model.calendar.season,
+    )
+    tensors, scaler = aligned(model, config, panel, first)
     windows = Windows.within(tensors, first, end, context, horizon)
     if not len(windows):
         raise DistdiffError(
@@ -94,7 +108,7 @@ def run_backtest(model: TrainedModel, config: Config, panel: Panel) -> Backtest:
     windows = windows.strided(config.evaluation.stride or coprime_stride(density, season))
 
     # One regression serves all series, so it may see none of them past the earliest origin.
-    starts = np.array([panel.local_ticks(i)[0] for i in range(len(panel))])
+    starts = panel.ticks_at(0 * end)
     past_end = np.clip((starts + first)[windows.counts > 0].min() - starts, 0, first)
     past = Windows(
         tensors, np.minimum(context, past_end // 2), past_end - horizon, past_end, context, horizon
@@ -120,8 +134,10 @@ def run_backtest(model: TrainedModel, config: Config, panel: Panel) -> Backtest:
         )
         columns = keys_of(panel, index, origins, horizon)
         columns |= {"cutoff": panel.times(index, origins - 1).repeat(horizon), "y": truth.ravel()}
-        values = scaler.restore(stacked(forecast).numpy(), index)
-        frames.append(pd.DataFrame(columns | columns_of(values, INTERVAL_LEVELS)))
+        columns |= columns_of(scaler.restore(stacked(forecast).numpy(), index), INTERVAL_LEVELS)
+        if forecast.median is not None:
+            columns["0.5"] = scaler.restore(forecast.median.cpu().numpy(), index).ravel()
+        frames.append(pd.DataFrame(columns))
 
     scores = _table({name: part.sum(0, keepdim=True) for name, part in by_lead.items()})
     if scores.empty:

@@ -1,6 +1,7 @@
 """Score a trained model on the test split, shared among the ranks."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from distdiff.errors import DistdiffError
 from distdiff.evaluation.baselines import simple_baselines
 from distdiff.evaluation.metrics import averages
 from distdiff.evaluation.scoring import MODEL, OnProgress, score_sums, within_budget
+from distdiff.forecasting.stored import load_model
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.runtime.ranks import Ranks
 
@@ -28,7 +30,7 @@ def score_test_split(
     if not len(dataset.test):
         raise DistdiffError("There is no test split to score: data.test_fraction is 0.")
     settings, season = config.evaluation, dataset.panel.calendar.season
-    predictor = model.predictor(config)
+    predictor = replace(model.predictor(config), one_point=True)
     windows = within_budget(dataset.test, predictor, settings, season)
     rows = ranks.shard(torch.arange(len(windows)))
     baselines = simple_baselines(dataset.train, season)
@@ -68,7 +70,11 @@ def held_out(model: TrainedModel, config: Config, ranks: Ranks) -> Dataset:
 def score_saved_model(
     path: Path, settings: Mapping[str, Any], ranks: Ranks, progress: OnProgress | None = None
 ) -> dict[str, Any]:
-    model = ranks.from_main(lambda: TrainedModel.load(path, torch.device("cpu")))
+    model = ranks.from_main(lambda: load_model(path, torch.device("cpu")).scored)
+    if model.is_prior:
+        raise DistdiffError(
+            f"{path} holds a prior, which has no test split. Backtest it on a file."
+        )
     model.network.to(ranks.device)
     config = changed(model.config, settings)
     dataset = held_out(model, config, ranks)

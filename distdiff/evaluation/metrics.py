@@ -36,7 +36,8 @@ def forecast_terms(forecast: Forecast, target: Tensor) -> Tensor:
     inside = [
         ((low <= target) & (target <= high)).float() for low, high in ((q25, q75), (q05, q95))
     ]
-    terms = [error.square(), error.abs(), crps(forecast.members, target), *inside]
+    miss = error if forecast.median is None else forecast.median - target
+    terms = [error.square(), miss.abs(), crps(forecast.members, target), *inside]
     return _observed_terms(terms, target)
 
 

@@ -10,6 +10,7 @@ class Forecast(NamedTuple):
     mean: Tensor  # [rows, horizon]
     members: Tensor  # [rows, horizon, samples], ascending
     quantiles: Tensor  # [rows, horizon, levels]
+    median: Tensor | None = None  # what MAE scores, unless `mean` is the one point forecast
 
 
 def even_levels(samples: int) -> list[float]:

@@ -1,7 +1,9 @@
 """Forecasts past the end of each series, as tables in the data's own units and times."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -9,15 +11,22 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from distdiff.config import Config
+from distdiff.config import Config, changed
+from distdiff.config.schema import EvaluationConfig
+from distdiff.data.batch import Batch
 from distdiff.data.panel import Panel
 from distdiff.data.scaling import Scaler
+from distdiff.data.sizes import context_within
+from distdiff.data.spikes import spikes
 from distdiff.data.windows import Windows
-from distdiff.errors import DistdiffError, warn
-from distdiff.forecasting.alignment import aligned, check_frequency, long_enough
+from distdiff.errors import DistdiffError, counted, listing, warn
+from distdiff.forecasting.alignment import aligned, long_enough, suited
 from distdiff.forecasting.marginals import Forecast
+from distdiff.forecasting.rollout import rolled_forecast, rolled_paths
+from distdiff.forecasting.samplers import Predictor, warn_if_uncalibrated
 from distdiff.forecasting.trained import TrainedModel
 
+_CHECKED_ROWS = 4096
 _SCALING_CONTEXTS = 8  # history that gives an unseen series its scale
 
 
@@ -55,51 +64,107 @@ def columns_of(values: np.ndarray, levels: Sequence[float]) -> dict[str, np.ndar
 class NextHorizon:
     """One window per series, starting after its last value."""
 
-    model: TrainedModel
-    config: Config
+    predictor: Predictor
+    settings: EvaluationConfig
     panel: Panel
     scaler: Scaler
     windows: Windows
-    floors: np.ndarray
+    horizon: int
+    steps: int
+    """Leads of one call of the network. The windows hold a whole number of them."""
 
     @classmethod
-    def of(cls, model: TrainedModel, config: Config, panel: Panel, *, non_negative: bool) -> Self:
-        check_frequency(model, panel)
-        panel = long_enough(model, panel)
-        floors = np.full(len(panel), -np.inf)
-        if non_negative:
-            floors[np.fmin.reduceat(panel.values, panel.offsets) >= 0] = 0
-        if config.evaluation.sampler != "calibrated":
-            warn(
-                f"The {config.evaluation.sampler} sampler's spread is not calibrated, and is "
-                "usually far too narrow. `distdiff evaluate` measures its coverage."
-            )
+    def of(
+        cls,
+        model: TrainedModel,
+        config: Config,
+        panel: Panel,
+        *,
+        horizon: int | None = None,
+        non_negative: bool = False,
+    ) -> Self:
+        model, config = suited(model, config, panel, panel.lengths)
+        warn_if_uncalibrated(config.evaluation.sampler)
+        panel, steps = long_enough(model, panel), config.data.horizon
+        horizon = (
+            steps if horizon is None else changed(config, {"data.horizon": horizon}).data.horizon
+        )
+        steps = min(max(steps, horizon), model.network.reach)
+        whole = changed(config, {"data.horizon": steps * math.ceil(horizon / steps)})
+        never_negative = np.fmin.reduceat(panel.values, panel.offsets) >= 0
+
         panel = panel.tail(_SCALING_CONTEXTS * config.context)
-        ends = panel.lengths
-        tensors, scaler = aligned(model, panel, ends)
-        windows = Windows(tensors, ends, ends, ends, config.context, config.data.horizon)
-        return cls(model, config, panel, scaler, windows, floors)
+        ends, predictor = panel.lengths, model.predictor(config)
+        tensors, scaler = aligned(model, whole, panel, ends)
+        windows = Windows(
+            tensors, ends, ends, ends, context_within(config, panel), whole.data.horizon
+        )
+        if non_negative:
+            floors = torch.tensor(
+                np.where(never_negative, scaler.zero, -np.inf), device=model.device
+            )
+            predictor = replace(predictor, floors=floors.float())
+        if config.data.guard:
+            _warn_of_spikes(panel, windows)
+        return cls(predictor, config.evaluation, panel, scaler, windows, horizon, steps)
 
     def _restored(self, pieces: list[Tensor]) -> np.ndarray:
-        values = self.scaler.restore(torch.cat(pieces).numpy(), np.arange(len(self.panel)))
-        return np.maximum(values, self.floors[:, None, None])
+        return self.scaler.restore(torch.cat(pieces).numpy(), np.arange(len(self.panel)))
 
     def _keys(self, copies: int) -> dict:
         series = np.repeat(np.arange(len(self.panel)), copies)
-        return keys_of(self.panel, series, self.panel.lengths[series], self.windows.horizon)
+        return keys_of(self.panel, series, self.panel.lengths[series], self.horizon)
+
+    def _batches(self, samples: int, *, paths: bool) -> Iterator[Batch]:
+        rows = torch.arange(len(self.panel))
+        if self.windows.horizon > self.steps:  # every sample becomes a row of its own
+            return self.predictor.sampling.chunks(self.windows, rows, 2, copies=samples)
+        return self.predictor.chunks(
+            self.windows, rows, self.settings.sampler, samples, paths=paths
+        )
 
     def quantiles(self, levels: Sequence[float]) -> pd.DataFrame:
-        predictor, settings = self.model.predictor(self.config), self.config.evaluation
-        sampler = settings.sampler
-        samples = 1 if sampler == "calibrated" else settings.samples
-        batches = predictor.chunks(self.windows, torch.arange(len(self.panel)), sampler, samples)
-        pieces = [stacked(predictor.forecast(batch, sampler, samples, levels)) for batch in batches]
+        predictor, sampler, samples = self.predictor, self.settings.sampler, self.settings.samples
+        if self.windows.horizon > self.steps:
+            forecast = partial(rolled_forecast, predictor, steps=self.steps)
+        else:
+            forecast = partial(predictor.forecast)
+            samples = 1 if sampler == "calibrated" else samples
+        pieces = [
+            stacked(forecast(batch, sampler, samples, levels))[:, : self.horizon]
+            for batch in self._batches(samples, paths=False)
+        ]
         return pd.DataFrame(self._keys(1) | columns_of(self._restored(pieces), levels))
 
+    def samples(self) -> np.ndarray:
+        """[series, samples, horizon]."""
+        sampler, samples = self.settings.sampler, self.settings.samples
+        pieces = [
+            rolled_paths(self.predictor, batch, sampler, samples, self.steps)[
+                ..., : self.horizon
+            ].cpu()
+            for batch in self._batches(samples, paths=True)
+        ]
+        return self._restored(pieces)
+
     def paths(self) -> pd.DataFrame:
-        predictor, settings = self.model.predictor(self.config), self.config.evaluation
-        sampler, samples, rows = settings.sampler, settings.samples, torch.arange(len(self.panel))
-        batches = predictor.chunks(self.windows, rows, sampler, samples, paths=True)
-        values = self._restored([predictor.paths(b, sampler, samples).cpu() for b in batches])
+        values, samples = self.samples(), self.settings.samples
         numbers = np.broadcast_to(np.arange(samples)[:, None], values.shape)
         return pd.DataFrame(self._keys(samples) | {"sample": numbers.ravel(), "y": values.ravel()})
+
+
+def _warn_of_spikes(panel: Panel, windows: Windows) -> None:
+    found: list[tuple[int, int]] = []
+    for rows in torch.arange(len(panel)).split(_CHECKED_ROWS):
+        row, step = spikes(windows.gather(rows, guarded=False).history).nonzero().cpu().T
+        found += zip(rows[row].tolist(), (step - windows.context).tolist(), strict=True)
+    if found:
+        series, back = np.array(found).T
+        times = panel.times(series, panel.lengths[series] + back)
+        places = listing(
+            (f"{panel.names[i]} at {t}" for i, t in zip(series, times, strict=True)), 3
+        )
+        warn(
+            f"Ignored {counted(len(found), 'lone reading')} far outside all others: {places}. The "
+            "setting data.guard=false keeps them."
+        )

@@ -27,7 +27,7 @@ _COUNTED: WeakKeyDictionary[Denoiser, Cost] = WeakKeyDictionary()
 @torch.no_grad()
 def _count(network: Denoiser, samples: int) -> int:
     one = torch.ones(1, dtype=torch.long, device="meta")
-    history = History(torch.zeros(1, network.context, device="meta"), one, one)
+    history = History.of(torch.zeros(1, network.context, device="meta"), network.horizon)
     noisy = torch.zeros(1, samples, network.horizon, device="meta")
     with FlopCounterMode(display=False) as counter:
         network(noisy, one, one.float(), network.condition(history))

@@ -10,19 +10,20 @@ from distdiff.data.batch import History
 
 
 class Condition(NamedTuple):
-    """All that the network takes from a context, whatever the timestep and the sample."""
+    """All that the network takes from a history, whatever the timestep and the sample."""
 
-    tokens: Tensor  # [rows, patches, width]
+    tokens: Tensor  # [rows, tokens, width]
     embedding: Tensor | None  # [rows, width]
     location: Tensor  # [rows, horizon]
-    scale: Tensor  # [rows, 1]
+    scale: Tensor  # [rows, 1 or horizon]
+    quantiles: Tensor | None = None  # [rows, horizon, levels], if the history alone gives them
 
     def normalise(self, future: Tensor) -> Tensor:
-        """[rows, horizon] standardised -> RevIN space."""
+        """[rows, horizon] standardised -> the space in which diffusion runs."""
         return (future - self.location) / self.scale
 
     def restore(self, future: Tensor) -> Tensor:
-        """[rows, samples, horizon] in RevIN space -> standardised."""
+        """[rows, samples, horizon] in that space -> standardised."""
         return torch.addcmul(self.location[:, None], future, self.scale[:, None])
 
 
@@ -38,6 +39,11 @@ class Denoiser(nn.Module):
     @property
     def device(self) -> torch.device:
         return next(self.parameters()).device
+
+    @property
+    def reach(self) -> int:
+        """The longest horizon of one call."""
+        return self.horizon
 
     def condition(self, history: History) -> Condition:
         raise NotImplementedError

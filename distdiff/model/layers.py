@@ -1,7 +1,6 @@
 """The blocks of a diffusion transformer with adaptive layer normalisation."""
 
 import math
-from functools import lru_cache
 from typing import NamedTuple
 
 import torch
@@ -9,28 +8,10 @@ from einops import rearrange
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from distdiff.model.dropout import Dropout
+
+MOST_ATTENTION_ROWS = 65_535  # flash attention puts the batch in a dimension of the CUDA grid
 _PACKED_TOKENS = 32
-_MASK_OFFSETS = 2**20
-
-
-@lru_cache(maxsize=8)
-def _mask_pool(p: float, size: int, dtype: torch.dtype) -> Tensor:
-    draws = torch.rand(size + _MASK_OFFSETS, generator=torch.Generator().manual_seed(0))
-    return ((draws >= p) / (1 - p)).to(dtype)
-
-
-class Dropout(nn.Dropout):
-    """Dropout that, on a CPU, cuts each mask from one long random mask at a random offset.
-
-    Drawing a number per element would take a third of a CPU training step.
-    """
-
-    def forward(self, x: Tensor) -> Tensor:
-        if not self.training or self.p == 0 or not x.is_cpu or torch.compiler.is_compiling():
-            return super().forward(x)
-        pool = _mask_pool(self.p, 2 ** x.numel().bit_length(), x.dtype)
-        offset = int(torch.randint(_MASK_OFFSETS, ()))
-        return x * pool[offset : offset + x.numel()].view(x.shape)
 
 
 def sinusoids(t: Tensor, width: int) -> Tensor:
@@ -58,9 +39,19 @@ def fused_attention(query: Tensor, key: Tensor, value: Tensor, heads: int) -> Te
         rearrange(x, "row token (head d) -> row head token d", head=heads)
         for x in (query, key, value)
     )
-    return rearrange(
-        F.scaled_dot_product_attention(q, k, v), "row head token d -> row token (head d)"
-    )
+    # Flash attention's backward pass indexes a buffer of this size per row with 32 bits.
+    buffer = heads * _round_up(q.shape[2], 128) * _round_up(q.shape[3], 32)
+    rows = max(1, min(MOST_ATTENTION_ROWS, (2**31 - 1) // buffer))
+    if len(q) <= rows:
+        attended = F.scaled_dot_product_attention(q, k, v)
+    else:
+        pieces = zip(q.split(rows), k.split(rows), v.split(rows), strict=True)
+        attended = torch.cat([F.scaled_dot_product_attention(*piece) for piece in pieces])
+    return rearrange(attended, "row head token d -> row token (head d)")
+
+
+def _round_up(count: int, multiple: int) -> int:
+    return -(-count // multiple) * multiple
 
 
 def packed_attention(query: Tensor, key: Tensor, value: Tensor, heads: int) -> Tensor:
@@ -128,3 +119,8 @@ class Block(nn.Module):
 
     def _add(self, x: Tensor, branch: Tensor, gate: Tensor) -> Tensor:
         return torch.addcmul(x, self.dropout(branch), 1 + gate)
+
+
+def full_precision(like: Tensor) -> torch.autocast:
+    """Suspends mixed precision on the tensor's device."""
+    return torch.autocast("cuda" if like.is_cuda else "cpu", enabled=False)

@@ -75,16 +75,16 @@ class PatchDenoiser(Denoiser):
         padded = F.pad(values, (padding, 0) if pad_left else (0, padding), value=fill)
         return rearrange(padded, "... (token step) -> ... token step", step=self.patch)
 
-    def seasonal(self, identity: Tensor, clock: Tensor) -> Tensor:
+    def seasonal(self, history: History) -> Tensor:
         """[rows, context + horizon] values of each series' seasonal profile."""
-        steps = torch.arange(-self.context, self.horizon, device=clock.device)
         if self.profile is None:
-            return torch.zeros_like(steps, dtype=torch.float32).expand(len(clock), -1)
-        return self.profile(identity).gather(1, (clock[:, None] + steps) % self.season)
+            return torch.zeros_like(history.steps, dtype=torch.float32)
+        phases = (history.clock[:, None] + history.steps) % self.season
+        return self.profile(history.identity).gather(1, phases)
 
     def condition(self, history: History) -> Condition:
-        context, identity, clock = history
-        past, future = self.seasonal(identity, clock).split([self.context, self.horizon], dim=1)
+        context, identity, clock = history.context, history.identity, history.clock
+        past, future = self.seasonal(history).split([self.context, self.horizon], dim=1)
         if self.profile is not None and self.config.profile_gain:
             gain = profile_gain(context, past.detach())
             past, future = gain * past, gain * future

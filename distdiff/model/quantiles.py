@@ -7,6 +7,8 @@ from einops import rearrange
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from distdiff.model.layers import full_precision
+
 LEVELS = (0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99)
 NORMAL_SCORES = tuple(NormalDist().inv_cdf(level) for level in LEVELS)
 MEDIAN = LEVELS.index(0.5)
@@ -32,7 +34,7 @@ class QuantileHead(nn.Module):
         """[rows, tokens, width] -> [rows, tokens * patch, levels] offsets in RevIN space."""
         raw = self.out(F.gelu(self.hidden(features)))
         raw = rearrange(raw, "row token (level step) -> level (row token step)", level=len(LEVELS))
-        with torch.autocast("cuda" if raw.is_cuda else "cpu", enabled=False):
+        with full_precision(raw):
             median, gaps = raw.float().split([1, len(LEVELS) - 1])
             # A smooth ramp like softplus, at a fraction of its cost on a CPU.
             offsets = torch.addmm(median, self.sums.T / 2, gaps + (gaps.square() + 1).sqrt())

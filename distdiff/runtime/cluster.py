@@ -5,6 +5,7 @@ import os
 import secrets
 import site
 import socket
+import sys
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping
@@ -13,6 +14,7 @@ from pathlib import Path
 
 import psutil
 
+from distdiff.config.catalogue import data_folder
 from distdiff.errors import DistdiffError
 from distdiff.runtime.processes import children, ending
 
@@ -23,10 +25,9 @@ _ALWAYS = {
     "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
     "TUNE_DISABLE_SIGINT_HANDLER": "1",
     "TUNE_FORCE_TRIAL_CLEANUP_S": "2",  # a stopped trial has nothing to save
+    "TUNE_MAX_PENDING_TRIALS_PG": "100000",  # else one trial starts at a time; slots are the limit
     "TUNE_GLOBAL_CHECKPOINT_S": "86400",  # the ledger is the record, not Tune's snapshots
 }
-# Despite its name, the first keeps Ray off the outward address on Linux too.
-_LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "GLOO_SOCKET_IFNAME": "lo"}
 _LONGEST_TEMPORARY_ROOT = 24  # Ray's socket paths must fit in 107 bytes
 _TOKEN = secrets.token_hex(32)  # Ray reads it once per process, however many clusters that starts
 
@@ -45,33 +46,71 @@ def _environment(values: Mapping[str, str]) -> Iterator[None]:
                 os.environ[name] = value
 
 
+def loopback_interface() -> str:
+    """`lo` on Linux, `lo0` on macOS, and a longer name on Windows."""
+    interfaces = psutil.net_if_addrs().items()
+    return next((name for name, on in interfaces if "127.0.0.1" in [a.address for a in on]), "lo")
+
+
+def _loopback() -> dict[str, str]:
+    # Despite its name, the first keeps Ray off the outward address on Linux too.
+    return {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "GLOO_SOCKET_IFNAME": loopback_interface()}
+
+
+def _short_root() -> str:
+    usual = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
+    return "/tmp" if len(usual) > _LONGEST_TEMPORARY_ROOT and os.name == "posix" else usual
+
+
+def _found_through_home() -> dict[str, str]:
+    """The user's packages, data and caches, which a private home would hide from the workers."""
+    return {
+        "PYTHONUSERBASE": site.getuserbase(),
+        "DISTDIFF_DATA": str(data_folder().absolute()),
+        "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME") or str(Path.home() / ".cache"),
+    }
+
+
 @contextmanager
 def local_environment() -> Iterator[None]:
     """What keeps a Ray on this machine to itself. Enter it before Ray is first imported."""
-    root = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
-    root = root if len(root) <= _LONGEST_TEMPORARY_ROOT else "/tmp"
-    with tempfile.TemporaryDirectory(prefix="dd", dir=root, ignore_cleanup_errors=True) as home:
+    with tempfile.TemporaryDirectory(
+        prefix="dd", dir=_short_root(), ignore_cleanup_errors=True
+    ) as home:
         # Finding this file in its home, Ray does not ask cloud metadata services where it runs.
         Path(home, "ray_bootstrap_config.yaml").write_text("{}")
         # With a token at hand, Ray does not announce that it made one.
         (token := Path(home, ".ray", "auth_token")).parent.mkdir(mode=0o700)
         token.touch(mode=0o600)
         token.write_text(_TOKEN)
-        private = {"HOME": home, "RAY_TMPDIR": home, "PYTHONUSERBASE": site.getuserbase()}
-        with _environment(_ALWAYS | _LOOPBACK | private):
+        private = dict.fromkeys(("HOME", "USERPROFILE", "RAY_TMPDIR"), home)
+        with _environment(_ALWAYS | _loopback() | _found_through_home() | private):
             yield
 
 
 @contextmanager
 def connected(address: str | None) -> Iterator[None]:
-    """A local Ray ends with this block; a cluster that was joined lives on."""
+    """A local Ray ends with this block; a cluster that was joined lives on.
+
+    A Ray that the caller has already started is used, and left running.
+    """
+    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+        own = sys.modules["ray"].get_runtime_context().gcs_address
+        if address not in (None, "local", "auto", own):
+            raise DistdiffError(
+                f"This process already uses the Ray at {own}, so it cannot join {address}. Call "
+                "ray.shutdown() first."
+            )
+        with _environment(_ALWAYS):
+            yield
+        return
     with ExitStack() as stack:
         if address in (None, "local"):
             address = "local"
             stack.enter_context(local_environment())
         else:
             nearby = str(address).startswith(("127.", "localhost", "[::1]"))
-            stack.enter_context(_environment(_ALWAYS | (_LOOPBACK if nearby else {})))
+            stack.enter_context(_environment(_ALWAYS | (_loopback() if nearby else {})))
             _require_listener(str(address))
         stack.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("ignore", module=r"ray\.")

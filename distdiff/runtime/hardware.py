@@ -1,22 +1,39 @@
-"""Choices that follow from the machine: device, precision, threads and working memory."""
+"""Choices that follow from the machine: device, precision and working memory."""
 
-import ctypes
-import math
 import os
-import platform
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from pathlib import Path
+from contextlib import AbstractContextManager, nullcontext
 
-import psutil
 import torch
 
+from distdiff.errors import DistdiffError, counted
+
+GPU_MEMORY_MB = 2048
 _DTYPES = {"float32": torch.float32, "bfloat16": torch.bfloat16, "float16": torch.float16}
 _LAUNCHER_PRECISIONS = {"bf16": "bfloat16", "fp16": "float16"}
 
 
 def best_device() -> torch.device:
     return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+
+
+def checked_device(asked: str | torch.device | None) -> torch.device:
+    if asked is None:
+        return best_device()
+    try:
+        device = torch.device(asked)
+    except (RuntimeError, TypeError):
+        raise DistdiffError(f"{asked!r} is not a device. Give 'cpu', 'cuda' or 'cuda:N'.") from None
+    if device.type not in ("cpu", "cuda"):
+        raise DistdiffError(
+            f"distdiff cannot run on {device.type!r}, as it needs float64 and special functions "
+            "that only 'cpu' and 'cuda' have."
+        )
+    if device.type == "cuda" and (device.index or 0) >= (count := torch.cuda.device_count()):
+        raise DistdiffError(
+            f"There is no {str(device)!r}: torch {torch.__version__} sees {counted(count, 'GPU')}. "
+            "Give 'cpu', or leave the device out."
+        )
+    return device if device.type == "cuda" else torch.device("cpu")
 
 
 def has_bfloat16(device: torch.device) -> bool:
@@ -44,56 +61,4 @@ def autocast(device: torch.device, dtype: torch.dtype) -> AbstractContextManager
 
 def working_bytes(memory_mb: int | None, device: torch.device) -> int:
     """A CPU gains little from larger chunks; a GPU needs them to be busy."""
-    return (memory_mb or (256 if device.type == "cpu" else 2048)) * 2**20
-
-
-def usable_cores() -> int:
-    """Physical cores, within this process's affinity and its container's quota."""
-    limits = [psutil.cpu_count(logical=False) or os.cpu_count() or 1]
-    if hasattr(os, "sched_getaffinity"):
-        limits.append(len(os.sched_getaffinity(0)))
-    with suppress(OSError, ValueError):
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        limits.append(math.ceil(int(quota) / int(period)))
-    return min(limits)
-
-
-def _keep_freed_memory() -> None:
-    """Stop glibc handing each step's tensors back to the kernel, only to fault them in again."""
-    if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold = -1, -3
-        ctypes.CDLL(None).mallopt(mmap_threshold, 32 * 2**20)
-        ctypes.CDLL(None).mallopt(trim_threshold, 512 * 2**20)
-
-
-@contextmanager
-def using_threads(threads: int | None) -> Iterator[None]:
-    """For library calls, which leave their host's setting as they found it."""
-    if threads is None:
-        yield
-        return
-    before = torch.get_num_threads()
-    torch.set_num_threads(threads)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
-
-
-def tune_process(threads: int | None) -> None:
-    """For processes that distdiff owns."""
-    asked = os.environ.get("OMP_NUM_THREADS", "")
-    # Launchers set OMP_NUM_THREADS=1 by themselves, which says nothing of the user's wishes.
-    launched = "ACCELERATE_MIXED_PRECISION" in os.environ or "LOCAL_RANK" in os.environ
-    if threads is None and asked.isdigit() and int(asked) > launched:
-        threads = int(asked)
-    neighbours = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
-    torch.set_num_threads(threads or max(1, usable_cores() // neighbours))
-    _keep_freed_memory()
-
-
-def prepare_process(threads: int, *, gpu: bool) -> None:
-    for name in ("RANK", "WORLD_SIZE", "LOCAL_RANK", "LOCAL_WORLD_SIZE", "MASTER_ADDR"):
-        os.environ.pop(name, None)  # a scheduler's, inherited through Ray
-    os.environ["ACCELERATE_USE_CPU"] = str(not gpu)
-    tune_process(threads)
+    return (memory_mb or (256 if device.type == "cpu" else GPU_MEMORY_MB)) * 2**20

@@ -8,7 +8,7 @@ from distdiff.runtime.resources import Resources
 
 
 def _run(job: Callable[[], None], gpu: bool) -> DistdiffError | None:
-    from distdiff.runtime.hardware import prepare_process
+    from distdiff.runtime.threads import prepare_process
 
     prepare_process(1, gpu=gpu)
     try:

@@ -1,10 +1,10 @@
-"""The processes of one job. Every collective has a fixed shape and runs on the rank's device."""
+"""The processes of one job. Every rank must make the same calls in the same order."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from accelerate import Accelerator, InitProcessGroupKwargs
@@ -13,12 +13,14 @@ from accelerate.utils import (
     DistributedDataParallelKwargs,
     broadcast,
     broadcast_object_list,
+    gather_object,
     parse_flag_from_env,
 )
 from torch import Tensor
 
 from distdiff.config.schema import RuntimeConfig
 from distdiff.errors import DistdiffError, RankLostError
+from distdiff.runtime.hardware import choose_dtype
 
 T = TypeVar("T")
 
@@ -36,16 +38,23 @@ def _refuse_lone_process() -> None:
 
 @contextmanager
 def explained_silence(runtime: RuntimeConfig) -> Iterator[None]:
-    """Turn the transport's error over a dead or hung peer into one that says so."""
+    """Turn the transport's error into one that says whether a peer is lost or was never reached."""
     try:
         yield
     except RuntimeError as error:
-        if not isinstance(error, torch.distributed.DistError) and "gloo" not in str(error):
+        text = str(error)
+        if not isinstance(error, torch.distributed.DistError) and "gloo" not in text:
             raise
+        cause = " ".join(text.partition("Exception raised from")[0].split())
+        # NCCL's own timeout ends the process, so what arrives here from it is of another kind.
+        if "NCCL" in text and "ncclRemoteError" not in text:
+            raise RankLostError(
+                "NCCL cannot connect the GPUs. NCCL_DEBUG=INFO says more; the usual remedies are "
+                f"NCCL_SOCKET_IFNAME, NCCL_P2P_DISABLE=1 and a larger /dev/shm. Cause: {cause}"
+            ) from None
         raise RankLostError(
             f"Another rank died or did not answer within {runtime.timeout_seconds:g} s "
-            f"(runtime.timeout_seconds). Continue with --resume. "
-            f"Cause: {str(error).splitlines()[0]}"
+            f"(runtime.timeout_seconds). Continue with --resume. Cause: {cause}"
         ) from None
 
 
@@ -78,6 +87,15 @@ class Ranks:
                 f"WORLD_SIZE is {os.environ['WORLD_SIZE']}, but only {self.size} process joined. "
                 "Start the job with `accelerate launch --multi_gpu` or `torchrun`."
             )
+
+    def dtype(self, precision: str) -> torch.dtype:
+        """One precision for all ranks: float16 scales its loss, and so mixes with no other."""
+        own = choose_dtype(precision, self.device)
+        kinds = torch.float32, torch.float16, torch.bfloat16  # each runs wherever a later one does
+        if self.size == 1:
+            return own
+        votes = self.sum(torch.tensor([kind == own for kind in kinds], dtype=torch.long)).tolist()
+        return next(kind for kind, count in zip(kinds, votes, strict=True) if count)
 
     def span(self, count: int) -> slice:
         """This rank's share of `count` items, which may be empty."""
@@ -116,6 +134,11 @@ class Ranks:
         if failure is not None:
             raise failure
         return result
+
+    def map(self, work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+        """Each rank works on its share of the items, and all get every result."""
+        results = [work(item) for item in items[self.span(len(items))]]
+        return results if self.size == 1 else gather_object(results)
 
     def close(self) -> None:
         if self.size > 1:

@@ -1,5 +1,6 @@
 """What a trial holds, and how many trials fit on a cluster."""
 
+import os
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -12,6 +13,27 @@ def _nodes() -> list[dict[str, float]]:
     return [node["Resources"] for node in ray.nodes() if node["Alive"]]
 
 
+def _sees_a_gpu() -> bool:
+    os.environ.pop("CUDA_VISIBLE_DEVICES", None)  # Ray may hide them from a task that holds none
+    import torch
+
+    return torch.cuda.is_available()
+
+
+def _torch_can_use_gpus() -> bool:
+    """Ray counts an Apple GPU too, and NVIDIA's whichever build of torch is installed."""
+    import ray
+    from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+    ask = ray.remote(num_cpus=0, max_calls=1)(_sees_a_gpu)
+    places = (
+        NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
+        for node in ray.nodes()
+        if node["Alive"] and node["Resources"].get("GPU")
+    )
+    return any(ray.get(ask.options(scheduling_strategy=place).remote()) for place in places)
+
+
 @dataclass(frozen=True)
 class Resources:
     """What one trial holds: a number of workers, each with its CPUs and GPUs."""
@@ -19,7 +41,7 @@ class Resources:
     workers: int = 1
     cpus: int = 1
     gpus: float | None = None
-    """Unset, a worker takes one GPU if the cluster has any."""
+    """Unset, a worker takes one GPU if the cluster has any that torch can use."""
 
     def __post_init__(self) -> None:
         if self.gpus and (self.gpus > 1 or (self.gpus < 1 and self.workers > 1)):
@@ -45,13 +67,16 @@ class Resources:
 
     def on_cluster(self, nodes: list[dict[str, float]] | None = None) -> Self:
         """With GPUs assigned. A request that can never be met is refused, as Ray would wait."""
-        nodes = _nodes() if nodes is None else nodes
+        if nodes is None:
+            usable = self.gpus != 0 and _torch_can_use_gpus()
+            nodes = [node if usable else node | {"GPU": 0} for node in _nodes()]
         cpus, gpus = (sum(node.get(kind, 0) for node in nodes) for kind in ("CPU", "GPU"))
         settled = replace(self, gpus=float(gpus > 0) if self.gpus is None else self.gpus)
         if not settled.slots(nodes):
             raise DistdiffError(
                 f"A trial needs {self.workers} workers with {self.cpus} CPUs and {settled.gpus:g} "
-                f"GPUs each, but the cluster has {cpus:g} CPUs and {gpus:g} GPUs on {len(nodes)} "
-                "nodes. Lower --workers-per-trial, --cpus-per-worker or --gpus-per-worker."
+                f"GPUs each, but the cluster's {len(nodes)} nodes have {cpus:g} CPUs, and {gpus:g} "
+                "GPUs that torch can use. Lower --workers-per-trial, --cpus-per-worker or "
+                "--gpus-per-worker."
             )
         return settled

@@ -40,7 +40,7 @@ class Subject:
 
     @property
     def predictor(self) -> Predictor:
-        return self.model.predictor(self.config)
+        return replace(self.model.predictor(self.config), one_point=True)
 
     @property
     def history(self) -> pd.DataFrame:

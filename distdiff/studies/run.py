@@ -14,7 +14,7 @@ from distdiff.data.sources import load_panel
 from distdiff.display.tables import spreadsheet_safe
 from distdiff.evaluation.held_out import held_out
 from distdiff.evaluation.scoring import within_budget
-from distdiff.forecasting.trained import TrainedModel
+from distdiff.forecasting.stored import load_model
 from distdiff.runtime.ranks import Ranks
 from distdiff.storage import write_atomically, write_json
 from distdiff.studies.baselines import score_baseline
@@ -32,7 +32,7 @@ Records = list[dict[str, Any]]
 def _measure(name: str, scorings: list[Point], folder: Path) -> Records:
     """Every scoring takes the stride of the dearest, so that they are compared like for like."""
     ranks = Ranks(scorings[0].config.runtime)
-    model = TrainedModel.load(folder, ranks.device)
+    model = load_model(folder, ranks.device).scored
     dataset = held_out(model, scorings[0].config, ranks)
     configs = [config for _, config in scorings]
     season = dataset.panel.calendar.season

@@ -9,10 +9,11 @@ from pydantic import ValidationError
 from distdiff.config import Config, build_config, changed
 from distdiff.config.catalogue import dataset_title
 from distdiff.config.files import named_or_own, read_yaml
-from distdiff.config.loading import SOURCE_KEYS, Settings, flatten, source_name
+from distdiff.config.loading import SOURCE_KEYS, flatten, source_name
+from distdiff.config.migrations import Settings, migrated
 from distdiff.config.schema import Section
 from distdiff.errors import DistdiffError
-from distdiff.storage import check_version
+from distdiff.storage import FORMAT_VERSIONS, check_version
 
 Measure = Literal["scores", "validation", "sums", "by_step", "history", "fans", "baselines"]
 Grid = dict[str, list[Any] | dict[str, dict[str, Any]]]
@@ -82,9 +83,12 @@ class Study(Section):
     def read(cls, name: str) -> Self:
         path = named_or_own("study", "configs/studies", name)
         content = read_yaml(path)
-        check_version("study", content.pop("format_version", 1), path)
+        check_version(
+            "study", version := content.pop("format_version", FORMAT_VERSIONS["study"]), path
+        )
         try:
-            return cls.model_validate(content)
+            study = cls.model_validate(content)
+            return study.model_copy(update={"settings": migrated(flatten(study.settings), version)})
         except ValidationError as error:
             first = error.errors()[0]
             place = ".".join(map(str, first["loc"]))

@@ -6,9 +6,10 @@ from pathlib import Path
 
 from distdiff.config import Config, changed
 from distdiff.config.loading import settings_of, source_name
-from distdiff.forecasting.trained import RECORD
+from distdiff.config.migrations import migrated
+from distdiff.forecasting.stored import RECORD
 from distdiff.runtime.ranks import Ranks
-from distdiff.training.folder import FREE_ON_RESUME
+from distdiff.training.folder import FREE_ON_RESUME, SCORING
 from distdiff.training.run import Watcher, train_run
 
 
@@ -18,7 +19,13 @@ def digest(content: object) -> str:
 
 def run_folder(runs: Path, config: Config) -> Path:
     settings = settings_of(config)
-    binding = {key: value for key, value in settings.items() if not key.startswith(FREE_ON_RESUME)}
+    # A later setting is left out at its old value, so that runs of format 1 keep their folders.
+    old = migrated({}, 1)
+    binding = {
+        key: value
+        for key, value in settings.items()
+        if not key.startswith(FREE_ON_RESUME) and (key, value) not in old.items()
+    }
     label = f"{source_name(config)}_{config.data.horizon}_{config.preset}"
     return runs / f"{label}_{digest([binding, config.data.path])}"
 
@@ -30,7 +37,6 @@ def is_trained(folder: Path) -> bool:
 def train(config: Config, folder: Path) -> None:
     """Finish the run, from its checkpoint if it has one. The test split is left alone."""
     if not is_trained(folder):
-        scoring = {f"evaluation.{key}": value for key, value in Config().evaluation}
-        plain = changed(config, scoring | {"evaluation.seed": config.evaluation.seed})
+        plain = changed(config, {key: settings_of(Config())[key] for key in SCORING})
         ranks = Ranks(config.runtime)
         train_run(plain, folder, ranks, Watcher(), resume=folder.exists(), score=False)

@@ -11,10 +11,10 @@ import pandas as pd
 from torch.utils.tensorboard import SummaryWriter
 
 from distdiff.config import Config, differences, dump_config
-from distdiff.config.loading import flatten, from_settings
+from distdiff.config.loading import stored_config
 from distdiff.display.figures import save_figure
 from distdiff.errors import DistdiffError
-from distdiff.forecasting.trained import RECORD, WEIGHTS
+from distdiff.forecasting.stored import RECORD, WEIGHTS
 from distdiff.storage import is_vacant, locked, write_atomically
 from distdiff.training.board import log_figures, log_scalars
 from distdiff.training.checkpoints import Groups, load_checkpoint, save_checkpoint
@@ -24,8 +24,8 @@ from distdiff.training.trainer import RunState
 
 CONFIG, METRICS, HISTORY, DRIFT = "config.yaml", "metrics.json", "history.csv", "drift.png"
 CHECKPOINTS, BOARD = "checkpoints", "tensorboard"
-_SCORING = tuple(f"evaluation.{key}" for key in ("sampler", "samples", "stride", "teraflops"))
-FREE_ON_RESUME = ("runtime.", "data.path", *_SCORING)
+SCORING = tuple(f"evaluation.{key}" for key in ("sampler", "samples", "stride", "teraflops"))
+FREE_ON_RESUME = ("runtime.", "data.path", *SCORING)
 
 
 @dataclass
@@ -68,7 +68,9 @@ class RunFolder:
         if checkpoint is None:
             return None
         record = checkpoint[1]
-        changes = differences(from_settings(flatten(record["config"])), config, FREE_ON_RESUME)
+        changes = differences(
+            stored_config(record["config"], record["format_version"]), config, FREE_ON_RESUME
+        )
         if record["data_sha256"] != fingerprint:
             changes.insert(0, f"the data in {config.data.path or config.data.dataset} has changed")
         if changes:

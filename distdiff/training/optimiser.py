@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 from distdiff.config.schema import TrainingConfig
@@ -33,6 +33,7 @@ class Optimiser:
             },
             {"params": [p for n, p in named if not _decays(n, p)], "weight_decay": 0.0},
         ]
+        self.weights, self.averages = list(self.live.parameters()), list(network.parameters())
         self.adam = torch.optim.AdamW(groups, fused=kind != "meta")
         self.scaler = torch.amp.GradScaler(
             "cuda" if kind == "cuda" else "cpu", enabled=dtype == torch.float16
@@ -50,12 +51,15 @@ class Optimiser:
     def update(self, step: int) -> None:
         for group in self.adam.param_groups:
             group["lr"] = self.learning_rate(step)
+        if self.training.clip_norm:
+            self.scaler.unscale_(self.adam)
+            nn.utils.clip_grad_norm_(self.weights, self.training.clip_norm)
         self.scaler.step(self.adam)
         self.scaler.update()
         if self.live is not self.network:
             decay = min(self.training.averaging, step / (step + 4))  # forget the start
             average = get_ema_multi_avg_fn(decay)
-            average(list(self.network.parameters()), list(self.live.parameters()), None)
+            average(self.averages, self.weights, None)
 
     def moments(self) -> dict[str, Tensor]:
         state = self.adam.state_dict()["state"]

@@ -3,12 +3,14 @@
 import math
 from typing import Protocol
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from distdiff.config.schema import TrainingConfig
 from distdiff.data.batch import Batch
 from distdiff.data.windows import Windows
-from distdiff.runtime.keyed import derive
+from distdiff.runtime.keyed import derive, uniform
 
 
 def _golden_stride(count: int) -> int:
@@ -35,3 +37,23 @@ class Passes:
         count = len(self.windows)
         visit = (derive(self.training.seed, "order") + step * self.training.batch_size) % count
         return self.windows.gather((visit + slots) % count * self.stride % count)
+
+
+class Newest:
+    """A third of the rows from the new windows, and the rest from all, the later the likelier."""
+
+    def __init__(self, windows: Windows, new_from: np.ndarray, seed: int) -> None:
+        self.windows, self.seed = windows, seed
+        new = np.clip(windows.last + 1 - new_from, 0, windows.counts)
+        counts = np.stack([windows.counts, new if new.any() else windows.counts])
+        self.counts = torch.tensor(counts, device=windows.device)
+        self.ends = torch.tensor(windows.row_offsets + windows.counts, device=windows.device)
+        self.shares = (self.counts.cumsum(1) / self.counts.sum(1, keepdim=True)).float()
+
+    def __call__(self, step: int, slots: Tensor) -> Batch:
+        which, place = uniform(slots, derive(self.seed, "newest", step), 2).T
+        new = (slots % 3 == 0).long()
+        series = torch.searchsorted(self.shares, which.expand(2, -1).contiguous())
+        series = series.gather(0, new[None])[0].clamp(max=len(self.ends) - 1)
+        age = place.where(new > 0, 1 - place.sqrt()) * self.counts[new, series]
+        return self.windows.gather(self.ends[series] - 1 - age.long())

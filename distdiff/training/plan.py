@@ -11,6 +11,7 @@ from distdiff.model.cost import cost_of
 
 _EPOCH_STEPS = 100, 400
 _PASSES, _MOST_EPOCHS = 4, 12
+_TUNING_STEPS, _TUNING_EPOCHS = 100, (2, 6)  # a prior needs about one pass
 _STEP_COST = 3  # a forward and a backward pass, in forward passes
 _HEADROOM = 0.75  # for the work around the network, which the count of operations leaves out
 _LEAST_SAMPLES, _LEAST_WINDOWS, _LEAST_ROWS = 8, 3, 64
@@ -37,6 +38,11 @@ class Plan:
         one_pass = math.ceil(len(train) / training.batch_size)
         usual_steps = _clip(one_pass, *_EPOCH_STEPS)
         usual_epochs = _clip(math.ceil(_PASSES * one_pass / usual_steps), _PASSES, _MOST_EPOCHS)
+        if config.model.prior != "none":
+            usual_steps, usual_epochs = (
+                _TUNING_STEPS,
+                _clip(one_pass / _TUNING_STEPS, *_TUNING_EPOCHS),
+            )
         epoch_steps = training.steps_per_epoch or usual_steps
         epochs = training.epochs or usual_epochs
         total_steps = min(epochs * epoch_steps, training.max_steps or 2**62)

@@ -43,7 +43,7 @@ class Fans:
         estimates = dict(sampling.trajectory(batch, _FAN_SAMPLES, steps))
         bands = {}
         for name, t in (("Full process", steps[-1]), (f"Stopped at t = {t_delta}", t_delta)):
-            mean, _, quantiles = from_samples(estimates[t], INTERVAL_LEVELS)
+            mean, _, quantiles, _ = from_samples(estimates[t], INTERVAL_LEVELS)
             bands[name] = torch.cat([mean[0, :, None], quantiles[0]], dim=1).cpu().numpy()
         return cls(batch.context[0].cpu().numpy(), batch.target[0].cpu().numpy(), bands)
 

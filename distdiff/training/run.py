@@ -12,11 +12,13 @@ from distdiff.config import Config
 from distdiff.data.sources import load_panel
 from distdiff.errors import StoppedError, warn
 from distdiff.evaluation.held_out import score_test_split
+from distdiff.forecasting.stored import save_model
 from distdiff.runtime.ranks import Ranks
 from distdiff.runtime.signals import StopRequest, deferred_signals
 from distdiff.storage import write_json
 from distdiff.training.folder import METRICS, RunFolder
 from distdiff.training.trainer import Trainer
+from distdiff.training.update import delivered
 
 
 class Watcher:
@@ -24,6 +26,9 @@ class Watcher:
 
     def training(self, trainer: Trainer) -> None:
         """At the start, between steps and after each epoch."""
+
+    def refitting(self, done: int, of: int) -> None:
+        """After each step on the newest rows."""
 
     def scoring(self, done: int, of: int) -> None:
         """After each chunk of test rows."""
@@ -103,10 +108,10 @@ def train_run(
         with deferred_signals() as stop:
             _Loop(trainer, folder, watcher, stop, time.monotonic()).run()
 
-        model = trainer.finish()
-        ranks.from_main(lambda: model.save(path))
+        model = delivered(trainer, panel, watcher.refitting)
+        ranks.from_main(lambda: save_model(model, path))
         if not (score and len(trainer.dataset.test)):
             return None
-        metrics = score_test_split(model, trainer.dataset, config, ranks, watcher.scoring)
+        metrics = score_test_split(model.scored, trainer.dataset, config, ranks, watcher.scoring)
         ranks.from_main(lambda: write_json(path / METRICS, metrics))
         return metrics

@@ -12,7 +12,8 @@ from distdiff.diffusion.schedules import Schedule
 from distdiff.diffusion.timesteps import draw_timesteps
 from distdiff.errors import DistdiffError
 from distdiff.model.denoiser import Denoiser
-from distdiff.runtime.hardware import autocast, choose_dtype
+from distdiff.model.dropout import own_generator
+from distdiff.runtime.hardware import autocast
 from distdiff.runtime.keyed import derive, normal, uniform
 from distdiff.runtime.ranks import Ranks
 from distdiff.training.optimiser import Optimiser
@@ -32,8 +33,9 @@ class Stepper:
                 f"{training.accumulation} passes each need {ranks.size * training.accumulation}."
             )
         self.config, self.batches, self.ranks = config, batches, ranks
-        self.dtype = choose_dtype(config.runtime.precision, ranks.device)
+        self.dtype = ranks.dtype(config.runtime.precision)
         self.optimiser = Optimiser(network, training, total_steps, self.dtype)
+        self.generator = own_generator(self.optimiser.live, ranks.device)
         loss = TrainingLoss(self.optimiser.live, Schedule.of(config.diffusion), training)
         if config.runtime.compile:
             loss.compile()
@@ -72,9 +74,9 @@ class Stepper:
     def _begin(self, step: int) -> None:
         """Seeding each step anew makes a resumed run exact without storing generator states."""
         seed = derive(self.config.training.seed, "dropout", step, self.ranks.index)
-        if self.ranks.device.type == "cuda":
-            torch.cuda.manual_seed(seed)
-        else:
-            torch.default_generator.manual_seed(seed)
-        self.loss.train()
+        self.generator.manual_seed(seed)
+        if self.config.runtime.compile:  # compiled dropout draws from the process's generator
+            torch.manual_seed(seed)
+        if not self.optimiser.live.training:
+            self.loss.train()
         self.optimiser.adam.zero_grad()

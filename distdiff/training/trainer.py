@@ -1,34 +1,36 @@
 """The one trainer, which `train`, `Forecaster.fit` and trials advance an epoch at a time."""
 
+import copy
 import math
 import time
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from distdiff.calibration.fitting import FEW_HORIZONS, calibrate, validation_spans
+from distdiff.calibration.fitting import FEW_HORIZONS, calibrate
 from distdiff.config import Config
+from distdiff.config.catalogue import STREAM
 from distdiff.data.dataset import Dataset
 from distdiff.data.panel import Panel
+from distdiff.data.sources.stream import Stream
 from distdiff.diffusion.sampling import Sampling
 from distdiff.errors import DistdiffError, DivergedError, warn
 from distdiff.forecasting.trained import TrainedModel
-from distdiff.model.building import build_network
 from distdiff.runtime.ranks import Ranks
+from distdiff.training.mixing import mix_on_validation
 from distdiff.training.order import Passes
 from distdiff.training.pilot import planned_pilot
 from distdiff.training.plan import Plan
+from distdiff.training.recipe import starting_network, with_network
 from distdiff.training.reports import EpochReport, Fans, LossTally
 from distdiff.training.selection import best_epoch
 from distdiff.training.step import Stepper
 from distdiff.training.validation import validate
-from distdiff.training.warm_start import warm_start
 
-_GPU_PAUSE_STEPS = 20  # reading the loss stalls a GPU, and costs a CPU nothing
+_PAUSE_STEPS = 20  # reading the loss stalls a GPU, and makes ranks wait for each other
 
 
 @dataclass
@@ -50,15 +52,20 @@ class Trainer:
 
     def __init__(self, config: Config, panel: Panel, ranks: Ranks) -> None:
         self.ranks, self.fingerprint = ranks, panel.fingerprint
+        config = ranks.from_main(lambda: with_network(config, panel))
         self.dataset = dataset = Dataset.of(panel, config, ranks.device)
         self.config = config = dataset.config
-        self.network = build_network(config, len(dataset.panel), panel.calendar.season).to(
-            ranks.device
+        self.network = starting_network(dataset, ranks)
+        self.prior = (
+            copy.deepcopy(self.network.state_dict()) if config.model.prior != "none" else {}
         )
-        warm_start(self.network, dataset)
-        self.sampling = Sampling.of(self.network, config)
+        self.endless = config.data.dataset == STREAM
+        self.sampling = replace(
+            Sampling.of(self.network, config), dtype=ranks.dtype(config.runtime.precision)
+        )
         self.plan = Plan.of(config, dataset.train, self.sampling)
-        batches = Passes(dataset.train, config.training)
+        training = config.training
+        batches = Stream(training.seed) if self.endless else Passes(dataset.train, training)
         self.stepper = Stepper(self.network, config, batches, self.plan.total_steps, ranks)
         self.progress = RunState()
         self.tally = LossTally(config.diffusion.steps, ranks.device)
@@ -77,8 +84,9 @@ class Trainer:
         """
         progress, device = self.progress, self.ranks.device
         end = min((progress.epoch + 1) * self.plan.epoch_steps, self.plan.total_steps)
-        pause_steps = 1 if device.type == "cpu" else _GPU_PAUSE_STEPS
-        with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
+        pause_steps = 1 if device.type == "cpu" and self.ranks.size == 1 else _PAUSE_STEPS
+        compiled = self.config.runtime.compile  # only then does dropout use the global generator
+        with torch.random.fork_rng([device] if device.type == "cuda" else [], enabled=compiled):
             while progress.step < end:
                 started = time.perf_counter()
                 for _ in range(min(pause_steps, end - progress.step)):
@@ -128,7 +136,10 @@ class Trainer:
             monitoring_seconds,
         )
         progress.history.append(report.summary())
-        progress.best_epoch = 1 + best_epoch(progress.history, objective)
+        # An endless stream cannot be overfitted, so its latest weights are its best.
+        progress.best_epoch = (
+            progress.epoch if self.endless else 1 + best_epoch(progress.history, objective)
+        )
         if progress.best_epoch == progress.epoch:
             self.best_weights = {k: v.clone() for k, v in self.network.state_dict().items()}
         progress.t_delta, progress.epoch_seconds = pilot.t_delta, 0.0
@@ -137,9 +148,16 @@ class Trainer:
 
     def finish(self) -> TrainedModel:
         """The best epoch's weights and t_δ, calibrated on validation data."""
-        dataset, panel = self.dataset, self.dataset.panel
+        dataset, panel, best = self.dataset, self.dataset.panel, self.progress.best
         self.network.load_state_dict(self.best_weights)
-        if (horizons := validation_spans(dataset).sum()) < FEW_HORIZONS:
+        t_delta, steps, share = int(best["t_delta"]), int(best["step"]), 1.0
+        if self.endless:
+            return TrainedModel.prior(self.config, self.network, t_delta, steps)
+        if self.prior:
+            share = mix_on_validation(
+                self.sampling, self.prior, self.best_weights, dataset.validation, self.ranks
+            )
+        elif (horizons := dataset.validation_spans.sum()) < FEW_HORIZONS:
             warn(
                 f"Validation holds only {horizons:.1f} horizons of data, so the intervals are "
                 "rough and have been widened. Give more history or a shorter horizon."
@@ -147,15 +165,15 @@ class Trainer:
         return TrainedModel(
             self.config,
             self.network,
-            int(self.progress.best["t_delta"]),
+            t_delta,
             calibrate(self.sampling, dataset, self.ranks),
             panel.names,
             panel.frequency,
             dataset.scaler,
-            np.array(
-                [panel.local_ticks(i)[end - 1] for i, end in enumerate(dataset.borders[:, 1])]
-            ),
+            panel.ticks_at(dataset.borders[:, 1] - 1),
             self.fingerprint,
+            steps,
+            share,
         )
 
     def state(self) -> tuple[dict[str, dict[str, Tensor]], dict[str, Any]]:

@@ -15,6 +15,7 @@ from distdiff.errors import DistdiffError, listing
 from distdiff.model.building import build_network
 from distdiff.training.folder import FREE_ON_RESUME
 from distdiff.training.plan import Plan
+from distdiff.training.recipe import with_network
 from distdiff.tuning.ledger import Cell, Definition
 from distdiff.tuning.request import TRIALS, Request
 from distdiff.tuning.space import Space
@@ -22,7 +23,7 @@ from distdiff.tuning.space import Space
 
 def _cell(base: Config, panel: Panel) -> Cell:
     """Fixing the number of validation rows here gives every trial the same ones."""
-    dataset = Dataset.of(panel, base, torch.device("cpu"))
+    dataset = Dataset.of(panel, with_network(base, panel), torch.device("cpu"))
     network = build_network(dataset.config, len(dataset.panel), panel.calendar.season)
     plan = Plan.of(dataset.config, dataset.train, Sampling.of(network, dataset.config))
     name = source_name(base)
@@ -42,6 +43,8 @@ def define(request: Request, space: Space) -> tuple[Definition, dict[str, Panel]
         name = source_name(base)
         if name not in panels:
             panels[name] = load_panel(base)
+        if base.model.prior == "auto" and any(key.startswith("model.") for key in space.entries):
+            base = changed(base, {"model.prior": "none"})  # a prior's network is fixed
         cells.append(_cell(base, panels[name]))
     if request.seeds and not cells[0].base.data.test_fraction:
         raise DistdiffError("--seeds scores on the test split, but data.test_fraction is 0.")

@@ -4,6 +4,7 @@ Everything else in the folder is derived from it, and it is all that `--resume` 
 """
 
 import json
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -12,6 +13,8 @@ from typing import Any, Literal, Self
 from pydantic import BaseModel, ValidationError
 
 from distdiff.config import Config, changed
+from distdiff.config.loading import stored_config
+from distdiff.config.migrations import migrated
 from distdiff.errors import DistdiffError
 from distdiff.storage import read_stamped, stamped, write_atomically, write_json
 from distdiff.training.selection import best_epoch
@@ -21,6 +24,7 @@ DEFINITION, TRIALS = "search.json", "trials"
 Status = Literal[
     "running", "interrupted", "completed", "pruned", "failed", "diverged", "out_of_memory"
 ]
+RETRIES = 1  # of a trial whose worker, node or device is lost
 FAILURES: tuple[Status, ...] = ("failed", "diverged", "out_of_memory")
 
 
@@ -61,7 +65,7 @@ class Trial(BaseModel):
     status: Status = "running"
     reason: str = ""
     losses: int = 0
-    """How often a worker or node died under it."""
+    """How often a worker or node died under it, or its device failed."""
     history: list[dict[str, float]] = []
     test: dict[str, Any] | None = None
     core_seconds: float = 0.0
@@ -69,6 +73,20 @@ class Trial(BaseModel):
     @property
     def ended(self) -> bool:
         return self.status not in ("running", "interrupted")
+
+    @property
+    def lost(self) -> bool:
+        """Given up after faults of the machine, so that it says nothing of its settings."""
+        return self.status == "failed" and self.losses > RETRIES
+
+
+def _migrated(record: dict[str, Any]) -> dict[str, Any]:
+    version = record["format_version"]
+    with suppress(KeyError, TypeError):  # validation names what is damaged
+        record["settings"] = migrated(record["settings"], version)
+        for cell in record["cells"]:
+            cell["base"] = stored_config(cell["base"], version)
+    return record
 
 
 @dataclass
@@ -81,7 +99,7 @@ class Ledger:
     def open(cls, folder: Path) -> Self:
         path = folder / DEFINITION
         try:
-            definition = Definition.model_validate(read_stamped("search", path))
+            definition = Definition.model_validate(_migrated(read_stamped("search", path)))
             trials = []
             for path in sorted((folder / TRIALS).glob("[0-9]*.json")):
                 trials.append(Trial.model_validate_json(path.read_bytes()))

@@ -11,7 +11,8 @@ from typing import Any
 import optuna
 from optuna.trial import TrialState
 
-from distdiff.config.loading import Settings, settings_of
+from distdiff.config.loading import settings_of
+from distdiff.config.migrations import Settings
 from distdiff.runtime.keyed import derive
 from distdiff.tuning.ledger import Cell, Ledger, Trial
 from distdiff.tuning.space import Dimension
@@ -29,7 +30,7 @@ class Proposer:
         self.study = optuna.create_study(study_name=cell.name, direction="minimize", pruner=pruner)
         self._open: dict[int, optuna.Trial] = {}
         for trial in ledger.searched(cell):
-            if trial.ended:
+            if trial.ended and not trial.lost:
                 self.begin(trial)
                 for epochs in range(1, len(trial.history) + 1):
                     self.should_stop(trial, epochs)

@@ -10,12 +10,11 @@ from torch.utils.tensorboard import SummaryWriter
 from distdiff.config.loading import settings_of
 from distdiff.errors import DistdiffError
 from distdiff.training.board import log_figures, log_scalars
-from distdiff.tuning.ledger import Ledger, Trial
+from distdiff.tuning.ledger import RETRIES, Ledger, Trial
 from distdiff.tuning.outcome import Outcome
 from distdiff.tuning.scheduler import Scheduler
 from distdiff.tuning.table import write_tables
 
-_RETRIES = 1
 Listener = Callable[[Ledger, Trial | None], None]  # with the trial that has just ended, if any
 
 
@@ -71,8 +70,15 @@ class Recorder:
         """A worker or node died. That may be chance, or the trial's own doing if it recurs."""
         trial.losses += 1
         self.record(
-            trial, Outcome("failed" if trial.losses > _RETRIES else "interrupted", reason=reason)
+            trial, Outcome("failed" if trial.losses > RETRIES else "interrupted", reason=reason)
         )
+
+    def acquit(self, trial: Trial) -> None:
+        """One of its losses has turned out to be a broken slot's doing."""
+        if trial.lost:
+            trial.status = "interrupted"
+        trial.losses -= 1
+        self.ledger.save(trial)
 
     def _log_hparams(self, board: SummaryWriter, trial: Trial) -> None:
         ledger, cell = self.ledger, self.ledger.cells[trial.cell]

@@ -8,7 +8,8 @@ from typing import Literal, Self
 
 from distdiff.config import Config, build_config, changed
 from distdiff.config.catalogue import DEMO, benchmarks, dataset_name
-from distdiff.config.loading import SOURCE_KEYS, Settings
+from distdiff.config.loading import SOURCE_KEYS
+from distdiff.config.migrations import Settings
 from distdiff.errors import DistdiffError
 from distdiff.tuning.ledger import Definition
 from distdiff.tuning.space import Space

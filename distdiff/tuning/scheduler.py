@@ -4,9 +4,12 @@ import math
 import time
 
 from distdiff.config import build_config
-from distdiff.config.loading import Settings, settings_of
+from distdiff.config.loading import settings_of
+from distdiff.config.migrations import Settings
 from distdiff.tuning.ledger import Cell, Ledger, Trial
 from distdiff.tuning.proposer import Proposer
+
+_SPARES = 4
 
 
 def paper_settings(ledger: Ledger, cell: Cell) -> Settings:
@@ -48,7 +51,9 @@ class Scheduler:
         return [t for t in self.ledger.trials if t.status == "interrupted" and t.origin != "final"]
 
     def _room(self, cell: Cell) -> int:
-        return self.ledger.definition.trials - len(self.ledger.searched(cell))
+        """A lost trial is replaced, unless so many are lost that the space must be at fault."""
+        wanted, trials = self.ledger.definition.trials, self.ledger.searched(cell)
+        return wanted - len(trials) + min(sum(trial.lost for trial in trials), max(wanted, _SPARES))
 
     def _unfilled(self) -> list[Cell]:
         return [cell for cell in self.ledger.cells.values() if self._room(cell) > 0]

@@ -8,7 +8,8 @@ from pydantic import ValidationError, model_validator
 
 from distdiff.config import Config, changed
 from distdiff.config.files import named_or_own, read_yaml
-from distdiff.config.loading import Settings, check_key, settings_of
+from distdiff.config.loading import check_key, settings_of
+from distdiff.config.migrations import Settings
 from distdiff.config.schema import Section
 from distdiff.errors import DistdiffError
 

@@ -3,11 +3,12 @@
 from pathlib import Path
 
 from distdiff.config import Config
-from distdiff.config.catalogue import DEMO
+from distdiff.config.catalogue import DEMO, STREAM
 from distdiff.data.panel import Panel
 from distdiff.data.reading import read_panel
 from distdiff.data.sources.benchmarks import load_benchmark
 from distdiff.data.sources.demo import synthetic_panel
+from distdiff.data.sources.stream import stream_sample
 from distdiff.errors import DistdiffError, warn
 
 
@@ -16,6 +17,8 @@ def load_panel(config: Config) -> Panel:
         panel = read_panel(Path(config.data.path), config.reading)
     elif config.data.dataset == DEMO:
         panel = synthetic_panel()
+    elif config.data.dataset == STREAM:
+        panel = stream_sample()
     elif config.data.dataset:
         panel = load_benchmark(config.data.dataset)
     else:

@@ -8,13 +8,9 @@ import numpy as np
 import pandas as pd
 import pooch
 
-from distdiff.config.catalogue import Benchmark, benchmarks, download_base
+from distdiff.config.catalogue import Benchmark, benchmarks, data_folder, download_base
 from distdiff.data.panel import Panel
 from distdiff.errors import DistdiffError
-
-
-def data_folder() -> Path:
-    return Path(os.environ.get("DISTDIFF_DATA") or pooch.os_cache("distdiff")).expanduser()
 
 
 def _download(benchmark: Benchmark, path: Path) -> None:

@@ -1,5 +1,6 @@
 """A trial as Ray Tune sees it: one step is one epoch, on one worker or a group of them."""
 
+from dataclasses import replace
 from typing import Any
 
 import ray
@@ -21,9 +22,22 @@ def placement(resources: Resources) -> tune.PlacementGroupFactory:
     return tune.PlacementGroupFactory(coordinator + [resources.bundle] * resources.workers)
 
 
-class _Rank(Worker):
+def _where() -> tuple[str, list[str]]:
+    """This process's node, and the GPUs that Ray gave it."""
+    return ray.get_runtime_context().get_node_id(), [str(gpu) for gpu in ray.get_gpu_ids()]
+
+
+class _RayWorker(Worker):
+    def where(self) -> tuple[str, list[str]]:
+        return _where()
+
     def listen_here(self) -> tuple[str, int]:
         return self.listen(ray.util.get_node_ip_address())
+
+    def epoch(self, *arguments: Any, **options: Any) -> Outcome:
+        (node, gpus), host = _where(), ray.util.get_node_ip_address()
+        slot = f"Node {node[:8]} at {host}" + "".join(f", GPU {gpu}" for gpu in gpus)
+        return replace(super().epoch(*arguments, **options), slot=slot)
 
 
 class _Group:
@@ -33,17 +47,20 @@ class _Group:
         group, size = ray.util.get_current_placement_group(), resources.workers
         assert group is not None
         self.actors: list[Any] = [
-            ray.remote(_Rank)
+            ray.remote(_RayWorker)
             .options(
                 num_cpus=resources.cpus,
                 num_gpus=resources.gpus,
                 scheduling_strategy=PlacementGroupSchedulingStrategy(group, rank),
             )
-            .remote(resources.cpus, gpu=bool(resources.gpus))
+            .remote(resources)
             for rank in range(size)
         ]
         meeting = ray.get(self.actors[0].listen_here.remote(), timeout=max(seconds, 120))
-        joins = [a.join.remote(*meeting, rank, size, seconds) for rank, a in enumerate(self.actors)]
+        places = ray.get([actor.where.remote() for actor in self.actors], timeout=max(seconds, 120))
+        joins = [
+            a.join.remote(*meeting, rank, places, seconds) for rank, a in enumerate(self.actors)
+        ]
         ray.get(joins, timeout=max(seconds, 120))
 
     def epoch(self, *arguments: Any, **options: bool) -> Outcome:
@@ -70,22 +87,29 @@ class TrialSteps(tune.Trainable):
         self.resources: Resources = shared["resources"]
         self.worker: Worker | None = None
         self.group: _Group | None = None
+        self.poisoned = False
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
         return True
 
     def step(self) -> dict[str, Any]:
-        config = Config.model_validate_json(self.config["config"])
+        if self.poisoned:
+            raise RuntimeError("After an error of its device, only a new process can use it.")
+        outcome = self._epoch(Config.model_validate_json(self.config["config"]))
+        self.poisoned = outcome.device_fault
+        return {"outcome": outcome}
+
+    def _epoch(self, config: Config) -> Outcome:
         panel, resources = self.panels[self.config["dataset"]], self.resources
         options = {"first": self.iteration == 0, "test": self.config["test"]}
         if resources.workers == 1:
-            self.worker = self.worker or Worker(resources.cpus, gpu=bool(resources.gpus))
-            return {"outcome": self.worker.epoch(config, ray.get(panel), **options)}
+            self.worker = self.worker or _RayWorker(resources)
+            return self.worker.epoch(config, ray.get(panel), **options)
         self.group = self.group or _Group(resources, config.runtime.timeout_seconds)
         outcome = self.group.epoch(config, panel, **options)
         if outcome.status in FAILURES:
             self.cleanup()
-        return {"outcome": outcome}
+        return outcome
 
     def cleanup(self) -> None:
         if self.group:

@@ -10,8 +10,10 @@ from ray.tune.schedulers import FIFOScheduler
 from ray.tune.search import Searcher
 
 from distdiff.data.panel import Panel
+from distdiff.errors import SearchFailedError
 from distdiff.runtime.resources import Resources
 from distdiff.runtime.signals import StopRequest
+from distdiff.tuning.execution.slots import Slots
 from distdiff.tuning.execution.trainable import TrialSteps, placement
 from distdiff.tuning.ledger import Trial
 from distdiff.tuning.outcome import Outcome
@@ -19,13 +21,13 @@ from distdiff.tuning.recorder import Recorder
 
 
 class _TuneSearcher(Searcher):
-    def __init__(self, recorder: Recorder, resources: Resources, trials: dict[str, Trial]) -> None:
+    def __init__(self, slots: Slots, trials: dict[str, Trial]) -> None:
         super().__init__()
-        self.recorder, self.resources, self.trials = recorder, resources, trials
+        self.recorder, self.slots, self.trials = slots.recorder, slots, trials
 
     def suggest(self, trial_id: str) -> Any:
-        # Counting the slots anew follows nodes as they come and go; with none, one trial waits.
-        if started := self.recorder.start(max(1, self.resources.slots())):
+        # Without any slot, one trial waits for a node to come.
+        if started := self.recorder.start(max(1, self.slots.usable)):
             self.trials[trial_id], config = started
             return config
         return Searcher.FINISHED if self.recorder.scheduler.done else None
@@ -38,18 +40,28 @@ class _TuneSearcher(Searcher):
 
 
 class _TuneScheduler(FIFOScheduler):
-    def __init__(self, recorder: Recorder, trials: dict[str, Trial]) -> None:
+    def __init__(self, slots: Slots, trials: dict[str, Trial]) -> None:
         super().__init__()
-        self.recorder, self.trials = recorder, trials
+        self.recorder, self.slots, self.trials = slots.recorder, slots, trials
+
+    def choose_trial_to_run(self, tune_controller: Any) -> Any:
+        """The newest. Tune gives it a freed worker, and would drop an older one's own."""
+        waiting = (t for t in reversed(tune_controller.get_trials()) if t.status == t.PENDING)
+        return next(waiting, None)
 
     def on_trial_result(self, tune_controller: Any, trial: Any, result: dict) -> str:
-        ours = self.trials[trial.trial_id]
-        self.recorder.record(ours, result["outcome"])
+        ours, outcome = self.trials[trial.trial_id], result["outcome"]
+        if outcome.device_fault:
+            del self.trials[trial.trial_id]
+            # Left idle, the worker holds a retired slot. Stepped again, it ends and is replaced.
+            return self.NOOP if self.slots.failed(ours, outcome) else self.CONTINUE
+        self.slots.worked(outcome.slot)
+        self.recorder.record(ours, outcome)
         return self.CONTINUE if ours.status == "running" else self.STOP
 
     def on_trial_error(self, tune_controller: Any, trial: Any) -> None:
-        ours, error = self.trials[trial.trial_id], str(trial.get_error() or "")
-        if ours.status != "running":
+        ours, error = self.trials.pop(trial.trial_id, None), str(trial.get_error() or "")
+        if ours is None or ours.status != "running":
             return
         if "OutOfMemoryError" in error:
             reason = "Ray ended a worker because its node ran low on memory."
@@ -60,8 +72,8 @@ class _TuneScheduler(FIFOScheduler):
 
 
 class _Stopper(tune.Stopper):
-    def __init__(self, recorder: Recorder, stop: StopRequest) -> None:
-        self.recorder, self.stop = recorder, stop
+    def __init__(self, slots: Slots, stop: StopRequest) -> None:
+        self.slots, self.stop = slots, stop
 
     def __call__(self, trial_id: str, result: dict) -> bool:
         return False
@@ -71,7 +83,9 @@ class _Stopper(tune.Stopper):
         return {}
 
     def stop_all(self) -> bool:
-        return bool(self.stop.signal_number) or self.recorder.scheduler.out_of_time
+        slots, scheduler = self.slots, self.slots.recorder.scheduler
+        only_idlers_left = bool(slots.retired) and (scheduler.done or slots.all_broken)
+        return bool(self.stop.signal_number) or scheduler.out_of_time or only_idlers_left
 
 
 def share(panels: Mapping[str, Panel]) -> dict[str, ray.ObjectRef]:
@@ -84,13 +98,14 @@ def run_trials(
 ) -> None:
     """Until the scheduler is done, its time is up or a signal comes."""
     trials: dict[str, Trial] = {}
+    slots = Slots(recorder, resources)
     try:
         with tempfile.TemporaryDirectory() as scratch:
             tune.run(
                 tune.with_parameters(TrialSteps, panels=dict(panels), resources=resources),
-                search_alg=_TuneSearcher(recorder, resources, trials),
-                scheduler=_TuneScheduler(recorder, trials),
-                stop=_Stopper(recorder, stop),
+                search_alg=_TuneSearcher(slots, trials),
+                scheduler=_TuneScheduler(slots, trials),
+                stop=_Stopper(slots, stop),
                 resources_per_trial=placement(resources),
                 num_samples=-1,
                 reuse_actors=True,
@@ -103,3 +118,9 @@ def run_trials(
         for trial in trials.values():
             if trial.status == "running":
                 recorder.record(trial, Outcome("interrupted", reason="The search was stopped."))
+
+    if slots.all_broken:
+        raise SearchFailedError(
+            f"Every slot is broken. Mend them, then continue with --resume --out "
+            f"{recorder.ledger.folder}. The last error: {[*slots.retired.values()][-1]}"
+        )

@@ -2,25 +2,52 @@
 
 import os
 import socket
+from collections.abc import Sequence
 from datetime import timedelta
 
+import torch
 from torch import distributed
 
-from distdiff.config import Config
+from distdiff.config import Config, changed
 from distdiff.data.panel import Panel
 from distdiff.evaluation.held_out import score_test_split
-from distdiff.runtime.hardware import prepare_process
+from distdiff.runtime.cluster import loopback_interface
+from distdiff.runtime.hardware import GPU_MEMORY_MB
 from distdiff.runtime.ranks import Ranks
+from distdiff.runtime.resources import Resources
+from distdiff.runtime.threads import prepare_process
 from distdiff.training.trainer import Trainer
 from distdiff.tuning.outcome import Outcome
+
+Places = Sequence[tuple[str, list[str]]]  # each rank's node and GPUs
+
+
+def rank_environment(rank: int, places: Places) -> dict[str, str]:
+    """Ray shows a worker only its own GPU, but NCCL's fast transports need its neighbours' too."""
+    neighbours = [other for other, (node, _) in enumerate(places) if node == places[rank][0]]
+    gpus = [gpu for other in neighbours for gpu in places[other][1]]
+    return {
+        "RANK": str(rank),
+        "WORLD_SIZE": str(len(places)),
+        "LOCAL_RANK": str(neighbours.index(rank)),
+        "LOCAL_WORLD_SIZE": str(len(neighbours)),
+        **({"CUDA_VISIBLE_DEVICES": ",".join(gpus)} if gpus else {}),
+    }
+
+
+def within_share(config: Config, gpus: float | None) -> Config:
+    """A fraction of a GPU gets that fraction of the working memory."""
+    if not gpus or config.runtime.memory_mb:
+        return config
+    return changed(config, {"runtime.memory_mb": max(1, int(GPU_MEMORY_MB * gpus))})
 
 
 class Worker:
     """Outlives a trial, so that the next one pays for neither imports nor a process group."""
 
-    def __init__(self, threads: int, *, gpu: bool) -> None:
-        prepare_process(threads, gpu=gpu)
-        self.backend = "nccl" if gpu else "gloo"
+    def __init__(self, resources: Resources) -> None:
+        prepare_process(resources.cpus, gpu=bool(resources.gpus))
+        self.gpus = resources.gpus
         self.listener: socket.socket | None = None
         self.trainer: Trainer | None = None
 
@@ -30,28 +57,36 @@ class Worker:
         self.listener = socket.create_server((host, 0), family=family)
         return host, self.listener.getsockname()[1]
 
-    def join(self, host: str, port: int, rank: int, size: int, seconds: float) -> None:
-        # Ray shows each worker only its own GPU, so each is local rank 0.
-        place = {"RANK": rank, "WORLD_SIZE": size, "LOCAL_RANK": 0, "LOCAL_WORLD_SIZE": 1}
-        place |= {"MASTER_PORT": port}
-        os.environ.update({name: str(value) for name, value in place.items()}, MASTER_ADDR=host)
+    def join(self, host: str, port: int, rank: int, places: Places, seconds: float) -> None:
+        size = len(places)
+        os.environ.update(rank_environment(rank, places), MASTER_ADDR=host, MASTER_PORT=str(port))
         if host.startswith("127."):
-            os.environ.update(GLOO_SOCKET_IFNAME="lo", NCCL_SOCKET_IFNAME="lo")
+            name = loopback_interface()
+            os.environ.update(GLOO_SOCKET_IFNAME=name, NCCL_SOCKET_IFNAME=name)
         timeout, own = timedelta(seconds=seconds), self.listener.detach() if self.listener else None
         store = distributed.TCPStore(host, port, size, rank == 0, timeout, master_listen_fd=own)
         distributed.init_process_group(
-            self.backend, timeout=timeout, world_size=size, rank=rank, store=store
+            "nccl" if self.gpus else "gloo",
+            timeout=timeout,
+            world_size=size,
+            rank=rank,
+            store=store,
         )
 
     def epoch(self, config: Config, panel: Panel, *, first: bool, test: bool) -> Outcome:
         try:
             if first or self.trainer is None:
                 self.trainer = None  # free the last trial's memory first
-                self.trainer = Trainer(config, panel, Ranks(config.runtime))
+                torch.cuda.empty_cache()
+                self.trainer = Trainer(
+                    within_share(config, self.gpus), panel, Ranks(config.runtime)
+                )
             trainer = self.trainer
             report, scores = trainer.run_epoch(), None
             if trainer.finished and test:
-                scores = score_test_split(trainer.finish(), trainer.dataset, config, trainer.ranks)
+                scores = score_test_split(
+                    trainer.finish(), trainer.dataset, trainer.config, trainer.ranks
+                )
             return Outcome("completed" if trainer.finished else "running", report, scores)
         except Exception as error:  # whatever it is, it ends this trial and not the search
             self.trainer = None

@@ -1,0 +1,34 @@
+# What `distdiff pretrain` runs unless told otherwise: the recipe of the shipped prior.
+data:  # training draws every frequency; these sizes are of the monthly series that validate it
+  dataset: stream
+  horizon: 24
+  context: 96
+  test_fraction: 0
+  guard: false
+model:
+  prior: none
+  network: prior
+  width: 64
+  feedforward: 256
+  encoder_layers: 3
+  decoder_layers: 1
+  dropout: 0
+diffusion:
+  p: 0.5  # paths come from the full process, so the low steps matter as much
+pilot:
+  windows: 32
+  samples: 16
+training:
+  epochs: 12
+  steps_per_epoch: 2000
+  batch_size: 128
+  learning_rate: 0.002
+  warmup_steps: 100
+  weight_decay: 0.01
+  clip_norm: 1
+  averaging: 0.998
+  lead_decay: 0
+  validation_rows: 4000
+  refit: false
+runtime:
+  precision: float32

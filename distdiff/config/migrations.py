@@ -1,0 +1,31 @@
+"""What files of older formats mean by the settings that they lack."""
+
+from collections.abc import Mapping
+from typing import Any
+
+Settings = dict[str, Any]
+
+ADDED_AFTER: dict[int, Settings] = {
+    1: {
+        "data.longest_context": 192,
+        "data.seasons": None,
+        "data.split": "lengths",
+        "data.follow_clock": False,
+        "data.guard": False,
+        "model.prior": "none",
+        "model.network": "patch",
+        "training.clip_norm": None,
+        "training.refit": False,
+        "evaluation.mean": "centre",
+    },
+}
+"""For each format version, the value that it implied for every key that came later."""
+
+
+def migrated(settings: Mapping[str, Any], version: int) -> Settings:
+    """Flat settings of that version, in today's terms."""
+    implied: Settings = {}
+    for older in sorted(ADDED_AFTER, reverse=True):
+        if older >= version:
+            implied |= ADDED_AFTER[older]
+    return implied | dict(settings)

@@ -1,0 +1,87 @@
+"""A standardised panel as tensors."""
+
+import hashlib
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from distdiff.config.schema import DataConfig
+from distdiff.data.calendar import microseconds
+from distdiff.data.panel import Panel
+from distdiff.data.scaling import Scaler
+
+_PROBE = 15 * 60 * 10**6  # microseconds; clocks change on a quarter of an hour
+
+
+def _name_key(name: str) -> int:
+    return int.from_bytes(hashlib.blake2b(name.encode(), digest_size=7).digest())
+
+
+class LocalClock(NamedTuple):
+    """The ticks of a zone's clock along series that step in elapsed time, all in microseconds."""
+
+    starts: Tensor
+    size: int
+    changes: Tensor  # when the offset from UTC changes
+    offsets: Tensor  # before the first change, and after each
+
+    @classmethod
+    def of(cls, panel: Panel, ahead: int, device: torch.device) -> "LocalClock":
+        starts, size = microseconds(panel.starts), panel.calendar.size
+        end = (starts + (panel.lengths + ahead) * size).max()
+        probes = np.arange(starts.min() // _PROBE, end // _PROBE + 1) * _PROBE
+        local = pd.to_datetime(probes, unit="us", utc=True).tz_convert(panel.starts.tz)
+        offsets = microseconds(local.tz_localize(None)) - probes
+        turns = np.flatnonzero(np.diff(offsets)) + 1
+        parts = starts, probes[turns], offsets[np.append(0, turns)]
+        first, changes, after = (torch.tensor(part, device=device) for part in parts)
+        return cls(first, size, changes, after)
+
+    def ticks(self, series: Tensor, positions: Tensor) -> Tensor:
+        instants = self.starts[series, None] + positions * self.size
+        offsets = self.offsets[torch.searchsorted(self.changes, instants, right=True)]
+        return (instants + offsets) // self.size
+
+
+@dataclass(frozen=True, eq=False)
+class DevicePanel:
+    data: DataConfig
+    values: Tensor
+    offsets: Tensor
+    identities: Tensor
+    clocks: Tensor
+    keys: Tensor
+    zeros: Tensor
+    local: LocalClock | None
+    seasons: tuple[float, ...]
+
+    @classmethod
+    def of(
+        cls,
+        panel: Panel,
+        scaler: Scaler,
+        identities: np.ndarray,
+        data: DataConfig,
+        device: torch.device,
+    ) -> "DevicePanel":
+        keys = np.array([_name_key(name) for name in panel.names])
+        parts = panel.offsets, identities, panel.clocks, keys, scaler.zero
+        values = torch.as_tensor(scaler.standardise(panel), device=device)
+        offsets, numbers, clocks, names, zeros = (torch.tensor(a, device=device) for a in parts)
+        local = LocalClock.of(panel, data.horizon, device) if panel.zoned else None
+        seasons = panel.calendar.seasons if data.seasons is None else data.seasons
+        return cls(data, values, offsets, numbers, clocks, names, zeros, local, seasons)
+
+    def clock(self, series: Tensor, origin: Tensor, leads: Tensor) -> tuple[Tensor, Tensor]:
+        """The local clock's tick at each origin, and the ticks from there to each of the leads."""
+        even = leads.expand(len(series), -1)
+        if self.local is None:
+            return self.clocks[series] + origin, even
+        if not self.data.follow_clock:
+            return self.local.ticks(series, origin[:, None] - 1)[:, 0] + 1, even
+        first = self.local.ticks(series, origin[:, None])
+        return first[:, 0], self.local.ticks(series, origin[:, None] + leads) - first

@@ -1,0 +1,66 @@
+"""Forecasts of any length from a network that forecasts a fixed number of steps."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from distdiff.data.batch import Batch
+from distdiff.forecasting.marginals import Forecast, from_samples
+from distdiff.forecasting.samplers import Predictor
+
+
+def stretch(batch: Batch, context: Tensor, start: int, steps: int) -> Batch:
+    """The forecast of `steps` leads from lead `start` on, given the context up to there."""
+    history, length = batch.history, context.shape[1]
+    origin = batch.context.shape[1] + start
+    ticks = history.steps[:, origin - length : origin + steps]
+    moved = ticks[:, length]
+    history = history._replace(
+        context=context, clock=history.clock + moved, steps=ticks - moved[:, None]
+    )
+    return batch._replace(
+        history=history, target=batch.target[:, start : start + steps], key=batch.key + moved
+    )
+
+
+def rolled_paths(
+    predictor: Predictor, batch: Batch, sampler: str, samples: int, steps: int
+) -> Tensor:
+    """[rows, samples, horizon] paths, `steps` at a time. Each continues from its own past."""
+    length = batch.context.shape[1]
+    first = stretch(batch, batch.context, 0, steps)
+    paths = predictor.paths(first, sampler, samples)
+    copies = batch.map(lambda part: part.repeat_interleave(samples, 0))
+    copies = copies._replace(
+        key=copies.key ^ torch.arange(samples, device=paths.device).repeat(len(paths)) << 56
+    )
+    for start in range(steps, batch.history.horizon, steps):
+        context = torch.cat([copies.context, paths.flatten(0, 1)], dim=1)[:, -length:]
+        following = stretch(copies, context, start, steps)
+        if sampler == "calibrated":
+            scores = predictor.scores(first._replace(key=first.key + start), samples)
+            drawn = predictor.at(following, scores.flatten(0, 1)[:, None])
+        else:
+            drawn = predictor.paths(following, sampler, 1)
+        paths = torch.cat([paths, drawn.view(len(paths), samples, steps)], dim=2)
+    return paths
+
+
+def rolled_forecast(
+    predictor: Predictor,
+    batch: Batch,
+    sampler: str,
+    samples: int,
+    levels: Sequence[float],
+    steps: int,
+) -> Forecast:
+    """The first `steps` leads are as without the rest, which are read off the paths."""
+    first = predictor.forecast(stretch(batch, batch.context, 0, steps), sampler, samples, levels)
+    rest = from_samples(
+        rolled_paths(predictor, batch, sampler, samples, steps)[..., steps:], levels
+    )
+    mean, members, quantiles = (
+        torch.cat(pair, dim=1) for pair in zip(first[:3], rest[:3], strict=True)
+    )
+    return Forecast(mean, members, quantiles)

@@ -1,0 +1,45 @@
+"""Dropout that is cheap on a CPU, and leaves the process's random state alone."""
+
+from functools import lru_cache
+
+import torch
+from torch import Tensor, nn
+
+_MASK_OFFSETS = 2**20
+
+
+@lru_cache(maxsize=8)
+def _mask_pool(p: float, size: int, dtype: torch.dtype) -> Tensor:
+    draws = torch.rand(size + _MASK_OFFSETS, generator=torch.Generator().manual_seed(0))
+    return ((draws >= p) / (1 - p)).to(dtype)
+
+
+class Dropout(nn.Dropout):
+    """On a CPU, each mask is cut from one long random mask at a random offset.
+
+    Drawing a number per element would take a third of a CPU training step.
+    """
+
+    generator: torch.Generator | None = None
+
+    def forward(self, x: Tensor) -> Tensor:
+        if not self.training or self.p == 0:
+            return x
+        if torch.compiler.is_compiling() or x.is_meta:
+            return super().forward(x)
+        if not x.is_cpu:
+            return x * torch.empty_like(x).bernoulli_(1 - self.p, generator=self.generator).div_(
+                1 - self.p
+            )
+        pool = _mask_pool(self.p, 2 ** x.numel().bit_length(), x.dtype)
+        offset = int(torch.randint(_MASK_OFFSETS, (), generator=self.generator))
+        return x * pool[offset : offset + x.numel()].view(x.shape)
+
+
+def own_generator(network: nn.Module, device: torch.device) -> torch.Generator:
+    """Give the network's dropout a generator that no other thread draws from."""
+    generator = torch.Generator(device if device.type == "cuda" else "cpu")
+    for module in network.modules():
+        if isinstance(module, Dropout):
+            module.generator = generator
+    return generator

@@ -1,0 +1,109 @@
+"""CPU threads, and the state of a process that distdiff owns or is a guest in."""
+
+import ctypes
+import math
+import os
+import platform
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+
+import psutil
+import torch
+
+
+def usable_cores() -> int:
+    """Physical cores, within this process's affinity and its container's quota."""
+    limits = [psutil.cpu_count(logical=False) or os.cpu_count() or 1]
+    if hasattr(os, "sched_getaffinity"):
+        limits.append(len(os.sched_getaffinity(0)))
+    with suppress(OSError, ValueError):
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        limits.append(math.ceil(int(quota) / int(period)))
+    return min(limits)
+
+
+def _keep_freed_memory() -> None:
+    """Stop glibc handing each step's tensors back to the kernel, only to fault them in again."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3
+        ctypes.CDLL(None).mallopt(mmap_threshold, 32 * 2**20)
+        ctypes.CDLL(None).mallopt(trim_threshold, 512 * 2**20)
+
+
+@cache
+def _spin_briefly() -> None:
+    """Keep OpenMP's waiting threads from spinning on cores that other programs need.
+
+    OMP_WAIT_POLICY is read when torch is imported, which is often before distdiff is. But GNU's
+    runtime also stops spinning once it manages more threads than there are cores, so a helper
+    starts that many and leaves them asleep.
+    """
+    library = Path(torch.__file__).parent / "lib" / "libgomp.so.1"
+    if {"OMP_WAIT_POLICY", "GOMP_SPINCOUNT"} & set(os.environ) or not library.exists():
+        return
+    gomp, started = ctypes.CDLL(str(library)), threading.Event()
+
+    def hold_a_team() -> None:
+        try:
+            gomp.GOMP_parallel(gomp.omp_get_thread_num, None, gomp.omp_get_num_procs() + 1, 0)
+        finally:
+            started.set()
+        threading.Event().wait()
+
+    threading.Thread(target=hold_a_team, name="distdiff-idle", daemon=True).start()
+    started.wait()
+
+
+class _Guests:
+    """Library calls under way. The first sets torch's default type, and the last restores it."""
+
+    lock, count, host_dtype = threading.Lock(), 0, torch.float32
+
+
+@contextmanager
+def as_guest(threads: int | None) -> Iterator[None]:
+    """For library calls, which work in any state of their host and leave it as they found it."""
+    before = torch.get_num_threads()
+    if (threads or before) > 1:
+        _spin_briefly()
+    with _Guests.lock:
+        if not _Guests.count:
+            _Guests.host_dtype = torch.get_default_dtype()
+            torch.set_default_dtype(torch.float32)
+        _Guests.count += 1
+    if threads:
+        torch.set_num_threads(threads)
+    try:
+        with torch.inference_mode(False), torch.enable_grad():
+            yield
+    finally:
+        if threads:
+            torch.set_num_threads(before)
+        with _Guests.lock:
+            _Guests.count -= 1
+            if not _Guests.count:
+                torch.set_default_dtype(_Guests.host_dtype)
+
+
+def tune_process(threads: int | None) -> None:
+    """For processes that distdiff owns."""
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    # Launchers set OMP_NUM_THREADS=1 by themselves, which says nothing of the user's wishes.
+    launched = "ACCELERATE_MIXED_PRECISION" in os.environ or "LOCAL_RANK" in os.environ
+    if threads is None and asked.isdigit() and int(asked) > launched:
+        threads = int(asked)
+    neighbours = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+    torch.set_num_threads(threads or max(1, usable_cores() // neighbours))
+    if torch.get_num_threads() > 1:
+        _spin_briefly()
+    _keep_freed_memory()
+
+
+def prepare_process(threads: int, *, gpu: bool) -> None:
+    for name in ("RANK", "WORLD_SIZE", "LOCAL_RANK", "LOCAL_WORLD_SIZE", "MASTER_ADDR"):
+        os.environ.pop(name, None)  # a scheduler's, inherited through Ray
+    os.environ["ACCELERATE_USE_CPU"] = str(not gpu)
+    tune_process(threads)
