@@ -75,7 +75,8 @@ _FLAGS = {
     **{
         f"reading.{key}": key for key in ("date_order", "aggregate", "fill", "layout", "header_row")
     },
-    **{"reading.time_format": "time_format", "reading.targets": "target"},
+    **{f"reading.{key}": key for key in ("time_format", "known", "observed", "static")},
+    "reading.targets": "target",
 }
 
 
@@ -88,7 +89,7 @@ def option(key: str, value: object = None) -> str:
     """A setting as this user would give it: a flag, or an argument in Python."""
     name = key.rpartition(".")[2]
     if not ON_COMMAND_LINE.get():
-        return name if value is None else f"{name}={value!r}"
+        return f"{name}=..." if value is None else f"{name}={value!r}"
     flag = f"--{_FLAGS[key].replace('_', '-')} " if key in _FLAGS else f"--set {key}="
     if value is None:
         return flag.strip() + "..." * (key not in _FLAGS)

@@ -10,9 +10,18 @@ from distdiff.cli import options as flag
 from distdiff.config import Config, changed
 from distdiff.config.migrations import Settings
 from distdiff.display.terminal import grid, out
-from distdiff.errors import warn
+from distdiff.errors import listing, option, warn
 
 _LISTED_SERIES = 20
+_CHOICES = {
+    "header_row": "Header row",
+    "layout": "Layout",
+    "time_column": "Time",
+    "time_format": "Its format",
+    "id_column": "Keys",
+    "targets": "Targets",
+    "frequency": "Calendar",
+}
 
 
 @flag.with_reading
@@ -23,7 +32,7 @@ def inspect(
     *,
     reading: Settings,
 ) -> None:
-    """Show how a file is read: its frequency, its series and anything doubtful."""
+    """Show how a file is read: each guess with its flag, the series, and anything doubtful."""
     options = changed(Config(), reading | flag.assigned(assignments, ("reading.",))).reading
 
     from distdiff.data.reading import read_panel
@@ -44,7 +53,11 @@ def inspect(
         ]
         for one in series[:_LISTED_SERIES]
     ]
-    out.print(f"{len(series):,} series, frequency {report['frequency'] or 'none (counted rows)'}")
+    out.print(f"{len(series):,} series")
+    for key, title in _CHOICES.items():
+        if (value := report["reading"][key]) is not None:
+            shown = (listing(value) or "none") if isinstance(value, list) else value or "none"
+            out.print(f"  {title:<12}{shown}  ({option(f'reading.{key}')})")
     out.print(grid([["Series", "Start", "End", "Length", "Missing", "Mean"], *rows]))
     if len(series) > _LISTED_SERIES:
         out.print(f"and {len(series) - _LISTED_SERIES:,} more; --json lists them all.")

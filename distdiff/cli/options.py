@@ -21,6 +21,10 @@ def _reading(*names: str, help: str, metavar: str) -> Any:
     return _text(*names, help=help, metavar=metavar, panel="Reading a file (detected unless given)")
 
 
+def _covariate(help: str, metavar: str = "A,B") -> Any:
+    return _text(help=help, metavar=metavar, panel="Covariates")
+
+
 Run = Annotated[Path, Argument(help="A run's folder, or a saved model.", show_default=False)]
 Data = Annotated[Path | None, _text(help="A table of your own series.", metavar="FILE")]
 ConfigFile = Annotated[Path | None, _text("--config", help="Settings in YAML.", metavar="FILE")]
@@ -57,20 +61,50 @@ OtherHorizon = Annotated[int | None, Option(help="Steps to forecast; by default 
 
 # Each `reading.*` setting that has a flag of its own.
 _READING: dict[str, Any] = {
-    "time_column": Annotated[str | None, _reading(help="Column of times.", metavar="NAME")],
-    "id_column": Annotated[str | None, _reading(help="Column of series names.", metavar="NAME")],
+    "header_row": Annotated[
+        int | None, _reading(help="Row of the names; 0 for none.", metavar="N")
+    ],
+    "layout": Annotated[
+        str | None, _reading(help="A row per time, series or year.", metavar="columns|rows|grid")
+    ],
+    "time_column": Annotated[
+        list[str] | None,
+        _reading(help="Column of times; repeat it for their parts.", metavar="NAME"),
+    ],
+    "time_format": Annotated[
+        str | None, _reading(help="Such as %d/%m/%Y, epoch or count.", metavar="FORMAT")
+    ],
+    "id_column": Annotated[
+        list[str] | None, _reading(help="Column of series names; repeatable.", metavar="NAME")
+    ],
     "targets": Annotated[
         list[str] | None,
         _reading("--target", help="Column to forecast; repeatable.", metavar="NAME"),
     ],
     "frequency": Annotated[
-        str | None, _reading(help="Time step, such as h or MS.", metavar="ALIAS")
+        str | None, _reading(help="Time step, such as h or MS.", metavar="STEP")
+    ],
+    "aggregate": Annotated[
+        str | None, _reading(help="Join the rows of one step.", metavar="mean|sum|min|max|last")
+    ],
+    "fill": Annotated[
+        float | None, _reading(help="Value of a step without a row.", metavar="NUMBER")
     ],
     "timezone": Annotated[str | None, _reading(help="Such as Europe/Berlin.", metavar="ZONE")],
     "date_order": Annotated[
         str | None, _reading(help="Order within dates.", metavar="dmy|mdy|ymd")
     ],
+    "known": Annotated[list[str] | None, _covariate("Columns whose future is given.")],
+    "observed": Annotated[list[str] | None, _covariate("Columns known up to the present.")],
+    "static": Annotated[list[str] | None, _covariate("Columns with a value per series.")],
+    "holidays": Annotated[str | None, _covariate("Public holidays of DE, DE-BY, ...", "COUNTRY")],
 }
+
+
+def _setting(name: str, value: Any) -> Any:
+    if name in ("known", "observed", "static"):
+        return [part.strip() for listed in value for part in listed.split(",")]
+    return value[0] if name.endswith("_column") and len(value) == 1 else value
 
 
 def with_reading(command: Callable[..., None]) -> Callable[..., None]:
@@ -78,8 +112,9 @@ def with_reading(command: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(command)
     def run(**arguments: Any) -> None:
-        flags = {f"reading.{name}": arguments.pop(name) for name in _READING}
-        command(**arguments, reading={k: v for k, v in flags.items() if v not in (None, [])})
+        flags = {name: arguments.pop(name) for name in _READING}
+        reading = {f"reading.{k}": _setting(k, v) for k, v in flags.items() if v not in (None, [])}
+        command(**arguments, reading=reading)
 
     own = [p for p in signature(command).parameters.values() if p.name != "reading"]
     added = [

@@ -58,6 +58,10 @@ def _types(key: str) -> tuple[Any, ...]:
     return (annotation, *get_args(annotation))
 
 
+def _takes_list(key: str) -> bool:
+    return any(get_origin(kind) is tuple for kind in _types(key))
+
+
 def _explain(error: ValidationError) -> DistdiffError:
     first = error.errors()[0]
     key = ".".join(str(part) for part in first["loc"][:2])
@@ -74,7 +78,7 @@ def from_settings(settings: Mapping[str, Any]) -> Config:
     tree: dict[str, Any] = {}
     for key, value in settings.items():
         check_key(key)
-        is_list = any(get_origin(kind) is tuple for kind in _types(key))
+        is_list = _takes_list(key) and str not in _types(key)
         if is_list and isinstance(value, str | int | float):
             value = [value]
         section, _, name = key.rpartition(".")
@@ -101,7 +105,8 @@ def parse_assignments(assignments: Iterable[str]) -> Settings:
             value = yaml.safe_load(text)
         except yaml.YAMLError:
             value = text
-        is_text = str in _types(key) and value is not None
+        listed = isinstance(value, list) and _takes_list(key)
+        is_text = str in _types(key) and value is not None and not listed
         settings[key] = text if is_text or isinstance(value, dict) else value
     return settings
 

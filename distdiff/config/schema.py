@@ -25,14 +25,24 @@ class Section(BaseModel):
 
 
 class ReadingConfig(Section):
-    time_column: str | None = None
-    """Column of times; detected if unset."""
-    id_column: str | None = None
-    """Column that names the series in a long table; detected if unset."""
+    header_row: Annotated[int, Field(ge=0)] | None = None
+    """Row of the column names, counted from 1, or 0 for none; detected if unset."""
+    layout: Literal["columns", "rows", "grid"] | None = None
+    """A row per time, a row per series, or a row per year with a column per month or quarter."""
+    time_column: str | tuple[str, ...] | None = None
+    """Column of times, or the columns of their parts; `[]` counts the rows; detected if unset."""
+    time_format: str | None = None
+    """`date`, `epoch`, `serial`, `count`, or codes such as `%d/%m/%Y` or `%G %V`."""
+    id_column: str | tuple[str, ...] | None = None
+    """Column or columns that name the series; `[]` for none; detected if unset."""
     targets: tuple[str, ...] | None = None
     """Columns to forecast; detected if unset."""
     frequency: str | None = None
-    """Pandas alias of the time step, such as `15min`, `h`, `B` or `MS`; detected if unset."""
+    """The time step, such as `15min`, `B`, `MS` or `h Mon-Fri 09:00-16:00`; detected if unset."""
+    aggregate: Literal["mean", "sum", "min", "max", "last"] | None = None
+    """How several rows in one step become its value."""
+    fill: float | None = None
+    """The value of a step that has no row, such as 0 for days without a sale."""
     timezone: str | None = None
     """Zone of the times, such as `Europe/Berlin`."""
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
@@ -42,9 +52,32 @@ class ReadingConfig(Section):
     encoding: str | None = None
     """Text encoding; detected if unset."""
     sheet: str | None = None
-    """Sheet of a workbook; the fullest if unset."""
+    """Sheet of a workbook, or file of a zip archive; the fullest if unset."""
     missing: tuple[float, ...] = ()
     """Numbers that stand for a missing value, such as -9999."""
+    skip_bad_times: bool = False
+    """Leave out rows of data whose time cannot be read, instead of refusing the table."""
+    own_calendar: bool = True
+    """Detect working hours, working weeks and half months, and read an integer index as time."""
+    known: tuple[str, ...] = ()
+    """Covariates whose future values are given, such as prices and promotions."""
+    observed: tuple[str, ...] = ()
+    """Covariates that are known only up to the present."""
+    static: tuple[str, ...] = ()
+    """Covariates with one value per series."""
+    holidays: str | None = None
+    """A country whose public holidays are a covariate, such as `DE`, or `DE-BY` for a region."""
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return (*self.known, *self.observed, *self.static)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        roles = [*self.covariates, *(self.targets or ())]
+        if twice := [name for name in self.covariates if roles.count(name) > 1]:
+            raise ValueError(f"column {twice[0]!r} can have only one role")
+        return self
 
 
 class DataConfig(Section):

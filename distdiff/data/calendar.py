@@ -1,5 +1,7 @@
 """Regular time grids: timestamps to whole steps and back."""
 
+from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
@@ -8,9 +10,10 @@ import pandas as pd
 from pandas.tseries import offsets
 from pandas.tseries.frequencies import to_offset
 
+from distdiff.data.week import DAY, MINUTE, parse_slots, spell_slots
 from distdiff.errors import DistdiffError
 
-DAY = 86_400_000_000  # times are counted in microseconds
+MONDAY = -3 * DAY  # 1970 began on a Thursday
 _MONTHS_IN = {"MS": 1, "ME": 1, "QS": 3, "QE": 3, "YS": 12, "YE": 12}
 _RETIRED_ALIASES = {"H": "h", "T": "min", "S": "s", "M": "MS", "Q": "QS", "Y": "YS", "A": "YS"}
 _LONGEST_SEASON = 1440
@@ -34,15 +37,22 @@ class Calendar:
     """A time step. Steps under a day follow elapsed time, longer ones the local clock."""
 
     frequency: str
-    unit: Literal["count", "elapsed", "day", "business_day", "month", "business_month"]
+    unit: Literal[
+        "count", "elapsed", "day", "business_day", "month", "business_month", "half_month", "slots"
+    ]
     size: int
     month_end: bool = False
+    slots: tuple[int, ...] = ()
+    """The times of a week at which data occurs, or the middle day of a month of two halves."""
 
     @classmethod
     def of(cls, frequency: str) -> Self:
         """From a pandas alias, or from a whole number for series that are merely counted."""
         if frequency.isdigit() and int(frequency) > 0:
             return cls(frequency, "count", int(frequency))
+        step, _, week = frequency.strip().partition(" ")
+        if week and not step.isdigit():
+            return cls._weekly(cls.of(step), week)
         letters = frequency.lstrip("0123456789")
         try:
             offset = to_offset(frequency.replace(letters, _RETIRED_ALIASES.get(letters, letters)))
@@ -55,6 +65,8 @@ class Calendar:
                 if code.startswith("B"):
                     return cls(alias, "business_month", size, code.endswith("E"))
                 return cls(alias, "month", size, code.endswith("E"))
+            if code in ("SMS", "SME"):
+                return cls(alias, "half_month", count, code == "SME", (offset.day_of_month,))
             if code in ("D", "W"):
                 return cls(alias, "day", count * (7 if code == "W" else 1))
             if code == "B":
@@ -66,14 +78,30 @@ class Calendar:
             "10s, 15min, h, D, B, W, MS, QS or YS."
         )
 
+    @classmethod
+    def _weekly(cls, base: "Calendar", week: str) -> Self:
+        step = base.size * (DAY if base.unit == "day" else 1)
+        with suppress(ValueError):
+            if base.unit in ("elapsed", "day") and DAY % step == 0 and step % MINUTE == 0:
+                slots = parse_slots(week, step)
+                return cls(f"{base.frequency} {spell_slots(slots, step)}", "slots", 1, slots=slots)
+        raise DistdiffError(
+            f"Cannot use the calendar {base.frequency} {week}. Write it like 'D Mon-Sat' or "
+            "'h Mon-Fri 09:00-16:00; Sat 09:00-12:00'."
+        )
+
     @property
     def season(self) -> int:
         """Steps in the shortest natural cycle, or 1 if there is none."""
+        if self.unit == "slots":
+            per_day = set(Counter(slot // DAY for slot in self.slots).values())
+            return min(per_day) if len(per_day) == 1 and min(per_day) > 1 else len(self.slots)
         cycles = {
             "count": (),
             "elapsed": (DAY, DAY // 24, DAY // 1440),
             "day": (7, 364),
             "business_day": (5,),
+            "half_month": (24,),
         }.get(self.unit, (12,))
         steps = (cycle // self.size for cycle in cycles if cycle % self.size == 0)
         return next((count for count in steps if 1 < count <= _LONGEST_SEASON), 1)
@@ -88,12 +116,19 @@ class Calendar:
             cycles = [7 * (self.size == 1), YEAR_DAYS / self.size]
         elif self.unit == "business_day":
             cycles = [short, YEAR_DAYS * 5 / 7 / self.size]
+        elif self.unit == "slots":
+            week = len(self.slots)
+            cycles = [short, week if week > short else week * YEAR_DAYS / 7]
         else:
             cycles = [short]
         return tuple(cycle for cycle in cycles if 2 <= cycle <= _LONGEST_SEASON)
 
+    def differs_in_week_only(self, other: "Calendar") -> bool:
+        ours, theirs = (c.frequency.split()[0].replace("B", "D") for c in (self, other))
+        return ours == theirs and "slots" in (self.unit, other.unit) and not self.steps_like(other)
+
     def steps_like(self, other: "Calendar") -> bool:
-        return (self.unit, self.size) == (other.unit, other.size)
+        return (self.unit, self.size, self.slots) == (other.unit, other.size, other.slots)
 
     def units(self, times: pd.Index) -> np.ndarray:
         """The times in this calendar's unit, counted from 1970."""
@@ -102,6 +137,13 @@ class Calendar:
         if self.unit == "elapsed":
             return microseconds(times)
         local = times.tz_localize(None).to_numpy()
+        if self.unit == "slots":
+            weeks, within = np.divmod(local.astype("M8[us]").astype(np.int64) - MONDAY, 7 * DAY)
+            return weeks * len(self.slots) + np.searchsorted(self.slots, within, "right") - 1
+        if self.unit == "half_month":
+            months, day = local.astype("M8[M]"), pd.DatetimeIndex(local).day.to_numpy()
+            second = day > self.slots[0] if self.month_end else day >= self.slots[0]
+            return 2 * months.astype(np.int64) + second
         if self.unit == "business_day":
             return np.busday_count(np.datetime64("1970-01-01"), local.astype("M8[D]"))
         return local.astype("M8[D]" if self.unit == "day" else "M8[M]").astype(np.int64)
@@ -119,9 +161,25 @@ class Calendar:
             return starts + pd.TimedeltaIndex(units.astype("m8[us]"))
         local = starts.tz_localize(None).as_unit("us").to_numpy()
         days = local.astype("M8[D]")
-        moved = pd.DatetimeIndex(self._shift_days(days, units) + (local - days))
+        if self.unit == "slots":
+            weeks, slot = np.divmod(self.units(starts) + units, len(self.slots))
+            moved = pd.DatetimeIndex(
+                (MONDAY + weeks * 7 * DAY + np.take(self.slots, slot)).astype("M8[us]")
+            )
+        elif self.unit == "half_month":
+            moved = pd.DatetimeIndex(self._half_months(self.units(starts) + units) + (local - days))
+        else:
+            moved = pd.DatetimeIndex(self._shift_days(days, units) + (local - days))
         summer = np.ones(len(moved), dtype=bool)
         return moved.tz_localize(starts.tz, ambiguous=summer, nonexistent="shift_forward")
+
+    def _half_months(self, halves: np.ndarray) -> np.ndarray:
+        months = (halves // 2).astype("M8[M]")
+        first, middle = months.astype("M8[D]"), months.astype("M8[D]") + self.slots[0] - 1
+        early, late = (
+            (middle, (months + 1).astype("M8[D]") - 1) if self.month_end else (first, middle)
+        )
+        return np.where(halves % 2, late, early)
 
     def _shift_days(self, days: np.ndarray, units: np.ndarray) -> np.ndarray:
         if self.unit == "day":
@@ -136,3 +194,8 @@ class Calendar:
                 return np.busday_offset(last, 0, roll="backward")
             return np.busday_offset(first, 0, roll="forward")
         return last if self.month_end else np.minimum(first + (days - months), last)
+
+
+def instants_of(times: pd.Index) -> np.ndarray:
+    """Numbers in the order of the times, whether those are dates or counts."""
+    return microseconds(times) if isinstance(times, pd.DatetimeIndex) else times.to_numpy()

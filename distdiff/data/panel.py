@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple, Self
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from distdiff.data.calendar import Calendar
+from distdiff.data.covariates import Covariates
 
 _BLOCK_VALUES = 2**20
 
@@ -48,6 +49,11 @@ class Panel:
     """The names as a DataFrame had them, where they were not text."""
     guessed_zone: bool = False
     """The data named no zone, so times are reported as it had them: on the local clock."""
+    keys: pd.DataFrame | None = None
+    """Each series' values in the columns that name it, where there are several."""
+    covariates: Covariates | None = None
+    reading: dict[str, Any] = field(default_factory=dict)
+    """The options under which the table was read, whether given or detected."""
 
     @classmethod
     def from_matrix(
@@ -85,6 +91,8 @@ class Panel:
         head = [self.names, self.frequency, self.lengths.tolist(), self.clocks.tolist()]
         digest = hashlib.sha256(json.dumps(head).encode())
         digest.update(self.values.data)
+        if self.covariates:
+            digest.update(pd.util.hash_pandas_object(self.covariates.facts).to_numpy().data)
         return digest.hexdigest()
 
     def series(self, index: int) -> np.ndarray:
@@ -138,6 +146,19 @@ class Panel:
         """The `unique_id` of each series index."""
         return pd.Index(self.ids or self.names).take(series)
 
+    def with_keys(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table with `unique_id`, and after its own columns those that name each series."""
+        if self.keys is None:
+            return table
+        keys = self.keys.take(pd.Index(self.names).get_indexer(table["unique_id"]))
+        return table.assign(
+            **{
+                f"{n} (key)" if n in table else n: column.array
+                for n, column in keys.items()
+                if n != "unique_id"
+            }
+        )
+
     def select(self, indices: np.ndarray) -> Self:
         if np.array_equal(indices, np.arange(len(self))):
             return self
@@ -148,6 +169,9 @@ class Panel:
             lengths=self.lengths[indices],
             starts=self.starts.take(indices),
             ids=self.ids and tuple(self.ids[i] for i in indices),
+            keys=None if self.keys is None else self.keys.take(indices).reset_index(drop=True),
+            covariates=self.covariates
+            and replace(self.covariates, groups=self.covariates.groups[indices]),
         )
 
     def between(self, first: np.ndarray, end: np.ndarray) -> Self:
@@ -169,7 +193,9 @@ class Panel:
         """The long form, `unique_id, ds, y`, with NaN at each missing step."""
         series = np.repeat(np.arange(len(self)), self.lengths)
         times = self.times(series, np.arange(len(series)) - self.offsets[series])
-        return pd.DataFrame({"unique_id": self.labels(series), "ds": times, "y": self.values})
+        return self.with_keys(
+            pd.DataFrame({"unique_id": self.labels(series), "ds": times, "y": self.values})
+        )
 
     def describe(self) -> dict[str, Any]:
         """What `distdiff inspect --json` prints."""
@@ -189,4 +215,9 @@ class Panel:
             for i, (name, start, end) in enumerate(zip(self.names, starts, ends, strict=True))
         ]
         frequency = None if counted else self.frequency
-        return {"frequency": frequency, "warnings": list(self.warnings), "series": series}
+        return {
+            "frequency": frequency,
+            "reading": self.reading,
+            "warnings": list(self.warnings),
+            "series": series,
+        }

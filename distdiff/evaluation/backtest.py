@@ -145,5 +145,9 @@ def run_backtest(model: TrainedModel, config: Config, panel: Panel) -> Backtest:
     each = _table(by_series, unique_id=panel.labels(np.arange(len(panel))))
     leads = _table(by_lead, lead=pd.RangeIndex(1, horizon + 1))
     return Backtest(
-        scores, each, leads, pd.concat(frames, ignore_index=True), _verdict(scores, each)
+        scores,
+        each,
+        leads,
+        panel.with_keys(pd.concat(frames, ignore_index=True)),
+        _verdict(scores, each),
     )

@@ -2,6 +2,8 @@
 
 import gzip
 import io
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -23,18 +25,32 @@ def table_format(path: Path) -> str:
     return suffix
 
 
+def _text_columns(frame: pd.DataFrame) -> list[str]:
+    return [
+        name for name, dtype in frame.dtypes.items() if name == "unique_id" or dtype.kind in "OT"
+    ]
+
+
+def _with_text(frame: pd.DataFrame, change: Callable[[str], str]) -> pd.DataFrame:
+    """With the user's words changed: series' names, keys, and the headings of keys."""
+    columns = {
+        name: frame[name].astype("str").map(change, na_action="ignore")
+        for name in _text_columns(frame)
+    }
+    return frame.assign(**columns).rename(columns=change)
+
+
 def _workbook(frame: pd.DataFrame) -> bytes:
     if len(frame) > _EXCEL_ROWS:
         raise DistdiffError(f"{len(frame):,} rows are too many for Excel. Write .csv or .parquet.")
-    if isinstance(frame["ds"].dtype, pd.DatetimeTZDtype):  # Excel's times have no zone
-        frame = frame.assign(ds=frame["ds"].astype("str"))
-    names = frame["unique_id"].astype("str").map(lambda name: ILLEGAL_CHARACTERS_RE.sub(" ", name))
+    zoned = frame.select_dtypes("datetimetz")  # Excel's times have no zone
+    frame = _with_text(frame.assign(**zoned.astype("str")), partial(ILLEGAL_CHARACTERS_RE.sub, " "))
     buffer = io.BytesIO()
     with pd.ExcelWriter(buffer, engine="openpyxl") as writer:
-        frame.assign(unique_id=names).to_excel(writer, sheet_name="forecast", index=False)
+        frame.to_excel(writer, sheet_name="forecast", index=False)
         sheet = writer.sheets["forecast"]
         sheet.column_dimensions["A"].width = sheet.column_dimensions["B"].width = 26
-        for cell in sheet["A"]:
+        for cell in (cell for row in sheet.iter_rows() for cell in row if cell.data_type == "f"):
             cell.data_type = "s"  # never a formula
     return buffer.getvalue()
 
@@ -46,7 +62,7 @@ def write_forecast(frame: pd.DataFrame, path: Path) -> None:
     elif suffix == ".xlsx":
         content = _workbook(frame)
     else:
-        safe = frame.assign(unique_id=frame["unique_id"].astype("str").map(spreadsheet_safe))
+        safe = _with_text(frame, spreadsheet_safe)
         text = safe.to_csv(index=False, sep="\t" if ".tsv" in suffix else ",")
         # Excel needs the byte-order mark to take other alphabets for UTF-8.
         content = text.encode("utf-8" if text.isascii() else "utf-8-sig")

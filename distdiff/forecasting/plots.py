@@ -1,6 +1,7 @@
 """History and forecast fan for each series."""
 
 import math
+import re
 import textwrap
 
 import numpy as np
@@ -22,7 +23,7 @@ def _drawable(times: pd.Index | pd.Series) -> np.ndarray:
 
 
 def _draw(axes: Axes, history: pd.DataFrame, forecast: pd.DataFrame) -> None:
-    ahead, levels = _drawable(forecast["ds"]), list(forecast.columns[3:])
+    ahead, levels = _drawable(forecast["ds"]), [c for c in forecast if re.fullmatch(r"0\.\d+", c)]
     marker = "o" if len(ahead) <= 12 else ""
     style: dict = {
         "linewidth": 1,

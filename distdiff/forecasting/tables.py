@@ -134,7 +134,9 @@ class NextHorizon:
             stacked(forecast(batch, sampler, samples, levels))[:, : self.horizon]
             for batch in self._batches(samples, paths=False)
         ]
-        return pd.DataFrame(self._keys(1) | columns_of(self._restored(pieces), levels))
+        return self.panel.with_keys(
+            pd.DataFrame(self._keys(1) | columns_of(self._restored(pieces), levels))
+        )
 
     def samples(self) -> np.ndarray:
         """[series, samples, horizon]."""
@@ -150,7 +152,8 @@ class NextHorizon:
     def paths(self) -> pd.DataFrame:
         values, samples = self.samples(), self.settings.samples
         numbers = np.broadcast_to(np.arange(samples)[:, None], values.shape)
-        return pd.DataFrame(self._keys(samples) | {"sample": numbers.ravel(), "y": values.ravel()})
+        columns = self._keys(samples) | {"sample": numbers.ravel(), "y": values.ravel()}
+        return self.panel.with_keys(pd.DataFrame(columns))
 
 
 def _warn_of_spikes(panel: Panel, windows: Windows) -> None:

@@ -11,9 +11,10 @@ from distdiff.config import Config, changed
 from distdiff.config.schema import DataConfig, ReadingConfig
 from distdiff.data.calendar import Calendar
 from distdiff.data.panel import Panel
-from distdiff.data.reading import Source, read_and_warn
+from distdiff.data.reading import Source, read_future, read_panel
 from distdiff.data.scaling import Scaler
 from distdiff.diffusion.sampling import Sampling
+from distdiff.errors import warn
 from distdiff.forecasting.samplers import Predictor
 from distdiff.model.denoiser import Denoiser
 
@@ -66,9 +67,21 @@ class TrainedModel:
     def calendar(self) -> Calendar:
         return Calendar.of(self.frequency)
 
-    def read(self, source: Source, options: ReadingConfig | None = None) -> Panel:
+    def read(
+        self, source: Source, options: ReadingConfig | None = None, future: Source | None = None
+    ) -> Panel:
         """Read new data as the training data was read, wherever that applies to it."""
-        return read_and_warn(source, options or ReadingConfig(), self.config.reading)
+        options, earlier = options or ReadingConfig(), self.config.reading
+        panel = read_panel(source, options, earlier)
+        # A stretch of working hours may look like all hours, and the other way round.
+        if self.frequency and self.calendar.differs_in_week_only(panel.calendar):
+            panel = read_panel(
+                source, options, earlier.model_copy(update={"frequency": self.frequency})
+            )
+        if panel is not source:
+            for warning in panel.warnings:
+                warn(warning)
+        return panel if future is None else read_future(panel, future, earlier)
 
     def predictor(self, config: Config | None = None) -> Predictor:
         """`config` may differ from the model's in its sampling and runtime settings."""

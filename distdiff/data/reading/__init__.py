@@ -1,32 +1,66 @@
-"""Read a table as people save it: cells -> columns' roles -> times and numbers -> a grid."""
+"""Read a table as people save it: cells -> the cleanest reading -> a grid -> a panel."""
 
 import os
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
+from narwhals.typing import IntoFrame
 
 from distdiff.config import Config, changed
 from distdiff.config.schema import ReadingConfig
 from distdiff.data.panel import Panel
+from distdiff.data.reading.assembly import to_panel, with_future
 from distdiff.data.reading.files import read_table
-from distdiff.data.reading.grid import to_panel
-from distdiff.data.reading.layout import observations
+from distdiff.data.reading.frames import table_of_frame
+from distdiff.data.reading.memory import Budget
+from distdiff.data.reading.readings import Observations, best_reading, observations
 from distdiff.data.reading.table import Table
 from distdiff.errors import DistdiffError, warn
 
-Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series | Panel
+Source: TypeAlias = (
+    str | os.PathLike[str] | pd.DataFrame | pd.Series | np.ndarray | Panel | IntoFrame
+)
 
 
 def _inherit(options: ReadingConfig, earlier: ReadingConfig, table: Table) -> ReadingConfig:
-    """Fill unset options from an earlier reading, except for columns that this table lacks."""
+    """Fill unset options from an earlier reading, except for what this table does not have."""
     present = {name.casefold() for name in table.cells}
     kept = earlier.model_dump()
     for key in ("time_column", "id_column"):
-        kept[key] = kept[key] if str(kept[key]).casefold() in present else None
+        names = [kept[key]] if isinstance(kept[key], str) else kept[key] or ()
+        if not all(name.casefold() in present or "," in name for name in names):
+            kept[key] = None
     kept["targets"] = tuple(t for t in kept["targets"] or () if t.casefold() in present) or None
+    if any(dtype.kind == "M" for dtype in table.cells.dtypes):
+        kept |= {"layout": None, "time_format": None}
     return ReadingConfig(**kept | options.model_dump(exclude_defaults=True))
+
+
+def _observations(
+    source: Source,
+    options: ReadingConfig,
+    earlier: ReadingConfig | None,
+    *,
+    with_targets: bool = True,
+) -> tuple[Observations, ReadingConfig, list[str]]:
+    if isinstance(source, str | os.PathLike):
+        table = read_table(Path(source).expanduser(), options, Budget(str(source)))
+    else:
+        table = table_of_frame(source)
+    options = _inherit(options, earlier, table) if earlier else options
+    if not with_targets:
+        options = options.model_copy(
+            update={"targets": None, "observed": (), "static": (), "layout": "columns"}
+        )
+    return (
+        observations(best_reading(table, options), with_targets=with_targets),
+        options,
+        table.notes,
+    )
 
 
 def read_panel(
@@ -35,15 +69,26 @@ def read_panel(
     """The panel carries its warnings; nothing is printed."""
     if isinstance(source, Panel):
         return source
-    if isinstance(source, pd.DataFrame | pd.Series):
-        table = Table.from_frame(source)
-    elif isinstance(source, str | os.PathLike):
-        table = read_table(Path(source).expanduser(), options)
-    else:
-        raise DistdiffError(f"Expected a path or a pandas DataFrame, not {type(source).__name__}.")
-    options = _inherit(options, earlier, table) if earlier else options
-    panel = to_panel(observations(table, options), options, table.notes)
-    return replace(panel, warnings=tuple(table.notes))
+    try:
+        data, options, notes = _observations(source, options, earlier)
+        return replace(to_panel(data, options, notes), warnings=tuple(dict.fromkeys(notes)))
+    except MemoryError:
+        name = str(source) if isinstance(source, str | os.PathLike) else "The table"
+        raise Budget(name).exceeded("does not fit into memory") from None
+
+
+def read_future(panel: Panel, source: Source, earlier: ReadingConfig) -> Panel:
+    """The panel, with the known covariates of a table that has no targets."""
+    if not earlier.known or panel.covariates is None:
+        raise DistdiffError(
+            "This model has no known covariates, so it has no use for their future."
+        )
+    keys = ReadingConfig(id_column=panel.reading["id_column"])
+    with suppress(DistdiffError):  # a table without the keys holds for every series
+        return with_future(panel, _observations(source, keys, earlier, with_targets=False)[0])
+    return with_future(
+        panel, _observations(source, ReadingConfig(), earlier, with_targets=False)[0]
+    )
 
 
 def read_and_warn(
@@ -57,10 +102,11 @@ def read_and_warn(
 
 
 def read_series(source: Source, **options: Any) -> Panel:
-    """Read a file or a DataFrame, wide or long, into series on a regular time grid.
+    """Read a table into series on a regular time grid, which any `Forecaster` method takes.
 
-    All is detected unless given. The options are the config's `reading` section: `time_column`,
-    `id_column`, `targets`, `frequency`, `timezone`, `date_order`, `decimal`, `encoding`, `sheet`
-    and `missing`. The result goes to any `Forecaster` method; its `to_frame()` gives the long form.
+    Args:
+        source: A path, a pandas, polars or Arrow table, or an array of [time] or [time, series].
+        options: Any setting of the `reading` section, such as `id_column=["Store", "Dept"]`,
+            `frequency="D"`, `aggregate="sum"` or `fill=0`. What is not given is detected.
     """
     return read_and_warn(source, changed(Config(), {"reading": options}).reading)

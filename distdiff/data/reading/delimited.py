@@ -4,20 +4,21 @@ import csv
 import io
 import re
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
-from itertools import islice
+from itertools import islice, zip_longest
 
-import pandas as pd
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from distdiff.data.reading.header import HEAD_ROWS, find_header
-from distdiff.data.reading.table import Table, as_text
+from distdiff.data.reading.memory import Budget
+from distdiff.data.reading.table import Table
+from distdiff.data.reading.text import Columns, table_of_text
 from distdiff.errors import DistdiffError
 
 # A comma comes after the others because it may be a decimal mark inside their cells.
 _SEPARATORS = ("\t", ";", "|", ",")
-_HEAD_CHARACTERS = 4_000_000
+_HEAD_BYTES = 1_000_000
+_OBJECT_FACTOR = 4  # cells of uneven rows are Python objects while they are read
 
 
 def _rows(text: str, separator: str, most: int | None = None) -> list[list[str]]:
@@ -40,73 +41,65 @@ def _separator(head: str) -> str:
     return " " if sum(len(line) > 1 for line in lines) > len(lines) / 2 else ","
 
 
-def _fast_cells(text: str, separator: str, start: int, width: int) -> pd.DataFrame | None:
+def _fast_columns(content: bytes, separator: str, start: int, width: int) -> Columns | None:
     """Arrow's parser, for files whose rows are all of one width."""
     names = [str(number) for number in range(width)]
     try:
         return arrow_csv.read_csv(
-            pa.BufferReader(text.encode()),
+            pa.BufferReader(content),
             arrow_csv.ReadOptions(
                 column_names=names, skip_rows_after_names=start, block_size=2**22
             ),
             arrow_csv.ParseOptions(
-                delimiter=separator, ignore_empty_lines=False, newlines_in_values='"' in text
+                delimiter=separator, ignore_empty_lines=False, newlines_in_values=b'"' in content
             ),
-            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
-        ).to_pandas()
+            arrow_csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.large_string()),
+                strings_can_be_null=True,
+                null_values=[""],
+            ),
+        ).columns
     except pa.ArrowInvalid:
         return None
 
 
-def table_of_rows(
-    cells: pd.DataFrame, start: int, names: list[str], separator: str, notes: list[str]
+def _ragged_columns(content: bytes, separator: str, start: int) -> Columns:
+    rows = _rows(content.decode(), separator)[start:]
+    return [pa.chunked_array([cells], pa.large_string()) for cells in zip_longest(*rows)]
+
+
+def read_delimited(
+    content: bytes, header_row: int | None, budget: Budget, notes: list[str]
 ) -> Table:
-    """From the rows below the header. Columns with neither a name nor a cell are dropped."""
-    with ThreadPoolExecutor() as pool:  # Arrow works without the interpreter's lock
-        columns = dict(enumerate(pool.map(as_text, (column for _, column in cells.items()))))
-    named = dict(enumerate(name.strip() for name in names))
-    kept = {i: column for i, column in columns.items() if named.get(i) or column.notna().any()}
-    frame = pd.DataFrame(kept).set_axis(pd.RangeIndex(start + 1, start + 1 + len(cells)))
-    return Table(frame, separator, notes).name_columns(named.get(i, "") for i in kept)
-
-
-def _refuse_long_rows(rows: list[list[str]], start: int, names: list[str], separator: str) -> None:
-    """An unquoted separator inside a cell would shift or cut the values after it."""
-    for number, row in enumerate(rows, start + 1):
-        if names and any(cell.strip() for cell in row[len(names) :]):
-            raise DistdiffError(
-                f"Row {number:,} has {len(row)} cells, but the header has {len(names)}. If "
-                f"{separator!r} is also used inside cells, as in a number, save the file with "
-                "quotes or another separator."
-            )
-
-
-def read_delimited(text: str, notes: list[str]) -> Table:
-    if "\0" in text[:2000]:
+    if b"\0" in content[:2000]:
         raise DistdiffError("The file is not text, gzip, Parquet or an Excel workbook.")
-    if text.lstrip()[:1] in ("{", "<") and text.rstrip()[-1:] in ("}", ">"):
+    if content[:100].lstrip()[:1] in (b"{", b"<") and content[-100:].rstrip()[-1:] in (b"}", b">"):
         raise DistdiffError("The file holds JSON or markup, not a table. Save it as CSV.")
-    if text.startswith("```"):
-        text = re.sub(r"(?m)^```\w*", "", text)
-    declared = re.match(r'"?sep=(.)"?(?=\s)', text, re.I)
-    text = text[declared.end() :] if declared else text
-    head = text[:_HEAD_CHARACTERS]
-    separator = declared[1] if declared else _separator(head)
+    if content.startswith(b"```"):
+        content = re.sub(rb"(?m)^```\w*", b"", content)
+    declared = re.match(rb'"?sep=([ -~\t])"?(?=\s)', content, re.I)
+    content = content[declared.end() :] if declared else content
+    head = content[:_HEAD_BYTES].decode(errors="ignore")
+    separator = declared[1].decode() if declared else _separator(head)
+    # Judged by the head, as counting all of a large file would take a tenth of its reading.
+    times = len(content) / min(len(content), _HEAD_BYTES)
+    lines = int(times * max(head.count("\n"), head.count("\r")))
+    cells = lines + int(times * head.count(separator))
+    budget.check(len(content), cells, lines)
     if separator == " ":  # aligned columns; a space before a time of day separates nothing
-        text = head = re.sub(r"(?m)^ +| +$", "", text)
-        text = head = re.sub(r" +(?! |\d{1,2}:\d\d)", "\t", text)
-        separator = "\t"
+        content = re.sub(rb"(?m)^ +| +$", b"", content)
+        content, separator = re.sub(rb" +(?! |\d{1,2}:\d\d)", b"\t", content), "\t"
+        head = content[:_HEAD_BYTES].decode(errors="ignore")
 
-    rows = _rows(head, separator, HEAD_ROWS)
-    start, names = find_header(rows)
-    widths = Counter(len(row) for row in rows[start:] if row)
+    rows = _rows(head, separator, max(HEAD_ROWS, header_row or 0))
+    header = find_header(rows, header_row)
+    names, widths = header.names, Counter(len(row) for row in rows[header.start :] if row)
     width = widths.most_common(1)[0][0] if widths else 0
     if names and width == len(names) + 1 and names[0].strip() and f'"{names[0]}"' in head[:200]:
-        names = ["", *names]  # R leaves its row names without a heading
-    simple = 0 < width <= (len(names) or width) and f'{separator} "' not in head
-    cells = _fast_cells(text, separator, start, width) if simple else None
-    if cells is None:
-        body = _rows(text, separator)[start:]
-        _refuse_long_rows(body, start, names, separator)
-        cells = pd.DataFrame(body, dtype="str")
-    return table_of_rows(cells, start, names, separator, notes)
+        header = header._replace(names=["", *names])  # R leaves its row names without a heading
+    simple = 0 < width <= (len(header.names) or width) and f'{separator} "' not in head
+    columns = _fast_columns(content, separator, header.start, width) if simple else None
+    if columns is None:
+        budget.check(len(content), _OBJECT_FACTOR * cells, lines)
+        columns = _ragged_columns(content, separator, header.start)
+    return table_of_text(columns, header, separator, notes)

@@ -4,91 +4,123 @@ import bz2
 import gzip
 import io
 import lzma
+import re
 import warnings
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
+from typing import IO
 
 import pandas as pd
+import pyarrow as pa
+from pyarrow import parquet
 
 from distdiff.config.schema import ReadingConfig
-from distdiff.data.reading.delimited import read_delimited, table_of_rows
-from distdiff.data.reading.encodings import decode
+from distdiff.data.reading.delimited import read_delimited
+from distdiff.data.reading.encodings import as_utf8
+from distdiff.data.reading.frames import table_of_frame
 from distdiff.data.reading.header import HEAD_ROWS, find_header
+from distdiff.data.reading.layouts.records import read_records
+from distdiff.data.reading.memory import Budget
 from distdiff.data.reading.table import Table
-from distdiff.errors import DistdiffError, listing, unknown
+from distdiff.data.reading.text import table_of_text
+from distdiff.errors import DistdiffError, listing, option, unknown
 
-MOST_BYTES = 4 * 2**30
 _UNPACKERS: dict[bytes, Callable] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh9": bz2.open,
-    b"\xfd7zXZ": lzma.open,
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]1AY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
 }
 _ZIP, _OLD_EXCEL, _PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
+_TABLE_NAME = re.compile(r"(?i)\.(csv|tsv|txt|dat|tab|tsf|jsonl?|parquet|xlsx?)$")
 
 
-def _check_size(size: int) -> None:
-    if size > MOST_BYTES:
-        raise DistdiffError(
-            f"The file holds more than the limit of {MOST_BYTES / 2**30:g} GiB. Split it by "
-            "series, or keep fewer columns."
-        )
+def _drained(file: IO[bytes], budget: Budget) -> bytes:
+    content = io.BytesIO()
+    with file:
+        while piece := file.read(2**24):
+            budget.check(content.tell() + len(piece))
+            content.write(piece)
+    return content.getvalue()
 
 
-def _unpacked(content: bytes) -> bytes:
+def _member(archive: zipfile.ZipFile, wanted: str | None, notes: list[str]) -> str:
+    """The file that was asked for, or the largest that is named like a table."""
+    sizes = {
+        member.filename: member.file_size
+        for member in archive.infolist()
+        if not (member.is_dir() or member.filename.startswith("__MACOSX"))
+    }
+    if wanted in sizes or len(sizes) == 1:
+        return wanted if wanted in sizes else next(iter(sizes))
+    chosen = max(sizes, key=lambda name: (bool(_TABLE_NAME.search(name)), sizes[name]))
+    if wanted is not None and ".xls" not in chosen:
+        raise unknown("file of the archive", wanted, sizes)
+    others = listing(name for name in sizes if name != chosen)
+    notes.append(f"Read {chosen!r} of the archive, not {others} ({option('reading.sheet')}).")
+    return chosen
+
+
+def _unpacked(content: bytes, wanted: str | None, budget: Budget, notes: list[str]) -> bytes:
     for magic, unpack in _UNPACKERS.items():
-        if content.startswith(magic):
-            pieces, size = [], 0
-            with unpack(io.BytesIO(content)) as file:
-                while piece := file.read(2**24):
-                    _check_size(size := size + len(piece))
-                    pieces.append(piece)
-            return b"".join(pieces)
+        if re.match(magic, content):
+            return _drained(unpack(io.BytesIO(content)), budget)
     if content.startswith(_ZIP):
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            _check_size(sum(member.file_size for member in archive.infolist()))
-            names = [n for n in archive.namelist() if not n.startswith("__MACOSX") and n[-1] != "/"]
-            if len(names) == 1:
-                return archive.read(names[0])
+            if not {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
+                return _drained(archive.open(_member(archive, wanted, notes)), budget)
+            budget.check(sum(member.file_size for member in archive.infolist()))
     return content
 
 
-def _read_workbook(content: bytes, sheet: str | None) -> Table:
+def _read_workbook(content: bytes, options: ReadingConfig, notes: list[str]) -> Table:
     with warnings.catch_warnings(action="ignore"):  # about styles, which are not read
         sheets = pd.read_excel(
             io.BytesIO(content), sheet_name=None, header=None, dtype=object, keep_default_na=False
         )
     sheets = {name: cells.astype("str").fillna("") for name, cells in sheets.items()}
     sizes = {name: int((cells != "").sum().sum()) for name, cells in sheets.items()}
-    if sheet is not None and sheet not in sheets:
+    if (sheet := options.sheet) is not None and sheet not in sheets:
         raise unknown("sheet", sheet, sheets)
-    chosen, notes = sheet or max(sizes, key=lambda name: sizes[name]), []
+    chosen = sheet or max(sizes, key=lambda name: sizes[name])
     if not sizes[chosen]:
         raise DistdiffError(f"Sheet {chosen!r} is empty.")
     if sheet is None and (others := [name for name in sizes if sizes[name] and name != chosen]):
-        notes.append(f"Read sheet {chosen!r}, not {listing(others)} (--set reading.sheet=NAME).")
-    start, names = find_header(sheets[chosen].head(HEAD_ROWS).to_numpy().tolist())
-    return table_of_rows(sheets[chosen].iloc[start:], start, names, "", notes)
+        notes.append(f"Read sheet {chosen!r}, not {listing(others)} ({option('reading.sheet')}).")
+    header = find_header(sheets[chosen].head(HEAD_ROWS).to_numpy().tolist(), options.header_row)
+    columns = [
+        pa.chunked_array([cells.tolist()], pa.string())
+        for _, cells in sheets[chosen].iloc[header.start :].items()
+    ]
+    return table_of_text(columns, header, "", notes)
 
 
-def read_table(path: Path, options: ReadingConfig) -> Table:
+def _read_parquet(content: bytes, budget: Budget) -> Table:
+    shape = parquet.read_metadata(pa.BufferReader(content))
+    budget.check(len(content), shape.num_rows * shape.num_columns, shape.num_rows)
+    return table_of_frame(pd.read_parquet(io.BytesIO(content)))
+
+
+def read_table(path: Path, options: ReadingConfig, budget: Budget) -> Table:
+    notes: list[str] = []
     try:
-        _check_size(path.stat().st_size)
+        budget.check(path.stat().st_size)
         content = path.read_bytes()
     except OSError as error:
         raise DistdiffError(f"Cannot read {path}: {error.strerror}.") from None
     try:
-        content = _unpacked(content)
+        content = _unpacked(content, options.sheet, budget, notes)
         if content.startswith(_PARQUET):
-            return Table.from_frame(pd.read_parquet(io.BytesIO(content)))
+            return _read_parquet(content, budget)
         if content.startswith((_ZIP, _OLD_EXCEL)):
-            return _read_workbook(content, options.sheet)
-    except DistdiffError:
+            return _read_workbook(content, options, notes)
+    except (DistdiffError, MemoryError):
         raise
     except Exception as error:  # each format's library has errors of its own for a broken file
         raise DistdiffError(f"{path} is truncated, damaged or not a table ({error}).") from None
-    notes: list[str] = []
-    text = decode(content, options.encoding, notes)
-    if not text or text.isspace():
+    content = as_utf8(content, options.encoding, notes)
+    if not content or content.isspace():
         raise DistdiffError(f"{path} is empty.")
-    return read_delimited(text, notes)
+    return read_records(content, budget, notes) or read_delimited(
+        content, options.header_row, budget, notes
+    )

@@ -1,38 +1,101 @@
-"""Place observations on a regular grid, as a panel."""
+"""Place rows on the steps of a calendar."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from distdiff.config.schema import ReadingConfig
-from distdiff.data.calendar import Calendar, microseconds, time_order
-from distdiff.data.panel import Panel
-from distdiff.data.reading.layout import Observations
+from distdiff.data.calendar import MONDAY, Calendar, instants_of, microseconds, time_order
+from distdiff.data.reading.readings import Observations
 from distdiff.data.reading.times.frequency import infer_frequency
 from distdiff.data.reading.times.zones import in_zone, with_daylight_saving
-from distdiff.data.reading.values import cleaned
-from distdiff.errors import DistdiffError, counted, listing
+from distdiff.data.week import DAY, DAYS, MINUTE
+from distdiff.errors import DistdiffError, counted, option
 
 MOST_VALUES = 500_000_000
 MOST_STEPS_PER_ROW = 200
 _ALWAYS_ALLOWED_STEPS = 10_000
 
 
+def _irregular() -> DistdiffError:
+    return DistdiffError(
+        f"The times follow no regular step. Give one, such as {option('reading.frequency', 'D')}, "
+        f"with {option('reading.aggregate', 'sum')} if the rows of a step add up."
+    )
+
+
 def _calendar(times: pd.Index, groups: np.ndarray, options: ReadingConfig) -> Calendar:
-    frequency = options.frequency or infer_frequency(times, groups)
+    frequency = options.frequency or infer_frequency(
+        times, groups, own_calendar=options.own_calendar
+    )
     if frequency is None:
-        raise DistdiffError("The times follow no regular step. Give one with --frequency.")
+        raise _irregular()
     calendar = Calendar.of(frequency)
     if (calendar.unit == "count") == isinstance(times, pd.DatetimeIndex):
         wanted = "an alias such as h or D" if calendar.unit == "count" else "a whole number"
-        raise DistdiffError(f"--frequency {frequency} does not suit these times. Give {wanted}.")
+        raise DistdiffError(
+            f"{option('reading.frequency', frequency)} does not suit these times. Give {wanted}."
+        )
     return calendar
 
 
+Placement = tuple[np.ndarray, pd.Index, np.ndarray]
+
+
+def _collected(
+    times: pd.Index, groups: np.ndarray, firsts: np.ndarray, calendar: Calendar
+) -> Placement:
+    """Each row in the step that it falls into, which is named by its beginning."""
+    units, (_, _, weekday) = calendar.units(times), calendar.frequency.partition("W-")
+    phase = DAYS.index(weekday.title()) + MONDAY // DAY if weekday else 0
+    ticks, beyond = np.divmod(units - phase, calendar.size)
+    starts = times[firsts]
+    if calendar.unit not in ("count", "elapsed"):
+        starts = starts.normalize() if calendar.unit != "slots" else starts
+        if calendar.unit == "month":
+            starts = (
+                starts.tz_localize(None) - pd.to_timedelta(starts.day - 1, unit="D")
+            ).tz_localize(starts.tz)
+    starts = replace(calendar, size=1).shift(starts, -beyond[firsts])
+    return ticks - ticks[firsts][groups], starts, np.zeros(len(times), dtype=bool)
+
+
+def _beside_strays(
+    times: pd.Index, groups: np.ndarray, firsts: np.ndarray, calendar: Calendar
+) -> Placement:
+    """A row outside the working week takes the step before it, or else a free one after."""
+    units = calendar.units(times)
+    if calendar.unit == "business_day":
+        stray = np.asarray(times.day_of_week > 4)
+        units = units - stray
+    else:
+        stray = (
+            np.abs(microseconds(calendar.shift(times, 0 * units)) - microseconds(times)) > MINUTE
+        )
+    same = np.diff(groups, prepend=-1, append=-1) == 0
+    before = same[:-1] & (np.diff(units, prepend=0) == 0)
+    after = same[1:] & (np.diff(units, append=0) <= 1)
+    units = units + (stray & before & ~after)
+    starts = calendar.shift(times[firsts], units[firsts] - calendar.units(times[firsts]))
+    return units - units[firsts][groups], starts, stray
+
+
 def _positions(
-    times: pd.Index, groups: np.ndarray, firsts: np.ndarray, calendar: Calendar, *, given: bool
-) -> tuple[np.ndarray, pd.Index, np.ndarray]:
+    times: pd.Index,
+    groups: np.ndarray,
+    firsts: np.ndarray,
+    calendar: Calendar,
+    options: ReadingConfig,
+) -> Placement:
     """Each row's step from its group's start, those starts, and which rows lay off the grid."""
-    units, size = calendar.units(times), calendar.size
+    units, size, given = calendar.units(times), calendar.size, options.frequency is not None
+    if options.aggregate and given:
+        return _collected(times, groups, firsts, calendar)
+    if calendar.unit in ("business_day", "slots") and size == 1 and options.own_calendar:
+        return _beside_strays(times, groups, firsts, calendar)
     anchors = units[firsts]
     off_grid = (units - anchors[groups]) % size > 0
     if not off_grid.any():
@@ -43,8 +106,8 @@ def _positions(
     ticks = (units - phase + (0 if given else size // 2)) // size
     misses = units - phase - ticks * size
     if not given and (np.abs(misses) > size / 4).mean() > 0.2:
-        raise DistdiffError("The times follow no regular step. Give one with --frequency.")
-    one_unit = Calendar(calendar.frequency, calendar.unit, 1, calendar.month_end)
+        raise _irregular()
+    one_unit = replace(calendar, size=1)
     return (
         ticks - ticks[firsts][groups],
         one_unit.shift(times[firsts], -misses[firsts]),
@@ -65,100 +128,71 @@ def _check_size(
     raise DistdiffError(
         f"At frequency {step} the grid would hold {steps * targets:,} values, past the limit of "
         f"{MOST_STEPS_PER_ROW} steps per row and {MOST_VALUES:,} in all. The widest gap is at "
-        f"{times[stray]} in row {rows[stray]:,}: correct it, or give a coarser --frequency."
+        f"{times[stray]} in row {rows[stray]:,}: correct it, or give a coarser "
+        f"{option('reading.frequency')}."
     )
 
 
-def _note_repeats(
-    repeated: np.ndarray,
-    times: pd.Index,
-    rows: pd.Index,
-    conflicts: int,
-    given: bool,
-    notes: list[str],
-) -> None:
-    at = int(repeated.argmax())
-    repeats = counted(int(repeated.sum()), "repeated timestamp")
-    where = f"Found {repeats}, first {times[at]} in row {rows[at]:,}"
-    if conflicts > max(5, 0.3 * len(rows)) and not given:
-        raise DistdiffError(
-            f"{where}. Name the column that tells the series apart with --id-column, or give "
-            "--frequency to average the rows in each step."
+@dataclass(frozen=True)
+class Steps:
+    """The steps of all groups, end to end, and the rows in the order of their steps."""
+
+    calendar: Calendar
+    order: np.ndarray | slice
+    times: pd.Index
+    rows: pd.Index
+    groups: np.ndarray
+    slots: np.ndarray  # each row's step
+    starts: pd.Index
+    lengths: np.ndarray
+    guessed_zone: bool
+
+    @property
+    def offsets(self) -> np.ndarray:
+        return np.cumsum(self.lengths) - self.lengths
+
+    @classmethod
+    def of(cls, data: Observations, options: ReadingConfig, notes: list[str]) -> Self:
+        times, guessed_zone = data.times, False
+        if isinstance(times, pd.DatetimeIndex) and options.timezone:
+            times = in_zone(times, data.groups, data.rows, options.timezone)
+        elif isinstance(times, pd.DatetimeIndex) and times.tz is None:
+            times = with_daylight_saving(times, data.groups, notes)
+            guessed_zone = times.tz is not None
+        order = time_order(instants_of(times), data.groups)
+        times, groups, rows = times[order], data.groups[order], data.rows[order]
+
+        calendar = _calendar(times, groups, options)
+        firsts = np.flatnonzero(np.diff(groups, prepend=-1))
+        positions, starts, off_grid = _positions(times, groups, firsts, calendar, options)
+        lengths = np.maximum.reduceat(positions, firsts) + 1
+        if options.fill is not None and calendar.unit != "count":  # none sold until the table ends
+            ticks = calendar.ticks(starts)
+            lengths = (ticks + lengths).max() - ticks
+        _check_size(
+            positions, sum(lengths.tolist()), len(data.targets), times, rows, calendar.frequency
         )
-    notes.append(f"{where}; the values at each were averaged.")
+        if off_grid.any():
+            at = int(off_grid.argmax())
+            notes.append(
+                f"Moved {counted(int(off_grid.sum()), 'time')} onto the steps of "
+                f"{calendar.frequency}, first {times[at]} in row {rows[at]:,}."
+            )
+        slots = (np.cumsum(lengths) - lengths)[groups] + positions
+        return cls(calendar, order, times, rows, groups, slots, starts, lengths, guessed_zone)
 
+    @cached_property
+    def repeated(self) -> np.ndarray:
+        """The rows whose step an earlier row has."""
+        return np.diff(self.slots, prepend=-1) == 0
 
-def _placed(slots: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
-    grid = np.full(size, np.nan)
-    grid[slots] = values
-    return grid
-
-
-def _averaged(slots: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
-    known = ~np.isnan(values)
-    with np.errstate(invalid="ignore"):
-        return np.bincount(slots[known], values[known], size) / np.bincount(
-            slots[known], None, size
-        )
-
-
-def to_panel(data: Observations, options: ReadingConfig, notes: list[str]) -> Panel:
-    times, guessed_zone, given = data.times, False, options.frequency is not None
-    if isinstance(times, pd.DatetimeIndex) and options.timezone:
-        times = in_zone(times, data.groups, data.rows, options.timezone)
-    elif isinstance(times, pd.DatetimeIndex) and times.tz is None:
-        times = with_daylight_saving(times, data.groups, notes)
-        guessed_zone = times.tz is not None
-    instants = microseconds(times) if isinstance(times, pd.DatetimeIndex) else times.to_numpy()
-    order = time_order(instants, data.groups)
-    times, groups, rows = times[order], data.groups[order], data.rows[order]
-
-    calendar = _calendar(times, groups, options)
-    firsts = np.flatnonzero(np.diff(groups, prepend=-1))
-    positions, starts, off_grid = _positions(times, groups, firsts, calendar, given=given)
-    lengths = np.maximum.reduceat(positions, firsts) + 1
-    size = sum(lengths.tolist())
-    _check_size(positions, size, len(data.targets), times, rows, calendar.frequency)
-    if off_grid.any():
-        at = int(off_grid.argmax())
-        notes.append(
-            f"Moved {counted(int(off_grid.sum()), 'time')} onto the steps of {calendar.frequency}, "
-            f"first {times[at]} in row {rows[at]:,}."
-        )
-    offsets = np.cumsum(lengths) - lengths
-    slots = offsets[groups] + positions
-    repeated = np.diff(slots, prepend=-1) == 0
-    if repeated.any():
-        values = next(iter(data.targets.values()))[order]
-        conflicts = int((repeated & (np.abs(np.diff(values, prepend=0)) > 0)).sum())
-        _note_repeats(repeated, times, rows, conflicts, given, notes)
-
-    names, pieces, owners, skipped, empty = [], [], [], [], []
-    place = _averaged if repeated.any() else _placed
-    for target, values in cleaned(data, options.missing, notes):
-        grid = place(slots, values[order], size)
-        for group, (offset, length) in enumerate(zip(offsets, lengths, strict=True)):
-            parts = [] if data.ids is None else [str(data.ids[group])]
-            name = "/".join(parts if parts and len(data.targets) == 1 else [*parts, target])
-            known = np.flatnonzero(~np.isnan(grid[offset : offset + length]))
-            if not len(known):
-                empty.append(name)
-                continue
-            names.append(name)
-            pieces.append(grid[offset + known[0] : offset + known[-1] + 1])
-            owners.append(group)
-            skipped.append(known[0])
-    if not names:
-        raise DistdiffError(f"There are no values in {listing(empty)}.")
-    if empty:
-        notes.append(f"Left out series without any value: {listing(empty)}.")
-    typed = data.ids is not None and len(data.targets) == 1 and not isinstance(data.ids[0], str)
-    return Panel(
-        tuple(names),
-        np.concatenate(pieces),
-        np.array([len(piece) for piece in pieces]),
-        calendar.shift(starts.take(owners), skipped),
-        calendar.frequency,
-        ids=tuple(data.ids[group] for group in owners) if typed and data.ids else None,
-        guessed_zone=guessed_zone,
-    )
+    def place(self, values: np.ndarray, options: ReadingConfig) -> np.ndarray:
+        """A value for each step, from one for each row of the table."""
+        values, slots = values[self.order], self.slots
+        if self.repeated.any():
+            rows, how = pd.Series(values).groupby(slots), options.aggregate or "mean"
+            joined = rows.sum(min_count=1) if how == "sum" else rows.agg(how)
+            values, slots = joined.to_numpy(), joined.index.to_numpy()
+        steps = np.full(self.lengths.sum(), np.nan if options.fill is None else options.fill)
+        steps[slots] = values
+        return steps

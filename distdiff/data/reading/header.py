@@ -3,14 +3,22 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import pandas as pd
 
-from distdiff.data.reading.numbers import looks_numeric
+from distdiff.data.reading.numeric import is_missing, looks_numeric
 from distdiff.data.reading.times.parsing import looks_dated
+from distdiff.errors import DistdiffError, option
 
 HEAD_ROWS = 300
 _UNIT = re.compile(r"[(\[].*[)\]]|units?:?|-+|.*[%°/€$].*|[kMG]?Wh?|[kcm]?[gms]|utc|y{4}.*", re.I)
+
+
+class Header(NamedTuple):
+    start: int  # the index of the first row of data
+    names: list[str]
+    row: int  # where the names stand, counted from 1; 0 if there are none
 
 
 def _kinds(rows: Sequence[Sequence[str]]) -> pd.DataFrame:
@@ -18,7 +26,7 @@ def _kinds(rows: Sequence[Sequence[str]]) -> pd.DataFrame:
     frame = pd.DataFrame([dict(enumerate(row[:40])) for row in rows])
     cells = pd.Series(frame.to_numpy().ravel(), dtype="str").fillna("").str.strip()
     numeric = looks_numeric(cells)
-    kinds = pd.Series("text", index=cells.index).mask(numeric, "number").mask(cells == "", "")
+    kinds = pd.Series("text", index=cells.index).mask(numeric, "number").mask(is_missing(cells), "")
     kinds = kinds.mask(looks_dated(cells.mask(numeric)), "date")
     return pd.DataFrame(kinds.to_numpy().reshape(frame.shape))
 
@@ -51,12 +59,42 @@ def _counts_up(row: Sequence[str]) -> bool:
     return numbers == list(range(numbers[0], numbers[0] + len(numbers)))
 
 
-def find_header(rows: Sequence[Sequence[str]]) -> tuple[int, list[str]]:
+def _uncommented(row: Sequence[str], width: int) -> list[str]:
+    """The names in a comment line, whose mark may have become a cell of its own."""
+    first, *rest = row
+    bare = re.sub(r"^\s*#\s*", "", first)
+    return rest if not bare and first.strip() and len(row) > width else [bare or first, *rest]
+
+
+def find_header(rows: Sequence[Sequence[str]], given: int | None) -> Header:
+    if given is None:
+        start, names = _guess(rows)
+        row = next(
+            (i + 1 for i in range(start)[::-1] if names and list(rows[i][-1:]) == names[-1:]), start
+        )
+    elif given > len(rows):
+        raise DistdiffError(
+            f"{option('reading.header_row', given)} lies past the file's first {len(rows)} rows."
+        )
+    else:
+        start, names, row = given, list(rows[given - 1]) if given else [], given
+    width = max(map(len, rows[start:]), default=0)
+    return Header(start, _uncommented(names, width) if names else [], row if names else 0)
+
+
+def _guess(rows: Sequence[Sequence[str]]) -> tuple[int, list[str]]:
     """The index of the first row of data, and the names above it, which may be none."""
     kinds = _kinds(rows)
     start = _first_data_row(kinds)
     if start < len(rows) and _counts_up(rows[start]) and "date" not in kinds.iloc[start].values:
         start += 1
+    while (
+        start > 1
+        and _filled(rows[start - 1])
+        and (kinds.iloc[start - 1] == "").all()
+        and not rows[start - 1][0].startswith("#")
+    ):
+        start -= 1  # nothing but markers of missing values is data too
     above = [list(row) for row in rows[:start] if _filled(row)]
     width = Counter(len(_filled(row)) for row in rows[start:] if _filled(row)).most_common(1)
     # A note between the header and the data fills one cell only.

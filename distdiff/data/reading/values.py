@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from distdiff.data.reading.layout import Observations
-from distdiff.errors import counted, listing
+from distdiff.data.reading.readings import Observations
+from distdiff.errors import counted, listing, option
 
 _SENTINELS = np.array(
     [-99, -99.9, -99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 9999999]
@@ -14,19 +14,23 @@ _SENTINELS = np.concatenate([_SENTINELS, -_SENTINELS[3:]])
 
 
 def _sentinels(values: np.ndarray) -> list[float]:
-    """Runs of nines that stand far outside all the other values."""
+    """Runs of nines, or any value that comes again and again, far outside all the others."""
     extremes = np.fmin.reduce(values), np.fmax.reduce(values)
-    if not np.isin(extremes, _SENTINELS).any():
+    suspects = [v for v in extremes if v in _SENTINELS or (v and np.count_nonzero(values == v) > 2)]
+    if not suspects:
         return []
-    others = values[~np.isin(values, _SENTINELS) & ~np.isnan(values)]
-    if not len(others):
+    others = values[(values > extremes[0]) & (values < extremes[1])]
+    if not len(others) or (
+        len(np.unique(others[:1000])) < 10 and not np.isin(suspects, _SENTINELS).any()
+    ):
         return []
     low, high = others.min(), others.max()
-    margin = (high - low) / 2
-    far = [value for value in extremes if not low - margin <= value <= high + margin]
-    return [
-        value for value in extremes if value in _SENTINELS and (value in far or value < 0 <= low)
-    ]
+
+    def far(value: float) -> bool:
+        margin = (high - low) * (0.5 if value in _SENTINELS else 1.5)
+        return not low - margin <= value <= high + margin or (value <= -99 and low >= 0)
+
+    return [value for value in suspects if far(value)]
 
 
 def cleaned(
@@ -41,12 +45,14 @@ def cleaned(
                 f"Column {name!r} has {counted(int(infinite.sum()), 'infinite value')}, taken as "
                 f"missing, first in row {data.rows[infinite.argmax()]:,}."
             )
-        values = np.where(infinite | np.isin(values, missing), np.nan, values)
+        if missing or infinite.any():
+            values = np.where(infinite | np.isin(values, missing), np.nan, values)
         for value in _sentinels(values):
             suspects.setdefault(value, []).append(name)
         yield name, values
     for value, names in suspects.items():
+        masking = option("reading.missing", int(value) if value % 1 == 0 else float(value))
         notes.append(
             f"{value:.10g} in {listing(names)} looks like a marker of missing values, but was kept "
-            f"as a number. To mask it, use --set reading.missing={value:.10g}"
+            f"as a number. To mask it, use {masking}"
         )

@@ -4,11 +4,11 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
-from datetime import date
+from datetime import date, timedelta
 
 import numpy as np
 
-from distdiff.errors import DistdiffError
+from distdiff.errors import DistdiffError, option
 
 # How months begin in English, German, French, Spanish, Italian, Portuguese and Dutch.
 _MONTHS = (
@@ -26,6 +26,7 @@ _MONTHS = (
     "de[cz]|dic",
 )
 _MONTH = re.compile("(?:" + "|".join(f"({starts})" for starts in _MONTHS) + ")[a-z]{0,7}")
+MONTH_WORD = f"(?:{'|'.join(_MONTHS)})[a-z]{{0,7}}"
 _FILLER = re.compile(r"(mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6}|st|nd|rd|th|of|de|er")
 _ORDERS = ("dmy", "mdy", "ymd")
 
@@ -34,6 +35,13 @@ def _year(digits: str) -> int:
     if len(digits) not in (2, 4):
         raise ValueError(digits)
     return int(digits) + (0 if len(digits) == 4 else 1900 if int(digits) > 68 else 2000)
+
+
+def week_start(year: int, week: int) -> date:
+    """The Monday of an ISO week. Other countings have a week 0, or a 53rd in other years."""
+    if not 0 <= week <= 53:
+        raise ValueError(week)
+    return date.fromisocalendar(year, 1, 1) + timedelta(weeks=week - 1)
 
 
 def _with_word(word: str, numbers: list[str], order: str) -> date:
@@ -45,7 +53,7 @@ def _with_word(word: str, numbers: list[str], order: str) -> date:
         return date(year, month.lastindex or 0, day)
     (part,) = rest
     if word in ("w", "kw", "week"):
-        return date.fromisocalendar(year, part, 1)
+        return week_start(year, part)
     return date(year, (part - 1) * {"m": 1, "q": 3, "h": 6}[word] + 1, 1)
 
 
@@ -63,7 +71,9 @@ def _from_numbers(numbers: list[str], order: str) -> date:
 def read_date(text: str, order: str) -> date | None:
     """Lower-case text as a date; `order` applies only where the spelling leaves it open."""
     unaccented = re.sub(
-        "[\u0300-\u036f年月日]", "", unicodedata.normalize("NFKD", re.sub("[年月]", "-", text))
+        "[\u0300-\u036f年月日]",
+        "",
+        unicodedata.normalize("NFKD", re.sub("[年月년월]", "-", text.replace("일", ""))),
     )
     numbers = re.findall("[0-9]+", unaccented)
     words = [word for word in re.findall(r"[^\W\d_]+", unaccented) if not _FILLER.fullmatch(word)]
@@ -114,10 +124,10 @@ def read_dates(
     if density[best] > 2 * density[others[0]]:
         notes.append(
             f"Dates such as {example!r} were read as {best}, the only order that gives a regular "
-            "series. --date-order overrides this."
+            f"series. {option('reading.date_order')} overrides this."
         )
         return valid[best]
     if "dmy" in valid and "." in example:
         return valid["dmy"]
-    flags = " or ".join(f"--date-order {name}" for name in valid)
+    flags = " or ".join(option("reading.date_order", name) for name in valid)
     raise DistdiffError(f"The date {example!r} may have its day or its month first. Give {flags}.")

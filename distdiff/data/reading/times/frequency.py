@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
-from distdiff.data.calendar import DAY, Calendar, microseconds
+from distdiff.data.calendar import MONDAY, Calendar, microseconds
+from distdiff.data.week import DAY, MINUTE, spell_slots
 from distdiff.errors import DistdiffError
 
+_STRAY_SHARE = 0.03
 _SECOND = 1_000_000
 _ROUND_STEPS = _SECOND * np.array(
     [0.001, 0.01, 0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 20, 30, 60, 120, 180, 300, 600, 900, 1200]
@@ -62,8 +64,57 @@ def _daily(local: pd.DatetimeIndex, neighbours: np.ndarray) -> str | None:
     return f"{step}D" if share > 0.8 else None
 
 
-def infer_frequency(times: pd.Index, groups: np.ndarray) -> str | None:
-    """A pandas alias for times sorted within their groups, or None if they are irregular."""
+def _half_monthly(local: pd.DatetimeIndex) -> str | None:
+    days = local.normalize().unique()
+    for alias in ("SMS-15", "SMS-16", "SME-15"):
+        calendar = Calendar.of(alias)
+        on_step = calendar.shift(days, 0 * days.day) == days
+        filled = len(days) / (np.ptp(calendar.units(days)) + 1)
+        if len(days) >= 5 and on_step.all() and filled > 0.7:
+            return alias
+    return None
+
+
+def _working_week(local: pd.DatetimeIndex, frequency: str) -> str:
+    """The frequency, narrowed to the slots of the week that have data if the others have none."""
+    base = Calendar.of("D" if frequency == "B" else frequency)
+    step = base.size * (DAY if base.unit == "day" else 1)
+    if base.unit not in ("elapsed", "day") or DAY % step or step % MINUTE:
+        return frequency
+    since = microseconds(local) - MONDAY
+    size, ticks = 7 * DAY // step, since // step
+    first, span = ticks.min(), np.ptp(ticks) + 1
+    if span < (4 if step == DAY else 1.5) * size or span > 50 * len(ticks):
+        return frequency
+    weeks = np.bincount(np.arange(first, first + span) % size)
+    share = (
+        np.bincount((first + np.flatnonzero(np.bincount(ticks - first))) % size, None, size) / weeks
+    )
+    used = share > 0.25 * np.quantile(share, 0.9)
+    strays = (share * weeks)[~used].sum() / (share * weeks).sum()
+    # A gap in one week of two or three is no calendar; nights without data on every day are.
+    repeated = span >= 3 * size or (step < DAY and not used.reshape(7, -1).any(0).all())
+    if used.all() or share[used].mean() < 0.7 or strays > _STRAY_SHARE or not repeated:
+        return frequency
+    phase = int(np.median(since % step))
+    slots = (np.flatnonzero(used) * step + phase - phase % MINUTE).tolist()
+    if step == DAY and np.flatnonzero(used).tolist() == [0, 1, 2, 3, 4]:
+        return "B"
+    return f"{base.frequency} {spell_slots(slots, step)}"
+
+
+def infer_frequency(times: pd.Index, groups: np.ndarray, *, own_calendar: bool) -> str | None:
+    """The step of times that are sorted within their groups, or None if they are irregular."""
+    frequency = _even_step(times, groups)
+    if not own_calendar or not isinstance(times, pd.DatetimeIndex):
+        return frequency
+    local = times.tz_localize(None)
+    if frequency is None or (frequency[-1] == "D" or "W" in frequency):
+        frequency = _half_monthly(local) or frequency
+    return _working_week(local, frequency) if frequency else None
+
+
+def _even_step(times: pd.Index, groups: np.ndarray) -> str | None:
     neighbours = np.diff(groups) == 0
     if not isinstance(times, pd.DatetimeIndex):
         step, share = _usual_step(times.to_numpy(), neighbours)

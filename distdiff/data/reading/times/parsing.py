@@ -8,10 +8,10 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import compute
 
-from distdiff.data.reading.table import normalised
-from distdiff.data.reading.times.dates import is_date, read_dates
+from distdiff.data.reading.cells import normalised, sample_cells
+from distdiff.data.reading.times.dates import is_date, read_date, read_dates
 from distdiff.data.reading.times.zones import OFFSET_HOURS, from_offsets
-from distdiff.errors import DistdiffError
+from distdiff.errors import DistdiffError, option, unknown
 
 CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s*[ap]\.?m\.?)?"
 _STAMP = (
@@ -21,6 +21,11 @@ _STAMP = (
 )
 _REWRITES = (
     (r"\s*(?:\s-\s|–|\sto\s|\sbis\s).*|\s*[(\[].*|\s+uhr$", ""),  # a period keeps its start
+    (r"\s*(\d{1,2})[時时点시]\s*(\d\d)[分분](?:(\d\d)[秒초])?$", r" \1:\2:\3"),
+    (r"\s*(\d{1,2})[時时点시]\s*(\d)[分분]$", r" \1:0\2"),
+    (r"\s*(\d{1,2})[時时点시]$", r" \1:00"),
+    (r"(:\d\d):$|([日일])(\d{1,2}:)", r"\1\2 \3"),
+    (r"\s+$", ""),
     (r"^(\d{4}-\d\d[^/]*)/\d{4}-.*", r"\1"),
     (r"^(\d{8})t?(\d\d)(\d\d)(\d\d)(z?)$", r"\1 \2:\3:\4\5"),
     (r"^(\d{8})[t ]?(\d\d)(\d\d)$", r"\1 \2:\3"),
@@ -90,35 +95,84 @@ def _from_text(cells: pd.Series, order: str | None, notes: list[str]) -> pd.Date
     return from_offsets(local, np.array([_offset_minutes(zone) for zone in zones])[codes], notes)
 
 
-def _from_numbers(cells: pd.Series, notes: list[str]) -> pd.Index:
+def _numbers(cells: pd.Series) -> pd.Series:
+    if cells.dtype.kind in "iuf":
+        return cells.astype(float)
+    return pd.to_numeric(cells.astype("str").str.replace(",", "."), errors="coerce").astype(float)
+
+
+def _digits(cells: pd.Series) -> pd.Series:
+    return cells.astype("str").str.removesuffix(".0")
+
+
+def format_of_numbers(cells: pd.Series) -> str:
     """Years, digits run together, Unix times, spreadsheet days, or a mere count."""
-    text = cells.astype("str").str.replace(",", ".")
-    numbers = pd.to_numeric(text, errors="coerce").astype(float)
-    present, counted = numbers.dropna(), pd.Index(numbers.where(numbers % 1 == 0))
+    present, name = _numbers(cells).dropna(), str(cells.name).lower()
     if present.empty:
-        return counted
-    low, high, name = present.min(), present.max(), str(cells.name).lower()
-    digits = text.str.removesuffix(".0")
-    years = 1000 <= low <= high <= 9999 and (
+        return "count"
+    low, high, digits = present.min(), present.max(), _digits(sample_cells(present, 2000))
+    if 1000 <= low <= high <= 9999 and (
         re.search("year|jahr", name) or 1800 <= low <= high <= 2100
-    )
-    if years or digits[present.index].str.fullmatch(_COMPACT).mean() > 0.95:
-        return _from_text(digits, None, notes)
+    ):
+        return "date"
+    weeks = digits.str.fullmatch(r"(?:19|20)\d\d(?:[0-4]\d|5[0-3])").all()
+    # Steps 190001 to 190053 and on would hold weeks 54 to 99.
+    if weeks and ((present % 100).max() > 12 or re.search("week|woche|^kw", name)):
+        return "%G%V"
+    if digits.str.fullmatch(_COMPACT).mean() > 0.95:
+        return "date"
+    if digits.str.fullmatch(r"(?:19|20)\d\d(?:[0-2]\d\d|3[0-5]\d|36[0-6])").all():
+        return "%Y%j"
     if low >= 1e8:
-        size = present.median()
-        per_second = next((10**power for power in (0, 3, 6) if size < 1e11 * 10**power), 10**9)
-        micros = (numbers * (1e6 / per_second)).round().where(numbers / per_second < 2.6e11)
-        return pd.DatetimeIndex(pd.to_datetime(micros, unit="us", utc=True))
-    if 10_000 <= low <= high <= 80_000 and not re.search("step|index|^t$", name):
-        notes.append(f"Column {cells.name!r} was read as a spreadsheet's day numbers.")
-        return pd.DatetimeIndex(
-            _SERIAL_ZERO + pd.to_timedelta((numbers * 86_400).round(), unit="s")
-        )
-    return counted
+        return "epoch"
+    return (
+        "serial"
+        if 10_000 <= low <= high <= 80_000 and not re.search("step|index|^t$", name)
+        else "count"
+    )
 
 
-def parse_times(cells: pd.Series, numeric: bool, order: str | None, notes: list[str]) -> pd.Index:
+def _from_epoch(numbers: pd.Series) -> pd.DatetimeIndex:
+    size = numbers.median()
+    per_second = next((10**power for power in (0, 3, 6) if size < 1e11 * 10**power), 10**9)
+    micros = (numbers * (1e6 / per_second)).round().where(numbers.abs() / per_second < 2.6e11)
+    return pd.DatetimeIndex(pd.to_datetime(micros, unit="us", utc=True))
+
+
+def _from_codes(cells: pd.Series, pattern: str) -> pd.DatetimeIndex:
+    codes, spellings = _digits(cells).factorize()
+    text = pd.Series(spellings, dtype="str")
+    if pattern.replace(" ", "") in ("%G%V", "%Y%q"):  # strptime has no week alone, and no quarter
+        letter = "w" if "V" in pattern else "q"
+        dates = [read_date(f"{t[:4]} {letter}{t[4:].lower().strip(' -wq')}", "ymd") for t in text]
+        times = pd.DatetimeIndex(np.array(dates, dtype="M8[D]"))
+    else:
+        try:
+            times = pd.DatetimeIndex(
+                pd.to_datetime(text, format=pattern, errors="coerce", utc="%z" in pattern)
+            )
+        except (ValueError, re.error) as error:
+            raise DistdiffError(
+                f"Cannot use {option('reading.time_format', pattern)}: {error}"
+            ) from None
+    return times.as_unit("us").take(codes, allow_fill=True, fill_value=pd.NaT)
+
+
+def parse_times(cells: pd.Series, form: str, order: str | None, notes: list[str]) -> pd.Index:
     """Timestamps, or floats for a column that only counts; missing where a cell is neither."""
     if cells.dtype.kind == "M":
         return pd.DatetimeIndex(cells)
-    return _from_numbers(cells, notes) if numeric else _from_text(cells, order, notes)
+    if "%" in form:
+        return _from_codes(cells, form)
+    if form == "date":
+        return _from_text(cells if cells.dtype == "str" else _digits(cells), order, notes)
+    numbers = _numbers(cells)
+    if form == "count":
+        return pd.Index(numbers.where((numbers % 1 == 0) & (numbers.abs() < 2**53)))
+    if form == "epoch":
+        return _from_epoch(numbers)
+    if form != "serial":
+        raise unknown("time format", form, ["date", "epoch", "serial", "count", "%Y-%m-%d"])
+    notes.append(f"Column {cells.name!r} was read as a spreadsheet's day numbers.")
+    seconds = (numbers.where(numbers.abs() < 3e6) * 86_400).round()
+    return pd.DatetimeIndex(_SERIAL_ZERO + pd.to_timedelta(seconds, unit="s"))

@@ -6,8 +6,9 @@ from zoneinfo import ZoneInfo, available_timezones
 import numpy as np
 import pandas as pd
 
-from distdiff.data.calendar import DAY, microseconds, time_order
-from distdiff.errors import DistdiffError, unknown
+from distdiff.data.calendar import microseconds, time_order
+from distdiff.data.week import DAY
+from distdiff.errors import DistdiffError, option, unknown
 
 OFFSET_HOURS = {
     **{"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2},
@@ -42,7 +43,9 @@ def from_offsets(
     for zone in _DAYLIGHT_ZONES:
         if (instants.tz_convert(zone).tz_localize(None) == local)[known].all():
             return instants.tz_convert(zone)
-    notes.append("The offsets from UTC follow no known zone, so times are in UTC (--timezone).")
+    notes.append(
+        f"The offsets follow no known zone, so times are in UTC ({option('reading.timezone')})."
+    )
     return instants
 
 
@@ -65,7 +68,7 @@ def in_zone(
         at = int(zoned.isna().argmax())
         raise DistdiffError(
             f"{times[at]} in row {rows[at]:,} does not exist in {name}, whose clocks skip it. "
-            "Check --timezone, or leave it out."
+            f"Check {option('reading.timezone')}, or leave it out."
         )
     return zoned
 
@@ -97,6 +100,6 @@ def with_daylight_saving(
         return times
     notes.append(
         f"The times skip or repeat an hour when daylight saving does in {best}, and were read as "
-        "such a local clock. --timezone names the zone."
+        f"such a local clock. {option('reading.timezone')} names the zone."
     )
     return zoned

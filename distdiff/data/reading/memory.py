@@ -1,0 +1,43 @@
+"""Refuse at once what reading could not fit into memory."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import psutil
+
+from distdiff.errors import DistdiffError
+
+MOST_BYTES = 4 * 2**30
+_PER_BYTE, _PER_CELL, _PER_ROW = 2.5, 24, 72  # the peak of reading, in bytes
+
+
+def free_bytes() -> int:
+    """The least that the machine, this process's limit and its container have left."""
+    limits = [psutil.virtual_memory().available]
+    process = psutil.Process()
+    if hasattr(process, "rlimit") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        limits.append(cap - process.memory_info().vms)
+    with suppress(OSError, ValueError):
+        limits.append(
+            int(Path("/sys/fs/cgroup/memory.max").read_text()) - process.memory_info().rss
+        )
+    return max(min(limits), 0)
+
+
+@dataclass
+class Budget:
+    name: str
+    free: int = field(default_factory=free_bytes)
+
+    def check(self, size: int = 0, cells: int = 0, rows: int = 0) -> None:
+        needed = _PER_BYTE * size + _PER_CELL * cells + _PER_ROW * rows
+        if size > MOST_BYTES:
+            raise self.exceeded(f"holds more than the limit of {MOST_BYTES / 2**30:g} GiB")
+        if needed > self.free:
+            raise self.exceeded(
+                f"needs more than the {self.free / 1e9:.1f} GB of memory that are free"
+            )
+
+    def exceeded(self, problem: str) -> DistdiffError:
+        return DistdiffError(f"{self.name} {problem}. Split it by series, or keep fewer columns.")
