@@ -13,6 +13,10 @@ class DistdiffError(ValueError):
     exit_status = 2
 
 
+class TooShortError(DistdiffError):
+    """No series is long enough to train on."""
+
+
 class DivergedError(DistdiffError):
     """Training produced a value that is not finite."""
 

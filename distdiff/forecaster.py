@@ -1,7 +1,8 @@
 """The Python front door."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
@@ -11,23 +12,21 @@ import torch
 from matplotlib.figure import Figure
 
 from distdiff.config import Config, build_config, changed
-from distdiff.config.catalogue import SHIPPED_PRIOR
+from distdiff.config.catalogue import SHIPPED_PRIOR, STREAM
 from distdiff.config.loading import given, read_settings
-from distdiff.data.panel import Panel
 from distdiff.data.reading import Source, read_and_warn
 from distdiff.display.figures import save_figure
 from distdiff.display.terminal import progress_bar
 from distdiff.errors import DistdiffError
-from distdiff.evaluation.backtest import Backtest, run_backtest
+from distdiff.evaluation.backtest import run_backtest
+from distdiff.evaluation.report import Backtest
 from distdiff.forecasting.plots import forecast_figure
 from distdiff.forecasting.stored import RECORD, load_model, load_prior, save_model
 from distdiff.forecasting.tables import NextHorizon, checked_levels
+from distdiff.forecasting.totals import Grouping, total_quantiles
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.runtime.hardware import checked_device
-from distdiff.runtime.ranks import Ranks
 from distdiff.runtime.threads import as_guest
-from distdiff.training.trainer import Trainer
-from distdiff.training.update import delivered
 
 PathLike = str | os.PathLike[str]
 
@@ -35,12 +34,22 @@ PathLike = str | os.PathLike[str]
 class Forecaster:
     """A diffusion forecaster with calibrated intervals.
 
-    `data` is always a path, a wide or long DataFrame, or the result of `read_series`. Results are
-    long DataFrames in the data's own units and time zone.
+    `data` is always a path, a pandas, polars or Arrow table, an array, or the result of
+    `read_series`. Results are long pandas DataFrames in the data's own units and time zone.
 
-    `config` is a YAML file, and `settings` overrides anything in it, as in
-    `{"model.dropout": 0.2}`. The named arguments override both; unset, the horizon is 96 and the
-    context 192 or what short data allows.
+    Args:
+        horizon: Steps to forecast; 96 if unset.
+        context: Steps of history per forecast; chosen from the data if unset.
+        preset: `default`, or `paper` for the paper's method.
+        epochs: Most epochs.
+        max_steps: Most optimiser steps before the refit on the newest rows.
+        seed: Seed of the weights, batches and training noise.
+        config: A YAML file of settings.
+        settings: Overrides the file, as in `{"model.dropout": 0.2}`. Arguments override both.
+        known: Columns whose future values are given.
+        observed: Columns that are known only up to the present.
+        static: Columns with one value per series.
+        holidays: A country whose public holidays are a covariate, such as `DE` or `DE-BY`.
     """
 
     def __init__(
@@ -54,6 +63,10 @@ class Forecaster:
         seed: int | None = None,
         config: PathLike | None = None,
         settings: Mapping[str, Any] | None = None,
+        known: Sequence[str] | None = None,
+        observed: Sequence[str] | None = None,
+        static: Sequence[str] | None = None,
+        holidays: str | None = None,
     ) -> None:
         named = {
             "data.horizon": horizon,
@@ -62,29 +75,14 @@ class Forecaster:
             "training.epochs": epochs,
             "training.max_steps": max_steps,
             "training.seed": seed,
+            "reading.known": known,
+            "reading.observed": observed,
+            "reading.static": static,
+            "reading.holidays": holidays,
         }
         layers = read_settings(Path(config)) if config else {}, settings or {}, given(named)
         self._config = build_config(*layers)
         self._model: TrainedModel | None = None
-
-    def __repr__(self) -> str:
-        state = f"fitted on {len(self._model.names):,} series" if self._model else "not fitted"
-        state = "pretrained" if self._model and self._model.is_prior else state
-        return f"Forecaster(horizon={self.horizon}, preset={self._config.preset!r}, {state})"
-
-    @property
-    def horizon(self) -> int:
-        return self._config.data.horizon
-
-    @property
-    def t_delta(self) -> int:
-        """The diffusion step at which drift begins, and early sampling stops."""
-        return self._fitted().t_delta
-
-    def _fitted(self) -> TrainedModel:
-        if self._model is None:
-            raise DistdiffError("This Forecaster is not fitted. Call fit or Forecaster.load first.")
-        return self._model
 
     @classmethod
     def pretrained(
@@ -107,29 +105,25 @@ class Forecaster:
         forecaster._model = model
         return forecaster
 
-    def fit(self, data: Source) -> Self:
-        """Train on all of `data`, from the prior where that suits it.
+    def __repr__(self) -> str:
+        state = f"fitted on {len(self._model.names):,} series" if self._model else "not fitted"
+        state = "pretrained" if self._model and self._model.is_prior else state
+        return f"Forecaster(horizon={self.horizon}, preset={self._config.preset!r}, {state})"
 
-        A copy of the model that has not seen the last fifth is kept, so `backtest(data)` is honest.
+    @property
+    def horizon(self) -> int:
+        """The steps that a forecast has unless others are asked for."""
+        return self._config.data.horizon
 
-        Args:
-            data: The series to learn from.
-        """
-        path = (
-            str(Path(data).expanduser().absolute()) if isinstance(data, str | os.PathLike) else None
-        )
-        config = changed(self._config, {"data.dataset": None, "data.path": path})
-        with as_guest(config.runtime.threads), progress_bar() as bar:
-            panel = read_and_warn(data, config.reading)
-            trainer = Trainer(config, panel, Ranks(config.runtime))
-            steps = trainer.plan.total_steps
-            while not trainer.finished:
-                trainer.run_epoch(lambda: bar.show("Training", trainer.progress.step, steps))
-            self._model = delivered(trainer, panel, partial(bar.show, "Learning the newest rows"))
-        return self
+    @property
+    def t_delta(self) -> int:
+        """The diffusion step at which drift begins, and the `early` sampler stops."""
+        return self._fitted().t_delta
 
-    def _read(self, data: Source) -> Panel:
-        return self._fitted().read(data)
+    def _fitted(self) -> TrainedModel:
+        if self._model is None:
+            raise DistdiffError("This Forecaster is not fitted. Call fit or Forecaster.load first.")
+        return self._model
 
     def _sampling(self, **settings: Any) -> Config:
         """Float32 unless told otherwise: half precision would let a row's neighbours in the batch
@@ -140,25 +134,72 @@ class Forecaster:
             chosen["runtime.precision"] = "float32"
         return changed(config, chosen)
 
+    @contextmanager
+    def _ahead(
+        self, data: Source, future: Source | None, config: Config, **options: Any
+    ) -> Iterator[NextHorizon]:
+        with as_guest(config.runtime.threads):
+            model = self._fitted()
+            yield NextHorizon.of(model, config, model.read(data, future=future), **options)
+
+    def fit(self, data: Source) -> Self:
+        """Train on all of `data`, from the prior where that suits it.
+
+        A copy of the model that has not seen the last fifth is kept, so `backtest(data)` is honest.
+
+        Args:
+            data: The series to learn from.
+        """
+        from distdiff.training.update import fit_model  # a forecast alone needs no Accelerate
+
+        config = changed(self._config, {"data.dataset": None, "data.path": _path_of(data)})
+        with as_guest(config.runtime.threads), progress_bar() as bar:
+            self._model = fit_model(config, read_and_warn(data, config.reading), bar.show)
+        return self
+
+    def update(self, data: Source) -> Self:
+        """Calibrate on the rows that are newer than the model, then learn from them.
+
+        Args:
+            data: The newer rows after the older ones, or after at least a context of them.
+        """
+        from distdiff.runtime.ranks import Ranks
+        from distdiff.training.update import updated
+
+        model = self._fitted()
+        with as_guest(model.config.runtime.threads), progress_bar() as bar:
+            ranks, progress = Ranks(model.config.runtime), partial(bar.show, "Updating")
+            self._model = updated(model, model.config, model.read(data), ranks, progress)
+        return self
+
     def predict(
         self,
         data: Source,
         quantiles: Sequence[float] = (0.05, 0.5, 0.95),
         *,
         horizon: int | None = None,
+        future: Source | None = None,
         sampler: str = "calibrated",
         seed: int | None = None,
         non_negative: bool = False,
+        track: bool = False,
     ) -> pd.DataFrame:
-        """`unique_id, ds, mean` and a column per quantile, for the horizon after each series.
+        """`unique_id, ds, mean` and a column per quantile, for the steps after each series.
 
-        With `non_negative`, a series that is never negative in `data` is forecast so too.
+        Args:
+            data: The history to continue. Trailing rows with an empty target give known covariates.
+            quantiles: Levels between 0 and 1.
+            horizon: Fewer or more steps than the model's.
+            future: A table of the known covariates' future values.
+            sampler: `calibrated`, or the paper's `early`, `full` or `instance`.
+            seed: Seed of the sampling noise.
+            non_negative: Forecast a series that is never negative in `data` so too.
+            track: Adjust the intervals by their misses on the rows of `data` since fitting.
         """
         levels, config = checked_levels(quantiles), self._sampling(sampler=sampler, seed=seed)
-        with as_guest(config.runtime.threads):
-            ahead = NextHorizon.of(
-                self._fitted(), config, self._read(data), horizon=horizon, non_negative=non_negative
-            )
+        with self._ahead(
+            data, future, config, horizon=horizon, non_negative=non_negative, track=track
+        ) as ahead:
             return ahead.quantiles(levels)
 
     def sample(
@@ -167,28 +208,87 @@ class Forecaster:
         samples: int = 100,
         *,
         horizon: int | None = None,
+        future: Source | None = None,
         sampler: str = "calibrated",
         seed: int | None = None,
         non_negative: bool = False,
     ) -> pd.DataFrame:
-        """`unique_id, ds, sample, y`: paths that are joint over the horizon, series by series."""
+        """`unique_id, ds, sample, y`: paths, of which sample k of all series is one future.
+
+        Args:
+            data: The history to continue.
+            samples: Paths per series.
+            horizon: Fewer or more steps than the model's.
+            future: A table of the known covariates' future values.
+            sampler: `calibrated`, or the paper's samplers, whose series are independent.
+            seed: Seed of the sampling noise.
+            non_negative: Forecast a series that is never negative in `data` so too.
+        """
         config = self._sampling(sampler=sampler, samples=samples, seed=seed)
-        with as_guest(config.runtime.threads):
-            ahead = NextHorizon.of(
-                self._fitted(), config, self._read(data), horizon=horizon, non_negative=non_negative
-            )
+        with self._ahead(
+            data, future, config, horizon=horizon, non_negative=non_negative, joint=True
+        ) as ahead:
             return ahead.paths()
 
-    def backtest(
-        self, data: Source, *, stride: int | None = None, sampler: str = "calibrated"
-    ) -> Backtest:
-        """Forecast from origins after the end of fitting, beside the simple baselines.
+    def totals(
+        self,
+        data: Source,
+        quantiles: Sequence[float] = (0.05, 0.5, 0.95),
+        *,
+        by: Grouping = None,
+        over_horizon: bool = False,
+        samples: int = 500,
+        horizon: int | None = None,
+        future: Source | None = None,
+        seed: int | None = None,
+        non_negative: bool = False,
+    ) -> pd.DataFrame:
+        """As `predict`, but for sums of series, with a group's name as its `unique_id`.
 
-        The result has the frames `scores`, `by_series`, `by_lead` and `forecasts`, and a `verdict`.
+        Args:
+            data: The history to continue.
+            quantiles: Levels between 0 and 1.
+            by: Key columns, `unique_id`, or a dict from series to group. Unset, all are summed.
+            over_horizon: Sum over the steps too.
+            samples: Joint paths that the quantiles are read from.
+            horizon: Fewer or more steps than the model's.
+            future: A table of the known covariates' future values.
+            seed: Seed of the sampling noise.
+            non_negative: Forecast a series that is never negative in `data` so too.
         """
-        config = self._sampling(sampler=sampler, stride=stride)
+        levels = checked_levels(quantiles)
+        config = self._sampling(sampler="calibrated", samples=samples, seed=seed)
+        with self._ahead(
+            data, future, config, horizon=horizon, non_negative=non_negative, joint=True
+        ) as ahead:
+            return total_quantiles(ahead, levels, by, over_horizon=over_horizon)
+
+    def backtest(
+        self,
+        data: Source,
+        *,
+        stride: int | None = None,
+        sampler: str = "calibrated",
+        update_every: int | None = None,
+        track: bool = False,
+        joint: bool = False,
+    ) -> Backtest:
+        """Forecast from origins that the model has not learnt from, beside the simple baselines.
+
+        Args:
+            data: The data of `fit`, or that with newer rows.
+            stride: Steps between origins; if unset, as few as give at most 200 origins.
+            sampler: `calibrated`, or the paper's `early`, `full` or `instance`.
+            update_every: Update a copy of the model after this many steps.
+            track: Let the intervals follow their recent misses.
+            joint: Also score the paths' sums over series and horizon.
+        """
+        from distdiff.training.update import rolling_updates
+
+        model, config = self._fitted(), self._sampling(sampler=sampler, stride=stride)
         with as_guest(config.runtime.threads):
-            return run_backtest(self._fitted(), config, self._read(data))
+            rolling = rolling_updates(config, update_every, track=track, joint=joint)
+            return run_backtest(model, config, model.read(data), rolling)
 
     def plot(
         self,
@@ -196,17 +296,35 @@ class Forecaster:
         path: PathLike | None = None,
         quantiles: Sequence[float] = (0.05, 0.25, 0.75, 0.95),
         *,
+        horizon: int | None = None,
+        future: Source | None = None,
         non_negative: bool = False,
     ) -> Figure:
-        """Draw the history and forecast fan of the first twelve series, and save it to `path`."""
-        panel = self._read(data)
-        figure = forecast_figure(panel, self.predict(panel, quantiles, non_negative=non_negative))
+        """Draw the history and forecast fan of the first twelve series.
+
+        Args:
+            data: The history to continue.
+            path: Where to save the figure, as PNG, PDF, SVG or JPEG.
+            quantiles: Levels, which are paired from the outside in.
+            horizon: Fewer or more steps than the model's.
+            future: A table of the known covariates' future values.
+            non_negative: Forecast a series that is never negative in `data` so too.
+        """
+        panel = self._fitted().read(data, future=future)
+        figure = forecast_figure(
+            panel, self.predict(panel, quantiles, horizon=horizon, non_negative=non_negative)
+        )
         if path is not None:
             save_figure(figure, Path(path).expanduser())
         return figure
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write `model.safetensors` and `model.json` into a folder."""
+        """Write `model.safetensors` and `model.json` into a folder.
+
+        Args:
+            path: The folder.
+            overwrite: Replace a model that is there.
+        """
         model, folder = self._fitted(), Path(path).expanduser()
         if (folder / RECORD).exists() and not overwrite:
             raise DistdiffError(
@@ -216,12 +334,21 @@ class Forecaster:
 
     @classmethod
     def load(cls, path: PathLike, device: str | torch.device | None = None) -> Self:
-        """Open a saved model or a run's folder, on a GPU if there is one."""
+        """Open a saved model or a run's folder.
+
+        Args:
+            path: The folder.
+            device: `cpu`, `cuda` or `cuda:N`; by default a GPU if there is one.
+        """
         place = checked_device(device)
         forecaster = cls()
         with as_guest(None):
             model = load_model(Path(path).expanduser(), place)
-        if model.is_prior:
+        if model.config.data.dataset == STREAM:
             return cls.pretrained(model.config.data.horizon, prior=Path(path), device=place)
         forecaster._model, forecaster._config = model, model.config
         return forecaster
+
+
+def _path_of(data: Source) -> str | None:
+    return str(Path(data).expanduser().absolute()) if isinstance(data, str | os.PathLike) else None

@@ -17,7 +17,6 @@ from distdiff.config import changed
 from distdiff.data.sources.demo import synthetic_panel
 from distdiff.evaluation.held_out import score_test_split
 from distdiff.evaluation.metrics import INTERVAL_LEVELS, averages, crps, forecast_terms, total
-from distdiff.evaluation.scoring import sum_coverage
 from distdiff.forecasting.marginals import from_samples
 from distdiff.model.quantiles import NORMAL_SCORES
 from distdiff.runtime.ranks import Ranks

@@ -25,8 +25,7 @@ MINIATURE = ["--dataset", "demo", *(f"--set={key}={value}" for key, value in SMA
 
 @pytest.mark.parametrize("name", NAMES)
 def test_every_study_runs_in_miniature(cli, name, monkeypatch):
-    for drawing in ("log_figures", "save_figure"):  # most of a tiny run's time, and tested apart
-        monkeypatch.setattr(f"distdiff.training.folder.{drawing}", lambda *_: None)
+    monkeypatch.setattr("distdiff.training.folder.paint", lambda _: {})  # slow, and tested apart
     study = Study.read(name)
     if set(study.baselines) & set(PEERS):
         pytest.importorskip("neuralforecast")

@@ -1,13 +1,16 @@
 """Fit a calibration on the validation split, shared among the ranks."""
 
+from __future__ import annotations
+
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
 from distdiff.calibration.centre import Centre, Skill, fit_linear_share
 from distdiff.calibration.dependence import RANKED_PATHS, coherence, fit_noise_share, rank_scores
+from distdiff.calibration.factors import Factors
 from distdiff.calibration.intervals import corrected, fit_corrections, on_floor, scores_of
 from distdiff.calibration.record import Calibration
 from distdiff.calibration.simple import LinearMap, naive_periods, repeat
@@ -17,11 +20,14 @@ from distdiff.diffusion.sampling import Sampling
 from distdiff.diffusion.schedules import FULL
 from distdiff.model.quantiles import LEVELS
 from distdiff.model.revin import VARIANCE_FLOOR, moments
-from distdiff.runtime.ranks import Ranks
+
+if TYPE_CHECKING:  # Accelerate is slow to import, and a forecast does without
+    from distdiff.runtime.ranks import Ranks
 
 FEW_HORIZONS = 5
 _CALIBRATED_VALUES = 900_000
 _RANKED_VALUES = 6_000
+_FACTOR_VALUES, _FACTOR_WINDOWS = 2_000_000, 200
 
 
 class Forecasts(NamedTuple):
@@ -35,7 +41,7 @@ class Forecasts(NamedTuple):
     offsets: Tensor
 
     @classmethod
-    def of(cls, sampling: Sampling, windows: Windows, rows: Tensor, ranks: Ranks) -> "Forecasts":
+    def of(cls, sampling: Sampling, windows: Windows, rows: Tensor, ranks: Ranks) -> Forecasts:
         chunks = sampling.chunks(windows, ranks.shard(rows), sampling.centre_draws)
         calls, shape = [sampling.one_call(batch) for batch in chunks], (len(rows), windows.horizon)
         batch = windows.gather(rows).map(Tensor.cpu)
@@ -132,6 +138,32 @@ def recalibrate(
     return replace(old, corrections=old.corrections.lerp(new.corrections, share))
 
 
+def fit_factors(
+    calibration: Calibration, sampling: Sampling, windows: Windows, ranks: Ranks | None
+) -> Factors | None:
+    """From the normal scores of all series' outcomes, at the same origins."""
+    series, horizon = len(windows.counts), windows.horizon
+    if series < 2 or not len(windows):
+        return None
+    rows = windows.abreast(
+        min(max(1, _FACTOR_VALUES // series // max(horizon, 48)), _FACTOR_WINDOWS)
+    )
+    present, pieces = rows[rows >= 0], []
+    for batch in sampling.chunks(
+        windows, ranks.shard(present) if ranks else present, sampling.centre_draws
+    ):
+        centre, offsets = sampling.one_call(batch)
+        assert offsets is not None
+        residual = batch.target - calibration.centre(batch.context, centre)
+        scores = scores_of(corrected(offsets, calibration.corrections), residual)
+        pieces.append(scores.masked_fill(on_floor(offsets), torch.nan))
+    scores = torch.full((*rows.shape, horizon), torch.nan)
+    scores[rows >= 0] = (
+        ranks.gather(pieces, len(present), horizon) if ranks else torch.cat(pieces).cpu()
+    )
+    return Factors.fit(scores, min(len(rows), 1 + (windows.windows - 1) / horizon))
+
+
 def calibrate(sampling: Sampling, dataset: Dataset, ranks: Ranks) -> Calibration:
     windows, horizon = dataset.validation, dataset.validation.horizon
     calibration, outcomes = fit_marginals(sampling, dataset, calibration_rows(windows), ranks)
@@ -141,6 +173,7 @@ def calibrate(sampling: Sampling, dataset: Dataset, ranks: Ranks) -> Calibration
         for batch in sampling.chunks(windows, ranks.shard(rows), RANKED_PATHS)
     ]
     paths = ranks.gather(pieces, len(rows), RANKED_PATHS, horizon)
-    return replace(
-        calibration, noise_share=fit_noise_share(coherence(paths), coherence(outcomes), horizon)
-    )
+    share = fit_noise_share(coherence(paths), coherence(outcomes), horizon)
+    joint = dataset.config.model.joint
+    factors = fit_factors(calibration, sampling, windows, ranks) if joint else None
+    return replace(calibration, noise_share=share, factors=factors)

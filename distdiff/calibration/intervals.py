@@ -126,6 +126,12 @@ def _fit_group(misses: np.ndarray, progress: np.ndarray, stretches: int) -> np.n
     return shift + usual + _agreed([_widening(misses[:, mask]) - usual for mask in parts])
 
 
+def _fit_lightly_tuned(misses: np.ndarray, progress: np.ndarray) -> np.ndarray:
+    """The mean widening of training and validation rows: a tuned prior overfits little."""
+    parts = [mask for mask in (progress < 0, progress >= 0) if mask.any()]
+    return np.mean([_widening(misses[:, mask]) for mask in parts], axis=0)
+
+
 def _stretches(spans: np.ndarray) -> int:
     """Series may move together, so each stretch needs time of its own as well as outcomes."""
     allowed = min(spans.sum() // _STRETCH_OUTCOMES, spans.max() // _STRETCH_HORIZONS)
@@ -164,7 +170,8 @@ def fit_corrections(
 
     def fit(leads: slice) -> np.ndarray:
         kept = known[:, leads]
-        return _fit_group(misses[:, leads][kept].T.copy(), places[:, leads][kept], stretches)
+        own, at = misses[:, leads][kept].T.copy(), places[:, leads][kept]
+        return _fit_lightly_tuned(own, at) if pretrained else _fit_group(own, at, stretches)
 
     fitted = list(spread(fit, groups))
     leads, centres = np.arange(known.shape[1]), [(g.start + g.stop - 1) / 2 for g in groups]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from distdiff.calibration.centre import Centre
+from distdiff.calibration.factors import Factors
 from distdiff.calibration.simple import LinearMap
 from distdiff.model.quantiles import LEVELS
 
@@ -21,6 +22,7 @@ class Calibration:
     centre: Centre
     noise_share: float = 0.0
     """For `with_noise`. It is stored under the key `blend`."""
+    factors: Factors | None = None
 
     @classmethod
     def none(cls) -> Self:
@@ -31,6 +33,7 @@ class Calibration:
         """As tensors and a JSON record."""
         linear = self.centre.linear
         tensors = {"corrections": self.corrections} | ({"linear": linear.weight} if linear else {})
+        tensors |= vars(self.factors) if self.factors else {}
         weights = {key: value for key, value in vars(self.centre).items() if key != "linear"}
         return tensors, weights | {"blend": self.noise_share}
 
@@ -38,4 +41,5 @@ class Calibration:
     def restored(cls, tensors: Mapping[str, Tensor], record: Mapping[str, Any]) -> Self:
         linear = LinearMap(tensors["linear"]) if "linear" in tensors else None
         weights = {key: value for key, value in record.items() if key != "blend"}
-        return cls(tensors["corrections"], Centre(linear, **weights), record["blend"])
+        factors = Factors(tensors["loadings"], tensors["leads"]) if "leads" in tensors else None
+        return cls(tensors["corrections"], Centre(linear, **weights), record["blend"], factors)

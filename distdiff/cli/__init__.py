@@ -22,6 +22,8 @@ for command in (
     training.pretrain,
     training.evaluate,
     forecasting.forecast,
+    forecasting.backtest,
+    training.update,
     data.inspect,
     search.tune,
     search.table,

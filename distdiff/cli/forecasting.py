@@ -1,15 +1,17 @@
 """The commands that use a trained model on data."""
 
+import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from distdiff.config import Config, changed
-from distdiff.config.catalogue import SHIPPED_PRIOR
+from distdiff.config.catalogue import SHIPPED_PRIOR, STREAM
 from distdiff.config.loading import given
 from distdiff.config.migrations import Settings
-from distdiff.display.terminal import say
+from distdiff.display.columns import spelt
+from distdiff.display.terminal import grid, out, say
 from distdiff.errors import DistdiffError
 
 if TYPE_CHECKING:
@@ -17,6 +19,8 @@ if TYPE_CHECKING:
     from distdiff.forecasting.trained import TrainedModel
 
 from distdiff.cli import options as flag
+
+_TOTAL_SAMPLES = 500
 
 
 def opened(
@@ -44,11 +48,16 @@ def opened(
 
     tune_process(asked.runtime.threads)
     model = load_model(run, best_device()) if run else load_prior(SHIPPED_PRIOR, best_device())
-    if model.is_prior:
+    if model.config.data.dataset == STREAM:
         if not (data and horizon):
             raise DistdiffError(f"{run} holds a prior, which needs --data and --horizon.")
         model = model.for_horizon(horizon)
     return model, changed(model.config, settings), asked
+
+
+def _refuse_overwriting(path: Path | None, *sources: Path | str | None) -> None:
+    if path and path.resolve() in [Path(source).resolve() for source in sources if source]:
+        raise DistdiffError(f"--out {path} would overwrite the data. Choose another file.")
 
 
 def history(model: "TrainedModel", config: Config, data: Path | None, asked: Config) -> "Panel":
@@ -68,6 +77,14 @@ def forecast(
     horizon: flag.OtherHorizon = None,
     quantiles: Annotated[str, Option(help="Levels.", metavar="LIST")] = "0.05,0.5,0.95",
     plot: Annotated[Path | None, Option(help="Also draw history and fan.", metavar="FILE")] = None,
+    future: Annotated[
+        Path | None, Option(help="The known covariates' future.", metavar="FILE")
+    ] = None,
+    total: Annotated[
+        str | None, Option(help="Sum the series: all, or by key columns.", metavar="all|A,B")
+    ] = None,
+    over_horizon: Annotated[bool, Option("--over-horizon", help="Sum over the steps.")] = False,
+    track: flag.Track = False,
     sampler: flag.Sampler = None,
     seed: flag.Seed = None,
     non_negative: Annotated[
@@ -78,27 +95,87 @@ def forecast(
 ) -> None:
     """Forecast the steps after the end of each series; without RUN, with no training."""
     settings = given({"evaluation.seed": seed}) | reading
-    if path.resolve() == (data and data.resolve()):
-        raise DistdiffError(f"--out {path} would overwrite the data. Choose another file.")
+    if summed := bool(total or over_horizon):
+        settings["evaluation.samples"] = _TOTAL_SAMPLES
+        if plot:
+            raise DistdiffError("--plot draws single series. Leave it out to write totals.")
     model, config, asked = opened(run, data, horizon, sampler, settings, assignments)
 
     from distdiff.display.figures import image_format, save_figure
     from distdiff.forecasting.export import table_format, write_forecast
     from distdiff.forecasting.plots import forecast_figure
     from distdiff.forecasting.tables import NextHorizon, checked_levels
+    from distdiff.forecasting.totals import total_quantiles
 
     levels = checked_levels(quantiles.split(","))
     table_format(path)
     if plot:
         image_format(plot)
-    if config.data.path and path.resolve() == Path(config.data.path).resolve():
-        raise DistdiffError(f"--out {path} would overwrite the data. Choose another file.")
+    _refuse_overwriting(path, data, future, config.data.path)
 
     panel = history(model, config, data, asked)
-    ahead = NextHorizon.of(model, config, panel, horizon=horizon, non_negative=non_negative)
-    table = ahead.quantiles(levels)
+    panel = model.read(panel, future=future)
+    ahead = NextHorizon.of(
+        model, config, panel, horizon=horizon, non_negative=non_negative, track=track, joint=summed
+    )
+    by = None if total == "all" else (total or "unique_id").split(",")
+    table = (
+        total_quantiles(ahead, levels, by, over_horizon=over_horizon)
+        if summed
+        else ahead.quantiles(levels)
+    )
     write_forecast(table, path)
     say(f"Wrote {ahead.horizon} steps of {table['unique_id'].nunique():,} series to {path}.")
     if plot:
         save_figure(forecast_figure(panel, table), plot)
         say(f"Drew them in {plot}.")
+
+
+@flag.with_reading
+def backtest(
+    run: flag.RunOrPrior = None,
+    *,
+    data: flag.History = None,
+    horizon: Annotated[int | None, Option(help="Steps to forecast, for a prior.")] = None,
+    stride: Annotated[int | None, Option(help="Steps between origins.")] = None,
+    update_every: Annotated[
+        int | None, Option(min=1, help="Update the model after this many steps.")
+    ] = None,
+    track: flag.Track = False,
+    joint: Annotated[bool, Option("--joint", help="Also score sums of paths.")] = False,
+    sampler: flag.Sampler = None,
+    path: Annotated[
+        Path | None, Option("--out", help="Also write every forecast.", metavar="FILE")
+    ] = None,
+    assignments: flag.Assignments = None,
+    as_json: flag.Json = False,
+    reading: Settings,
+) -> None:
+    """Forecast from origins that the model has not learnt from, beside the simple baselines."""
+    settings = given({"evaluation.stride": stride}) | reading
+    model, config, asked = opened(run, data, horizon, sampler, settings, assignments)
+    if horizon not in (None, config.data.horizon):
+        raise DistdiffError(f"This model is backtested at its own horizon, {config.data.horizon}.")
+    _refuse_overwriting(path, data, config.data.path)
+
+    from distdiff.evaluation.backtest import run_backtest
+    from distdiff.forecasting.export import table_format, write_forecast
+    from distdiff.training.update import rolling_updates
+
+    if path:
+        table_format(path)
+    rolling = rolling_updates(config, update_every, track=track, joint=joint)
+    result = run_backtest(model, config, history(model, config, data, asked), rolling)
+    if path:
+        write_forecast(result.forecasts, path)
+    if as_json:
+        names = "scores", "by_series", "by_lead", "covariates", "totals"
+        tables = {
+            name: json.loads(getattr(result, name).to_json(orient="records")) for name in names
+        }
+        print(json.dumps(tables | {"verdict": result.verdict}, indent=2))
+        return
+    for table in (result.scores, result.covariates, result.totals):
+        if len(table):
+            out.print(grid(spelt(table.to_dict("records"))), "")
+    out.print(result.verdict)

@@ -45,6 +45,7 @@ RunOut = Annotated[
 ]
 Resume = Annotated[bool, Option("--resume", help="Continue the run.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the run at --out.")]
+Track = Annotated[bool, Option("--track", help="Let intervals follow their recent misses.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Address = Annotated[str | None, _text(help="Join this Ray cluster.", metavar="HOST:PORT")]
 

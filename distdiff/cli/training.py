@@ -4,6 +4,7 @@ import json
 import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -146,3 +147,22 @@ def evaluate(
         show_scores(metrics)
     elif ranks.is_main:
         print(json.dumps(metrics, indent=2))
+
+
+@flag.with_reading
+def update(
+    run: flag.Run,
+    *,
+    data: Annotated[Path, Option(help="The older rows and the newer.", metavar="FILE")],
+    out: Annotated[Path, Option(help="Folder for the updated model.", metavar="NEW_RUN")],
+    assignments: flag.Assignments = None,
+    reading: Settings,
+) -> None:
+    """Continue a model on newer rows, and refresh its calibration."""
+    settings = reading | flag.assigned(assignments, ("reading.", "runtime."))
+    asked = changed(Config(), settings)
+    with _joined(asked) as ranks, progress_bar() as bar:
+        from distdiff.training.run import update_run
+
+        update_run(run, data, out, asked, ranks, partial(bar.show, "Updating"))
+    say(f"Saved {out}. Next:\n  distdiff forecast {shlex.quote(str(out))} --out forecast.csv")

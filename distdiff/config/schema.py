@@ -72,6 +72,11 @@ class ReadingConfig(Section):
     def covariates(self) -> tuple[str, ...]:
         return (*self.known, *self.observed, *self.static)
 
+    @property
+    def explains(self) -> bool:
+        """Whether there is any covariate."""
+        return bool(self.covariates or self.holidays)
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         roles = [*self.covariates, *(self.targets or ())]
@@ -150,6 +155,8 @@ class ModelConfig(Section):
     """Mix up to a half of the least-squares forecast into the centre, as validation asks."""
     shrinkage: bool = True
     """Lean towards the best naive forecast unless validation clearly favours the network."""
+    joint: bool = True
+    """Fit the dependence between series, so that sample k of all of them is one future."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -18,6 +18,7 @@ class History(NamedTuple):
     steps: Tensor  # [rows, context + horizon] ticks from then; they jump where the clocks change
     zero: Tensor  # [rows, 1] where the data's own zero lies, standardised
     seasons: tuple[float, ...] = ()  # steps in the data's cycles, the shortest first
+    covariates: Tensor | None = None  # [rows, context + horizon, width], NaN where unknown
 
     @classmethod
     def of(cls, context: Tensor, horizon: int, seasons: tuple[float, ...] = ()) -> "History":
@@ -52,6 +53,13 @@ class Batch(NamedTuple):
 
     def with_history(self, **parts: Any) -> "Batch":
         return self._replace(history=self.history._replace(**parts))
+
+    def without(self, span: slice) -> "Batch":
+        """As if these covariates were unknown."""
+        assert self.history.covariates is not None
+        covariates = self.history.covariates.clone()
+        covariates[..., span] = torch.nan
+        return self.with_history(covariates=covariates)
 
 
 class RowSource(Protocol):

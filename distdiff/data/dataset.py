@@ -8,6 +8,7 @@ import torch
 
 from distdiff.config import Config
 from distdiff.data.device import DevicePanel
+from distdiff.data.encoding import Encoding
 from distdiff.data.panel import Panel
 from distdiff.data.scaling import Scaler
 from distdiff.data.sizes import context_within, first_origins, with_sizes
@@ -37,7 +38,11 @@ class Dataset:
                 f"{config.data.horizon}."
             )
         scaler = Scaler.fit(panel, train_end)
-        tensors = DevicePanel.of(panel, scaler, np.arange(len(panel)) + 1, config.data, device)
+        encoding, numbers = (
+            Encoding.fit(panel, config.reading, train_end),
+            np.arange(len(panel)) + 1,
+        )
+        tensors = DevicePanel.of(panel, scaler, numbers, encoding, config.data, device)
         return cls.cut(config, panel, borders, scaler, tensors)
 
     @classmethod
@@ -50,6 +55,10 @@ class Dataset:
         splits = (start, train_end), (train_end, validation_end), (validation_end, test_end)
         windows = (Windows.within(tensors, first, end, context, horizon) for first, end in splits)
         return cls(config, panel, borders, scaler, *windows)
+
+    @property
+    def encoding(self) -> Encoding:
+        return self.train.panel.encoding
 
     @property
     def validation_spans(self) -> np.ndarray:

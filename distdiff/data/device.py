@@ -11,6 +11,7 @@ from torch import Tensor
 
 from distdiff.config.schema import DataConfig
 from distdiff.data.calendar import microseconds
+from distdiff.data.encoding import Encoding
 from distdiff.data.panel import Panel
 from distdiff.data.scaling import Scaler
 
@@ -58,6 +59,9 @@ class DevicePanel:
     zeros: Tensor
     local: LocalClock | None
     seasons: tuple[float, ...]
+    encoding: Encoding
+    covariates: tuple[Tensor, Tensor] | None
+    """The parts of a `CovariateTable`."""
 
     @classmethod
     def of(
@@ -65,6 +69,7 @@ class DevicePanel:
         panel: Panel,
         scaler: Scaler,
         identities: np.ndarray,
+        encoding: Encoding,
         data: DataConfig,
         device: torch.device,
     ) -> "DevicePanel":
@@ -74,7 +79,34 @@ class DevicePanel:
         offsets, numbers, clocks, names, zeros = (torch.tensor(a, device=device) for a in parts)
         local = LocalClock.of(panel, data.horizon, device) if panel.zoned else None
         seasons = panel.calendar.seasons if data.seasons is None else data.seasons
-        return cls(data, values, offsets, numbers, clocks, names, zeros, local, seasons)
+        covariates = None
+        if encoding.columns:
+            table, starts = encoding.table(panel, data.horizon)
+            covariates = torch.as_tensor(table, device=device), torch.tensor(starts, device=device)
+        return cls(
+            data,
+            values,
+            offsets,
+            numbers,
+            clocks,
+            names,
+            zeros,
+            local,
+            seasons,
+            encoding,
+            covariates,
+        )
+
+    def covariates_at(self, series: Tensor, origin: Tensor, leads: Tensor) -> Tensor | None:
+        """[rows, leads, width]. What is only observed is hidden from the origin on."""
+        if self.covariates is None:
+            return None
+        (table, starts), positions = self.covariates, origin[:, None] + leads
+        values = table[(starts[series, None] + positions).clamp(0, len(table) - 1)]
+        observed = torch.arange(table.shape[1], device=table.device) >= self.encoding.widths[0]
+        return values.masked_fill_(
+            (positions < 0)[..., None] | ((leads >= 0)[:, None] & observed), torch.nan
+        )
 
     def clock(self, series: Tensor, origin: Tensor, leads: Tensor) -> tuple[Tensor, Tensor]:
         """The local clock's tick at each origin, and the ticks from there to each of the leads."""

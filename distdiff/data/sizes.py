@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from distdiff.config import Config, changed
-from distdiff.config.schema import DataConfig
+from distdiff.config.schema import DataConfig, ReadingConfig
 from distdiff.data.panel import Panel
 
 CONTEXT = 192
@@ -50,17 +50,17 @@ def seasons_of(panel: Panel, data: DataConfig, ends: np.ndarray) -> tuple[float,
     )
 
 
-def _prior_context(seasons: Sequence[float]) -> int:
-    """Six of the longest season, or a little over three where that is many steps."""
+def _prior_context(seasons: Sequence[float], reading: ReadingConfig) -> int:
+    """Six of the longest season, or a little over three where steps are many or dear."""
     period = max(seasons, default=0)
-    return round(max(CONTEXT, 3.15 * period, min(6 * period, _MANY_STEPS)))
+    return round(max(CONTEXT, 3.15 * period, min(6 * period, _MANY_STEPS) * (not reading.explains)))
 
 
 def with_sizes(config: Config, panel: Panel, ends: np.ndarray) -> Config:
     """Fill in what the user has not, from the data before each series' end position."""
     data, seasons = config.data, seasons_of(panel, config.data, ends)
     if config.model.network == "prior":
-        context = data.context or min(_prior_context(seasons), data.longest_context)
+        context = data.context or min(_prior_context(seasons, config.reading), data.longest_context)
         return changed(config, {"data.context": context, "data.seasons": seasons})
     room = (int(np.median(ends)) - data.horizon) // 2
     wanted = max(CONTEXT, 48 * math.ceil(max(seasons, default=0) / 48))
@@ -75,7 +75,7 @@ def with_sizes(config: Config, panel: Panel, ends: np.ndarray) -> Config:
 
 def context_within(config: Config, panel: Panel) -> int:
     """The prior's forecast is the same without the padding before the longest series."""
-    if config.model.network == "prior":
+    if config.model.network == "prior" and not config.reading.explains:
         return min(config.context, max(int(panel.lengths.max()), 2))
     return config.context
 

@@ -6,7 +6,7 @@ import pandas as pd
 from distdiff.config.catalogue import benchmarks
 from distdiff.config.schema import DataConfig
 from distdiff.data.panel import Panel
-from distdiff.errors import DistdiffError, by_door, listing, option, warn
+from distdiff.errors import TooShortError, by_door, listing, option, warn
 
 _SPARE = 4  # steps that training needs beyond one horizon
 
@@ -68,6 +68,6 @@ def split(panel: Panel, data: DataConfig) -> tuple[Panel, np.ndarray]:
         if 0 < longest < data.horizon:
             problem += f" This data allows {option('data.horizon', longest)} at most."
         untrained = by_door("distdiff forecast --data FILE", "Forecaster.pretrained")
-        raise DistdiffError(f"{problem} {untrained} needs no training.")
+        raise TooShortError(f"{problem} {untrained} needs no training.")
     warn(f"{problem} They are left out of the held-out scores, but can be forecast.")
     return panel.select(np.flatnonzero(usable)), borders[usable]

@@ -3,12 +3,16 @@
 A *window* is a forecast origin; a *row* is one series in one window.
 """
 
+import itertools
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from distdiff.data.batch import Batch, History
 from distdiff.data.device import DevicePanel
+from distdiff.data.panel import ranges
 from distdiff.data.spikes import spikes
 
 
@@ -72,6 +76,21 @@ class Windows:
         place = (np.arange(windows)[:, None] + 0.5) / windows
         return torch.as_tensor(self.row_offsets[chosen] + (place * self.counts[chosen]).astype(int))
 
+    def abreast(self, most: int) -> Tensor:
+        """[windows, series] rows at equal distances from each series' last origin; -1 for none."""
+        back = np.unique(np.linspace(0, self.windows - 1, min(most, self.windows)).round())
+        place = self.counts - 1 - back[::-1, None].astype(np.int64)
+        return torch.as_tensor(np.where(place >= 0, self.row_offsets + place, -1))
+
+    def by_time(self) -> tuple[Tensor, Tensor]:
+        """All rows in the order of their origins, and those origins on the local clock."""
+        series = np.repeat(np.arange(len(self.counts)), self.counts)
+        origin = self.first[series] + ranges(0 * self.counts, self.counts) * self.stride
+        owners, origins = (torch.tensor(part, device=self.device) for part in (series, origin))
+        clock = self.panel.clock(owners, origins, self._leads[:1])[0].cpu()
+        clock, rows = clock.sort(stable=True)
+        return rows, clock
+
     def gather(self, rows: Tensor, *, guarded: bool = True) -> Batch:
         rows, panel = rows.to(self.device), self.panel
         series = torch.searchsorted(self._row_offsets, rows, right=True) - 1
@@ -84,7 +103,13 @@ class Windows:
         target = target.masked_fill(context.isnan().all(1, keepdim=True), torch.nan)
         clock, steps = panel.clock(series, origin, self._leads)
         identity, zero = panel.identities[series], panel.zeros[series, None]
-        history = History(context, identity, clock, steps, zero, panel.seasons)
+        covariates = panel.covariates_at(series, origin, self._leads)
+        history = History(context, identity, clock, steps, zero, panel.seasons, covariates)
         if panel.data.guard and guarded:
             history = history._replace(context=context.masked_fill(spikes(history), torch.nan))
         return Batch(history, target, panel.keys[series] + clock, series, origin)
+
+
+def coprime_stride(least: float, season: int) -> int:
+    """A stride that shares a factor with the season would score only some hours of the day."""
+    return next(s for s in itertools.count(max(1, math.ceil(least))) if math.gcd(s, season) == 1)

@@ -21,7 +21,7 @@ def _line(t: Tensor, curves: Tensor) -> Tensor:
     return curves.mean(-1, keepdim=True) + slope * centred
 
 
-def two_segments(grid: Sequence[int], curves: Tensor, index: int) -> Tensor:
+def _two_segments(grid: Sequence[int], curves: Tensor, index: int) -> Tensor:
     """Fitted values of [..., steps] curves; the step at `index` joins the high-noise segment."""
     t, split = torch.tensor(grid, dtype=curves.dtype, device=curves.device), index + 1
     high, low = _line(t[:split], curves[..., :split]), _line(t[split:], curves[..., split:])
@@ -31,7 +31,7 @@ def two_segments(grid: Sequence[int], curves: Tensor, index: int) -> Tensor:
 def breakpoints(grid: Sequence[int], curves: Tensor) -> Tensor:
     """The best breakpoint of each of [n, steps] curves over a descending grid, on the CPU."""
     curves, indices = curves.cpu().double(), candidates(len(grid))
-    errors = [(two_segments(grid, curves, i) - curves).square().sum(-1) for i in indices]
+    errors = [(_two_segments(grid, curves, i) - curves).square().sum(-1) for i in indices]
     return torch.tensor(grid)[indices.start + torch.stack(errors).argmin(0)]
 
 

@@ -1,14 +1,13 @@
 """Algorithm 1, the pilot: find the step t_δ at which the clean estimate begins to drift."""
 
-from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from distdiff.data.batch import RowSource
 from distdiff.diffusion.breakpoints import breakpoints, median_step
+from distdiff.diffusion.pilot_result import PilotResult
 from distdiff.diffusion.sampling import Sampling
 
 
@@ -18,16 +17,6 @@ class Team(Protocol):
     def shard(self, items: Tensor) -> Tensor: ...
     def gather(self, pieces: list[Tensor], *shape: int) -> Tensor: ...
     def broadcast(self, number: int) -> int: ...
-
-
-@dataclass(frozen=True)
-class PilotResult:
-    t_delta: int
-    grid: tuple[int, ...]
-    breakpoints: np.ndarray  # [windows]
-    curves: np.ndarray  # [windows, steps] of the score
-    errors: np.ndarray  # [steps] MSE of the mean forecast, were sampling stopped there
-    sample_errors: np.ndarray  # [steps] MSE of a single trajectory
 
 
 def run_pilot(

@@ -51,6 +51,12 @@ class Sampling:
         """Batches that fit the memory, with `samples` through the network and `values` more
         numbers kept per row and lead, when each row is held in `copies`."""
         floats = self.network.floats_per_row(samples)
+        if self.network.covariates is not None:
+            steps, width = (
+                self.network.context + windows.horizon,
+                len(self.network.covariates.active),
+            )
+            floats += steps * (3 * width + 120)
         floats += windows.horizon * (12 * samples + 4 * (values + len(NORMAL_SCORES)))
         size = max(1, self.memory // (4 * floats * copies))
         for start in range(0, len(rows), size):

@@ -55,25 +55,35 @@ def grid(rows: Sequence[Sequence[str]]) -> Table:
     return table
 
 
-def show_scores(metrics: Mapping[str, Any]) -> None:
-    scores = [f"{metrics[name]:.4f}" for name in ("mse", "mae", "crps")]
-    coverages = [f"{metrics[f'coverage_{level}']:.1%}" for level in (50, 90)]
-    rows = [
-        ["Test split", "MSE", "MAE", "CRPS", "50% holds", "90% holds"],
-        [f"distdiff ({metrics['sampler']})", *scores, *coverages],
-    ]
-    baselines = metrics["baselines"]
-    rows += [[name, f"{of['mse']:.4f}", f"{of['mae']:.4f}"] for name, of in baselines.items()]
-    out.print(grid(rows))
-    out.print(
+def _score_row(name: str, metrics: Mapping[str, Any]) -> list[str]:
+    scores = [f"{metrics[score]:.4f}" for score in ("mse", "mae", "crps")]
+    return [name, *scores, *(f"{metrics[f'coverage_{level}']:.1%}" for level in (50, 90))]
+
+
+def _extent(metrics: Mapping[str, Any]) -> str:
+    return (
         f"{metrics['windows']:,} windows at stride {metrics['stride']}, "
         f"{metrics['samples']} samples, t_delta = {metrics['t_delta']}"
     )
+
+
+def show_scores(metrics: Mapping[str, Any]) -> None:
+    header, baselines = ["MSE", "MAE", "CRPS", "50% holds", "90% holds"], metrics["baselines"]
+    rows = [["Test split", *header], _score_row(f"distdiff ({metrics['sampler']})", metrics)]
+    rows += [[name, f"{of['mse']:.4f}", f"{of['mae']:.4f}"] for name, of in baselines.items()]
+    out.print(grid(rows))
+    out.print(_extent(metrics))
     best = min(baselines, key=lambda name: baselines[name]["mse"])
     if baselines[best]["mse"] < metrics["mse"]:
         out.print(f"The {best} baseline beats this model on MSE.")
     if metrics["sampler"] != "calibrated":
         say(f"The {metrics['sampler']} sampler's spread is not calibrated: see its coverage.")
+    if paper := metrics.get("paper"):
+        rows = [
+            _score_row("stopped at t_delta", paper["early"]),
+            _score_row("full process", paper["full"]),
+        ]
+        out.print("", grid([["The paper's samplers", *header], *rows]), _extent(paper["full"]))
 
 
 class Bar:

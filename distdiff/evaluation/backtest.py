@@ -1,46 +1,47 @@
 """Roll the forecast origin through data that the model was not fitted on."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from distdiff.calibration.tracking import Tracker
 from distdiff.config import Config
-from distdiff.data.batch import UNSEEN
+from distdiff.data.batch import UNSEEN, Batch
+from distdiff.data.encoding import Encoding
 from distdiff.data.panel import Panel
+from distdiff.data.scaling import Scaler
 from distdiff.data.sizes import context_within
-from distdiff.data.windows import Windows
+from distdiff.data.windows import Windows, coprime_stride
 from distdiff.errors import DistdiffError, listing, warn
-from distdiff.evaluation.baselines import simple_baselines
-from distdiff.evaluation.metrics import INTERVAL_LEVELS, SCORES
-from distdiff.evaluation.scoring import MODEL, coprime_stride, scored_batches
+from distdiff.evaluation.baselines import Baseline, simple_baselines
+from distdiff.evaluation.joint import joint_scores
+from distdiff.evaluation.metrics import INTERVAL_LEVELS
+from distdiff.evaluation.report import Backtest, score_table, verdict_of
+from distdiff.evaluation.scoring import scored_batches
 from distdiff.forecasting.alignment import aligned, identities, least_history, suited
-from distdiff.forecasting.samplers import warn_if_uncalibrated
+from distdiff.forecasting.marginals import Forecast
+from distdiff.forecasting.recent import with_dependence
+from distdiff.forecasting.samplers import Predictor, warn_if_uncalibrated
 from distdiff.forecasting.tables import columns_of, keys_of, stacked
 from distdiff.forecasting.trained import TrainedModel
+from distdiff.model.prior import REACH
 
 _MOST_WINDOWS, _MOST_VALUES = 200, 5_000_000
-_UNSEEN_SHARE = 0.2
+_UNSEEN_SHARE, _JOINT_WINDOWS = 0.2, 100
 
 
-@dataclass(frozen=True, repr=False)
-class Backtest:
-    """Scores are in each series' standard deviations; `forecasts` is in the data's own units."""
+class Rolling(NamedTuple):
+    """What a backtest does beside forecasting."""
 
-    scores: pd.DataFrame
-    """A row per model."""
-    by_series: pd.DataFrame
-    by_lead: pd.DataFrame
-    forecasts: pd.DataFrame
-    """`unique_id, ds, cutoff, y, mean` and quantiles; `cutoff` is the last time in the context."""
-    verdict: str
-
-    def __repr__(self) -> str:
-        return (
-            f"{self.scores.to_string(index=False, na_rep='', float_format='%.4f')}\n{self.verdict}"
-        )
+    track: bool = False
+    joint: bool = False
+    update_every: int | None = None
+    update: Callable[[TrainedModel, Panel], TrainedModel] | None = None
 
 
 def _first_origins(model: TrainedModel, panel: Panel) -> np.ndarray:
@@ -62,41 +63,69 @@ def _honest(model: TrainedModel, panel: Panel) -> TrainedModel:
     return model if len(new) and np.median(new) >= model.config.data.horizon else model.held_out
 
 
-def _table(sums: dict[str, Tensor], **labels: pd.Index) -> pd.DataFrame:
-    """From each model's [n, 1 + scores] sums."""
-    frames = [
-        pd.DataFrame({"model": name, **labels}, index=range(len(part))).assign(
-            **dict(zip(SCORES, (part[:, 1:] / part[:, :1]).T.numpy(), strict=False))
-        )[(part[:, 0] > 0).numpy()]
-        for name, part in sums.items()
-    ]
-    return pd.concat(frames, ignore_index=True)
-
-
-def _verdict(scores: pd.DataFrame, by_series: pd.DataFrame) -> str:
-    mse = scores.set_index("model")["mse"]
-    rival = mse.drop(MODEL).idxmin()
-    figures = f"MSE {mse[MODEL]:.4g} for distdiff, {mse[rival]:.4g} for {rival}"
-    if mse[rival] <= mse[MODEL]:
-        return f"The {rival} baseline wins, so prefer it for point forecasts ({figures})."
-    each = by_series.pivot(index="unique_id", columns="model", values="mse")
-    lost = each.index[each.drop(columns=MODEL).min(axis=1) < each[MODEL]]
-    exceptions = f" A baseline wins on {listing(lost)}." if len(lost) else ""
-    return f"distdiff beats every baseline overall ({figures}).{exceptions}"
-
-
-def run_backtest(model: TrainedModel, config: Config, panel: Panel) -> Backtest:
-    model = _honest(model, panel)
-    first, end = _first_origins(model, panel), panel.lengths
-    model, config = suited(model, config, panel, first)
-    warn_if_uncalibrated(config.evaluation.sampler)
-    context, horizon, season = (
-        context_within(config, panel),
-        config.data.horizon,
-        model.calendar.season,
+def _baselines(panel: Panel, windows: Windows, season: int) -> dict[str, Baseline]:
+    """One regression serves all series, so it may see none of them past the earliest origin."""
+    starts, context, horizon = panel.ticks_at(0 * panel.lengths), windows.context, windows.horizon
+    end = np.clip((starts + windows.first)[windows.counts > 0].min() - starts, 0, windows.first)
+    past = Windows(
+        windows.panel, np.minimum(context, end // 2), end - horizon, end, context, horizon
     )
+    return simple_baselines(past, season)
+
+
+def _rows_of(panel: Panel, scaler: Scaler, batch: Batch, forecast: Forecast) -> pd.DataFrame:
+    series, origins, horizon = (
+        batch.series.cpu().numpy(),
+        batch.origin.cpu().numpy(),
+        batch.history.horizon,
+    )
+    positions = origins[:, None] + np.arange(horizon)
+    inside = positions < panel.lengths[series, None]
+    truth = np.where(inside, panel.values[panel.offsets[series, None] + positions * inside], np.nan)
+    columns = keys_of(panel, series, origins, horizon)
+    columns |= {"cutoff": panel.times(series, origins - 1).repeat(horizon), "y": truth.ravel()}
+    columns |= columns_of(scaler.restore(stacked(forecast).numpy(), series), INTERVAL_LEVELS)
+    if forecast.median is not None:
+        columns["0.5"] = scaler.restore(forecast.median.cpu().numpy(), series).ravel()
+    return pd.DataFrame(columns, series.repeat(horizon))
+
+
+def _stages(
+    model: TrainedModel, panel: Panel, windows: Windows, rolling: Rolling
+) -> Iterator[tuple[TrainedModel, Tensor]]:
+    """The rows in the order of their origins, each with the model as it was updated by then."""
+    rows, origins = windows.by_time()
+    stages = (origins - origins[0]) // (rolling.update_every or 2**62)
+    for stage in stages.unique():
+        own = stages == stage
+        if stage and rolling.update:
+            ends = panel.steps_until(np.full(len(panel), int(origins[own][0]) - 1))
+            begun = np.flatnonzero(ends)
+            model = rolling.update(model, panel.select(begun).between(0 * begun, ends[begun]))
+        yield model, rows[own]
+
+
+def _errors_without(predictor: Predictor, batch: Batch, encoding: Encoding) -> Tensor:
+    """The centre's summed absolute error, as it is and with each covariate unknown in turn."""
+    batches = [batch, *(batch.without(span) for _, span in encoding.spans())]
+    return torch.stack(
+        [(predictor.knots(one)[0] - batch.target).abs().nansum() for one in batches]
+    ).cpu()
+
+
+def run_backtest(model: TrainedModel, config: Config, panel: Panel, rolling: Rolling) -> Backtest:
+    model = _honest(model, panel)
+    first, settings = _first_origins(model, panel), config.evaluation
+    model, config = suited(model, config, panel, first)
+    model = with_dependence(model, config, panel, first) if rolling.joint else model
+    warn_if_uncalibrated(settings.sampler)
+    horizon, season = config.data.horizon, model.calendar.season
+    if horizon > model.network.reach:
+        raise DistdiffError(
+            f"A prior is backtested up to horizon {REACH}. Fit a model for {horizon}."
+        )
     tensors, scaler = aligned(model, config, panel, first)
-    windows = Windows.within(tensors, first, end, context, horizon)
+    windows = Windows.within(tensors, first, panel.lengths, context_within(config, panel), horizon)
     if not len(windows):
         raise DistdiffError(
             "All of this data was used in fitting, so a backtest on it would flatter the model. "
@@ -105,49 +134,46 @@ def run_backtest(model: TrainedModel, config: Config, panel: Panel) -> Backtest:
     if idle := [panel.names[i] for i in np.flatnonzero(windows.counts == 0)]:
         warn(f"Not backtested, for lack of values after the end of fitting: {listing(idle)}.")
     density = max(windows.windows / _MOST_WINDOWS, len(windows) * horizon / _MOST_VALUES)
-    windows = windows.strided(config.evaluation.stride or coprime_stride(density, season))
+    windows = windows.strided(settings.stride or coprime_stride(density, season))
 
-    # One regression serves all series, so it may see none of them past the earliest origin.
-    starts = panel.ticks_at(0 * end)
-    past_end = np.clip((starts + first)[windows.counts > 0].min() - starts, 0, first)
-    past = Windows(
-        tensors, np.minimum(context, past_end // 2), past_end - horizon, past_end, context, horizon
+    baselines, tracker = (
+        _baselines(panel, windows, season),
+        Tracker(horizon) if rolling.track else None,
     )
-    baselines = simple_baselines(past, season)
-
     by_series: dict[str, Tensor] = {}
     by_lead: dict[str, Tensor] = {}
-    frames, rows = [], torch.arange(len(windows))
-    predictor = model.predictor(config)
-    for batch, forecast, terms in scored_batches(
-        predictor, baselines, windows, rows, config.evaluation
-    ):
-        series, origins = batch.series.cpu(), batch.origin.cpu().numpy()
-        for name, part in ((name, part.cpu().double()) for name, part in terms.items()):
-            by_series.setdefault(name, part.new_zeros(len(panel), part.shape[-1]))
-            by_series[name].index_add_(0, series, part.sum(1))
-            by_lead[name] = by_lead.get(name, 0) + part.sum(0)
-        index, positions = series.numpy(), origins[:, None] + np.arange(horizon)
-        inside = positions < end[index, None]
-        truth = np.where(
-            inside, panel.values[panel.offsets[index, None] + positions * inside], np.nan
-        )
-        columns = keys_of(panel, index, origins, horizon)
-        columns |= {"cutoff": panel.times(index, origins - 1).repeat(horizon), "y": truth.ravel()}
-        columns |= columns_of(scaler.restore(stacked(forecast).numpy(), index), INTERVAL_LEVELS)
-        if forecast.median is not None:
-            columns["0.5"] = scaler.restore(forecast.median.cpu().numpy(), index).ravel()
-        frames.append(pd.DataFrame(columns))
+    frames, errors = [], torch.zeros(1 + len(model.encoding.columns))
+    for current, rows in _stages(model, panel, windows, rolling):
+        fixed = current.predictor(config)
+        for batch, forecast, terms in scored_batches(
+            replace(fixed, tracker=tracker), baselines, windows, rows, settings
+        ):
+            for name, part in ((name, part.cpu().double()) for name, part in terms.items()):
+                by_series.setdefault(name, part.new_zeros(len(panel), part.shape[-1]))
+                by_series[name].index_add_(0, batch.series.cpu(), part.sum(1))
+                by_lead[name] = by_lead.get(name, 0) + part.sum(0)
+            frames.append(_rows_of(panel, scaler, batch, forecast))
+            if model.encoding.columns:
+                errors += _errors_without(fixed, batch, model.encoding)
 
-    scores = _table({name: part.sum(0, keepdim=True) for name, part in by_lead.items()})
+    scores = score_table({name: part.sum(0, keepdim=True) for name, part in by_lead.items()})
     if scores.empty:
         raise DistdiffError("The backtest's windows hold only missing values. Lower the stride.")
-    each = _table(by_series, unique_id=panel.labels(np.arange(len(panel))))
-    leads = _table(by_lead, lead=pd.RangeIndex(1, horizon + 1))
+    each = score_table(by_series, unique_id=panel.labels(np.arange(len(panel))))
+    worth = pd.DataFrame(
+        [column[:2] for column in model.encoding.columns], columns=["covariate", "role"]
+    )
+    totals = (
+        joint_scores(model.predictor(config), windows, settings, _JOINT_WINDOWS)
+        if rolling.joint
+        else []
+    )
     return Backtest(
         scores,
         each,
-        leads,
-        panel.with_keys(pd.concat(frames, ignore_index=True)),
-        _verdict(scores, each),
+        score_table(by_lead, lead=pd.RangeIndex(1, horizon + 1)),
+        panel.with_keys(pd.concat(frames).sort_index(kind="stable", ignore_index=True)),
+        verdict_of(scores, each),
+        worth.assign(mae_rise=(errors[1:] / errors[0] - 1).numpy()),
+        pd.DataFrame(totals),
     )

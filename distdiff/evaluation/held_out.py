@@ -10,6 +10,7 @@ import torch
 from distdiff.config import Config, changed
 from distdiff.data.dataset import Dataset
 from distdiff.data.sources import load_panel
+from distdiff.data.windows import coprime_stride
 from distdiff.errors import DistdiffError
 from distdiff.evaluation.baselines import simple_baselines
 from distdiff.evaluation.metrics import averages
@@ -17,6 +18,8 @@ from distdiff.evaluation.scoring import MODEL, OnProgress, score_sums, within_bu
 from distdiff.forecasting.stored import load_model
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.runtime.ranks import Ranks
+
+_PAPER_SAMPLES = 30  # of its point forecasts
 
 
 def score_test_split(
@@ -79,3 +82,26 @@ def score_saved_model(
     config = changed(model.config, settings)
     dataset = held_out(model, config, ranks)
     return score_test_split(model, dataset, config, ranks, progress)
+
+
+def compare_stopping(
+    model: TrainedModel, dataset: Dataset, config: Config, ranks: Ranks, progress: OnProgress
+) -> dict[str, dict[str, Any]]:
+    """The paper's comparison, on the same windows: stopped at t_δ, and the full process."""
+    settings, season = config.evaluation, dataset.panel.calendar.season
+    predictor, samples = model.predictor(config), min(settings.samples, _PAPER_SAMPLES)
+    rows = len(within_budget(dataset.test, predictor, settings, season))
+    spent = rows * predictor.flops_per_row(settings.sampler, settings.samples)
+    left = max(settings.teraflops * 1e12 - spent, settings.teraflops * 1e11)
+    cost = len(dataset.test) * sum(predictor.flops_per_row(s, samples) for s in ("early", "full"))
+    shared = {"samples": samples, "stride": coprime_stride(cost / left, season)}
+    return {
+        sampler: score_test_split(
+            model,
+            dataset,
+            changed(config, {"evaluation": shared | {"sampler": sampler}}),
+            ranks,
+            progress,
+        )
+        for sampler in ("early", "full")
+    }

@@ -1,35 +1,27 @@
 """Score a predictor and the baselines on the same rows."""
 
-import math
 from collections.abc import Callable, Iterator, Mapping
-from itertools import count
 
 import torch
 from torch import Tensor
 
 from distdiff.config.schema import EvaluationConfig
 from distdiff.data.batch import Batch
-from distdiff.data.windows import Windows
+from distdiff.data.windows import Windows, coprime_stride
 from distdiff.evaluation.baselines import Baseline
 from distdiff.evaluation.metrics import (
     INTERVAL_LEVELS,
     POINT_SCORES,
     SCORES,
-    averages,
     forecast_terms,
     point_terms,
     total,
 )
-from distdiff.forecasting.marginals import Forecast, from_samples
+from distdiff.forecasting.marginals import Forecast
 from distdiff.forecasting.samplers import Predictor
 
 MODEL = "distdiff"
 OnProgress = Callable[[int, int], None]  # (done, of)
-
-
-def coprime_stride(least: float, season: int) -> int:
-    """A stride that shares a factor with the season would score only some hours of the day."""
-    return next(s for s in count(max(1, math.ceil(least))) if math.gcd(s, season) == 1)
 
 
 def within_budget(
@@ -79,21 +71,3 @@ def score_sums(
         if progress:
             progress(done, len(rows))
     return sums
-
-
-def sum_coverage(
-    predictor: Predictor, windows: Windows, settings: EvaluationConfig
-) -> dict[str, float]:
-    """How often the paths' intervals for the horizon's sum hold it: a test of their dependence."""
-    sampler, samples, rows, sums = (
-        settings.sampler,
-        settings.samples,
-        torch.arange(len(windows)),
-        [],
-    )
-    for batch in predictor.chunks(windows, rows, sampler, samples, paths=True):
-        paths = predictor.paths(batch, sampler, samples).sum(-1, keepdim=True)
-        outcome = batch.target.sum(-1, keepdim=True)
-        sums.append(total(forecast_terms(from_samples(paths, INTERVAL_LEVELS), outcome)))
-    scores = averages(torch.stack(sums).sum(0))
-    return {name: score for name, score in scores.items() if name.startswith("coverage")}

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import torch
 
 from distdiff.config import Config
 from distdiff.data.batch import UNSEEN
@@ -10,7 +11,7 @@ from distdiff.data.device import DevicePanel
 from distdiff.data.panel import Panel
 from distdiff.data.scaling import Scaler
 from distdiff.data.sizes import with_sizes
-from distdiff.errors import DistdiffError, listing, option, warn
+from distdiff.errors import DistdiffError, by_door, listing, option, warn
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.model.building import build_network
 
@@ -23,6 +24,8 @@ def suited(
 ) -> tuple[TrainedModel, Config]:
     """A prior takes its sizes from the data before `ends`. A fitted model needs its frequency."""
     if model.is_prior:
+        if config.reading.explains:
+            raise DistdiffError("Covariates are learnt from the data, so they need a fitted model.")
         config = with_sizes(config, panel, ends)
         network = build_network(config, 0, 1).to(model.device)
         network.load_state_dict(model.network.state_dict())
@@ -71,5 +74,30 @@ def aligned(
     known = np.abs(own.mean - mean) < (_RENAMED if renamed else _FOREIGN) * std
     scaler = Scaler(np.where(known, mean, own.mean), np.where(known, std, own.std))
     return DevicePanel.of(
-        panel, scaler, np.where(known, numbers, UNSEEN), config.data, model.device
+        panel, scaler, np.where(known, numbers, UNSEEN), model.encoding, config.data, model.device
     ), scaler
+
+
+def check_future(panel: Panel, tensors: DevicePanel, horizon: int) -> None:
+    """Known covariates must reach to the last step. A gap on the way is only reported."""
+    if tensors.covariates is None:
+        return
+    table, starts = tensors.covariates
+    rows = (starts.cpu() + torch.tensor(panel.lengths))[:, None] + torch.arange(horizon)
+    for column, span in tensors.encoding.spans():
+        missing = table[rows.to(table.device), span.start].isnan().cpu().numpy()
+        if column.role != "known" or not missing.any():
+            continue
+        series, lead = np.argwhere(missing & missing[:, -1:] if missing[:, -1].any() else missing)[
+            :1
+        ].T
+        problem = (
+            f"The covariate {column.name!r} is not given for {panel.names[series[0]]!r} at "
+            f"{panel.times(series, panel.lengths[series] + lead)[0]}."
+        )
+        if missing[:, -1].any():
+            raise DistdiffError(
+                f"{problem} Add rows with an empty target for all {horizon} steps, or give them in "
+                f"a table of their own with {by_door('--future', 'future=...')}."
+            )
+        warn(f"{problem} Its average stands in for every such gap.")

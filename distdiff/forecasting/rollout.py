@@ -15,7 +15,9 @@ def stretch(batch: Batch, context: Tensor, start: int, steps: int) -> Batch:
     history, length = batch.history, context.shape[1]
     origin = batch.context.shape[1] + start
     ticks = history.steps[:, origin - length : origin + steps]
-    moved = ticks[:, length]
+    moved, covariates = ticks[:, length], history.covariates
+    if covariates is not None:
+        history = history._replace(covariates=covariates[:, origin - length : origin + steps])
     history = history._replace(
         context=context, clock=history.clock + moved, steps=ticks - moved[:, None]
     )
@@ -39,7 +41,12 @@ def rolled_paths(
         context = torch.cat([copies.context, paths.flatten(0, 1)], dim=1)[:, -length:]
         following = stretch(copies, context, start, steps)
         if sampler == "calibrated":
-            scores = predictor.scores(first._replace(key=first.key + start), samples)
+            scores = predictor.scores(
+                first._replace(key=first.key + start).with_history(
+                    clock=first.history.clock + start
+                ),
+                samples,
+            )
             drawn = predictor.at(following, scores.flatten(0, 1)[:, None])
         else:
             drawn = predictor.paths(following, sampler, 1)

@@ -9,6 +9,7 @@ from torch import Tensor
 from distdiff.calibration.dependence import RANKED_PATHS, rank_scores, with_noise
 from distdiff.calibration.intervals import at_levels, at_scores, corrected, mean_of
 from distdiff.calibration.record import Calibration
+from distdiff.calibration.tracking import Tracker
 from distdiff.data.batch import Batch
 from distdiff.data.windows import Windows
 from distdiff.diffusion.sampling import Sampling
@@ -36,6 +37,7 @@ class Predictor:
     """The centre stands for both the mean and the median, as in the paper's tables."""
     floors: Tensor | None = None
     """Per series, the least value that a forecast may take."""
+    tracker: Tracker | None = None
 
     def _stop(self, sampler: str) -> int:
         return self.t_delta if sampler == "early" else FULL
@@ -61,7 +63,10 @@ class Predictor:
         assert offsets is not None
         centre = self.calibration.centre(batch.context, centre)
         knots = centre[..., None] + corrected(offsets, self.calibration.corrections)
-        return self._possible(centre, batch), self._possible(knots, batch)
+        knots = self._possible(knots, batch)
+        if self.tracker:
+            knots = self._possible(self.tracker(knots, batch), batch)
+        return self._possible(centre, batch), knots
 
     def scores(self, batch: Batch, samples: int) -> Tensor:
         """[rows, samples, horizon] normal scores that depend on each other as outcomes do."""
@@ -69,7 +74,9 @@ class Predictor:
         seed, shape = self.sampling.seed, paths.shape[1:]
         scores = rank_scores(paths, uniform(batch.key, derive(seed, "slot"), shape[0], 1))
         noise = normal(batch.key, derive(seed, "blend"), *shape)
-        return with_noise(scores, noise, self.calibration.noise_share)[:, :samples]
+        scores = with_noise(scores, noise, self.calibration.noise_share)[:, :samples]
+        factors = self.calibration.factors
+        return factors.joined(scores, batch.history, seed) if factors else scores
 
     def at(self, batch: Batch, scores: Tensor) -> Tensor:
         """The calibrated values at [rows, samples, horizon] normal scores."""

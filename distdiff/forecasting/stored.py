@@ -10,11 +10,14 @@ import torch
 from torch import Tensor
 
 from distdiff.calibration.record import Calibration
+from distdiff.config import changed
 from distdiff.config.catalogue import SHIPPED_PRIOR
 from distdiff.config.files import shipped
 from distdiff.config.loading import stored_config
 from distdiff.data.calendar import Calendar
+from distdiff.data.encoding import Encoding
 from distdiff.data.scaling import Scaler
+from distdiff.data.sizes import CONTEXT
 from distdiff.errors import DistdiffError
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.model.building import build_network
@@ -38,6 +41,7 @@ def _parts(model: TrainedModel) -> tuple[dict[str, Tensor], dict[str, Any]]:
         "data_sha256": model.fingerprint,
         "steps": model.steps,
         "tuned_share": model.tuned_share,
+        "covariates": vars(model.encoding),
     }
     if model.held_out:
         earlier, record["held_out"] = _parts(model.held_out)
@@ -66,7 +70,10 @@ def _assembled(
     earlier = _taken(tensors, _HELD_OUT)
     calibration = Calibration.restored(_taken(tensors, _CALIBRATION), record["calibration"])
     season = Calendar.of(record["frequency"]).season if record["frequency"] else 1
-    network = build_network(config, len(record["series"]), season)
+    encoding = Encoding.restored(record["covariates"]) if "covariates" in record else Encoding()
+    # A prior that is ready for any data has no context yet, and its weights need none.
+    sized = config if config.data.context else changed(config, {"data.context": CONTEXT})
+    network = build_network(sized, len(record["series"]), season, encoding.widths)
     network.load_state_dict(tensors)
     return TrainedModel(
         config,
@@ -80,6 +87,7 @@ def _assembled(
         record["data_sha256"],
         record.get("steps", 0),
         record.get("tuned_share", 1.0),
+        encoding,
         _assembled(earlier, record["held_out"], version, device) if earlier else None,
     )
 

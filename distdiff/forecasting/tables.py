@@ -20,8 +20,9 @@ from distdiff.data.sizes import context_within
 from distdiff.data.spikes import spikes
 from distdiff.data.windows import Windows
 from distdiff.errors import DistdiffError, counted, listing, warn
-from distdiff.forecasting.alignment import aligned, long_enough, suited
+from distdiff.forecasting.alignment import aligned, check_future, long_enough, suited
 from distdiff.forecasting.marginals import Forecast
+from distdiff.forecasting.recent import tracking, with_dependence
 from distdiff.forecasting.rollout import rolled_forecast, rolled_paths
 from distdiff.forecasting.samplers import Predictor, warn_if_uncalibrated
 from distdiff.forecasting.trained import TrainedModel
@@ -82,6 +83,8 @@ class NextHorizon:
         *,
         horizon: int | None = None,
         non_negative: bool = False,
+        track: bool = False,
+        joint: bool = False,
     ) -> Self:
         model, config = suited(model, config, panel, panel.lengths)
         warn_if_uncalibrated(config.evaluation.sampler)
@@ -93,12 +96,16 @@ class NextHorizon:
         whole = changed(config, {"data.horizon": steps * math.ceil(horizon / steps)})
         never_negative = np.fmin.reduceat(panel.values, panel.offsets) >= 0
 
+        tracker = tracking(model, config, panel) if track else None
         panel = panel.tail(_SCALING_CONTEXTS * config.context)
-        ends, predictor = panel.lengths, model.predictor(config)
+        ends = panel.lengths
+        model = with_dependence(model, config, panel, ends) if joint else model
+        predictor = replace(model.predictor(config), tracker=tracker)
         tensors, scaler = aligned(model, whole, panel, ends)
         windows = Windows(
             tensors, ends, ends, ends, context_within(config, panel), whole.data.horizon
         )
+        check_future(panel, tensors, horizon)
         if non_negative:
             floors = torch.tensor(
                 np.where(never_negative, scaler.zero, -np.inf), device=model.device
@@ -138,19 +145,17 @@ class NextHorizon:
             pd.DataFrame(self._keys(1) | columns_of(self._restored(pieces), levels))
         )
 
-    def samples(self) -> np.ndarray:
-        """[series, samples, horizon]."""
+    def samples(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Some series at a time, with their [series, samples, horizon] paths."""
         sampler, samples = self.settings.sampler, self.settings.samples
-        pieces = [
-            rolled_paths(self.predictor, batch, sampler, samples, self.steps)[
-                ..., : self.horizon
-            ].cpu()
-            for batch in self._batches(samples, paths=True)
-        ]
-        return self._restored(pieces)
+        for batch in self._batches(samples, paths=True):
+            paths = rolled_paths(self.predictor, batch, sampler, samples, self.steps)
+            series = batch.series.cpu().numpy()
+            yield series, self.scaler.restore(paths[..., : self.horizon].cpu().numpy(), series)
 
     def paths(self) -> pd.DataFrame:
-        values, samples = self.samples(), self.settings.samples
+        values = np.concatenate([paths for _, paths in self.samples()])
+        samples = self.settings.samples
         numbers = np.broadcast_to(np.arange(samples)[:, None], values.shape)
         columns = self._keys(samples) | {"sample": numbers.ravel(), "y": values.ravel()}
         return self.panel.with_keys(pd.DataFrame(columns))

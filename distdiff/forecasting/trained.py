@@ -1,6 +1,6 @@
 """A trained model: a network with all that it needs to forecast."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -10,6 +10,7 @@ from distdiff.calibration.record import Calibration
 from distdiff.config import Config, changed
 from distdiff.config.schema import DataConfig, ReadingConfig
 from distdiff.data.calendar import Calendar
+from distdiff.data.encoding import Encoding
 from distdiff.data.panel import Panel
 from distdiff.data.reading import Source, read_future, read_panel
 from distdiff.data.scaling import Scaler
@@ -35,6 +36,7 @@ class TrainedModel:
     """Optimiser steps behind the weights, which sets the length of an update."""
     tuned_share: float = 1.0
     """How far the weights were moved from the prior's to the tuned ones."""
+    encoding: Encoding = field(default_factory=Encoding)
     held_out: "TrainedModel | None" = None
     """The model as it was before it learnt from the validation and test splits."""
 

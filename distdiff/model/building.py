@@ -5,6 +5,7 @@ import threading
 import torch
 
 from distdiff.config import Config
+from distdiff.model.covariates import CovariateEncoder
 from distdiff.model.denoiser import Denoiser
 from distdiff.model.patches import PatchDenoiser
 from distdiff.model.prior import PriorDenoiser
@@ -12,11 +13,19 @@ from distdiff.model.prior import PriorDenoiser
 _GLOBAL_GENERATOR = threading.Lock()  # torch's layers draw their first weights from it
 
 
-def build_network(config: Config, series: int, season: int) -> Denoiser:
-    """A fresh network whose weights depend on the seed alone; global random state is untouched."""
+def build_network(
+    config: Config, series: int, season: int, covariates: tuple[int, int] = (0, 0)
+) -> Denoiser:
+    """A fresh network whose weights depend on the seed alone; global random state is untouched.
+
+    `covariates` is how many numbers a step has that are known ahead, and how many that are not.
+    """
     sizes = config.model, config.context, config.data.horizon
     with _GLOBAL_GENERATOR, torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(config.training.seed)
-        if config.model.network == "prior":
-            return PriorDenoiser(*sizes)
-        return PatchDenoiser(*sizes, series, season)
+        prior = config.model.network == "prior"
+        network = PriorDenoiser(*sizes) if prior else PatchDenoiser(*sizes, series, season)
+        if any(covariates):
+            width = config.model.feedforward if prior else config.model.width
+            network.covariates = CovariateEncoder(covariates, *sizes[1:], season, series, width)
+        return network

@@ -28,6 +28,9 @@ _COUNTED: WeakKeyDictionary[Denoiser, Cost] = WeakKeyDictionary()
 def _count(network: Denoiser, samples: int) -> int:
     one = torch.ones(1, dtype=torch.long, device="meta")
     history = History.of(torch.zeros(1, network.context, device="meta"), network.horizon)
+    if network.covariates is not None:
+        shape = 1, network.context + network.horizon, len(network.covariates.active)
+        history = history._replace(covariates=torch.zeros(shape, device="meta"))
     noisy = torch.zeros(1, samples, network.horizon, device="meta")
     with FlopCounterMode(display=False) as counter:
         network(noisy, one, one.float(), network.condition(history))

@@ -7,6 +7,8 @@ from torch import Tensor, nn
 
 from distdiff.config.schema import ModelConfig
 from distdiff.data.batch import History
+from distdiff.model.covariates import CovariateEncoder
+from distdiff.model.layers import full_precision
 
 
 class Condition(NamedTuple):
@@ -36,6 +38,10 @@ class Denoiser(nn.Module):
     uncounted: tuple[str, ...] = ()
     """Optional parts that `cost_of` leaves out."""
 
+    def __init__(self) -> None:
+        super().__init__()
+        self.covariates: CovariateEncoder | None = None
+
     @property
     def device(self) -> torch.device:
         return next(self.parameters()).device
@@ -46,6 +52,18 @@ class Denoiser(nn.Module):
         return self.horizon
 
     def condition(self, history: History) -> Condition:
+        if self.covariates is None:
+            return self.read(history, None)
+        with full_precision(history.context):
+            past, future, embedding = self.covariates(history)
+        found = self.read(history._replace(context=history.context - past), embedding)
+        if found.quantiles is None:
+            return found._replace(location=found.location + future)
+        quantiles = found.quantiles + future[..., None]
+        return found._replace(location=found.location + future.detach(), quantiles=quantiles)
+
+    def read(self, history: History, embedding: Tensor | None) -> Condition:
+        """The condition of a history, with its covariates' [rows, width] embedding, if any."""
         raise NotImplementedError
 
     def forward(
@@ -59,7 +77,7 @@ class Denoiser(nn.Module):
 
     def offsets(self, features: Tensor) -> Tensor | None:
         """[rows, horizon, levels] quantiles less the first sample's estimate, if it has any."""
-        raise NotImplementedError
+        return None
 
     def floats_per_row(self, samples: int) -> int:
         """The working memory of a call without gradients."""

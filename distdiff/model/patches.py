@@ -82,19 +82,19 @@ class PatchDenoiser(Denoiser):
         phases = (history.clock[:, None] + history.steps) % self.season
         return self.profile(history.identity).gather(1, phases)
 
-    def condition(self, history: History) -> Condition:
+    def read(self, history: History, embedding: Tensor | None) -> Condition:
         context, identity, clock = history.context, history.identity, history.clock
         past, future = self.seasonal(history).split([self.context, self.horizon], dim=1)
         if self.profile is not None and self.config.profile_gain:
-            gain = profile_gain(context, past.detach())
+            gain = profile_gain(context.detach(), past.detach())
             past, future = gain * past, gain * future
-        mean, scale = moments(context - past.detach())
+        mean, scale = moments((context - past).detach())
         normalised = (fill_forward(context - past) - mean) / scale
         missing = self._patches(context.isnan().float(), pad_left=True, fill=1.0)
         tokens = self.embed_context(self._patches(normalised, pad_left=True))
         tokens = tokens + self.embed_missing(missing) + self.context_positions.to(tokens)
 
-        extras = []
+        extras = [] if embedding is None else [embedding]
         if self.embed_series is not None:
             extras.append(self.embed_series(identity))
         if self.embed_scale is not None:

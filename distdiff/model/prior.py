@@ -67,25 +67,29 @@ class PriorDenoiser(Denoiser):
 
     @property
     def reach(self) -> int:
-        return max(REACH, self.horizon)
+        fitted = self.config.prior != "none"
+        return self.horizon if self.covariates else max(REACH, self.horizon if fitted else 0)
 
     def _seasons(self, history: History) -> tuple[list[Season], Tensor]:
         """Each is estimated on what the shorter one leaves. Also returns what the last leaves."""
         found, rest = [], history.context
         for estimator, period in zip_longest(self.seasons, history.seasons):
-            found.append(estimator(history._replace(context=rest.detach()), period))
+            # Only the covariates' effect needs a gradient through the estimate of a season.
+            seen = rest if history.context.requires_grad else rest.detach()
+            found.append(estimator(history._replace(context=seen), period))
             rest = rest if period is None else found[-1].remove(rest, history.zero)
         return found, rest
 
-    def condition(self, history: History) -> Condition:
+    def read(self, history: History, embedding: Tensor | None) -> Condition:
         with full_precision(history.context):
-            return self._condition(history)
+            return self._read(history, embedding)
 
-    def _condition(self, history: History) -> Condition:
+    def _read(self, history: History, embedding: Tensor | None) -> Condition:
         rows = len(history.context)
         seasons, adjusted = self._seasons(history)
-        level = read_level(adjusted, history)
+        level = read_level(adjusted, history._replace(context=history.context.detach()))
         x = self.embed(torch.cat([level.features, *(season.summary for season in seasons)], 1))
+        x = x if embedding is None else x + embedding
         for block in self.encoder:
             x = x + block(x)
 

@@ -54,22 +54,28 @@ def _places(steps: Tensor, period: float, context: int) -> tuple[Tensor, Tensor]
     return (-cycle).clamp(min=0).long()[index], phase[index]
 
 
+def _ratio(sums: Tensor, counts: Tensor) -> Tensor:
+    """NaN where the count is zero, without a NaN in the gradient."""
+    return (sums / counts.clamp(min=1)).masked_fill(counts == 0, torch.nan)
+
+
 def _fold(values: Tensor, cycle: Tensor, phase: Tensor, cycles: int, phases: int) -> Tensor:
     """[rows, context] -> [rows, cycles, phases], NaN where there is no value."""
     cells = cycle.clamp(max=cycles + 1) * phases + phase
     empty = values.new_zeros(len(values), (cycles + 2) * phases)
     sums = empty.scatter_add(1, cells, values.nan_to_num())
     counts = empty.scatter_add(1, cells, (~values.isnan()).float())
-    return (sums / counts).view(-1, cycles + 2, phases)[:, 1:-1]
+    return _ratio(sums, counts).view(-1, cycles + 2, phases)[:, 1:-1]
 
 
 def _detrended(folded: Tensor) -> tuple[Tensor, Tensor]:
     """Departures from a line through each cycle, and those lines' [rows, cycles, 1] levels."""
     counts = (~folded.isnan()).sum(2, keepdim=True)
     whole = counts >= 0.75 * counts.amax(1, keepdim=True)  # half a cycle's mean is no level
-    level = folded.nanmean(2, keepdim=True).where(whole, torch.nan)
+    level = _ratio(folded.nan_to_num().sum(2, keepdim=True), counts).where(whole, torch.nan)
     rise = F.pad(-level.diff(dim=1), (0, 0, 1, 1), value=torch.nan)
-    slope = torch.stack([rise[:, 1:], rise[:, :-1]]).nanmean(0).nan_to_num()
+    rises = torch.stack([rise[:, 1:], rise[:, :-1]])
+    slope = rises.nan_to_num().sum(0) / (~rises.isnan()).sum(0).clamp(min=1)
     phases = folded.shape[2]
     within = (torch.arange(phases, device=folded.device) - (phases - 1) / 2) / phases
     return folded - level - slope * within, level
@@ -161,12 +167,12 @@ class SeasonEstimator(nn.Module):
         departures, level = _detrended(folded)
         seen = (~departures.isnan()).float()
         departures, present = departures.nan_to_num(), seen.amax(2)
-        height = level - history.zero[..., None]
+        height = level.detach() - history.zero[..., None]
         positive = (height[:, :1] > _LEAST_HEIGHT) & ~(height <= _LEAST_HEIGHT).any(1, keepdim=True)
         height = height.where(~height.isnan(), height[:, :1]).where(positive, math.inf)
         growth = (height / height[:, :1]).log().nan_to_num().clamp(-3, 3)
 
-        summary = F.gelu(self.read(_evidence(departures, present, growth[..., 0], height)))
+        summary = F.gelu(self.read(_evidence(departures.detach(), present, growth[..., 0], height)))
         memory, gain, power, robustness, smoothing = self.choose(summary)[:, None].split(
             [4, 1, 1, 1, 3], dim=2
         )

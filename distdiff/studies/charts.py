@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from pandas.api.types import is_integer_dtype, is_numeric_dtype
 
+from distdiff.display.columns import QUOTED, title
 from distdiff.display.figures import BLUE, GREEN, GREY, ORANGE, panels
 from distdiff.evaluation.metrics import INTERVAL_LEVELS
-from distdiff.studies.columns import QUOTED, title
 from distdiff.studies.spec import Chart
 from distdiff.training.plots import draw_fan
 

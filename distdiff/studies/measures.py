@@ -9,12 +9,14 @@ from typing import Any
 import pandas as pd
 import torch
 
+from distdiff.calibration.tracking import Tracker
 from distdiff.config import Config
 from distdiff.data.dataset import Dataset
 from distdiff.diffusion.drift import run_pilot
 from distdiff.diffusion.objective import TrainingLoss
+from distdiff.evaluation.joint import joint_scores
 from distdiff.evaluation.metrics import INTERVAL_LEVELS, SCORES, averages
-from distdiff.evaluation.scoring import MODEL, score_sums, sum_coverage
+from distdiff.evaluation.scoring import MODEL, score_sums
 from distdiff.forecasting.samplers import Predictor
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.runtime.keyed import derive, normal
@@ -85,10 +87,18 @@ def validation(subject: Subject) -> Records:
 
 
 def sums(subject: Subject) -> Records:
-    """How often intervals from the paths hold the horizon's sum."""
+    """How well the paths forecast sums over the series and over the horizon."""
     windows = subject.dataset.test.strided(subject.stride)
-    coverage = sum_coverage(subject.predictor, windows, subject.config.evaluation)
-    yield coverage | {"windows": windows.windows, "stride": windows.stride}
+    yield from joint_scores(subject.predictor, windows, subject.config.evaluation, windows.windows)
+
+
+def tracked(subject: Subject) -> Records:
+    """Test scores of the fixed model, and of intervals that track their misses."""
+    windows, settings = subject.dataset.test.strided(subject.stride), subject.config.evaluation
+    for name, tracker in (("fixed", None), ("tracked", Tracker(windows.horizon))):
+        predictor = replace(subject.predictor, tracker=tracker)
+        terms = score_sums(predictor, {}, windows, windows.by_time()[0], settings)[MODEL]
+        yield {"intervals": name} | averages(terms)
 
 
 @torch.no_grad()
@@ -139,5 +149,6 @@ def fans(subject: Subject) -> Records:
 
 
 MEASURES: dict[str, Callable[[Subject], Records]] = {
-    measure.__name__: measure for measure in (scores, validation, sums, by_step, history, fans)
+    measure.__name__: measure
+    for measure in (scores, validation, sums, tracked, by_step, history, fans)
 }

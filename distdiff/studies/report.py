@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from distdiff.display.columns import QUOTED, spell, title
 from distdiff.display.figures import save_figure
 from distdiff.display.tables import SUFFIXES, render
 from distdiff.errors import DistdiffError, unknown
 from distdiff.storage import write_atomically
 from distdiff.studies.charts import draw_chart
-from distdiff.studies.columns import QUOTED, spell, title
 from distdiff.studies.spec import Study, TableSpec
 
 _BLANK = "–"

@@ -1,11 +1,10 @@
 """TensorBoard: everything is logged once per epoch, against the optimiser step."""
 
+from collections.abc import Mapping
+
 import numpy as np
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
-from distdiff.training.plots import fan_figure, pilot_figures, timestep_figure
 from distdiff.training.reports import EpochReport
 
 _TAGS = {
@@ -22,12 +21,6 @@ _TAGS = {
 }
 
 
-def _pixels(figure: Figure) -> np.ndarray:
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    return np.asarray(canvas.buffer_rgba())[..., :3]
-
-
 def log_scalars(board: SummaryWriter, report: EpochReport) -> None:
     for name, value in report.summary().items():
         if name in _TAGS:
@@ -35,10 +28,6 @@ def log_scalars(board: SummaryWriter, report: EpochReport) -> None:
     board.add_histogram("drift/breakpoints", report.pilot.breakpoints, report.step, bins="auto")
 
 
-def log_figures(board: SummaryWriter, report: EpochReport, *, drift_only: bool = False) -> None:
-    figures = {f"drift/{name}": figure for name, figure in pilot_figures(report.pilot).items()}
-    if not drift_only:
-        figures["drift/fans"] = fan_figure(report.fans)
-        figures["drift/timesteps"] = timestep_figure(report.tally, report.pilot.grid[0])
-    for tag, figure in figures.items():
-        board.add_image(tag, _pixels(figure), report.step, dataformats="HWC")
+def log_images(board: SummaryWriter, images: Mapping[str, np.ndarray], step: int) -> None:
+    for name, pixels in images.items():
+        board.add_image(f"drift/{name}", pixels, step, dataformats="HWC")

@@ -1,26 +1,27 @@
 """A run's folder. Only the main process touches it, so machines need no shared disk."""
 
+import io
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from PIL import Image
 from torch.utils.tensorboard import SummaryWriter
 
 from distdiff.config import Config, differences, dump_config
 from distdiff.config.loading import stored_config
-from distdiff.display.figures import save_figure
 from distdiff.errors import DistdiffError
 from distdiff.forecasting.stored import RECORD, WEIGHTS
 from distdiff.storage import is_vacant, locked, write_atomically
-from distdiff.training.board import log_figures, log_scalars
+from distdiff.training.board import log_images, log_scalars
 from distdiff.training.checkpoints import Groups, load_checkpoint, save_checkpoint
-from distdiff.training.plots import drift_figure
+from distdiff.training.painter import paint
 from distdiff.training.reports import EpochReport
-from distdiff.training.trainer import RunState
 
 CONFIG, METRICS, HISTORY, DRIFT = "config.yaml", "metrics.json", "history.csv", "drift.png"
 CHECKPOINTS, BOARD = "checkpoints", "tensorboard"
@@ -83,10 +84,17 @@ class RunFolder:
         """Whatever an earlier process logged after that step is withdrawn."""
         return SummaryWriter(str(self.path / BOARD), purge_step=resumed_at + 1)
 
-    def log_epoch(self, board: SummaryWriter, report: EpochReport, progress: RunState) -> None:
+    def log_epoch(
+        self, board: SummaryWriter, report: EpochReport, progress: Mapping[str, Any]
+    ) -> None:
+        images = paint(report)
         log_scalars(board, report)
-        log_figures(board, report)
+        log_images(board, images, report.step)
         board.flush()
-        write_atomically(self.path / HISTORY, pd.DataFrame(progress.history).to_csv(index=False))
-        if progress.best_epoch == report.epoch:
-            save_figure(drift_figure(report.pilot), self.path / DRIFT)
+        write_atomically(self.path / HISTORY, pd.DataFrame(progress["history"]).to_csv(index=False))
+        if images and progress["best_epoch"] == report.epoch:
+            picture = io.BytesIO()
+            Image.fromarray(np.hstack([images["curve"], images["error_by_step"]])).save(
+                picture, "PNG"
+            )
+            write_atomically(self.path / DRIFT, picture.getvalue())

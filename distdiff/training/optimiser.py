@@ -12,6 +12,8 @@ from torch.optim.swa_utils import get_ema_multi_avg_fn
 from distdiff.config.schema import TrainingConfig
 from distdiff.model.denoiser import Denoiser
 
+_COVARIATE_RATE, _COVARIATE_DECAY = 4.0, 0.1
+
 
 def _decays(name: str, parameter: Tensor) -> bool:
     return parameter.ndim == 2 and name.endswith("weight") and not name.startswith("profile")
@@ -26,13 +28,18 @@ class Optimiser:
         self.network, self.training, self.total_steps = network, training, total_steps
         self.live = copy.deepcopy(network) if training.averaging else network
         named, kind = list(self.live.named_parameters()), network.device.type
+        new = [p for n, p in named if n.startswith("covariates.")]
+        named = [(n, p) for n, p in named if not n.startswith("covariates.")]
         groups: list[dict] = [
             {
                 "params": [p for n, p in named if _decays(n, p)],
                 "weight_decay": training.weight_decay,
             },
             {"params": [p for n, p in named if not _decays(n, p)], "weight_decay": 0.0},
+            *([{"params": new, "weight_decay": _COVARIATE_DECAY}] if new else []),
         ]
+        # Beside a prior's weights, which need only a nudge, the covariates' have all to learn.
+        self.rates = 1.0, 1.0, 1.0 if network.config.prior == "none" else _COVARIATE_RATE
         self.weights, self.averages = list(self.live.parameters()), list(network.parameters())
         self.adam = torch.optim.AdamW(groups, fused=kind != "meta")
         self.scaler = torch.amp.GradScaler(
@@ -49,8 +56,8 @@ class Optimiser:
         self.scaler.scale(loss).backward()
 
     def update(self, step: int) -> None:
-        for group in self.adam.param_groups:
-            group["lr"] = self.learning_rate(step)
+        for group, rate in zip(self.adam.param_groups, self.rates, strict=False):
+            group["lr"] = rate * self.learning_rate(step)
         if self.training.clip_norm:
             self.scaler.unscale_(self.adam)
             nn.utils.clip_grad_norm_(self.weights, self.training.clip_norm)

@@ -1,7 +1,8 @@
 """The pilot of a run: Algorithm 1 on the windows that its plan affords."""
 
 from distdiff.data.dataset import Dataset
-from distdiff.diffusion.drift import PilotResult, run_pilot
+from distdiff.diffusion.drift import run_pilot
+from distdiff.diffusion.pilot_result import PilotResult
 from distdiff.diffusion.sampling import Sampling
 from distdiff.runtime.ranks import Ranks
 from distdiff.training.plan import Plan

@@ -1,14 +1,13 @@
 """Pictures of drift."""
 
 import numpy as np
-import torch
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from distdiff.diffusion.breakpoints import two_segments
-from distdiff.diffusion.drift import PilotResult
+from distdiff.diffusion.pilot_result import PilotResult
 from distdiff.display.figures import BLUE, GREEN, GREY, ORANGE, panels
-from distdiff.training.reports import Fans
+from distdiff.training.reports import EpochReport, Fans
 
 _FAINT_CURVES = 24
 
@@ -20,13 +19,18 @@ def _reverse_axis(axes: Axes, t_delta: int) -> None:
     axes.legend(frameon=False, fontsize=9)
 
 
+def _line(t: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.polyval(np.polyfit(t, values, 1), t) if len(t) > 1 else values
+
+
 def draw_curve(axes: Axes, pilot: PilotResult) -> None:
     """Windows drift up or down, so their mean says little: fit a typical one among the others."""
     grid, index = np.array(pilot.grid), pilot.grid.index(pilot.t_delta)
     curves = pilot.curves - pilot.curves[:, :1]
     agreeing = curves[pilot.breakpoints == pilot.t_delta]
     typical = agreeing[np.argsort(np.ptp(agreeing, axis=1))[3 * len(agreeing) // 4]]
-    fitted = two_segments(pilot.grid, torch.tensor(typical), index).numpy()
+    stable, drifting = slice(index + 1), slice(index + 1, None)
+    fitted = np.concatenate([_line(grid[part], typical[part]) for part in (stable, drifting)])
     faint = axes.plot(grid, curves[:_FAINT_CURVES].T, color=GREY, alpha=0.25, linewidth=0.7)
     faint[0].set_label("pilot windows")
     axes.plot(grid, typical, "o", color="black", markersize=4, label="a window at the median")
@@ -45,15 +49,8 @@ def draw_error(axes: Axes, pilot: PilotResult) -> None:
     _reverse_axis(axes, pilot.t_delta)
 
 
-def drift_figure(pilot: PilotResult) -> Figure:
-    figure = panels(1, 2)
-    draw_curve(figure.axes[0], pilot)
-    draw_error(figure.axes[1], pilot)
-    return figure
-
-
 def pilot_figures(pilot: PilotResult) -> dict[str, Figure]:
-    """The two halves of `drift_figure`, each sized for a TensorBoard card."""
+    """The two halves of `drift.png`, each sized for a TensorBoard card."""
     figures = {"curve": panels(1, 1), "error_by_step": panels(1, 1)}
     draw_curve(figures["curve"].axes[0], pilot)
     draw_error(figures["error_by_step"].axes[0], pilot)
@@ -95,3 +92,17 @@ def fan_figure(fans: Fans) -> Figure:
     handles, labels = figure.axes[0].get_legend_handles_labels()
     figure.legend(handles, labels, frameon=False, fontsize=8, ncols=4, loc="outside lower center")
     return figure
+
+
+def _pixels(figure: Figure) -> np.ndarray:
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3].copy()
+
+
+def epoch_images(report: EpochReport, *, drift_only: bool = False) -> dict[str, np.ndarray]:
+    figures = pilot_figures(report.pilot)
+    if not drift_only:
+        figures["fans"] = fan_figure(report.fans)
+        figures["timesteps"] = timestep_figure(report.tally, report.pilot.grid[0])
+    return {name: _pixels(figure) for name, figure in figures.items()}

@@ -20,7 +20,7 @@ from distdiff.runtime.ranks import Ranks
 from distdiff.training.warm_start import warm_start
 
 _SIZES = ("width", "feedforward", "encoder_layers", "decoder_layers")
-_FREE = ("prior", "network", "dropout", "linear_blend", "shrinkage")
+_FREE = ("prior", "network", "dropout", "linear_blend", "shrinkage", "joint")
 _SHORT_HORIZON = 64
 _LITTLE_DATA = 30_000  # values; with more, a network of its own does better at long horizons
 
@@ -62,7 +62,9 @@ def with_network(config: Config, panel: Panel) -> Config:
 
 def starting_network(dataset: Dataset, ranks: Ranks) -> Denoiser:
     config, panel = dataset.config, dataset.panel
-    network = build_network(config, len(panel), panel.calendar.season).to(ranks.device)
+    network = build_network(config, len(panel), panel.calendar.season, dataset.encoding.widths).to(
+        ranks.device
+    )
     if config.model.prior != "none":
         weights = ranks.from_main(
             lambda: load_prior(config.model.prior, torch.device("cpu")).network.state_dict()

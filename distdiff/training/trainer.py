@@ -20,12 +20,13 @@ from distdiff.diffusion.sampling import Sampling
 from distdiff.errors import DistdiffError, DivergedError, warn
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.runtime.ranks import Ranks
-from distdiff.training.mixing import mix_on_validation
+from distdiff.training.mixing import drop_useless_covariates, mix_on_validation
+from distdiff.training.monitoring import LossTally, sample_fans
 from distdiff.training.order import Passes
 from distdiff.training.pilot import planned_pilot
 from distdiff.training.plan import Plan
 from distdiff.training.recipe import starting_network, with_network
-from distdiff.training.reports import EpochReport, Fans, LossTally
+from distdiff.training.reports import EpochReport
 from distdiff.training.selection import best_epoch
 from distdiff.training.step import Stepper
 from distdiff.training.validation import validate
@@ -131,7 +132,7 @@ class Trainer:
             self.ranks.sum(self.tally.sums).cpu().numpy().copy(),
             scores,
             pilot,
-            Fans.draw(self.sampling, dataset.validation, pilot.t_delta),
+            sample_fans(self.sampling, dataset.validation, pilot.t_delta),
             progress.epoch_seconds,
             monitoring_seconds,
         )
@@ -162,6 +163,7 @@ class Trainer:
                 f"Validation holds only {horizons:.1f} horizons of data, so the intervals are "
                 "rough and have been widened. Give more history or a shorter horizon."
             )
+        drop_useless_covariates(self.sampling, dataset.validation, self.ranks)
         return TrainedModel(
             self.config,
             self.network,
@@ -174,6 +176,7 @@ class Trainer:
             self.fingerprint,
             steps,
             share,
+            dataset.encoding,
         )
 
     def state(self) -> tuple[dict[str, dict[str, Tensor]], dict[str, Any]]:

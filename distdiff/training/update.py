@@ -2,7 +2,9 @@
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -17,15 +19,18 @@ from distdiff.data.scaling import Scaler
 from distdiff.data.sizes import first_origins
 from distdiff.data.windows import Windows
 from distdiff.diffusion.sampling import Sampling
-from distdiff.errors import DistdiffError, DivergedError
+from distdiff.errors import DistdiffError, DivergedError, TooShortError, warn
+from distdiff.evaluation.backtest import Rolling
 from distdiff.evaluation.scoring import OnProgress
 from distdiff.forecasting.alignment import aligned, identities, least_history, long_enough, suited
+from distdiff.forecasting.stored import load_prior
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.model.building import build_network
 from distdiff.runtime.keyed import derive
 from distdiff.runtime.ranks import Ranks
 from distdiff.training.mixing import load_between
 from distdiff.training.order import Batches, Newest
+from distdiff.training.recipe import with_network
 from distdiff.training.step import Stepper
 from distdiff.training.trainer import Trainer
 
@@ -34,11 +39,13 @@ _USUAL_STEPS = 1600  # for a model of format 1, which did not record its own
 _RATE = 0.3  # of the fit's peak learning rate, for a network that was trained from scratch
 
 
-def _with_series(model: TrainedModel, panel: Panel) -> TrainedModel:
+def _with_series(model: TrainedModel, panel: Panel, device: torch.device) -> TrainedModel:
     """A copy that also knows the panel's new series. They start as an unseen one is forecast."""
     new = np.flatnonzero(identities(model, panel) == UNSEEN)
     names = model.names + tuple(panel.names[i] for i in new)
-    network = build_network(model.config, len(names), model.calendar.season).to(model.device)
+    network = build_network(
+        model.config, len(names), model.calendar.season, model.encoding.widths
+    ).to(device)
     weights = network.state_dict()
     for name, old in model.network.state_dict().items():
         spare = len(weights[name]) - len(old)
@@ -90,11 +97,11 @@ def updated(
 
     `trained_until` is each known series' last tick in training, if later rows only validated it.
     """
-    if model.is_prior:
+    if not model.names:
         raise DistdiffError("A prior has no earlier data to continue from. Fit a model first.")
     suited(model, config, panel, panel.lengths)
     panel = long_enough(model, panel, quiet=True)
-    model = _with_series(model, panel)
+    model = _with_series(model, panel, ranks.device)
     ends, numbers, horizon = panel.lengths, identities(model, panel), config.data.horizon
     seen = panel.steps_until(model.fitted_until[numbers - 1])
     tensors, scaler = aligned(model, config, panel, ends)
@@ -137,3 +144,36 @@ def delivered(trainer: Trainer, panel: Panel, progress: OnProgress | None = None
     until = dataset.panel.ticks_at(dataset.borders[:, 0] - 1)
     final = updated(model, model.config, panel, trainer.ranks, progress, trained_until=until)
     return replace(final, held_out=model if len(dataset.test) else None)
+
+
+def fit_model(
+    config: Config, panel: Panel, progress: Callable[[str, int, int], None]
+) -> TrainedModel:
+    """A whole run in memory."""
+    ranks = Ranks(config.runtime)
+    try:
+        trainer = Trainer(config, panel, ranks)
+    except TooShortError:
+        name = with_network(config, panel).model.prior
+        if name == "none" or config.reading.explains or config.data.horizon >= panel.lengths.max():
+            raise
+        warn("The series are too short to train on at this horizon, so the prior is used as it is.")
+        prior = load_prior(name, ranks.device).for_horizon(config.data.horizon)
+        own = config.model_dump(include={"reading", "runtime", "evaluation", "data"})
+        return replace(prior, config=changed(prior.config, own))
+    while not trainer.finished:
+        trainer.run_epoch(
+            lambda: progress("Training", trainer.progress.step, trainer.plan.total_steps)
+        )
+    return delivered(trainer, panel, partial(progress, "Learning the newest rows"))
+
+
+def rolling_updates(config: Config, every: int | None, **options: bool) -> Rolling:
+    """A backtest's options, with an update every so many steps."""
+    if every is not None and every < 1:
+        raise DistdiffError(f"Updates must be at least one step apart, not {every}.")
+
+    def update(model: TrainedModel, panel: Panel) -> TrainedModel:
+        return updated(model, config, panel, Ranks(config.runtime))
+
+    return Rolling(update_every=every, update=update, **options)

@@ -24,7 +24,9 @@ from distdiff.tuning.space import Space
 def _cell(base: Config, panel: Panel) -> Cell:
     """Fixing the number of validation rows here gives every trial the same ones."""
     dataset = Dataset.of(panel, with_network(base, panel), torch.device("cpu"))
-    network = build_network(dataset.config, len(dataset.panel), panel.calendar.season)
+    network = build_network(
+        dataset.config, len(dataset.panel), panel.calendar.season, dataset.encoding.widths
+    )
     plan = Plan.of(dataset.config, dataset.train, Sampling.of(network, dataset.config))
     name = source_name(base)
     return Cell(

@@ -9,7 +9,8 @@ from torch.utils.tensorboard import SummaryWriter
 
 from distdiff.config.loading import settings_of
 from distdiff.errors import DistdiffError
-from distdiff.training.board import log_figures, log_scalars
+from distdiff.training.board import log_images, log_scalars
+from distdiff.training.plots import epoch_images
 from distdiff.tuning.ledger import RETRIES, Ledger, Trial
 from distdiff.tuning.outcome import Outcome
 from distdiff.tuning.scheduler import Scheduler
@@ -62,7 +63,9 @@ class Recorder:
         if board := self.boards.pop(trial.number, None):
             with board:
                 if outcome.report:
-                    log_figures(board, outcome.report, drift_only=True)
+                    log_images(
+                        board, epoch_images(outcome.report, drift_only=True), outcome.report.step
+                    )
                     self._log_hparams(board, trial)
         self.listener(self.ledger, trial)
 
