@@ -6,10 +6,13 @@ PIP := $(BIN)/pip install --quiet --no-compile --disable-pip-version-check --con
 # pip compiles nothing, which shortens the install, so Python must cache what it does import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint benchmark docs
+.PHONY: demo quick test lint benchmark docs
 
 demo: .venv/product
 	$(BIN)/distdiff train
+
+quick: .venv/dev
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not slow"
 
 test: .venv/dev
 	$(BIN)/pytest --numprocesses 2 --dist worksteal

@@ -10,8 +10,8 @@ from distdiff.display.tables import to_markdown
 from distdiff.runtime.threads import tune_process
 from distdiff.storage import write_atomically
 
-SPEED = ["sampling", "step", "ranks", "peers", "startup"]
-OTHERS = ["reader", "monitoring", "scale", "overhead", "pruning", "electricity"]
+SPEED = ["sampling", "step", "ranks", "busy", "series", "peers", "startup"]
+OTHERS = ["ets", "reader", "monitoring", "scale", "overhead", "pruning", "electricity"]
 
 
 def main() -> None:

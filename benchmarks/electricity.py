@@ -13,5 +13,5 @@ def run() -> Tables:
         write_lookalike("electricity", Path(folder))
         flags = ["--trials", 2, "--workers-per-trial", 2, "--max-steps", 60, "--no-prune"]
         ledger, seconds = search("--dataset", "electricity", *flags, DISTDIFF_DATA=folder)
-    row = [", ".join(trial.status for trial in ledger.trials), f"{seconds:.0f}", "600"]
-    return {"electricity": [["Two-rank trials of 60 steps", "Seconds", "Target"], row]}
+    row = [", ".join(trial.status for trial in ledger.trials), f"{seconds:.0f}"]
+    return {"electricity": [["Two-rank trials of 60 steps", "Seconds"], row]}

@@ -5,7 +5,7 @@ from distdiff.data.sources.demo import synthetic_panel
 
 
 def run() -> Tables:
-    table = [["Preset", "Series", "Training, s", "Pilot and validation, s", "Share", "Target"]]
+    table = [["Preset", "Series", "Training, s", "Pilot and validation, s", "Share"]]
     for preset in ("default", "paper"):
         for series in (1, 862):
             trainer = trainer_for(
@@ -14,5 +14,5 @@ def run() -> Tables:
             report = trainer.run_epoch()
             steps, checks = report.training_seconds, report.monitoring_seconds
             figures = f"{steps:.1f}", f"{checks:.1f}", f"{checks / steps:.0%}"
-            table.append([preset, str(series), *figures, "at most 20%"])
+            table.append([preset, str(series), *figures])
     return {"monitoring": table}

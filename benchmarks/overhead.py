@@ -22,5 +22,5 @@ def run() -> Tables:
         f"{seconds:.0f}",
         f"{sum(inside) / seconds / cores:.0%}",
     )
-    header = ["Trials", "Seconds per trial", "Whole command, s", "Inside trials", "Target"]
-    return {"overhead": [header, [str(len(inside)), *figures, "80%"]]}
+    header = ["Trials", "Seconds per trial", "Whole command, s", "Inside trials"]
+    return {"overhead": [header, [str(len(inside)), *figures]]}

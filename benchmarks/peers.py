@@ -58,9 +58,9 @@ def run() -> Tables:
         for kind, (seconds, mse) in peers.items():
             ours = next((at for at, error in curve if error <= mse), math.inf)
             results[kind].append((seconds, mse, ours))
-    table = [[f"Peer, {STEPS} steps", "Its MSE", "Its seconds", "Our seconds", "Sooner", "Target"]]
+    table = [[f"Peer, {STEPS} steps", "Its MSE", "Its seconds", "Our seconds", "Sooner"]]
     for kind, runs in results.items():
         theirs, errors, times = zip(*runs, strict=True)
         medians = [f"{statistics.median(part):.3g}" for part in (errors, theirs, times)]
-        table.append([", ".join(kind), *medians, ratio(theirs, times), "3x"])
+        table.append([", ".join(kind), *medians, ratio(theirs, times)])
     return {"peers": table}

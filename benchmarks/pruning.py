@@ -28,7 +28,7 @@ def compare(space: str) -> list[list[str]]:
         shares.append(needed / spent)
         figures = f"{goal:.4f}", f"{spent:.0f}", f"{min(scores):.4f}", f"{needed:.0f}"
         table.append([str(seed), *figures, f"{shares[-1]:.2f}"])
-    table.append(["median (target 0.5)", "", "", "", "", f"{statistics.median(shares):.2f}"])
+    table.append(["median", "", "", "", "", f"{statistics.median(shares):.2f}"])
     return table
 
 

@@ -1,68 +1,71 @@
-"""Two ranks against one, each on a core or GPU of its own, with the same global batch."""
+"""Whole runs on two ranks against one, each rank on a core or GPU of its own."""
 
-import json
+import os
 import socket
+import subprocess
 import sys
-from itertools import product
-from typing import Any
+import tempfile
+import time
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
-from benchmarks.measuring import Tables, command, milliseconds, ratio, stepping, timed, trainer_for
+import psutil
+
+from benchmarks.measuring import DISTDIFF, Tables
+from distdiff.config import build_config
 from distdiff.config.files import shipped
-from distdiff.runtime.ranks import Ranks
-from distdiff.runtime.threads import tune_process
-from distdiff.training.step import Stepper
-from distdiff.training.trainer import Trainer
+from distdiff.runtime.cluster import loopback_interface
 
-_ROUNDS, _STEPS = 7, 5
+STEPS = 600
 
 
-def _without_exchange(settings: dict[str, Any]) -> Trainer:
-    """A trainer that steps on its whole batch as if its process were the only one."""
-    trainer = trainer_for(settings)
-    alone = Ranks(trainer.config.runtime)
-    alone.index, alone.size = 0, 1
-    trainer.stepper = Stepper(
-        trainer.network, trainer.config, trainer.stepper.batches, 10**6, alone
+def _seconds(command: Sequence[object], core: int | None = None) -> float:
+    """From the line that introduces the network to the one that names the saved run."""
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": loopback_interface()}
+    with tempfile.TemporaryDirectory() as folder:
+        parts = [*map(str, command), "--out", folder]
+        with subprocess.Popen(
+            parts, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+        ) as job:
+            if core is not None:
+                psutil.Process(job.pid).cpu_affinity([core])
+            lines = [(time.perf_counter(), line) for line in job.stderr or ()]
+    if job.returncode:
+        raise RuntimeError("".join(line for _, line in lines))
+    start, end = (
+        next(at for at, line in lines if word in line) for word in (" weights, ", "Saved ")
     )
-    trainer.stepper.loss = alone.accelerator.unwrap_model(trainer.stepper.loss)
-    return trainer
+    return end - start
 
 
-def _measure() -> None:
-    """In one pair of processes: the first rank alone, DDP, and half a batch each without DDP."""
-    tune_process(1)
-    times: dict[str, dict[str, list[float]]] = {}
-    for preset in ("paper", "default"):
-        pair = trainer_for({"preset": preset})
-        ranks, half = pair.ranks, pair.config.training.batch_size // 2
-        sides = {
-            "one": _without_exchange({"preset": preset}),
-            "two": pair,
-            "apart": _without_exchange({"preset": preset, "training.batch_size": half}),
-        }
-        times[preset] = {side: [] for side in sides}
-        for _, (side, trainer) in product(range(1 + _ROUNDS), sides.items()):
-            working = ranks.is_main or side != "one"
-            times[preset][side].append(timed(stepping(trainer), _STEPS) if working else 0)
-            ranks.accelerator.wait_for_everyone()
-    if ranks.is_main:
-        print(json.dumps(times))
-    ranks.close()
-
-
-def run() -> Tables:
+def _compare(preset: str) -> list[str]:
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]
     launcher = [sys.executable, "-m", "accelerate.commands.launch", "--main_process_port", port]
-    launcher += ["--config_file", shipped("configs/accelerate/cpu_ranks.yaml")]
-    times = json.loads(command(*launcher, "-m", __name__, GLOO_SOCKET_IFNAME="lo").splitlines()[-1])
-    table = [["Preset", "One rank, ms", "Two ranks, ms", "Speed-up", "Target", "Without exchange"]]
-    for preset, sides in times.items():
-        one, two, apart = (side[1:] for side in sides.values())  # the first round warms up
-        speed = milliseconds(one), milliseconds(two), ratio(one, two)
-        table.append([preset, *speed, "1.6x", ratio(one, apart)])
-    return {"ranks": table}
+    launcher += ["--config_file", shipped("configs/accelerate/cpu_ranks.yaml"), "-m", "distdiff"]
+    config, cores = build_config({"preset": preset}), psutil.Process().cpu_affinity()[:2]
+    train = ["train", "--dataset", "etth1", "--preset", preset, "--max-steps", STEPS]
+    train += ["--set", "runtime.threads=1", "--set", "training.patience=99"]
+    # Half the rows of each step, in epochs of the same length, and half the scoring.
+    half = [
+        *("--set", f"training.batch_size={config.training.batch_size // 2}"),
+        *("--set", f"evaluation.teraflops={config.evaluation.teraflops / 2}"),
+    ]
+    train += ["--set", f"training.steps_per_epoch={STEPS // 3}"]
+    one, two = _seconds([*DISTDIFF, *train], cores[0]), _seconds([*launcher, *train])
+    with ThreadPoolExecutor() as pool:
+        apart = max(pool.map(partial(_seconds, [*DISTDIFF, *train, *half]), cores))
+    return [
+        preset,
+        f"{one:.1f}",
+        f"{two:.1f}",
+        f"{one / two:.2f}x",
+        f"{one / apart:.2f}x",
+        f"{apart / two:.0%}",
+    ]
 
 
-if __name__ == "__main__":
-    _measure()
+def run() -> Tables:
+    header = ["Preset", "One rank, s", "Two ranks, s", "Speed-up", "Ceiling", "Of the ceiling"]
+    return {"ranks": [header, _compare("default"), _compare("paper")]}

@@ -10,7 +10,7 @@ import pandas as pd
 from benchmarks.measuring import Tables, interleaved, milliseconds, ratio
 from distdiff import read_series
 
-ROWS = 1_000_000
+ROWS, COLUMNS = 1_000_000, 10_000
 
 
 def run() -> Tables:
@@ -30,7 +30,7 @@ def run() -> Tables:
             {"sep": ";", "decimal": ",", "date_format": day_first},
         ),
     }
-    table = [["A million rows", "pandas, ms", "distdiff, ms", "Time taken", "Target"]]
+    table = [["File", "pandas, ms", "distdiff, ms", "Time taken"]]
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "data.csv")
         for name, (frame, spelling) in cases.items():
@@ -40,6 +40,24 @@ def run() -> Tables:
                 {"pandas": plain, "ours": partial(read_series, path)}, 5
             ).values()
             table.append(
-                [name, milliseconds(theirs), milliseconds(ours), ratio(ours, theirs), "at most 3x"]
+                [
+                    f"A million rows, {name}",
+                    milliseconds(theirs),
+                    milliseconds(ours),
+                    ratio(ours, theirs),
+                ]
             )
+        many = pd.DataFrame(np.resize(values, (25, COLUMNS)), times[:25]).add_prefix("meter ")
+        many.to_csv(path)
+        theirs, ours = interleaved(
+            {"pandas": partial(pd.read_csv, path), "ours": partial(read_series, path)}, 3
+        ).values()
+        table.append(
+            [
+                f"{COLUMNS:,} columns of 25 rows",
+                milliseconds(theirs),
+                milliseconds(ours),
+                ratio(ours, theirs),
+            ]
+        )
     return {"reader": table}

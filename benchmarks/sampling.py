@@ -25,7 +25,6 @@ from distdiff.studies.trainings import run_folder, train
 SAMPLES = 100
 TIMED_WINDOWS = 6 if DEVICE.type == "cpu" else 64
 SCORED_WINDOWS = 100  # `predict` shares no noise with the loop, so a few rows would tell little
-_TARGETS = {"float32": "12x", "bfloat16": "25x"}
 
 
 def _paths(
@@ -78,15 +77,15 @@ def run() -> Tables:
     def speed(name: str) -> list[str]:
         return [milliseconds(times[name]), ratio(times["literal"], times[name])]
 
-    table = [["Work", "ms", "Speed-up", "Target", "MSE changes", "CRPS changes"]]
-    table.append([f"Literal loop, {len(few)} rows", milliseconds(times["literal"]), *[""] * 4])
+    table = [["Work", "ms", "Speed-up", "MSE changes", "CRPS changes"]]
+    table.append([f"Literal loop, {len(few)} rows", milliseconds(times["literal"]), *[""] * 3])
     scores = {name: _scores(work(), dataset, few) for name, work in works.items()}
     for name in PRECISIONS:
         changes = [f"{scores[name][k] / scores['literal'][k] - 1:+.2%}" for k in ("mse", "crps")]
         work = f"{SAMPLES} early-stopped samples, {name}"
-        table.append([work, *speed(name), _TARGETS[name], *changes])
+        table.append([work, *speed(name), *changes])
     sampled = _scores(paths(many, "float32"), dataset, many)["mse"]
     change = f"{_predicted_mse(forecaster, dataset, many) / sampled - 1:+.2%}"
     work = "Mean and quantiles through predict"
-    table.append([work, *speed("predict"), "300x", change, "calibrated"])
+    table.append([work, *speed("predict"), change, "calibrated"])
     return {"sampling": table}

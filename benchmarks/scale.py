@@ -53,10 +53,14 @@ def _runs(folder: Path) -> list[list[str]]:
             "early",
         ],
     }
-    table = [["Traffic's shape", "Seconds", "Peak GB", "Target"]]
+    commands["quantiles of the total over all series, default"] = [
+        *("forecast", folder / "default", "--total", "all", "--out", folder / "total.csv"),
+        *("--set", "evaluation.samples=100"),
+    ]
+    table = [["Traffic's shape", "Seconds", "Peak GB"]]
     for name, arguments in commands.items():
         seconds, peak = _peak("distdiff", *arguments, DISTDIFF_DATA=str(folder))
-        table.append([name, f"{seconds:.0f}", f"{peak:.2f}", "300 s, 3 GB"])
+        table.append([name, f"{seconds:.0f}", f"{peak:.2f}"])
     return table
 
 

@@ -26,7 +26,6 @@ from distdiff.model.dropout import Dropout
 from distdiff.model.layers import Attention, fused_attention
 from distdiff.training.trainer import Trainer
 
-_TARGETS = {"float32": "1.5x", "bfloat16": "3x"}
 _PEAK_SIZE = 1024 if DEVICE.type == "cpu" else 8192
 # Assumed, not measured: a GPU's sustained FLOPS and the least time that Python needs for a step,
 # then the ring's bytes per second and seconds per hop within one machine and across eight.
@@ -89,12 +88,12 @@ def run() -> Tables:
         works |= {name: stepping(trainer), f"{name} peak": partial(torch.mm, square, square)}
     times = interleaved(works, rounds=7, least_seconds=1.0)
 
-    table = [["Training step, paper preset", "ms", "Speed-up", "Target", "GFLOPS", "Of the peak"]]
-    table.append(["plain eager float32", milliseconds(times["plain"]), "", "", "", ""])
+    table = [["Training step, paper preset", "ms", "Speed-up", "GFLOPS", "Of the peak"]]
+    table.append(["plain eager float32", milliseconds(times["plain"]), "", "", ""])
     for name, trainer in trainers.items():
         peak = 2 * _PEAK_SIZE**3 / min(times[f"{name} peak"])
         achieved = _flops(trainer) / statistics.median(times[name])
-        speed = milliseconds(times[name]), ratio(times["plain"], times[name]), _TARGETS[name]
+        speed = milliseconds(times[name]), ratio(times["plain"], times[name])
         share = f"{achieved / peak:.0%} of {peak / 1e9:,.0f}"
         table.append([name, *speed, f"{achieved / 1e9:,.0f}", share])
     return {"step": table, "projection": _projection(trainers["float32"])}

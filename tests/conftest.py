@@ -45,3 +45,8 @@ def frame():
 @pytest.fixture(scope="session")
 def fitted(frame):
     return Forecaster(config=TINY, settings={"training.steps_per_epoch": 40}).fit(frame)
+
+
+@pytest.fixture(scope="session")
+def prior():
+    return Forecaster.pretrained(12)

@@ -5,11 +5,17 @@ import sys
 import torch
 from support import tiny_config
 
-from distdiff.config import changed
+from distdiff.config import build_config, changed
+from distdiff.config.files import shipped
+from distdiff.config.loading import read_settings
 from distdiff.data.sources.demo import synthetic_panel
+from distdiff.data.sources.stream import Stream
 from distdiff.evaluation.held_out import score_test_split
+from distdiff.model.building import build_network
 from distdiff.runtime.ranks import Ranks
+from distdiff.training.step import Stepper
 from distdiff.training.trainer import Trainer
+from distdiff.training.update import delivered
 
 CASES = {
     "uneven": {
@@ -21,28 +27,37 @@ CASES = {
         "training.validation_rows": 1,
         "evaluation.stride": 999,
     },
+    "prior with covariates": {
+        "model": {"width": 64, "feedforward": 256, "encoder_layers": 3, "prior": "synthetic-1"},
+        "reading.holidays": "DE",
+        "training.learning_rate": 0.0001,
+    },
     "paper": {"preset": "paper", "evaluation.stride": 6, "training.objective": "crps"},
 }
 
 
 def probe(settings):
-    config = tiny_config({"model.dropout": 0, "pilot.bounded": False, **settings})
+    config = tiny_config(
+        {"model.dropout": 0, "model.covariate_dropout": 0, "pilot.bounded": False, **settings}
+    )
     ranks = Ranks(config.runtime)
-    trainer = Trainer(config, synthetic_panel(300, 1), ranks)
+    panel = synthetic_panel(300, 1 + (config.preset == "paper"))
+    trainer = Trainer(config, panel, ranks)
     trainer.stepper(0, None)
     trainer.stepper(1, 350)  # the first step leaves most gradients at zero
     gradients = [
         parameter.grad.clone() for parameter in trainer.stepper.optimiser.live.parameters()
     ]
     reports = [trainer.run_epoch(), trainer.run_epoch()]
-    model, scores = trainer.finish(), []
+    final = delivered(trainer, panel)
+    model, scores = final.scored, []
     for sampler in ("calibrated", "full"):
         chosen = changed(config, {"evaluation.sampler": sampler})
         metrics = score_test_split(model, trainer.dataset, chosen, ranks)
         scores.append([metrics[name] for name in ("values", "mse", "mae", "crps")])
     return {
         "size": ranks.size,
-        "weights": model.network.state_dict(),
+        "weights": final.network.state_dict(),
         "gradients": gradients,
         "t_delta": [report.pilot.t_delta for report in reports],
         "breakpoints": [torch.tensor(report.pilot.breakpoints) for report in reports],
@@ -52,7 +67,27 @@ def probe(settings):
     }
 
 
+def agreed_precision():
+    """As on a machine whose first GPU has bfloat16, and whose second does not."""
+    ranks = Ranks(tiny_config().runtime)
+    return str(ranks.dtype(["bfloat16", "float16"][ranks.index]))
+
+
+def pretrained_gradient():
+    config = build_config(
+        read_settings(shipped("configs/pretrain.yaml")), {"training.batch_size": 6}
+    )
+    step = Stepper(build_network(config, 0, 1), config, Stream(0), 10, Ranks(config.runtime))
+    for number in range(3):  # the second has no season, and the third has two
+        step(number, None)
+    return step.optimiser.live.head.weight.grad
+
+
 if __name__ == "__main__":
     results = {name: probe(settings) for name, settings in CASES.items()}
+    results |= {
+        "precision": [agreed_precision() == "torch.float16"],
+        "stream": pretrained_gradient(),
+    }
     torch.save(results, f"{sys.argv[1]}/rank{torch.distributed.get_rank()}.pt")
     torch.distributed.destroy_process_group()

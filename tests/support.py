@@ -13,6 +13,7 @@ import pandas as pd
 import psutil
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from distdiff import Forecaster
 from distdiff.config import build_config
 from distdiff.config.loading import read_settings
 from distdiff.runtime.processes import is_alive
@@ -34,11 +35,24 @@ def sets(**sections):
 
 
 def wide_frame(length=400, names=("a", "b", "c"), frequency="h", seed=0):
+    """Levels 10, 20, ... under a wave of 24 steps and amplitude 3, with noise of deviation 1."""
     random = np.random.default_rng(seed)
     wave = np.sin(np.arange(length) * np.pi / 12)[:, None]
     values = 10 * (1 + np.arange(len(names))) + 3 * wave + random.normal(size=(length, len(names)))
     times = pd.date_range("2023-01-02", periods=length, freq=frequency, name="date")
     return pd.DataFrame(values.round(3), times, list(names))
+
+
+def fit(data, **settings):
+    return Forecaster(config=TINY, settings=settings).fit(data)
+
+
+def long_form(frame):
+    return frame.rename_axis("ds").reset_index().melt("ds", var_name="unique_id", value_name="y")
+
+
+def of(table, name):
+    return table[table["unique_id"] == name].reset_index(drop=True)
 
 
 def free_port():

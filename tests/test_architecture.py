@@ -1,6 +1,7 @@
 import ast
 import sys
 
+import pytest
 from support import ROOT, finish
 
 LAYERS = [
@@ -38,6 +39,7 @@ def test_only_the_runtime_and_the_trials_know_ray():
     assert users == {"runtime", "execution"}
 
 
+@pytest.mark.slow
 def test_the_model_and_the_diffusion_load_neither_pandas_nor_accelerate(tmp_path):
     modules = [
         f"distdiff.{layer(p)}.{p.stem}" for p in SOURCES if layer(p) in ("model", "diffusion")

@@ -15,7 +15,10 @@ from distdiff.training.checkpoints import load_checkpoint
 KILLS = int(os.environ.get("DISTDIFF_TEST_KILLS", "3"))
 ENDLESS = ["train", "--config", TINY, "--out", "run", *sets(training={"steps_per_epoch": 10**6})]
 EVERY_STEP = sets(runtime={"checkpoint_seconds": 0})
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's signals and limits")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's signals and limits"),
+]
 
 
 def saved_step(run):

@@ -1,6 +1,6 @@
 import json
-import re
-import shlex
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 import numpy as np
 import openpyxl
@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import torch
 from pandas.testing import assert_frame_equal
-from support import ROOT, TINY, wide_frame
+from support import fit, long_form, of, wide_frame
 from torch.nn.modules.module import register_module_forward_hook
 
 from distdiff import DistdiffError, DistdiffWarning, Forecaster
@@ -16,24 +16,20 @@ from distdiff import DistdiffError, DistdiffWarning, Forecaster
 NUMBERS = ["mean", "0.05", "0.5", "0.95"]
 
 
-def fit(data, **settings):
-    return Forecaster(config=TINY, settings=settings).fit(data)
+UNSEEN_ERROR = 1.4  # a tiny network without the series' profile; a flat mean errs by 1.9
 
 
-def long_form(frame):
-    return frame.rename_axis("ds").reset_index().melt("ds", var_name="unique_id", value_name="y")
-
-
-def of(table, name):
-    return table[table["unique_id"] == name].reset_index(drop=True)
+def wave(start):
+    return 3 * np.sin(np.arange(start, start + 12) * np.pi / 12)
 
 
 def test_a_forecast_continues_each_series_in_its_own_units(fitted, frame):
-    table, truth = fitted.predict(frame), wide_frame(412).tail(12)
+    """Against the wave without its noise, seasonal naive errs by 0.8 and a flat mean by 1.9."""
+    table, times = fitted.predict(frame), wide_frame(412).index[400:]
     assert list(table) == ["unique_id", "ds", *NUMBERS]
-    for name in frame:
-        assert list(of(table, name)["ds"]) == list(truth.index)
-        assert np.abs(of(table, name)["mean"].to_numpy() - truth[name]).mean() < 1.5
+    for level, name in zip((10, 20, 30), frame, strict=True):
+        assert list(of(table, name)["ds"]) == list(times)
+        assert np.abs(of(table, name)["mean"] - level - wave(400)).mean() < 0.45
 
 
 def test_layout_order_and_company_do_not_change_a_forecast(fitted, frame):
@@ -51,8 +47,9 @@ def test_a_seed_gives_the_same_paths_whatever_the_batch(fitted, frame, sampler):
 
 
 def test_uncalibrated_samplers_say_so(fitted, frame):
-    with pytest.warns(DistdiffWarning, match="not calibrated"):
-        fitted.predict(frame, sampler="early")
+    for call in (fitted.predict, fitted.backtest):
+        with pytest.warns(DistdiffWarning, match="not calibrated"):
+            call(frame, sampler="early")
 
 
 def test_paths_agree_with_the_quantiles(fitted, frame):
@@ -72,10 +69,11 @@ def test_any_levels_come_in_order_and_impossible_ones_are_refused(fitted, frame)
 
 
 def test_newer_and_unseen_series_are_forecast(fitted):
-    newer = wide_frame(612).assign(new=lambda f: 1000 * f["a"])
-    table = fitted.predict(newer.head(600))
-    assert table["ds"].min() == newer.index[600]
-    assert np.abs(of(table, "new")["mean"].to_numpy() - newer["new"][600:]).mean() < 3000
+    newer = wide_frame(606).assign(new=lambda f: 1000 * f["a"])
+    table = fitted.predict(newer)
+    assert table["ds"].min() == newer.index[-1] + pd.Timedelta("1h")
+    assert np.abs(of(table, "a")["mean"] - 10 - wave(606)).mean() < 0.45
+    assert np.abs(of(table, "new")["mean"] / 1000 - 10 - wave(606)).mean() < UNSEEN_ERROR
 
 
 def test_another_frequency_is_refused(fitted):
@@ -139,10 +137,12 @@ def test_awkward_series_get_sensible_forecasts():
 def test_sizes_adapt_to_three_years_of_months():
     frame = wide_frame(36, ["sales"], "MS")
     with pytest.warns(DistdiffWarning, match="intervals are rough"):
-        table = Forecaster(horizon=6, max_steps=20).fit(frame).predict(frame)
+        table = (
+            Forecaster(6, max_steps=20, settings={"model.prior": "none"}).fit(frame).predict(frame)
+        )
     assert list(table["ds"]) == list(pd.date_range("2026-02-01", periods=6, freq="MS"))
     assert table["mean"].between(2, 18).all()
-    with pytest.raises(DistdiffError, match="--horizon 16 at most"):
+    with pytest.raises(DistdiffError, match="horizon=16 at most"):
         Forecaster().fit(frame)
 
 
@@ -203,7 +203,7 @@ def test_a_saved_model_forecasts_the_same_and_is_not_overwritten(fitted, frame, 
         ("model.safetensors", lambda content: content[:-9], "truncated"),
         ("model.json", lambda content: content[:99], "truncated"),
         ("model.json", lambda content: b'{"architectures": []}', "not a distdiff model"),
-        ("model.json", lambda content: content.replace(b'version": 1', b'version": 99'), "Upgrade"),
+        ("model.json", lambda content: content.replace(b'version": 2', b'version": 99'), "Upgrade"),
         ("model.json", lambda content: content.replace(b'"width": 8', b'"width": 16'), "edited"),
     ],
 )
@@ -232,16 +232,55 @@ def test_names_stay_text_in_tables_and_plots(cli, fitted, tmp_path):
     )
 
 
-def test_the_readmes_examples_run(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("distdiff.training.plan._EPOCH_STEPS", (3, 3))
-    wide_frame(150, ["load"]).to_csv("load.csv")
-    blocks = re.findall(r"```(\w*)\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
-    (code,) = [text for kind, text in blocks if kind == "python"]
-    assert len(code.strip().splitlines()) <= 5
-    exec(code, {})
-    (tmp_path / "forecast.png").unlink()
-    (commands,) = [text for kind, text in blocks if kind == "sh" and "load.csv" in text]
-    for line in commands.splitlines():
-        cli(*shlex.split(line)[1:])
-    assert len(pd.read_csv("forecast.csv")) == 24
-    assert (tmp_path / "forecast.png").read_bytes().startswith(b"\x89PNG")
+@pytest.mark.parametrize("device", ["mps", "cuda:99", "gpu"])
+def test_a_device_that_cannot_serve_is_refused_by_name(device):
+    with pytest.raises(DistdiffError, match=device):
+        Forecaster.pretrained(3, device=device)
+
+
+@pytest.mark.parametrize("state", [torch.no_grad, torch.inference_mode, "float64"])
+def test_the_state_of_torch_does_not_change_a_fit(frame, state):
+    short = {"training.max_steps": 3}
+    expected = fit(frame, **short).predict(frame)
+    with ExitStack() as stack:
+        if state == "float64":
+            torch.set_default_dtype(torch.float64)
+            stack.callback(torch.set_default_dtype, torch.float32)
+        else:
+            stack.enter_context(state())
+        assert_frame_equal(fit(frame, **short).predict(frame), expected, check_exact=True)
+        assert (torch.get_default_dtype() == torch.float64) == (state == "float64")
+
+
+def test_fits_in_threads_do_not_disturb_each_other(frame):
+    def forecast(_):
+        return fit(frame, **{"training.max_steps": 6}).predict(frame)
+
+    with ThreadPoolExecutor(2) as pool:
+        for table in list(pool.map(forecast, range(2))):
+            assert_frame_equal(table, forecast(0), check_exact=True)
+
+
+@pytest.mark.filterwarnings("ignore:The .* sampler")
+@pytest.mark.parametrize("sampler", ["calibrated", "full"])
+def test_a_shorter_or_longer_horizon_continues_the_same_forecast(fitted, frame, sampler):
+    own, short, long = (fitted.predict(frame, horizon=h, sampler=sampler) for h in (None, 5, 30))
+    assert_frame_equal(of(short, "b"), of(own, "b").head(5))
+    assert_frame_equal(of(long, "b").head(12), of(own, "b"))
+    assert list(of(long, "b")["ds"]) == list(wide_frame(430).index[400:])
+    assert np.abs(of(long, "b")["mean"][18:] - 20 - wave(418)).mean() < 0.8
+    paths = of(fitted.sample(frame, 20, horizon=30, sampler=sampler), "b")
+    assert paths.groupby("ds")["y"].std().min() > 0.02
+
+
+def test_several_keys_come_back_for_joining(cli, prior):
+    sales = long_form(wide_frame(30, range(4), "D"))
+    sales = sales.assign(
+        store=sales["unique_id"] // 2, dept=np.where(sales.pop("unique_id") % 2, "=a", "b")
+    )
+    table = prior.predict(sales).merge(sales.groupby(["store", "dept"], as_index=False)["y"].mean())
+    assert len(table) == 4 * 12
+    assert (table["mean"] - table["y"]).abs().max() < 5
+    sales.to_csv("in.csv", index=False)
+    cli("forecast", "--data", "in.csv", "--horizon", 2, "--out", "out.csv", "--plot", "out.png")
+    assert set(pd.read_csv("out.csv")["dept"]) == {"'=a", "b"}

@@ -1,6 +1,6 @@
 """What each format version stored must open in every later release. Never regenerate a fixture.
 
-`fixtures/v1` holds a finished run, whose first checkpoint was kept, and a search of two trials.
+Each folder of `fixtures` holds a finished run, with its first checkpoint, and a search.
 """
 
 import shutil
@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import torch
+from safetensors.torch import load_file
 from support import ROOT
 
 from distdiff import Forecaster
@@ -29,11 +31,18 @@ def test_a_model_forecasts_as_it_did(tmp_path):
 
 
 def test_a_checkpoint_and_its_config_resume_to_the_same_end(cli):
-    expected = pd.read_csv("run/history.csv")["validation_mse"]
+    """A resume that learnt nothing would still be within 0.1% of the validation MSE."""
+    history, weights = pd.read_csv("run/history.csv"), load_file("run/model.safetensors")
+    weights = {name: tensor.clone() for name, tensor in weights.items()}
     assert "resuming at step 10" in cli("train", "--out", "run", "--resume").err
-    assert list(pd.read_csv("run/history.csv")["validation_mse"]) == pytest.approx(
-        expected, rel=0.02
+    columns = ["train_loss", "validation_mse", "t_delta"]
+    pd.testing.assert_frame_equal(
+        pd.read_csv("run/history.csv")[columns], history[columns], rtol=2e-5
     )
+    # A key's bias has no gradient but rounding errors, which Adam magnifies.
+    for name, tensor in load_file("run/model.safetensors").items():
+        if not name.endswith("key.bias"):
+            torch.testing.assert_close(tensor, weights[name], atol=2e-4, rtol=1e-3, msg=name)
 
 
 def test_a_search_gives_its_table_and_can_be_resumed(cli):

@@ -2,7 +2,10 @@ import subprocess
 import sys
 import zipfile
 
+import pytest
 from support import ROOT, TINY, finish
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_wheel_trains_away_from_the_checkout(tmp_path):

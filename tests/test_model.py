@@ -1,13 +1,17 @@
+from functools import cache
+
 import pytest
 import torch
 from support import tiny_config
-from torch.utils.flop_counter import FlopCounterMode
 
 from distdiff.calibration.centre import Centre
 from distdiff.calibration.record import Calibration
 from distdiff.calibration.simple import LinearMap
+from distdiff.config import build_config
 from distdiff.data.dataset import Dataset
 from distdiff.data.sources.demo import synthetic_panel
+from distdiff.data.sources.stream import Stream
+from distdiff.diffusion.drift import run_pilot
 from distdiff.diffusion.sampling import Sampling
 from distdiff.diffusion.schedules import FULL
 from distdiff.evaluation.metrics import INTERVAL_LEVELS, forecast_terms
@@ -18,12 +22,31 @@ from distdiff.model.dropout import Dropout
 from distdiff.model.layers import fused_attention, packed_attention
 from distdiff.model.profile import profile_gain
 from distdiff.model.quantiles import LEVELS
+from distdiff.runtime.hardware import GPU_MEMORY_MB
 from distdiff.runtime.ranks import Ranks
 from distdiff.training.order import Passes
+from distdiff.training.recipe import with_network
 from distdiff.training.step import Stepper
 
 PRESETS = pytest.mark.parametrize("preset", ["default", "paper"])
 DEVICES = ["meta", pytest.param("cuda", marks=pytest.mark.gpu)]
+
+
+class Drifting(Sampling):
+    """Estimates that are steady down to each row's kink, and then jump and run away."""
+
+    def __init__(self, sampling, kinks):
+        vars(self).update(vars(sampling), kinks=kinks)
+
+    def trajectory(self, batch, samples, steps):
+        for t in steps:
+            value = t / 1e4 + (t < self.kinks) * (1 + (self.kinks - t) / 100)
+            yield t, value[:, None, None].expand(-1, samples, batch.history.horizon)
+
+
+@cache
+def wide_panel():
+    return synthetic_panel(3000, 64)
 
 
 def parts(settings, device="cpu"):
@@ -68,14 +91,21 @@ def test_the_papers_network_follows_a_shift_and_scale_of_its_context():
     )
 
 
-def test_per_instance_stopping_returns_a_step_of_each_rows_own_trajectory():
+def test_per_instance_stopping_returns_each_row_at_its_own_kink():
     dataset, sampling = parts({"preset": "paper"})
-    batch = dataset.test.gather(dataset.test.spread(8))
-    chosen = sampling.per_instance(batch, 3)
-    steps = dict(sampling.trajectory(batch, 3, sampling.schedule.grid))
-    for row in range(8):
-        (stop,) = [t for t, estimate in steps.items() if torch.equal(estimate[row], chosen[row])]
-        assert 150 <= stop <= 900
+    kinks = torch.tensor([200, 750, 400])
+    chosen = Drifting(sampling, kinks).per_instance(dataset.test.gather(torch.arange(3)), 2)
+    torch.testing.assert_close(chosen[:, 0, 0], kinks / 1e4)
+
+
+def test_the_pilot_finds_each_windows_kink_and_takes_their_median():
+    dataset, sampling = parts({"preset": "paper"})
+    kinks, rows = torch.tensor([200, 750, 400, 350, 800]), torch.arange(5)[:, None]
+    ranks = Ranks(dataset.config.runtime)
+    pilot = run_pilot(Drifting(sampling, kinks), dataset.test, rows, 2, ranks, oracle=False)
+    assert (pilot.breakpoints.tolist(), pilot.t_delta) == (kinks.tolist(), 400)
+    target = dataset.test.gather(rows[:, 0]).target
+    assert pilot.errors[0] == pytest.approx((target - 0.1).square().mean().item(), rel=1e-4)
 
 
 @PRESETS
@@ -121,13 +151,51 @@ def test_dropout_drops_its_share_and_keeps_the_mean():
     assert dropped.mean() == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.parametrize(
+    ("preset", "cost"), [("default", (1466368, 397312)), ("paper", (8617984, 3899392))]
+)
+def test_the_cost_is_that_with_which_stored_runs_were_planned(preset, cost):
+    sizes = {"preset": preset, "data.context": 192, "model.patch": 24}
+    assert cost_of(build_network(build_config(sizes), 7, 24)) == cost
+
+
+@pytest.mark.parametrize("horizon", [1, 24, 96, 720])
 @PRESETS
-def test_the_count_of_operations_agrees_with_torchs(preset):
-    sizes = {"model.width": 64, "model.feedforward": 128, "model.encoder_layers": 2}
-    dataset, sampling = parts({"preset": preset, **sizes})
-    with FlopCounterMode(display=False) as counter:
-        sampling.literal(dataset.test.gather(torch.arange(2)), 3, stop=1000)
-    assert counter.get_total_flops() == pytest.approx(6 * cost_of(sampling.network).of(1), rel=0.05)
+def test_attention_never_gets_more_rows_than_flash_attention_takes(preset, horizon, monkeypatch):
+    seen = []
+
+    def attention(query, key, value):
+        seen.append(len(query))
+        return query
+
+    monkeypatch.setattr(torch.nn.functional, "scaled_dot_product_attention", attention)
+    config = build_config({"preset": preset, "data.horizon": horizon, "model.prior": "none"})
+    dataset = Dataset.of(wide_panel(), config, torch.device("meta"))
+    sampling = Sampling.of(build_network(dataset.config, 64, 24).to("meta"), dataset.config)
+    assert sampling.memory == GPU_MEMORY_MB * 2**20
+    predictor, rows = Predictor(sampling, 350, Calibration.none()), torch.arange(len(dataset.train))
+    for sampler in ("calibrated", "early", "full", "instance"):
+        batch = next(predictor.chunks(dataset.train, rows, sampler, 100, paths=True))
+        assert len(batch.key) < len(rows)
+        next(sampling.trajectory(batch, 100, [450]))  # each step's calls are of the same shape
+    assert 0 < max(seen) <= 65_535
+
+
+def test_attention_in_pieces_is_attention_as_a_whole(monkeypatch):
+    query, key, value = torch.randn(3, 7, 5, 12, generator=torch.Generator().manual_seed(0))
+    whole = fused_attention(query, key, value, 3)
+    monkeypatch.setattr("distdiff.model.layers.MOST_ATTENTION_ROWS", 2)
+    torch.testing.assert_close(fused_attention(query, key, value, 3), whole)
+
+
+def test_the_prior_and_its_stream_stay_on_the_device():
+    config = with_network(
+        build_config({"data.context": 48, "data.horizon": 8}), synthetic_panel(99)
+    )
+    ranks = Ranks(config.runtime)
+    ranks.device = torch.device("meta")
+    step = Stepper(build_network(config, 0, 1).to("meta"), config, Stream(0), 10, ranks)
+    assert [step(number, 350)[1].shape for number in (1, 2)] == [(128, 2)] * 2
 
 
 @pytest.mark.parametrize("factor", [0.0, 0.3, 1.0, 2.5])

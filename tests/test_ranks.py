@@ -3,18 +3,22 @@ import sys
 
 import pytest
 import torch
-from rank_probe import CASES, probe
+from rank_probe import CASES, pretrained_gradient, probe
 from support import ROOT, TINY, accelerate, finish, started, wide_frame
 
 from distdiff import Forecaster
 
 TRAIN = [ROOT / "launch" / "train.py", "--config", TINY]
 
+pytestmark = pytest.mark.slow
+
 
 def test_two_ranks_agree_with_each_other_and_with_one(tmp_path):
     finish([*accelerate(), ROOT / "tests" / "rank_probe.py", tmp_path], tmp_path)
     first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in range(2))
     torch.testing.assert_close(first, second, rtol=0, atol=0)
+    assert first["precision"] == second["precision"] == [True]
+    torch.testing.assert_close(first["stream"], pretrained_gradient(), rtol=1e-2, atol=1e-4)
     for name, settings in CASES.items():
         pair, lone = first[name], probe(settings)
         assert (pair["size"], lone["size"], pair["t_delta"]) == (2, 1, lone["t_delta"])

@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 from support import wide_frame
 
 from distdiff import DistdiffError, DistdiffWarning, read_series
-from distdiff.data.reading import files
 
 pytestmark = pytest.mark.filterwarnings("ignore::distdiff.DistdiffWarning")
 NAMES = ("Zürich", "café au lait", "north")
@@ -120,9 +119,9 @@ def test_a_period_is_placed_at_its_start(tmp_path):
     same(read(tmp_path, table.to_csv(index=False)), frame)
 
 
-def test_truly_ambiguous_dates_name_the_flag(tmp_path):
+def test_truly_ambiguous_dates_name_the_option(tmp_path):
     text = "date,a\n" + "".join(f"01/{n:02}/2023,{n}\n" for n in range(1, 11))
-    with pytest.raises(DistdiffError, match="--date-order"):
+    with pytest.raises(DistdiffError, match="date_order='dmy'"):
         read(tmp_path, text)
     assert read(tmp_path, text, date_order="dmy").frequency == "MS"
     assert read(tmp_path, text, date_order="mdy").frequency == "D"
@@ -152,7 +151,7 @@ def test_repeats_and_sentinels_are_reported(tmp_path):
         read(tmp_path, text)
     repeat, sentinel = (str(warning.message) for warning in caught)
     assert "row 32" in repeat
-    assert "reading.missing=-9999" in sentinel
+    assert "missing=-9999" in sentinel
     assert np.isnan(read(tmp_path, text, missing=[-9999]).values[7])
 
 
@@ -164,7 +163,7 @@ def test_a_stray_date_is_refused_by_its_row(tmp_path):
 
 
 def test_the_size_limit_holds_after_unpacking(tmp_path, monkeypatch):
-    monkeypatch.setattr(files, "MOST_BYTES", 5000)
+    monkeypatch.setattr("distdiff.data.reading.memory.MOST_BYTES", 5000)
     (path := tmp_path / "data.csv.gz").write_bytes(gzip.compress(b"1\n" * 10_000))
     with pytest.raises(DistdiffError, match="limit"):
         read_series(path)
@@ -185,6 +184,7 @@ def test_a_file_without_numbers_is_refused(tmp_path, text):
         ("prophet_wikipedia_daily_gaps", "D", [2964], 59),
     ],
 )
+@pytest.mark.slow
 def test_published_files_read_train_forecast_and_plot(cli, name, frequency, lengths, missing):
     path = Path(os.environ["DISTDIFF_DATA"], "ordinary", f"{name}.csv")
     report = json.loads(cli("inspect", path, "--json").out)

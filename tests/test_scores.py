@@ -11,11 +11,12 @@ from support import tiny_config, wide_frame
 
 from distdiff import read_series
 from distdiff.calibration.centre import Skill, fit_linear_share
-from distdiff.calibration.intervals import at_levels, corrected, fit_corrections
+from distdiff.calibration.intervals import at_levels, corrected, fit_corrections, mean_of
 from distdiff.calibration.simple import LinearMap
 from distdiff.config import changed
 from distdiff.data.sources.demo import synthetic_panel
 from distdiff.evaluation.held_out import score_test_split
+from distdiff.evaluation.joint import joint_scores
 from distdiff.evaluation.metrics import INTERVAL_LEVELS, averages, crps, forecast_terms, total
 from distdiff.forecasting.marginals import from_samples
 from distdiff.model.quantiles import NORMAL_SCORES
@@ -103,6 +104,7 @@ def test_trust_follows_the_networks_real_skill(skill, low, high):
 
 @pytest.mark.filterwarnings("ignore:Validation holds only")
 @pytest.mark.parametrize(("walk", "low", "high"), [(True, 0, 0.1), (False, 0.6, 1)])
+@pytest.mark.slow
 def test_one_horizon_of_validation_trusts_a_cycle_but_not_a_lucky_walk(walk, low, high):
     """The series move together, so their number is no evidence either."""
     config = tiny_config({"data.horizon": 48, "data.context": 48, "training.epochs": 1})
@@ -130,7 +132,12 @@ def test_least_squares_continues_a_sine():
     torch.testing.assert_close(forecast, waves[:, 20:], atol=0.01, rtol=0)
 
 
+def sum_coverage(model, windows):
+    return joint_scores(model.predictor(), windows, model.config.evaluation, 999)[1]["coverage_90"]
+
+
 @pytest.mark.parametrize("preset", ["default", "paper"])
+@pytest.mark.slow
 def test_forecasts_of_an_autoregression_are_near_its_known_law(preset):
     phi, panel = 0.8, synthetic_panel(8000, 6, phi=0.8, cycle=0)
     model = {"width": 32, "feedforward": 64, "dropout": 0}
@@ -154,13 +161,19 @@ def test_forecasts_of_an_autoregression_are_near_its_known_law(preset):
     assert 0.87 < scores["coverage_90"] < 0.93
     assert 0.45 < scores["coverage_50"] < 0.55
 
-    held = sum_coverage(trained.predictor(), windows, config.evaluation)["coverage_90"]
+    held = sum_coverage(trained, windows)
     print(f"{preset}: the sum's 90% interval holds {held:.1%}")
     assert 0.85 < held < 0.95
-    independent = replace(trained, calibration=replace(trained.calibration, noise_share=-1.0))
-    assert sum_coverage(independent.predictor(), windows, config.evaluation)["coverage_90"] < 0.7
+    independent = replace(
+        trained, calibration=replace(trained.calibration, noise_share=-1.0, factors=None)
+    )
+    assert sum_coverage(independent, windows) < 0.7
 
     early = changed(config, {"evaluation.sampler": "early"})
     early_scores = score_test_split(trained, dataset, early, trainer.ranks)
     assert early_scores["coverage_90"] < 0.6
     assert scores["mse"] < early_scores["mse"] * 1.005
+
+
+def test_the_mean_of_the_quantiles_is_that_of_a_lognormal_law():
+    assert mean_of((0.5 * NORMAL).exp()).item() == pytest.approx(np.exp(0.125), rel=0.015)

@@ -20,6 +20,8 @@ TUNE = [sys.executable, ROOT / "launch" / "tune.py"]
 TINY_TUNE = [*TUNE, "--config", TINY]
 ENDED = ["completed", "pruned"]
 
+pytestmark = pytest.mark.slow
+
 
 def trials(folder):
     path = folder / "trials.csv"

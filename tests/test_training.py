@@ -1,16 +1,19 @@
 import json
+import re
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
 from support import TINY, events, sets, tiny_config, wide_frame
 
-from distdiff import Forecaster
+from distdiff import Forecaster, read_series
 from distdiff.config import build_config
 from distdiff.data.sources.demo import synthetic_panel
+from distdiff.errors import RankLostError
 from distdiff.model.cost import cost_of
-from distdiff.runtime.ranks import Ranks
+from distdiff.runtime.ranks import Ranks, explained_silence
 from distdiff.training.selection import best_epoch
 from distdiff.training.trainer import Trainer
 
@@ -48,6 +51,7 @@ def test_a_run_leaves_its_scores_drift_and_model(cli):
     assert (run / "drift.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_folder_is_never_overwritten_unasked(cli):
     short = [*TRAIN, "--epochs", 1]
     cli(*short)
@@ -61,6 +65,7 @@ def test_a_folder_is_never_overwritten_unasked(cli):
     assert weights.read_bytes() == Path("runs/demo_12-2/model.safetensors").read_bytes() != before
 
 
+@pytest.mark.slow
 def test_resuming_refuses_a_changed_config_or_file_by_name(cli):
     wide_frame().to_csv("my data.csv")
     cli(*TRAIN, "--data", "my data.csv", "--out", "run", "--epochs", 1)
@@ -71,6 +76,7 @@ def test_resuming_refuses_a_changed_config_or_file_by_name(cli):
     assert "my data.csv has changed" in cli("evaluate", "run", status=2).err
 
 
+@pytest.mark.slow
 def test_a_damaged_newest_checkpoint_falls_back_to_the_one_before(cli):
     cli(*TRAIN, "--out", "run")
     weights = Path("run/model.safetensors").read_bytes()
@@ -154,9 +160,61 @@ def test_half_precision_learns_what_float32_does(precision):
 @pytest.mark.parametrize("series", [1, 7, 862])
 @pytest.mark.parametrize("preset", ["default", "paper"])
 def test_pilot_and_validation_plan_under_a_fifth_of_the_work_at_any_width(series, preset):
-    config = build_config({"preset": preset, "data.dataset": "demo"})
+    config = build_config({"preset": preset, "data.dataset": "demo", "model.prior": "none"})
     trainer = trainer_of(config, synthetic_panel(1200, series))
     plan, cost = trainer.plan, cost_of(trainer.network)
     pilot = plan.pilot_windows * plan.pilot_series * 20 * cost.of(plan.pilot_samples)
     validation = plan.validation_rows * cost.of(trainer.sampling.centre_draws)
     assert pilot + validation < 0.2 * plan.epoch_steps * config.training.batch_size * 3 * cost.of(1)
+
+
+def test_the_kept_weights_are_the_moving_average_of_the_live_ones():
+    trainer = trainer_of(tiny_config({"training.averaging": 0.6}))
+    live, expected = trainer.stepper.optimiser.live.context_positions, 0
+    for step, decay in enumerate([0, 1 / 5, 2 / 6, 3 / 7, 4 / 8, 5 / 9, 0.6, 0.6, 0.6]):
+        trainer.stepper(step, None)
+        expected = decay * expected + (1 - decay) * live.detach()
+    torch.testing.assert_close(trainer.network.context_positions.detach(), expected)
+    assert (expected - live).abs().max() > 1e-3
+
+
+def test_a_profile_starts_as_the_seasonal_pattern_of_the_training_split():
+    frame, pattern = wide_frame(600, ["a", "b"]), np.random.default_rng(0).normal(size=24)
+    frame["a"] = 50 + pattern[frame.index.hour] + 9 * (np.arange(600) > 420) * frame.index.hour
+    frame["b"] = -2 * pattern[frame.index.hour]
+    frame.iloc[:31, 1] = np.nan
+    trainer = trainer_of(tiny_config(), read_series(frame))
+    profile = trainer.network.profile.weight.detach().numpy()
+    assert not profile[0].any()
+    found, centred = profile[1:] * trainer.dataset.scaler.std[:, None], pattern - pattern.mean()
+    np.testing.assert_allclose(found, [centred, -2 * centred], atol=0.04)
+
+
+@pytest.mark.slow
+def test_the_paper_preset_shows_its_early_stop_beside_the_full_process(cli):
+    shown = cli(
+        *TRAIN, "--preset", "paper", "--out", "run", *sets(evaluation={"teraflops": 0.0005})
+    )
+    paper = json.loads(Path("run/metrics.json").read_text())["paper"]
+    assert paper["early"]["stride"] == paper["full"]["stride"] > 1
+    for sampler, label in (("early", "stopped at t_delta"), ("full", "full process")):
+        again = cli(
+            "evaluate", "run", "--json", "--sampler", sampler, "--stride", paper[sampler]["stride"]
+        )
+        assert re.search(rf"{label} +{json.loads(again.out)['mse']:.4f}", shown.out)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (
+            "NCCL error in: NCCLUtils.cpp:77, unhandled system error\nncclSystemError: System call "
+            "failed.\nLast error:\nError while creating shared memory segment",
+            "NCCL cannot connect.*creating shared memory segment",
+        ),
+        ("NCCL error\nncclRemoteError: a remote process exited", "Another rank died"),
+    ],
+)
+def test_an_error_of_nccl_keeps_its_cause(text, words):
+    with pytest.raises(RankLostError, match=words), explained_silence(tiny_config().runtime):
+        raise torch.distributed.DistBackendError(text)

@@ -1,11 +1,12 @@
 format_version: 2
-title: Coverage of the horizon's sum by sample paths
+title: Sums of sample paths, over the series and over the horizon
 settings:
-  data.dataset: etth1
-  evaluation.stride: 23
-score:
-  evaluation.sampler: [full, early, calibrated]
+  evaluation.stride: 29
+train:
+  - data.dataset: [etth1, etth2]
+  - data.dataset: [ettm1]
+    evaluation.stride: [115]
 tables:
-  table: {measure: sums, rows: [dataset, sampler], values: [coverage_50, coverage_90, windows]}
+  table: {measure: sums, rows: [dataset, sum_over], values: [crps, coverage_50, coverage_90, energy]}
 figures:
-  figure: {measure: sums, x: sampler, y: [coverage_90]}
+  figure: {measure: sums, x: dataset, y: [coverage_90], lines: sum_over}

@@ -18,6 +18,7 @@ ADDED_AFTER: dict[int, Settings] = {
         **{f"reading.{key}": None for key in ("aggregate", "fill")},
         **{f"reading.{key}": [] for key in ("known", "observed", "static")},
         "model.prior": "none",
+        "model.covariate_dropout": 0.2,
         "model.joint": False,
         "model.network": "patch",
         "training.clip_norm": None,

@@ -155,6 +155,8 @@ class ModelConfig(Section):
     """Mix up to a half of the least-squares forecast into the centre, as validation asks."""
     shrinkage: bool = True
     """Lean towards the best naive forecast unless validation clearly favours the network."""
+    covariate_dropout: Annotated[float, Field(ge=0, le=0.95)] = 0.2
+    """Dropout where the covariates' recent window is read."""
     joint: bool = True
     """Fit the dependence between series, so that sample k of all of them is one future."""
 

@@ -27,5 +27,7 @@ def build_network(
         network = PriorDenoiser(*sizes) if prior else PatchDenoiser(*sizes, series, season)
         if any(covariates):
             width = config.model.feedforward if prior else config.model.width
-            network.covariates = CovariateEncoder(covariates, *sizes[1:], season, series, width)
+            network.covariates = CovariateEncoder(
+                covariates, *sizes[1:], season, series, width, config.model.covariate_dropout
+            )
         return network

@@ -18,7 +18,7 @@ from distdiff.model.revin import fill_forward
 
 _HIDDEN, _WIDE, _CHANNELS, _HARMONICS = 32, 256, 4, 3
 _CLOCK = 2 * 2 * _HARMONICS
-_LEAST_WINDOW, _MOST_WINDOW, _DROPOUT = 14, 336, 0.2
+_LEAST_WINDOW, _MOST_WINDOW = 14, 336
 
 
 class Effects(NamedTuple):
@@ -59,6 +59,7 @@ class CovariateEncoder(nn.Module):
         season: int,
         series: int,
         width: int,
+        dropout: float,
     ) -> None:
         super().__init__()
         self.ahead, total, self.season = widths[0], sum(widths), season
@@ -72,7 +73,7 @@ class CovariateEncoder(nn.Module):
         )
         self.channels = nn.Linear(total, channels, bias=False)
         inputs = self.window + channels * (self.window + horizon) + total + _CLOCK + _HIDDEN + 1
-        self.read = nn.Sequential(mlp(inputs, _WIDE, _WIDE, _DROPOUT), nn.GELU())
+        self.read = nn.Sequential(mlp(inputs, _WIDE, _WIDE, dropout), nn.GELU())
         self.direct = nn.Linear(_WIDE, horizon + width)
         self.linear = nn.Linear(inputs, horizon)
         nn.init.orthogonal_(self.channels.weight)

@@ -41,14 +41,17 @@ def _results(study: Study, measure: str, folder: Path, shown: list[str]) -> pd.D
     return frame
 
 
-def _cell(group: pd.DataFrame, name: str, *, ratio: bool) -> str:
-    """The mean, with its deviation if there are several seeds."""
-    values = group[name] / group.get(name + QUOTED, np.nan) if ratio else group[name]
+def _cell(group: pd.DataFrame, name: str, rival: str | None) -> str:
+    """The mean, with its deviation if there are several seeds; or its ratio to a rival's."""
+    quoted = (f"{rival}_{name.upper()}" if rival else name) + QUOTED
+    ratio = rival is not None
+    values = group[name] / group.get(quoted, np.nan) if ratio else group[name]
     by_seed = values.groupby(group["seed"])
     means = (by_seed.agg(lambda v: np.exp(np.log(v).mean())) if ratio else by_seed.mean()).dropna()
     if means.empty:
         return _BLANK
     spread = len(means) > 1 and name in ("mse", "mae", "crps")
+    name = "ratio" if ratio else name
     return spell(name, means.mean()) + (f" ± {spell(name, means.std())}" if spread else "")
 
 
@@ -56,18 +59,23 @@ def table_rows(table: TableSpec, frame: pd.DataFrame) -> list[list[str]]:
     labels = [name for name in table.rows if name in frame] or ["dataset"]
     across = frame[table.across] if table.across in frame else pd.Series("", frame.index)
     suffixes = ("",) if table.ratio else ("", QUOTED)
+    rivals: list[str | None] = [*(table.against or [""])] if table.ratio else [None]
     columns = [
-        (side, name + suffix)
+        (side, name + suffix, rival)
+        for rival in rivals
         for name in table.values
         for suffix in suffixes
         for side in across.unique()
         if name + suffix in frame and frame.loc[across == side, name + suffix].notna().any()
     ]
-    header = [title(name, side) + " / paper's" * table.ratio for side, name in columns]
+    header = [
+        title(name, side) + f" / {rival or 'paper'}'s" * table.ratio
+        for side, name, rival in columns
+    ]
     rows = [[*map(title, labels), *header]]
     for key, group in frame.groupby(labels, sort=False, dropna=False):
         sides = across[group.index]
-        cells = [_cell(group[sides == side], name, ratio=table.ratio) for side, name in columns]
+        cells = [_cell(group[sides == side], name, rival) for side, name, rival in columns]
         rows.append([*(f"{v:g}" if isinstance(v, float) else str(v) for v in key), *cells])
     return rows
 
@@ -75,7 +83,7 @@ def table_rows(table: TableSpec, frame: pd.DataFrame) -> list[list[str]]:
 def write_report(study: Study, folder: Path) -> list[list[list[str]]]:
     """Returns the rows of each table."""
     tables = []
-    note = f"Quoted from the paper: {study.quoted.source}." if study.quoted else ""
+    note = f"Quoted from {study.quoted.author}: {study.quoted.source}." if study.quoted else ""
     for name, table in study.tables.items():
         frame = _results(study, table.measure, folder, [*table.rows, *table.values])
         tables.append(rows := table_rows(table, frame))

@@ -1,23 +1,28 @@
 """Run a study: train what is missing, measure what is not cached, and write the result files."""
 
 import json
-from collections.abc import Callable, Iterable, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from distdiff.config import Config
+from distdiff.config import Config, build_config
+from distdiff.config.loading import settings_of
 from distdiff.data.dataset import Dataset
 from distdiff.data.sources import load_panel
 from distdiff.display.tables import spreadsheet_safe
+from distdiff.errors import DistdiffWarning
 from distdiff.evaluation.held_out import held_out
 from distdiff.evaluation.scoring import within_budget
 from distdiff.forecasting.stored import load_model
 from distdiff.runtime.ranks import Ranks
 from distdiff.storage import write_atomically, write_json
 from distdiff.studies.baselines import score_baseline
+from distdiff.studies.held_back import HELD_BACK
 from distdiff.studies.measures import MEASURES, Subject
 from distdiff.studies.spec import Measure, Point, Study
 from distdiff.studies.trainings import digest, is_trained, run_folder, train
@@ -69,10 +74,29 @@ def _pieces(study: Study, measure: str, config: Config, runs: Path) -> Iterable[
         yield path, partial(_store, path, partial(_measure, measure, scorings, folder))
 
 
+def _held_back_pieces(study: Study, runs: Path) -> Iterator[tuple[Measure, dict, Path, Job]]:
+    """Method by method, so that a later one finds the model that an earlier one fitted."""
+    measures = [measure for measure in study.measures if measure in HELD_BACK]
+    for measure, (label, method), (name, file) in product(
+        measures, study.methods.items(), study.files.items()
+    ):
+        config = build_config(study.settings, file.settings, method.settings, study.overrides)
+        folder = runs / f"{name}_{digest([file.model_dump(), settings_of(config)])}"
+        path = folder / "measures" / f"{measure}-{digest(method.model_dump())}.json"
+        work = partial(_listed, HELD_BACK[measure], file, method, config, folder)
+        labels = {"method": label, "dataset": name, "seed": config.training.seed}
+        yield measure, labels, path, partial(_store, path, work)
+
+
+def _listed(measure: Callable[..., dict[str, Any]], *arguments: Any) -> Records:
+    with warnings.catch_warnings(action="ignore", category=DistdiffWarning):
+        return [measure(*arguments)]
+
+
 def run_study(study: Study, runs: Path, out: Path, execute: Executor) -> None:
     """Leaves a CSV file per measure in `out`."""
     runs, models = runs.absolute(), study.models()
-    if study.measures != ["baselines"]:
+    if set(study.measures) & set(MEASURES):
         folders = {run_folder(runs, config): config for _, config in models}
         jobs = [
             partial(train, c, folder) for folder, c in folders.items() if not is_trained(folder)
@@ -81,9 +105,11 @@ def run_study(study: Study, runs: Path, out: Path, execute: Executor) -> None:
     pieces = [
         (measure, labels, path, job)
         for measure in study.measures
+        if measure not in HELD_BACK
         for labels, config in models
         for path, job in _pieces(study, measure, config, runs)
     ]
+    pieces += _held_back_pieces(study, runs)
     execute("Measuring", [job for *_, path, job in pieces if not path.exists()], not study.timed)
     records: dict[Measure, Records] = {measure: [] for measure in study.measures}
     for measure, labels, path, _ in pieces:

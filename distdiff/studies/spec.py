@@ -15,7 +15,18 @@ from distdiff.config.schema import Section
 from distdiff.errors import DistdiffError
 from distdiff.storage import FORMAT_VERSIONS, check_version
 
-Measure = Literal["scores", "validation", "sums", "by_step", "history", "fans", "baselines"]
+Measure = Literal[
+    "scores",
+    "validation",
+    "sums",
+    "tracked",
+    "by_step",
+    "history",
+    "fans",
+    "baselines",
+    "last_horizon",
+    "rolling",
+]
 Grid = dict[str, list[Any] | dict[str, dict[str, Any]]]
 """Axes: a config key with its values, or any name with `label: settings` pairs."""
 
@@ -28,6 +39,8 @@ class TableSpec(Section):
     values: list[str]
     ratio: bool = False
     """Show the geometric mean of measured over quoted."""
+    against: list[str] = []
+    """Rivals whose quoted columns, such as `TiRex_MASE_quoted`, a ratio takes for the paper's."""
 
 
 class Chart(Section):
@@ -42,8 +55,29 @@ class Chart(Section):
 
 class Quoted(Section):
     source: str
+    author: str = "the paper"
     values: str
     """CSV, joined to the results on the labels that it has."""
+
+
+class SeriesFile(Section):
+    """A file under DISTDIFF_DATA, whose end is held out."""
+
+    path: str
+    settings: dict[str, Any] = {}
+    frequency: str | None = None
+    """For a file without dates. Its series all end together, unless `start` is given."""
+    start: str | None = None
+    season: int = 1
+    """The lag of the naive forecast in MASE."""
+    test_steps: int | None = None
+    """How much a rolling measure holds out."""
+
+
+class Method(Section):
+    settings: dict[str, Any] = {}
+    pretrained: bool = False
+    update_every: int | None = None
 
 
 class Point(NamedTuple):
@@ -71,6 +105,9 @@ class Study(Section):
     score: Grid = {}
     """Settings under which each model is measured, all on the same windows."""
     baselines: list[str] = []
+    files: dict[str, SeriesFile] = {}
+    methods: dict[str, Method] = {}
+    """Each is fitted to each of `files` as a user would, for `last_horizon` and `rolling`."""
     timed: bool = False
     """Measure one model at a time, after all training."""
     tables: dict[str, TableSpec]

@@ -20,7 +20,7 @@ from distdiff.runtime.ranks import Ranks
 from distdiff.training.warm_start import warm_start
 
 _SIZES = ("width", "feedforward", "encoder_layers", "decoder_layers")
-_FREE = ("prior", "network", "dropout", "linear_blend", "shrinkage", "joint")
+_FREE = ("prior", "network", "dropout", "covariate_dropout", "linear_blend", "shrinkage", "joint")
 _SHORT_HORIZON = 64
 _LITTLE_DATA = 30_000  # values; with more, a network of its own does better at long horizons
 

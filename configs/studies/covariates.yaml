@@ -1,0 +1,22 @@
+format_version: 2
+title: Demand with and without its weather and calendar
+files:
+  Victoria:
+    path: covariates/vic_electricity.csv.gz
+    test_steps: 8736
+    settings:
+      data.horizon: 48
+      reading: {targets: [Demand], known: [Temperature, Holiday]}
+  Bike sharing:
+    path: covariates/bike_sharing.csv.gz
+    test_steps: 3504
+    settings:
+      data.horizon: 24
+      reading: {targets: [users], known: [holiday, workingday, weather, temp, hum, windspeed]}
+methods:
+  with covariates: {}
+  without: {settings: {reading.known: []}}
+tables:
+  table: {measure: rolling, rows: [dataset, method], values: [mae, coverage_90, windows]}
+figures:
+  figure: {measure: rolling, x: method, y: [mae], panels: dataset}

@@ -1,0 +1,24 @@
+format_version: 2
+title: Day-ahead electricity prices over the last 728 days
+settings: {data.horizon: 24, reading.targets: [price], reading.known: [forecast_1, forecast_2]}
+files:
+  NP: {path: prices/np.csv.gz, test_steps: 17472}
+  PJM: {path: prices/pjm.csv.gz, test_steps: 17472}
+  DE: {path: prices/de.csv.gz, test_steps: 17472}
+methods:
+  fitted once: {}
+  price alone: {settings: {reading.known: []}}
+  updated every 28 days: {update_every: 672}
+tables:
+  table: {measure: rolling, rows: [method, dataset], values: [mae, LEAR_MAE, coverage_90]}
+  ratios: {measure: rolling, rows: [method], values: [mae], ratio: true, against: [LEAR]}
+figures:
+  figure: {measure: rolling, x: dataset, y: [mae, coverage_90], lines: method}
+quoted:
+  author: Lago et al.
+  source: the published forecasts of their LEAR ensemble, which is refitted daily
+  values: |
+    dataset, LEAR_MAE_quoted
+    NP, 1.738
+    PJM, 3.013
+    DE, 3.609

@@ -1,0 +1,95 @@
+"""Fit on a whole file but its end, as a user would, and score what was held back."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from distdiff.config import Config, changed
+from distdiff.config.catalogue import SHIPPED_PRIOR, data_folder
+from distdiff.data.calendar import Calendar
+from distdiff.data.panel import Panel
+from distdiff.data.reading import read_panel
+from distdiff.evaluation.backtest import run_backtest
+from distdiff.forecasting.stored import RECORD, load_model, load_prior, save_model
+from distdiff.forecasting.tables import NextHorizon
+from distdiff.forecasting.trained import TrainedModel
+from distdiff.runtime.hardware import best_device
+from distdiff.studies.spec import Method, SeriesFile
+from distdiff.training.update import fit_model, rolling_updates
+
+_DECILES = np.arange(1, 10) / 10
+
+
+def read_file(file: SeriesFile, config: Config) -> Panel:
+    panel = read_panel(data_folder() / file.path, config.reading)
+    if file.frequency is None:
+        return panel
+    calendar, ends = Calendar.of(file.frequency), panel.clocks + panel.lengths
+    starts = pd.DatetimeIndex([file.start or "2000-01-01"]).repeat(len(panel))
+    starts = calendar.shift(starts, panel.clocks if file.start else -panel.lengths)
+    dated = replace(panel, starts=starts, frequency=calendar.frequency)
+    # A series that stopped before the last horizon has nothing to be scored on.
+    return (
+        dated.select(np.flatnonzero(ends > ends.max() - config.data.horizon))
+        if file.start
+        else dated
+    )
+
+
+def without_last(panel: Panel, steps: int) -> tuple[Panel, np.ndarray]:
+    """The panel without its last steps on the calendar, and where each series was cut."""
+    ends = (panel.clocks + panel.lengths).max() - steps - panel.clocks
+    return panel.between(0 * ends, ends), ends
+
+
+def _model(config: Config, method: Method, past: Panel, folder: Path) -> TrainedModel:
+    """Methods that differ only in how they are scored share the model in the folder."""
+    if method.pretrained:
+        return load_prior(SHIPPED_PRIOR, best_device()).for_horizon(config.data.horizon)
+    if not (folder / RECORD).is_file():
+        save_model(fit_model(config, past, lambda *_: None), folder)
+    return load_model(folder, best_device())
+
+
+def last_horizon(file: SeriesFile, method: Method, config: Config, folder: Path) -> dict[str, Any]:
+    """MASE of the median and the deciles' weighted quantile loss, as in the Chronos benchmark."""
+    panel, horizon = read_file(file, config), config.data.horizon
+    past, ends = without_last(panel, horizon)
+    model = _model(config, method, past, folder)
+    table = NextHorizon.of(model, model.config, past).quantiles(_DECILES.tolist())
+    deciles = table.iloc[:, 3:].to_numpy().reshape(len(panel), horizon, -1)
+    outcome, scales = np.full((len(panel), horizon), np.nan), np.zeros(len(panel))
+    for i, end in enumerate(ends):
+        before, after = np.split(panel.series(i), [end])
+        outcome[i, : len(after)] = after
+        scales[i] = np.nanmean(np.abs(before[file.season :] - before[: -file.season]))
+    over, seen = outcome[..., None] - deciles, ~np.isnan(outcome)
+    pinball = np.maximum(_DECILES * over, (_DECILES - 1) * over).mean(-1)
+    errors = np.nanmean(np.abs(over[..., len(_DECILES) // 2]), axis=1)
+    return {
+        "mase": float(np.mean(errors[scales > 0] / scales[scales > 0])),
+        "wql": float(2 * pinball[seen].sum() / np.abs(outcome[seen]).sum()),
+        "coverage_80": float(((over[..., 0] >= 0) & (over[..., -1] <= 0))[seen].mean()),
+    }
+
+
+def rolling(file: SeriesFile, method: Method, config: Config, folder: Path) -> dict[str, Any]:
+    """One forecast per horizon through the held-back steps, scored in the data's own units."""
+    panel, horizon = read_file(file, config), config.data.horizon
+    model = _model(config, method, without_last(panel, file.test_steps or horizon)[0], folder)
+    config = changed(model.config, {"evaluation.stride": horizon})
+    table = run_backtest(
+        model, config, panel, rolling_updates(config, method.update_every)
+    ).forecasts
+    table = table.dropna(subset="y")
+    return {
+        "mae": float((table["y"] - table.get("0.5", table["mean"])).abs().mean()),
+        "coverage_90": float(table["y"].between(table["0.05"], table["0.95"]).mean()),
+        "windows": table["cutoff"].nunique(),
+    }
+
+
+HELD_BACK = {measure.__name__: measure for measure in (last_horizon, rolling)}

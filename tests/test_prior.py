@@ -1,0 +1,249 @@
+"""The shipped prior, fits that start from it, and numbers that must not be wrong in silence."""
+
+import shutil
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from pandas.testing import assert_frame_equal
+from support import events, fit, of, sets, tiny_config, wide_frame
+
+from distdiff import DistdiffWarning, Forecaster, read_series
+from distdiff.config import build_config, differences
+from distdiff.config.catalogue import SHIPPED_PRIOR
+from distdiff.config.files import shipped
+from distdiff.config.loading import read_settings
+from distdiff.data.sizes import with_sizes
+from distdiff.data.sources.demo import synthetic_panel
+from distdiff.data.sources.stream import KINDS, Stream
+from distdiff.data.splits import split
+from distdiff.forecasting.stored import load_prior
+from distdiff.training.recipe import with_network
+
+QUICK = {"training.max_steps": 12, "training.batch_size": 32, "runtime.threads": 1}
+
+
+def office(hours):
+    return 20 + 80 * ((hours.hour >= 8) & (hours.hour < 17))
+
+
+def noisy(level, index, deviation=2):
+    return pd.DataFrame(
+        {"y": level + np.random.default_rng(0).normal(0, deviation, len(index))}, index
+    )
+
+
+def error(table, truth):
+    return np.abs(table["mean"].to_numpy() - np.asarray(truth)).mean()
+
+
+@pytest.mark.parametrize(
+    ("frequency", "period"), [("MS", 12), ("QS", 4), ("D", 7), ("h", 24), (None, 10)]
+)
+def test_the_prior_continues_a_season_on_a_trend_at_any_frequency(prior, frequency, period):
+    steps = np.arange(8 * period + 12)
+    level = 100 + 0.2 * steps + 15 * np.random.default_rng(1).normal(size=period)[steps % period]
+    index = (
+        pd.date_range("2001", periods=8 * period, freq=frequency)
+        if frequency
+        else range(8 * period)
+    )
+    with warnings.catch_warnings(action="ignore"):
+        table = prior.predict(noisy(level[:-12], index, 1))
+    assert error(table, level[-12:]) < 1.5  # seasonal naive errs by more, through the trend alone
+    assert (table["0.95"] - table["0.05"]).between(2, 14).all()
+
+
+def test_a_dozen_points_are_enough(prior):
+    table = prior.predict(
+        noisy(50 + 5 * np.arange(12), pd.date_range("2001", periods=12, freq="YS")), horizon=3
+    )
+    assert error(table, [110, 115, 120]) < 5
+
+
+def test_the_priors_forecast_follows_the_units_and_ignores_its_company(prior):
+    frame = wide_frame(300, frequency="D")
+    frame.iloc[:250, 1] = np.nan
+    alone, numbers = of(prior.predict(frame[["b"]]), "b"), ["mean", "0.05", "0.95"]
+    assert_frame_equal(of(prior.predict(frame), "b"), alone, rtol=1e-4)
+    assert_frame_equal(
+        of(prior.predict(1e6 * frame), "b")[numbers], 1e6 * alone[numbers], rtol=1e-4
+    )
+
+
+def test_the_prior_is_near_the_known_law_of_an_autoregression():
+    panel, leads = synthetic_panel(1500, 8, phi=0.8, cycle=0), np.arange(1, 7)
+    result = Forecaster.pretrained(6).backtest(panel, stride=7)
+    ours = result.scores.set_index("model").loc["distdiff"]
+    assert ours["mse"] < 1.2 * np.mean(1 - 0.8 ** (2 * leads))
+    assert 0.85 < ours["coverage_90"] < 0.95
+
+
+def test_the_stream_is_a_function_of_step_and_slot_and_has_every_kind():
+    stream, slots = Stream(0), torch.arange(200)
+    batches = [stream(step, slots) for step in range(len(KINDS))]
+    part = Stream(0)(4, slots[50:60])
+    torch.testing.assert_close(
+        part.context, batches[4].context[50:60], equal_nan=True, atol=1e-4, rtol=1e-4
+    )
+    assert all(batch.target.isfinite().all() for batch in batches)
+    assert {len(batch.history.seasons) for batch in batches} == {0, 1, 2}
+    context, zero = batches[0].context, batches[0].history.zero
+    lengths = (~context.isnan()).sum(1)
+    assert lengths.min() < 8 < 150 < lengths.max()
+    assert ((context == zero).sum(1) > lengths / 2).any()
+    assert (context.isnan().diff(dim=1).sum(1) > 2).any()
+
+
+@pytest.mark.slow
+def test_a_prior_of_ones_own_resumes_forecasts_and_starts_a_fit(cli, frame):
+    small = sets(
+        model={"width": 8, "feedforward": 16},
+        training={"batch_size": 8, "steps_per_epoch": 6, "validation_rows": 20},
+    )
+    cli("pretrain", "--max-steps", 12, *small, "--out", "own")
+    weights = Path("own/model.safetensors").read_bytes()
+    max(Path("own/checkpoints").iterdir()).unlink()
+    assert "resuming at step 6" in cli("pretrain", "--resume", "--out", "own").err
+    assert Path("own/model.safetensors").read_bytes() == weights
+    assert len(events("own/tensorboard").Scalars("drift/t_delta")) == 2
+    frame.to_csv("in.csv")
+    cli("forecast", "own", "--data", "in.csv", "--horizon", 5, "--out", "out.csv")
+    expected = Forecaster.pretrained(5, prior="own").predict(frame)["mean"]
+    np.testing.assert_allclose(pd.read_csv("out.csv")["mean"], expected, rtol=1e-6)
+    Forecaster(5, settings=QUICK | {"model.prior": "own"}).fit(frame).save("tuned")
+    shutil.rmtree("own")
+    assert Forecaster.load("tuned")._model.config.model.feedforward == 16
+
+
+def test_the_shipped_prior_is_what_its_config_makes():
+    recipe = build_config(read_settings(shipped("configs/pretrain.yaml")))
+    prior = load_prior(SHIPPED_PRIOR, torch.device("cpu"))
+    assert (
+        differences(prior.config, recipe, ("runtime.", "data.seasons", "model.joint", "reading."))
+        == []
+    )
+    assert prior.steps == recipe.training.epochs * recipe.training.steps_per_epoch
+    assert shipped(f"priors/{SHIPPED_PRIOR}/model.safetensors").stat().st_size < 10e6
+
+
+@pytest.mark.parametrize(
+    ("settings", "length", "network"),
+    [
+        ({"data.horizon": 24}, 20_000, "prior"),
+        ({"data.horizon": 96}, 2000, "prior"),
+        ({"data.horizon": 96}, 20_000, "patch"),
+        ({"data.horizon": 336}, 2000, "patch"),
+        ({"data.horizon": 24, "model.width": 32}, 2000, "patch"),
+        ({"data.horizon": 24, "preset": "paper"}, 2000, "patch"),
+    ],
+)
+def test_a_fit_starts_from_the_prior_where_that_suits(settings, length, network):
+    assert with_network(build_config(settings), synthetic_panel(length)).model.network == network
+
+
+def test_validation_takes_back_a_tuning_that_hurts(prior, frame):
+    model = Forecaster(12, settings=QUICK | {"training.learning_rate": 0.05}).fit(frame)
+    assert model._model.tuned_share == 0
+    np.testing.assert_allclose(model.predict(frame)["0.5"], prior.predict(frame)["0.5"], rtol=1e-3)
+
+
+def test_series_too_short_to_train_on_get_the_prior_and_keep_it_when_saved(prior, tmp_path):
+    frame = wide_frame(20, frequency="MS")
+    with pytest.warns(DistdiffWarning, match="prior is used as it is"):
+        Forecaster(12).fit(frame).save(tmp_path)
+    assert_frame_equal(Forecaster.load(tmp_path).predict(frame), prior.predict(frame))
+
+
+def test_the_mean_of_slow_sales_is_not_their_median(prior):
+    rates = np.linspace(0.05, 0.5, 40)
+    sales = pd.DataFrame(
+        np.random.default_rng(0).poisson(rates, (400, 40)), pd.date_range("2022", periods=400)
+    )
+    table = prior.predict(sales)
+    assert table["mean"].sum() == pytest.approx(12 * rates.sum(), rel=0.2)
+    assert (table["0.5"] == 0).mean() > 0.7
+    assert table["0.05"].min() == 0
+
+
+def test_a_peak_of_four_decembers_comes_in_the_fifth(prior):
+    days = pd.date_range("2019-01-01", "2023-11-30")
+    table = prior.predict(noisy(100 + 100 * (days.month == 12), days, 4))
+    assert error(table, 200) < 15
+
+
+@pytest.mark.parametrize(
+    ("frequency", "context"), [("D", 384), ("h", 192), ("30min", 336), ("MS", 192)]
+)
+def test_a_network_of_its_own_sees_a_whole_long_season(frequency, context):
+    panel = read_series(wide_frame(2500, ["a"], frequency))
+    assert (
+        with_sizes(build_config({"model.network": "patch"}), panel, panel.lengths).context
+        == context
+    )
+
+
+def test_the_delivered_model_knows_the_newest_rows_and_the_backtest_does_not():
+    frame = wide_frame(1000, ["a"]) / 10
+    pattern = 3 * np.random.default_rng(0).normal(size=24)
+    frame.iloc[800:, 0] += pattern[frame.index.hour[800:]]
+    settings = {
+        "data.context": 6,
+        "training.steps_per_epoch": 120,
+        "model.shrinkage": False,
+        "model.linear_blend": False,
+    }
+    delivered, held_out = (fit(frame, **settings, **{"training.refit": on}) for on in (True, False))
+    truth = 1 + pattern[np.arange(1000, 1012) % 24]
+    assert error(delivered.predict(frame), truth) < 0.7 * error(held_out.predict(frame), truth)
+    assert_frame_equal(delivered.backtest(frame).forecasts, held_out.backtest(frame).forecasts)
+
+
+def test_series_of_unequal_length_are_cut_on_the_same_dates():
+    frame = wide_frame(400, list("abcd"))
+    frame.iloc[:200, 0], frame.iloc[-30:, 1] = np.nan, np.nan
+    elsewhere = wide_frame(100, ["later"]).shift(1, "YS")
+    panel, borders = split(read_series(pd.concat([frame, elsewhere])), tiny_config().data)
+    assert borders.tolist() == [
+        [80, 120, 200],
+        [280, 320, 370],
+        *[[280, 320, 400]] * 2,
+        [68, 80, 100],
+    ]
+    assert panel.names[-1] == "later"
+
+
+def test_a_lone_bad_reading_is_ignored_by_name_but_a_yearly_peak_is_not(prior, fitted, frame):
+    spoilt = frame.copy()
+    spoilt.iloc[-5, 0] = 1000
+    for model in (prior, fitted):
+        with pytest.warns(DistdiffWarning, match=f"a at {frame.index[-5]}"):
+            assert error(model.predict(spoilt), model.predict(frame)["mean"]) < 0.15
+    months = pd.date_range("2001", periods=204, freq="MS")
+    peaked = prior.predict(noisy(10 + 500 * (months.month == 12), months, 1))
+    assert peaked["mean"].iloc[-1] == pytest.approx(510, rel=0.05)
+
+
+def test_a_constant_is_forecast_as_itself(prior, frame):
+    flat = frame.assign(b=1e6)
+    for model in (prior, fit(flat)):
+        assert set(of(model.predict(flat), "b").iloc[:, 2:].stack()) == {1e6}
+        assert set(of(model.sample(flat, 3), "b")["y"]) == {1e6}
+
+
+def test_the_only_series_is_known_under_another_name_but_not_at_another_level(frame):
+    model = fit(frame[["a"]])
+    expected = model.predict(frame[["a"]])["mean"]
+    assert model.predict(frame["a"].rename("load"))["mean"].equals(expected)
+    assert not np.allclose(model.predict(frame["a"].rename("load") + 50)["mean"] - 50, expected)
+
+
+@pytest.mark.parametrize("day", ["2024-03-31", "2024-10-27"])
+def test_seasons_follow_the_clock_on_the_day_it_changes(day):
+    hours = pd.date_range(end=f"{day} 23:00", periods=900, freq="h", tz="Europe/Berlin")
+    past, scratch = noisy(office(hours), hours)[:-24], {"data.horizon": 24}
+    for model in (Forecaster.pretrained(24), fit(past, **scratch)):
+        assert np.abs(model.predict(past)["mean"] - office(hours)[-24:]).max() < 20
