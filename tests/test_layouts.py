@@ -272,7 +272,8 @@ REFUSED = {
     "repeats": pd.concat([daily(noise(20)), daily(noise(20) + 1)]).assign(store=""),
     "overlap": pd.concat([daily(noise(200)), daily(noise(200) + 1)[-30:]]),
     "irregular": daily(noise(60)).assign(
-        date=pd.Timestamp("2023") + pd.to_timedelta(noise(60) ** 4, "s")
+        date=pd.Timestamp("2023")
+        + pd.to_timedelta(np.random.default_rng(1).exponential(60, 60).cumsum() ** 2, "s")
     ),
     "bad time": daily(noise(60)).astype(str).replace("2023-01-20", "2023-01-40"),
     "two orders": daily(noise(10)).assign(date=lambda f: f["date"].dt.strftime("%m/%d/%Y")),
@@ -382,3 +383,9 @@ def test_a_file_that_cannot_fit_is_refused_by_name(tmp_path):
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (3 * 10**9,) * 2),
     )
     assert (done.returncode, "bomb.gz needs more than" in done.stderr) == (2, True), done.stderr
+
+
+def test_a_header_above_a_note_is_found_by_the_panel_that_it_gives():
+    head, *rows = daily(noise(30), x=noise(30)).to_csv(index=False).splitlines()
+    panel = read("\n".join([head, "checked,by the office", *rows]))
+    assert (panel.names, panel.lengths.tolist()) == (("x", "y"), [30, 30])

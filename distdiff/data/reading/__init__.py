@@ -17,13 +17,19 @@ from distdiff.data.reading.assembly import to_panel, with_future
 from distdiff.data.reading.files import read_table
 from distdiff.data.reading.frames import table_of_frame
 from distdiff.data.reading.memory import Budget
-from distdiff.data.reading.readings import Observations, best_reading, observations
+from distdiff.data.reading.numeric import looks_numeric
+from distdiff.data.reading.readings import Observations, Reading, best_reading, observations
 from distdiff.data.reading.table import Table
+from distdiff.data.reading.times.parsing import looks_dated
 from distdiff.errors import DistdiffError, warn
 
 Source: TypeAlias = (
     str | os.PathLike[str] | pd.DataFrame | pd.Series | np.ndarray | Panel | IntoFrame
 )
+
+
+_OPENING = ("header_row", "sheet")
+_OTHER_HEADERS, _REREAD_BYTES = range(1, 5), 10**6
 
 
 def _inherit(options: ReadingConfig, earlier: ReadingConfig, table: Table) -> ReadingConfig:
@@ -40,15 +46,11 @@ def _inherit(options: ReadingConfig, earlier: ReadingConfig, table: Table) -> Re
     return ReadingConfig(**kept | options.model_dump(exclude_defaults=True))
 
 
-def _observations(
-    source: Source,
-    options: ReadingConfig,
-    earlier: ReadingConfig | None,
-    *,
-    with_targets: bool = True,
-) -> tuple[Observations, ReadingConfig, list[str]]:
+def _reading(
+    source: Source, options: ReadingConfig, earlier: ReadingConfig | None, with_targets: bool
+) -> Reading:
     if isinstance(source, str | os.PathLike):
-        table = read_table(Path(source).expanduser(), options, Budget(str(source)))
+        table = _opened(Path(source).expanduser(), options, earlier)
     else:
         table = table_of_frame(source)
     options = _inherit(options, earlier, table) if earlier else options
@@ -56,11 +58,51 @@ def _observations(
         options = options.model_copy(
             update={"targets": None, "observed": (), "static": (), "layout": "columns"}
         )
-    return (
-        observations(best_reading(table, options), with_targets=with_targets),
-        options,
-        table.notes,
-    )
+    return best_reading(table, options)
+
+
+def _opened(path: Path, options: ReadingConfig, earlier: ReadingConfig | None) -> Table:
+    """A file is opened as an earlier one was, unless that fails on it."""
+    inherited = {
+        key: getattr(earlier, key, None) for key in _OPENING if getattr(options, key) is None
+    }
+    if any(value is not None for value in inherited.values()):
+        with suppress(DistdiffError):
+            return read_table(path, options.model_copy(update=inherited), Budget(str(path)))
+    return read_table(path, options, Budget(str(path)))
+
+
+def _observations(
+    source: Source,
+    options: ReadingConfig,
+    earlier: ReadingConfig | None,
+    *,
+    with_targets: bool = True,
+) -> tuple[Observations, Reading]:
+    """If the likeliest header leads nowhere, another row of words may give a clean panel."""
+    try:
+        reading = _reading(source, options, earlier, with_targets)
+        return observations(reading, with_targets=with_targets), reading
+    except DistdiffError:
+        path = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
+        if (
+            options.header_row is None
+            and path
+            and path.is_file()
+            and path.stat().st_size < _REREAD_BYTES
+        ):
+            for row in _OTHER_HEADERS:
+                with suppress(DistdiffError):
+                    reading = _reading(
+                        source,
+                        options.model_copy(update={"header_row": row}),
+                        earlier,
+                        with_targets,
+                    )
+                    names = pd.Series(reading.table.cells.columns, dtype="str")
+                    if reading.clean and not (looks_numeric(names) | looks_dated(names)).any():
+                        return observations(reading, with_targets=with_targets), reading
+        raise
 
 
 def read_panel(
@@ -70,8 +112,9 @@ def read_panel(
     if isinstance(source, Panel):
         return source
     try:
-        data, options, notes = _observations(source, options, earlier)
-        return replace(to_panel(data, options, notes), warnings=tuple(dict.fromkeys(notes)))
+        data, reading = _observations(source, options, earlier)
+        notes = reading.table.notes
+        return replace(to_panel(data, reading.options, notes), warnings=tuple(dict.fromkeys(notes)))
     except MemoryError:
         name = str(source) if isinstance(source, str | os.PathLike) else "The table"
         raise Budget(name).exceeded("does not fit into memory") from None

@@ -78,12 +78,26 @@ def find_header(rows: Sequence[Sequence[str]], given: int | None) -> Header:
         )
     else:
         start, names, row = given, list(rows[given - 1]) if given else [], given
+        if given:  # rows of units or notes may follow the names
+            wordy = ~_kinds(rows[given : _guess(rows)[0]] or [["0"]]).isin(["number", "date"]).any(
+                axis=1
+            )
+            start += int(wordy.cumprod().sum())
     width = max(map(len, rows[start:]), default=0)
     return Header(start, _uncommented(names, width) if names else [], row if names else 0)
 
 
+def _through_largest_block(rows: Sequence[Sequence[str]]) -> Sequence[Sequence[str]]:
+    """Without the smaller tables and notes that follow an empty row."""
+    cells = pd.Series([len(_filled(row)) for row in rows])
+    blocks = (cells == 0).cumsum()
+    sizes = cells.groupby(blocks).sum()
+    return rows[: int((blocks <= sizes.idxmax()).sum())] if sizes.max() > sizes.sum() / 2 else rows
+
+
 def _guess(rows: Sequence[Sequence[str]]) -> tuple[int, list[str]]:
     """The index of the first row of data, and the names above it, which may be none."""
+    rows = _through_largest_block(rows)
     kinds = _kinds(rows)
     start = _first_data_row(kinds)
     if start < len(rows) and _counts_up(rows[start]) and "date" not in kinds.iloc[start].values:

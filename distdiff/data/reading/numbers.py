@@ -81,15 +81,15 @@ def _parse_text(
             bare[name] = bare_numbers(cells)
     shown = {name: _marks_shown(cells) for name, cells in bare.items()}
     in_file = set().union(*shown.values())
-    if bare and any((values % 1 > 0).any() for values in parsed.values()):
+    if bare and any((values > np.floor(values)).any() for values in parsed.values()):
         in_file.add(".")
 
     for name, cells in bare.items():
         if len(shown[name]) > 1 and not decimal:
-            row = cells.index[cells.str.contains(",")][0]
+            at = int(cells.str.contains(",").argmax())
             raise DistdiffError(
                 f"Column {name!r} mixes decimal points and decimal commas, such as "
-                f"{columns[name][row]!r} in row {row:,}. Make them agree."
+                f"{columns[name].iloc[at]!r} in row {cells.index[at]:,}. Make them agree."
             )
         known = {decimal} if decimal else shown[name] or in_file
         mark = next(iter(known)) if len(known) == 1 else _settle_mark(name, cells, table)
@@ -101,7 +101,7 @@ def _parse_text(
         text = text.where(text.str.fullmatch(PLAIN_NUMBER))
         parsed[name] = text.astype("float64[pyarrow]").to_numpy(np.float64, na_value=np.nan)
         parsed[name] = parsed[name] * _factors(name, columns[name], table.notes)
-        unread = columns[name][text.isna()].dropna()
+        unread = columns[name][text.isna().to_numpy()].dropna()
         if len(unread := unread[~is_missing(unread)]):
             table.notes.append(
                 f"Column {name!r} has {counted(len(unread), 'cell')} without a number, taken as "

@@ -47,9 +47,11 @@ def bare_numbers(cells: pd.Series) -> pd.Series:
     if bare.all():
         return cells
     # Only the rest are worth the slow look, and a time of day is not among them.
-    dressed = cells[~bare].dropna()
+    numbered = cells.reset_index(drop=True)  # a table of series in rows repeats its row numbers
+    dressed = numbered[~bare.to_numpy()].dropna()
     dressed = dressed[~dressed.str.contains(":", regex=False)]
-    return cells.where(bare, _undressed(dressed) if len(dressed) else None)
+    found = numbered.where(bare.to_numpy(), _undressed(dressed) if len(dressed) else None)
+    return found.set_axis(cells.index)
 
 
 def is_missing(cells: pd.Series) -> pd.Series:

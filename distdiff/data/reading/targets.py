@@ -45,7 +45,11 @@ def _no_series(values: Mapping[str, np.ndarray], times: pd.Index, groups: np.nda
     if len(rows) >= 8:
         for reading, tolerance in _clock_readings(times[rows]):
             found |= varies & (np.abs(block - reading) <= tolerance).all(1)
-        found |= (block - rows == block[:, :1]).all(1) & np.isin(block[:, 0], (0, 1))
+        within = (
+            pd.Series(groups).groupby(groups).cumcount().to_numpy()[rows] if groups.any() else rows
+        )
+        for count in (rows, within):
+            found |= (block - count == block[:, :1]).all(1) & np.isin(block[:, 0], (0, 1))
     names = list(values)
     order = np.argsort(own, kind="stable")
     steady = ((np.diff(block[:, order]) == 0) | (np.diff(own[order]) != 0)).all(1)

@@ -29,7 +29,7 @@ def _trimmed(column: pa.ChunkedArray) -> pa.ChunkedArray:
 def _table_end(columns: Columns, filled: np.ndarray, names: list[str]) -> int:
     """Where notes or another table begin: words after an empty row, with no number among them."""
     after_gap = np.flatnonzero(filled[1:] & ~filled[:-1]) + 1
-    for start in after_gap[after_gap > filled.argmax()][-_CHECKED_GAPS:]:
+    for start in after_gap[int(not filled[:1].all()) :][-_CHECKED_GAPS:]:
         for row in range(start, min(start + 3, len(filled))):
             cells = pd.Series(
                 [column[row].as_py() for column in columns[:40]], dtype="str"

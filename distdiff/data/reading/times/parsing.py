@@ -87,9 +87,9 @@ def _from_text(cells: pd.Series, order: str | None, notes: list[str]) -> pd.Date
         return local
     unzoned = (parts["zone"] == "").to_numpy() & ~local.isna()
     if unzoned.any():
-        row = cells.index[unzoned.argmax()]
+        at = int(unzoned.argmax())
         raise DistdiffError(
-            f"{cells[row]!r} in row {row:,} has no offset from UTC, though other times do. "
+            f"{cells.iloc[at]!r} in row {cells.index[at]:,} has no offset from UTC, unlike others. "
             "Write them all one way."
         )
     return from_offsets(local, np.array([_offset_minutes(zone) for zone in zones])[codes], notes)
