@@ -26,7 +26,7 @@ benchmark: .venv/peers
 	$(BIN)/python -m benchmarks speed
 
 docs: .venv/product
-	$(BIN)/python docs/refresh.py
+	$(BIN)/python docs/refresh.py --examples
 
 .venv/product: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

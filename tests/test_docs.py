@@ -1,7 +1,10 @@
 import re
+from importlib import import_module
+from operator import attrgetter
 
 import pytest
-from refresh import PAGES, refreshed
+from refresh import PAGES, RUNNABLE, refreshed
+from running import with_outputs
 from support import ROOT
 
 from distdiff.display.tables import to_markdown
@@ -30,3 +33,36 @@ def test_links_lead_to_files():
     ]
     assert links
     assert [link for link in links if not link.exists()] == []
+
+
+def test_links_lead_to_headings():
+    def anchors(path):
+        headings = re.findall(r"(?m)^#+ (.*)", path.read_text())
+        return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\(([^)#:]*)#([^)]+)\)", page.read_text()):
+            assert anchor in anchors(page.parent / target if target else page), (page.name, anchor)
+
+
+def test_the_functions_that_the_manual_names_exist():
+    named = [
+        pair for page in PAGES for pair in re.findall(r"`([\w/]+\.py):([\w.]+)`", page.read_text())
+    ]
+    assert len(named) > 15
+    for path, name in named:
+        module = import_module("distdiff." + path.removesuffix(".py").replace("/", "."))
+        assert attrgetter(name)(module)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
+def test_the_examples_run_and_print_what_the_page_shows(page, tmp_path):
+    """Training differs a little from one machine to another, so numbers get some room."""
+    number = re.compile(r"[+-]?\d+\.\d+")
+    shown, printed = page.read_text(), with_outputs(page.read_text(), tmp_path)
+    assert number.sub("", printed).split() == number.sub("", shown).split()
+    ours, theirs = (list(map(float, number.findall(text))) for text in (printed, shown))
+    assert ours == pytest.approx(theirs, rel=0.25, abs=0.1)
+    for picture in RUNNABLE[page]:
+        assert (tmp_path / picture).read_bytes().startswith(b"\x89PNG")

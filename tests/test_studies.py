@@ -48,6 +48,7 @@ def test_every_study_runs_in_miniature(cli, name, monkeypatch):
         pd.read_csv(folder / f"{spec.measure}.csv"),
         pd.read_csv(folder / "table.csv", dtype=str),
     )
+    results = results.loc[(results[list(spec.only)] == pd.Series(spec.only)).all(axis=1)]
     value = next(name for name in spec.values if name in results)
     labels = [name for name in (*spec.rows, spec.across) if name in results] or ["dataset"]
     means = results.groupby(labels, sort=False, dropna=False)[value].mean().dropna()

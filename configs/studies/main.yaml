@@ -10,10 +10,16 @@ train:
     training.max_steps: [500]
 tables:
   table:
-    rows: [preset, dataset]
+    rows: [dataset]
+    only: {preset: default}
     values: [mse, mae, crps, coverage_50, coverage_90, CNDiff_MSE]
+  paper:
+    rows: [dataset]
+    only: {preset: paper}
+    values: [mse, mae, crps, coverage_50, coverage_90]
   ratios:
-    rows: [preset]
+    rows: [horizon]
+    only: {preset: default}
     values: [mse, mae]
     ratio: true
 figures:

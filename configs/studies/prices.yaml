@@ -8,7 +8,8 @@ files:
 methods:
   fitted once: {}
   price alone: {settings: {reading.known: []}}
-  updated every 28 days: {update_every: 672}
+  fitted once, tracked: {track: true}
+  updated every 28 days, tracked: {update_every: 672, track: true}
 tables:
   table: {measure: rolling, rows: [method, dataset], values: [mae, LEAR_MAE, coverage_90]}
   ratios: {measure: rolling, rows: [method], values: [mae], ratio: true, against: [LEAR]}

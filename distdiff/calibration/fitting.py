@@ -63,12 +63,12 @@ def _skill(forecasts: Forecasts, mix: Centre, naive_period: int) -> Skill:
     return Skill.of(mix(context, centre) - naive, target - naive, stretches, series)
 
 
-def _fit_centre(held_out: Forecasts, seen: Forecasts, dataset: Dataset) -> Centre:
+def _fit_centre(held_out: Forecasts, seen: Forecasts, dataset: Dataset, ranks: Ranks) -> Centre:
     """First the linear map's share, then the trust in that mix against the best naive forecast."""
     context, target, centre = held_out.context, held_out.target, held_out.centre
     fitted = Centre()
     if dataset.config.model.linear_blend:
-        linear = LinearMap.of(dataset.train)
+        linear = LinearMap.of(dataset.train, ranks)
         fitted = Centre(linear, fit_linear_share(centre, linear(context), target))
     if not dataset.config.model.shrinkage:
         return fitted
@@ -97,7 +97,7 @@ def fit_marginals(
     """The calibration of each lead, and the validation outcomes' normal scores under it."""
     held_out = Forecasts.of(sampling, dataset.validation, rows, ranks)
     seen = Forecasts.of(sampling, dataset.train, dataset.train.spread(1 + len(rows) // 3), ranks)
-    mix = mix or _fit_centre(held_out, seen, dataset)
+    mix = mix or _fit_centre(held_out, seen, dataset, ranks)
     context, target, _, _, centre, offsets = map(torch.cat, zip(held_out, seen, strict=True))
     residual = target - mix(context, centre)
 

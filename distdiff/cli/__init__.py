@@ -34,7 +34,7 @@ for command in (
 
 @app.callback(invoke_without_command=True)
 def _root(version: bool = typer.Option(False, "--version", help="Print the version.")) -> None:
-    """Train, search and use a diffusion forecaster that stops before denoising hurts."""
+    """Forecast time series with a diffusion model; train it, search it and study it."""
     if version:
         print(__version__)
         raise typer.Exit

@@ -160,7 +160,9 @@ def _show_table(ledger: Ledger, form: str) -> None:
 
 def table(
     folder: Annotated[Path, Argument(help="A search's folder.", show_default=False)],
-    form: Annotated[str, Option("--format", metavar="markdown|latex|csv")] = "markdown",
+    form: Annotated[
+        str, Option("--format", help="Of the table.", metavar="markdown|latex|csv")
+    ] = "markdown",
 ) -> None:
     """Print a search's hyperparameter table and rebuild its files, even if it is unfinished."""
     if form not in SUFFIXES:

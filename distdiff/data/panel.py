@@ -37,12 +37,15 @@ class Panel:
     """Series of unequal start and length on one regular grid, stored end to end."""
 
     names: tuple[str, ...]
+    """Of the series."""
     values: np.ndarray
     """float64, in the data's own units; NaN masks a missing value."""
     lengths: np.ndarray
     starts: pd.Index
     frequency: str
+    """The time step."""
     warnings: tuple[str, ...] = ()
+    """What was doubtful in reading."""
     verified: bool | None = None
     """For a benchmark, whether its file has the published hash."""
     ids: tuple[Any, ...] | None = None

@@ -61,6 +61,8 @@ def with_sizes(config: Config, panel: Panel, ends: np.ndarray) -> Config:
     data, seasons = config.data, seasons_of(panel, config.data, ends)
     if config.model.network == "prior":
         context = data.context or min(_prior_context(seasons, config.reading), data.longest_context)
+        if config.reading.explains and not data.context:  # then even its padding costs time
+            context = min(context, max(int(panel.lengths.max()), _LEAST_CONTEXT))
         return changed(config, {"data.context": context, "data.seasons": seasons})
     room = (int(np.median(ends)) - data.horizon) // 2
     wanted = max(CONTEXT, 48 * math.ceil(max(seasons, default=0) / 48))

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from distdiff.calibration.simple import LinearMap
 from distdiff.config import Config, changed
 from distdiff.data.dataset import Dataset
 from distdiff.data.sources import load_panel
@@ -36,7 +37,10 @@ def score_test_split(
     predictor = replace(model.predictor(config), one_point=True)
     windows = within_budget(dataset.test, predictor, settings, season)
     rows = ranks.shard(torch.arange(len(windows)))
-    baselines = simple_baselines(dataset.train, season)
+    linear = model.calibration.centre.linear
+    baselines = simple_baselines(
+        dataset.train, season, linear or LinearMap.of(dataset.train, ranks)
+    )
     sums = score_sums(predictor, baselines, windows, rows, settings, progress)
     sums = {name: ranks.sum(part) for name, part in sums.items()}
     if not sums[MODEL][0]:
@@ -60,6 +64,8 @@ def score_test_split(
 
 def held_out(model: TrainedModel, config: Config, ranks: Ranks) -> Dataset:
     """The splits that the model was trained with, from the data that `config` names."""
+    if not model.fingerprint:
+        raise DistdiffError("This model has learnt from all its data, so it has no test split.")
     panel = ranks.from_main(lambda: load_panel(config))
     if panel.fingerprint != model.fingerprint:
         raise DistdiffError(

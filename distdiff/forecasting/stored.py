@@ -45,13 +45,15 @@ def _parts(model: TrainedModel) -> tuple[dict[str, Tensor], dict[str, Any]]:
     }
     if model.held_out:
         earlier, record["held_out"] = _parts(model.held_out)
-        tensors |= {_HELD_OUT + name: tensor.clone() for name, tensor in earlier.items()}
+        tensors |= {_HELD_OUT + name: tensor for name, tensor in earlier.items()}
     return tensors, record
 
 
 def save_model(model: TrainedModel, folder: Path) -> None:
     tensors, record = _parts(model)
-    weights = safetensors.torch.save({k: v.cpu().contiguous() for k, v in tensors.items()})
+    weights = safetensors.torch.save(
+        {k: v.to("cpu", copy=True).contiguous() for k, v in tensors.items()}
+    )
     record["weights_sha256"] = hashlib.sha256(weights).hexdigest()
     write_atomically(folder / WEIGHTS, weights)
     write_json(folder / RECORD, stamped("model", record))

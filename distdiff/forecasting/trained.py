@@ -32,6 +32,7 @@ class TrainedModel:
     fitted_until: np.ndarray
     """Per series, the last tick of the local clock that training or validation saw."""
     fingerprint: str
+    """Of the data whose test split the model has not seen; empty if there is none."""
     steps: int = 0
     """Optimiser steps behind the weights, which sets the length of an update."""
     tuned_share: float = 1.0

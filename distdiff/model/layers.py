@@ -1,6 +1,7 @@
 """The blocks of a diffusion transformer with adaptive layer normalisation."""
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -54,17 +55,20 @@ def _round_up(count: int, multiple: int) -> int:
     return -(-count // multiple) * multiple
 
 
+@cache
+def _own_head(heads: int, queries: int, keys: int, dtype: torch.dtype) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.eye(heads, dtype=dtype).log().repeat(queries, keys)
+
+
 def packed_attention(query: Tensor, key: Tensor, value: Tensor, heads: int) -> Tensor:
     """The same, with all heads in one masked product per row.
 
     Over a handful of tokens a CPU spends its time starting products, not computing them.
     """
-    q, k, v = (
-        rearrange(x, "row token (head d) -> row (token head) d", head=heads)
-        for x in (query, key, value)
-    )
-    own_head = torch.eye(heads, dtype=q.dtype, device=q.device).log()
-    mask = own_head.repeat(query.shape[1], key.shape[1])
+    size = query.shape[-1] // heads
+    q, k, v = (x.view(len(x), -1, size) for x in (query, key, value))  # [rows, token · head, size]
+    mask = _own_head(heads, query.shape[1], key.shape[1], q.dtype)
     weights = torch.baddbmm(mask, q, k.mT, alpha=q.shape[-1] ** -0.5).softmax(-1)
     return (weights @ v).view(query.shape)
 
@@ -110,7 +114,7 @@ class Block(nn.Module):
         own, *cross, last = (Film(*parts[i : i + 3]) for i in range(0, len(parts), 3))
 
         h = modulate(x, own.shift, own.scale)
-        h = rearrange(h, "row (sample token) d -> (row sample) token d", sample=samples)
+        h = h.view(len(h) * samples, -1, h.shape[-1])  # a sample attends to its own tokens only
         x = self._add(x, self.attention(h, h).view(x.shape), own.gate)
         if self.cross_attention is not None:
             shift, scale, gate = cross[0]

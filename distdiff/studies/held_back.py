@@ -82,7 +82,7 @@ def rolling(file: SeriesFile, method: Method, config: Config, folder: Path) -> d
     model = _model(config, method, without_last(panel, file.test_steps or horizon)[0], folder)
     config = changed(model.config, {"evaluation.stride": horizon})
     table = run_backtest(
-        model, config, panel, rolling_updates(config, method.update_every)
+        model, config, panel, rolling_updates(config, method.update_every, track=method.track)
     ).forecasts
     table = table.dropna(subset="y")
     return {

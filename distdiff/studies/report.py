@@ -56,6 +56,8 @@ def _cell(group: pd.DataFrame, name: str, rival: str | None) -> str:
 
 
 def table_rows(table: TableSpec, frame: pd.DataFrame) -> list[list[str]]:
+    for name, value in table.only.items():
+        frame = frame[frame[name] == value]
     labels = [name for name in table.rows if name in frame] or ["dataset"]
     across = frame[table.across] if table.across in frame else pd.Series("", frame.index)
     suffixes = ("",) if table.ratio else ("", QUOTED)

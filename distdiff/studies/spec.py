@@ -37,6 +37,8 @@ class TableSpec(Section):
     across: str | None = None
     """A label whose values stand side by side."""
     values: list[str]
+    only: dict[str, Any] = {}
+    """Labels with the value that a row must have to be shown."""
     ratio: bool = False
     """Show the geometric mean of measured over quoted."""
     against: list[str] = []
@@ -78,6 +80,7 @@ class Method(Section):
     settings: dict[str, Any] = {}
     pretrained: bool = False
     update_every: int | None = None
+    track: bool = False
 
 
 class Point(NamedTuple):

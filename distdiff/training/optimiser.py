@@ -3,11 +3,12 @@
 import copy
 import math
 from collections.abc import Mapping
+from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.optim.swa_utils import get_ema_multi_avg_fn
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from distdiff.config.schema import TrainingConfig
 from distdiff.model.denoiser import Denoiser
@@ -19,29 +20,42 @@ def _decays(name: str, parameter: Tensor) -> bool:
     return parameter.ndim == 2 and name.endswith("weight") and not name.startswith("profile")
 
 
+def _flattened(parameters: list[nn.Parameter]) -> nn.Parameter:
+    """One vector, of which the parameters become views."""
+    vector = parameters_to_vector(parameters).detach()
+    vector_to_parameters(vector, parameters)
+    return nn.Parameter(vector)
+
+
+def _groups(network: Denoiser) -> list[list[nn.Parameter]]:
+    """The weights that decay, those that do not, and the covariates' if there are any."""
+    groups: list[list[nn.Parameter]] = [[], [], []]
+    for name, parameter in network.named_parameters():
+        groups[2 if name.startswith("covariates.") else not _decays(name, parameter)].append(
+            parameter
+        )
+    return [group for group in groups if group]
+
+
 class Optimiser:
-    """Adam moves `live`; `network`, the one that forecasts, is its moving average or itself."""
+    """Adam moves `live`; `network`, the one that forecasts, is its moving average or itself.
+
+    Each group of weights is one vector, as a call per tensor would cost more than the arithmetic.
+    """
 
     def __init__(
         self, network: Denoiser, training: TrainingConfig, total_steps: int, dtype: torch.dtype
     ) -> None:
         self.network, self.training, self.total_steps = network, training, total_steps
         self.live = copy.deepcopy(network) if training.averaging else network
-        named, kind = list(self.live.named_parameters()), network.device.type
-        new = [p for n, p in named if n.startswith("covariates.")]
-        named = [(n, p) for n, p in named if not n.startswith("covariates.")]
-        groups: list[dict] = [
-            {
-                "params": [p for n, p in named if _decays(n, p)],
-                "weight_decay": training.weight_decay,
-            },
-            {"params": [p for n, p in named if not _decays(n, p)], "weight_decay": 0.0},
-            *([{"params": new, "weight_decay": _COVARIATE_DECAY}] if new else []),
-        ]
+        self.groups, kind = _groups(self.live), network.device.type
+        self.vectors = list(map(_flattened, self.groups))
+        self.averages = list(map(_flattened, _groups(network))) if training.averaging else []
+        decays = zip(self.vectors, (training.weight_decay, 0.0, _COVARIATE_DECAY), strict=False)
+        groups = [{"params": [vector], "weight_decay": decay} for vector, decay in decays]
+        self.adam = torch.optim.AdamW(groups, fused=kind != "meta")
         # Beside a prior's weights, which need only a nudge, the covariates' have all to learn.
         self.rates = 1.0, 1.0, 1.0 if network.config.prior == "none" else _COVARIATE_RATE
-        self.weights, self.averages = list(self.live.parameters()), list(network.parameters())
-        self.adam = torch.optim.AdamW(groups, fused=kind != "meta")
         self.scaler = torch.amp.GradScaler(
             "cuda" if kind == "cuda" else "cpu", enabled=dtype == torch.float16
         )
@@ -52,31 +66,52 @@ class Optimiser:
         decay = (1 + math.cos(math.pi * step / self.total_steps)) / 2
         return self.training.learning_rate * decay * min(1, (step + 1) / (warmup + 1))
 
+    def forget_gradients(self) -> None:
+        for parameter in chain.from_iterable(self.groups):
+            parameter.grad = None
+
     def backward(self, loss: Tensor) -> None:
         self.scaler.scale(loss).backward()
 
+    @torch.no_grad()
     def update(self, step: int) -> None:
-        for group, rate in zip(self.adam.param_groups, self.rates, strict=False):
-            group["lr"] = rate * self.learning_rate(step)
+        for vector, group in zip(self.vectors, self.groups, strict=True):
+            vector.grad = parameters_to_vector(
+                torch.zeros_like(p) if p.grad is None else p.grad for p in group
+            )
+        for settings, rate in zip(self.adam.param_groups, self.rates, strict=False):
+            settings["lr"] = rate * self.learning_rate(step)
         if self.training.clip_norm:
             self.scaler.unscale_(self.adam)
-            nn.utils.clip_grad_norm_(self.weights, self.training.clip_norm)
+            nn.utils.clip_grad_norm_(self.vectors, self.training.clip_norm)
         self.scaler.step(self.adam)
         self.scaler.update()
-        if self.live is not self.network:
-            decay = min(self.training.averaging, step / (step + 4))  # forget the start
-            average = get_ema_multi_avg_fn(decay)
-            average(self.averages, self.weights, None)
+        decay = min(self.training.averaging, step / (step + 4))  # forget the start
+        for average, vector in zip(self.averages, self.vectors, strict=False):
+            average.lerp_(vector, 1 - decay)
 
     def moments(self) -> dict[str, Tensor]:
-        state = self.adam.state_dict()["state"]
-        return {f"{i}.{name}": value for i, entry in state.items() for name, value in entry.items()}
+        """Adam's state as checkpoints hold it: by tensor, numbered through the groups."""
+        moments, first = {}, 0
+        for vector, group in zip(self.vectors, self.groups, strict=True):
+            for name, value in self.adam.state.get(vector, {}).items():
+                parts = (
+                    value.split([p.numel() for p in group]) if value.ndim else [value] * len(group)
+                )
+                for index, (part, parameter) in enumerate(zip(parts, group, strict=True), first):
+                    moments[f"{index}.{name}"] = part.view_as(parameter) if value.ndim else part
+            first += len(group)
+        return moments
 
     def restore(self, moments: Mapping[str, Tensor], scaler: dict[str, Any]) -> None:
-        state: dict[int, dict[str, Tensor]] = {}
-        for key, value in moments.items():
-            index, name = key.split(".")
-            state.setdefault(int(index), {})[name] = value
+        state, first = {}, 0
+        for number, group in enumerate(self.groups if moments else ()):
+            own = range(first, first + len(group))
+            state[number] = {"step": moments[f"{first}.step"]} | {
+                name: parameters_to_vector(moments[f"{index}.{name}"] for index in own)
+                for name in ("exp_avg", "exp_avg_sq")
+            }
+            first += len(group)
         self.adam.load_state_dict(self.adam.state_dict() | {"state": state})
         if scaler:
             self.scaler.load_state_dict(scaler)

@@ -12,7 +12,6 @@ from distdiff.model.cost import cost_of
 _EPOCH_STEPS = 100, 400
 _PASSES, _MOST_EPOCHS = 4, 12
 _TUNING_STEPS, _TUNING_EPOCHS = 100, (2, 6)  # a prior needs about one pass
-_COVARIATE_STEPS = 300
 _STEP_COST = 3  # a forward and a backward pass, in forward passes
 _HEADROOM = 0.75  # for the work around the network, which the count of operations leaves out
 _LEAST_SAMPLES, _LEAST_WINDOWS, _LEAST_ROWS = 8, 3, 64
@@ -45,7 +44,7 @@ class Plan:
                 _clip(one_pass / _TUNING_STEPS, *_TUNING_EPOCHS),
             )
             if config.reading.explains:  # their weights start from nothing
-                usual_steps, usual_epochs = _COVARIATE_STEPS, usual_epochs + 2
+                usual_epochs += 2
         epoch_steps = training.steps_per_epoch or usual_steps
         epochs = training.epochs or usual_epochs
         total_steps = min(epochs * epoch_steps, training.max_steps or 2**62)

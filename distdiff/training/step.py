@@ -79,4 +79,4 @@ class Stepper:
             torch.manual_seed(seed)
         if not self.optimiser.live.training:
             self.loss.train()
-        self.optimiser.adam.zero_grad()
+        self.optimiser.forget_gradients()

@@ -130,10 +130,10 @@ def updated(
     if calibration.centre.linear:
         whole = Windows.within(tensors, first, ends, windows.context, horizon)
         calibration = replace(
-            calibration, centre=replace(calibration.centre, linear=LinearMap.of(whole))
+            calibration, centre=replace(calibration.centre, linear=LinearMap.of(whole, ranks))
         )
     until[numbers - 1] = np.maximum(until[numbers - 1], panel.ticks_at(ends - 1))
-    return replace(model, calibration=calibration, fitted_until=until)
+    return replace(model, calibration=calibration, fitted_until=until, fingerprint="")
 
 
 def delivered(trainer: Trainer, panel: Panel, progress: OnProgress | None = None) -> TrainedModel:
