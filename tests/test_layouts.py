@@ -389,3 +389,13 @@ def test_a_header_above_a_note_is_found_by_the_panel_that_it_gives():
     head, *rows = daily(noise(30), x=noise(30)).to_csv(index=False).splitlines()
     panel = read("\n".join([head, "checked,by the office", *rows]))
     assert (panel.names, panel.lengths.tolist()) == (("x", "y"), [30, 30])
+
+
+def test_a_model_of_format_1_keeps_the_columns_that_it_had():
+    table = daily(noise(30)).assign(
+        day=lambda f: f["date"].dt.day, other=lambda f: f["date"].dt.day_of_week
+    )
+    old = read_series(
+        table, **Forecaster.load(ROOT / "tests/fixtures/v1/run")._config.reading.model_dump()
+    )
+    assert (read_series(table).names, old.names) == (("y",), ("y", "other"))

@@ -136,6 +136,8 @@ def test_the_shipped_prior_is_what_its_config_makes():
         ({"data.horizon": 24}, 20_000, "prior"),
         ({"data.horizon": 96}, 2000, "prior"),
         ({"data.horizon": 96}, 20_000, "patch"),
+        ({"data.horizon": 24, "reading.holidays": "DE"}, 2000, "prior"),
+        ({"data.horizon": 24, "reading.holidays": "DE"}, 20_000, "patch"),
         ({"data.horizon": 336}, 2000, "patch"),
         ({"data.horizon": 24, "model.width": 32}, 2000, "patch"),
         ({"data.horizon": 24, "preset": "paper"}, 2000, "patch"),

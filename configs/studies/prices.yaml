@@ -7,7 +7,6 @@ files:
   DE: {path: prices/de.csv.gz, test_steps: 17472}
 methods:
   fitted once: {}
-  price alone: {settings: {reading.known: []}}
   fitted once, tracked: {track: true}
   updated every 28 days, tracked: {update_every: 672, track: true}
 tables:

@@ -13,7 +13,7 @@ ADDED_AFTER: dict[int, Settings] = {
         "data.follow_clock": False,
         "data.guard": False,
         "reading.skip_bad_times": True,
-        "reading.own_calendar": False,
+        "reading.rules": 1,
         **{f"reading.{key}": None for key in ("header_row", "layout", "time_format", "holidays")},
         **{f"reading.{key}": None for key in ("aggregate", "fill")},
         **{f"reading.{key}": [] for key in ("known", "observed", "static")},

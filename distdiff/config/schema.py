@@ -57,8 +57,8 @@ class ReadingConfig(Section):
     """Numbers that stand for a missing value, such as -9999."""
     skip_bad_times: bool = False
     """Leave out rows of data whose time cannot be read, instead of refusing the table."""
-    own_calendar: bool = True
-    """Detect working hours, working weeks and half months, and read an integer index as time."""
+    rules: Literal[1, 2] = 2
+    """Older models keep 1, which finds no working calendar and takes all numbers for series."""
     known: tuple[str, ...] = ()
     """Covariates whose future values are given, such as prices and promotions."""
     observed: tuple[str, ...] = ()

@@ -22,14 +22,16 @@ from distdiff.training.warm_start import warm_start
 _SIZES = ("width", "feedforward", "encoder_layers", "decoder_layers")
 _FREE = ("prior", "network", "dropout", "covariate_dropout", "linear_blend", "shrinkage", "joint")
 _SHORT_HORIZON = 64
-_LITTLE_DATA = 30_000  # values; with more, a network of its own does better at long horizons
+# With more values, a network of the data's own takes long horizons and covariates.
+_LITTLE_DATA = 30_000
 
 
 def _prior_suits(config: Config, panel: Panel) -> bool:
     if any(value != getattr(ModelConfig(), key) for key, value in config.model if key not in _FREE):
         return False
-    longest = REACH if len(panel.values) < _LITTLE_DATA else _SHORT_HORIZON
-    return config.data.horizon <= longest
+    if len(panel.values) < _LITTLE_DATA:
+        return config.data.horizon <= REACH
+    return config.data.horizon <= _SHORT_HORIZON and not config.reading.explains
 
 
 def with_network(config: Config, panel: Panel) -> Config:

@@ -13,6 +13,7 @@ from distdiff.data.reading.doubts import (
     note_absent_steps,
     note_far_times,
     note_stale_series,
+    note_totals,
 )
 from distdiff.data.reading.grid import Steps
 from distdiff.data.reading.readings import Observations
@@ -86,6 +87,7 @@ def to_panel(data: Observations, options: ReadingConfig, notes: list[str]) -> Pa
         reading=data.choices | {"frequency": grid.calendar.frequency},
     )
     note_stale_series(panel, notes)
+    note_totals(panel, notes)
     return panel
 
 

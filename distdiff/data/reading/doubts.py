@@ -10,6 +10,7 @@ from distdiff.data.panel import Panel
 from distdiff.data.reading.grid import Steps
 from distdiff.errors import DistdiffError, counted, listing, option
 
+_TOTALS = {"total", "grand total", "sum", "summe", "gesamt"}
 _OVERLAP_STEPS, _FAR_STEPS, _STALE_STEPS = 24, 60, 12
 
 
@@ -30,7 +31,7 @@ def check_repeats(
     steps = np.unique(conflicts)
     overlap = (steps[_OVERLAP_STEPS:] - steps[:-_OVERLAP_STEPS] == _OVERLAP_STEPS).any()
     many = len(conflicts) > max(5, 0.3 * len(grid.rows))
-    if options.frequency is None and (many or (overlap and not options.skip_bad_times)):
+    if options.frequency is None and (many or (overlap and options.rules > 1)):
         raise DistdiffError(
             f"{where}. Name the column that tells the series apart with "
             f"{option('reading.id_column')}, or join the rows of a step with "
@@ -80,4 +81,12 @@ def note_stale_series(panel: Panel, notes: list[str]) -> None:
         notes.append(
             f"{listing((panel.names[i] for i in stale), 4)} stopped long before the others, the "
             f"first at {last}. Each series is forecast from its own end."
+        )
+
+
+def note_totals(panel: Panel, notes: list[str]) -> None:
+    totals = [name for name in panel.names if len(name) < 12 and name.casefold() in _TOTALS]
+    if totals and len(panel) > 2:
+        notes.append(
+            f"{listing(totals)} is forecast as a series, so a sum over all would count it too."
         )

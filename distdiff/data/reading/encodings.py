@@ -54,10 +54,10 @@ def _likelihood(character: str, page: str) -> float:
         first, vowel, final = number // 588, number // 28 % 21, number % 28
         rare = (
             (first in (1, 4, 8, 10, 13))
-            + (vowel in (3, 7, 10, 14, 15))
+            + (vowel in (2, 3, 7, 10, 14, 15))
             + (final not in (0, 1, 4, 8, 16, 17, 21))
         )
-        return -7 - 3.5 * rare - 8 * (character.encode(page)[1] < 0xA1)
+        return -7.6 - 2.2 * rare - 8 * (character.encode(page)[1] < 0xA1)
     if page in _COMMON:
         if page == "cp932" and "ぁ" <= character <= "ヿ":
             return -5
@@ -74,6 +74,8 @@ def _plausibility(sample: bytes, page: str) -> float:
     except UnicodeDecodeError:
         return -math.inf
     score = sum(_likelihood(character, page) for character in text if not character.isascii())
+    if page in _COMMON:  # these scripts put no spaces between words
+        score -= 12 * len(re.findall(r"[^\x00-\x7f] (?=[^\x00-\x7f])", text))
     for before, after in pairwise(text):
         if before.isalpha() and after.isalpha() and not (before + after).isascii():
             foreign = not (before.isascii() or after.isascii())
@@ -91,7 +93,9 @@ def _code_page(content: bytes) -> str:
     high = [byte >= 0x80 for byte in sample]
     if sum(this and following for this, following in pairwise(high)) < sum(high) / 4:
         return "cp1252"
-    words = b" ".join(dict.fromkeys(w for w in re.split(rb"[\s,;\d]+", sample) if not w.isascii()))
+    words = b",".join(
+        dict.fromkeys(w for w in re.split(rb"[\t\r\n,;\d]+", sample) if not w.isascii())
+    )
     if len(words) < _ENOUGH_FOR_STATISTICS:
         return max(_CODE_PAGES, key=lambda page: _plausibility(words, page))
     best = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES).best()

@@ -28,9 +28,7 @@ def _irregular() -> DistdiffError:
 
 
 def _calendar(times: pd.Index, groups: np.ndarray, options: ReadingConfig) -> Calendar:
-    frequency = options.frequency or infer_frequency(
-        times, groups, own_calendar=options.own_calendar
-    )
+    frequency = options.frequency or infer_frequency(times, groups, own_calendar=options.rules > 1)
     if frequency is None:
         raise _irregular()
     calendar = Calendar.of(frequency)
@@ -94,7 +92,7 @@ def _positions(
     units, size, given = calendar.units(times), calendar.size, options.frequency is not None
     if options.aggregate and given:
         return _collected(times, groups, firsts, calendar)
-    if calendar.unit in ("business_day", "slots") and size == 1 and options.own_calendar:
+    if calendar.unit in ("business_day", "slots") and size == 1 and options.rules > 1:
         return _beside_strays(times, groups, firsts, calendar)
     anchors = units[firsts]
     off_grid = (units - anchors[groups]) % size > 0
@@ -189,10 +187,20 @@ class Steps:
     def place(self, values: np.ndarray, options: ReadingConfig) -> np.ndarray:
         """A value for each step, from one for each row of the table."""
         values, slots = values[self.order], self.slots
-        if self.repeated.any():
-            rows, how = pd.Series(values).groupby(slots), options.aggregate or "mean"
+        size, how = self.lengths.sum(), options.aggregate or "mean"
+        if self.repeated.any() and how == "mean":
+            known = ~np.isnan(values)
+            with np.errstate(invalid="ignore"):
+                means = np.bincount(slots[known], values[known], size) / np.bincount(
+                    slots[known], None, size
+                )
+            if options.fill is None:
+                return means
+            values = means[slots]
+        elif self.repeated.any():
+            rows = pd.Series(values).groupby(slots)
             joined = rows.sum(min_count=1) if how == "sum" else rows.agg(how)
             values, slots = joined.to_numpy(), joined.index.to_numpy()
-        steps = np.full(self.lengths.sum(), np.nan if options.fill is None else options.fill)
+        steps = np.full(size, np.nan if options.fill is None else options.fill)
         steps[slots] = values
         return steps

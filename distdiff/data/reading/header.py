@@ -53,7 +53,8 @@ def _filled(row: Sequence[str]) -> list[str]:
 
 def _counts_up(row: Sequence[str]) -> bool:
     """Whether a row of numbers is a header, such as `0,1,2` or `country,2001,2002,2003`."""
-    numbers = [int(cell) for cell in _filled(row) if cell.isdecimal()]
+    numbers = [int(cell) for cell in _filled(row) if cell.isdecimal() and len(cell) < 9]
+    numbers = sorted(numbers) if numbers and min(numbers) > 1800 else numbers  # years, in any order
     if len(numbers) < max(3, len(row) / 2) or not (numbers[0] < 2 or 1800 < numbers[0] < 2200):
         return False
     return numbers == list(range(numbers[0], numbers[0] + len(numbers)))

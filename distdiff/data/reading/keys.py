@@ -124,7 +124,7 @@ def find_keys(
     labels = _candidates(table, worded)
     if base.columns:
         return _separating(table, times, base, fit.repeats, labels) if fit.repeats else base
-    return _interleaved(table, times, labels, fit) or base
+    return (_interleaved(table, times, labels, fit) if options.rules > 1 else None) or base
 
 
 def _typed(column: pd.Series) -> pd.Series:

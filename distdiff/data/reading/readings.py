@@ -100,7 +100,7 @@ def _by_time(table: Table, layout: str, options: ReadingConfig) -> Reading | Non
     for axis in time_candidates(table, options):
         if axis.sure:
             return _reading(table, layout, axis, options)
-        if not (axis.times.isna() & table.filled).any():
+        if options.rules > 1 and not (axis.times.isna() & table.filled).any():
             with suppress(DistdiffError):
                 if (reading := _reading(table, layout, axis, options)).clean:
                     return reading
@@ -127,14 +127,17 @@ def best_reading(table: Table, options: ReadingConfig) -> Reading:
     columns = None if layout == "rows" else _by_time(table, "columns", options)
     if columns and (layout or columns.clean):
         return columns
-    return across("rows", row_per_series) or columns or _reading(table, "columns", None, options)
+    rows = across("rows", row_per_series)
+    if rows and options.rules == 1 and rows.options.time_format == "count":
+        rows = None
+    return rows or columns or _reading(table, "columns", None, options)
 
 
 def _counted(reading: Reading, groups: np.ndarray) -> pd.Index:
     table, options = reading.table, reading.options
     if (
         table.index is not None
-        and options.own_calendar
+        and options.rules > 1
         and not reading.keys.columns
         and table.index[0]
     ):

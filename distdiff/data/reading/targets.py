@@ -57,11 +57,13 @@ def _no_series(values: Mapping[str, np.ndarray], times: pd.Index, groups: np.nda
         column = pd.Series(values[names[index]])
         describes = varies[index] or names_a_key(names[index])
         found[index] = describes and column.groupby(groups).nunique().max() == 1
-    for index, name in enumerate(names):
-        if not found[index] and _COUNTER_NAME.fullmatch(plain(name)):  # a saved index, in any order
-            column = values[name]
-            found[index] = np.ptp(column) == len(column) - 1 and pd.Index(column).is_unique
     return [name for name, dropped in zip(names, found, strict=True) if dropped]
+
+
+def _saved_index(name: str, column: np.ndarray) -> bool:
+    """0, 1, 2 and so on in any order, under no name or one such as `id`."""
+    named = _COUNTER_NAME.fullmatch(plain(name))
+    return bool(named and np.ptp(column) == len(column) - 1 and pd.Index(column).is_unique)
 
 
 def read_targets(
@@ -86,7 +88,9 @@ def read_targets(
         [name for word in TARGET_NAMES for name in numeric if plain(name) == word] if long else []
     )
     values = parse_numbers(table, named[:1] or numeric, options.decimal)
-    if len(values) > 1 and len(dropped := _no_series(values, times, groups)) < len(values):
+    values = {name: column for name, column in values.items() if not _saved_index(name, column)}
+    dropped = _no_series(values, times, groups) if len(values) > 1 and options.rules > 1 else []
+    if len(dropped) < len(values):
         values = {name: column for name, column in values.items() if name not in dropped}
     if not values:
         raise DistdiffError(

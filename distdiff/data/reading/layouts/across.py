@@ -10,7 +10,7 @@ import pandas as pd
 
 from distdiff.config.schema import ReadingConfig
 from distdiff.data.reading.cells import names_a_key, plain
-from distdiff.data.reading.numeric import is_numeric
+from distdiff.data.reading.numeric import is_missing, is_numeric, looks_numeric
 from distdiff.data.reading.table import Table
 from distdiff.data.reading.times.dates import read_date
 from distdiff.data.reading.times.parsing import looks_dated
@@ -91,6 +91,13 @@ def row_per_series(table: Table, options: ReadingConfig) -> Table | None:
     labels = table.cells.columns.difference(names, sort=False).tolist()
     if not names or not (forced or labels):
         return None
+    if labels and len(table.cells) > 1:  # a row of units may follow the header
+        first, named = (
+            table.cells[names].iloc[0].astype("str"),
+            table.cells[labels].iloc[0].notna().any(),
+        )
+        units = not (looks_numeric(first).any() or (named and is_missing(first).all()))
+        table = table.rows(np.arange(len(table.cells)) >= units)
     keys = _row_keys(table, labels)
     if counted_steps and not forced:
         worded = keys and not any(is_numeric(table.cells[key]) for key in keys)
