@@ -11,7 +11,7 @@ from functools import partial
 from benchmarks.measuring import DISTDIFF, Tables, command, ratio, timed
 from distdiff.runtime.threads import usable_cores
 
-_ROUNDS, _STEPS = 3, 150
+_ROUNDS, _STEPS = 2, 150
 _SPINNING = {"GOMP_SPINCOUNT": "300000"}  # the default of GNU's OpenMP
 # torch comes first, as in a notebook, so OpenMP has already read its settings.
 _FIT = (

@@ -58,3 +58,10 @@ def test_a_search_gives_its_table_and_can_be_resumed(cli):
 def test_a_study_file_runs(cli):
     cli("study", "study.yaml", "--serial", "--out", "out")
     assert list(pd.read_csv("out/study/table.csv")["Sampler"]) == ["full", "early"]
+
+
+def test_a_model_of_the_priors_network_with_covariates_forecasts_as_it_did():
+    folder = ROOT / "tests" / "fixtures" / "v2"
+    table = Forecaster.load(folder / "other").predict(folder / "history.csv")
+    expected = pd.read_csv(folder / "other.csv", parse_dates=["ds"])
+    pd.testing.assert_frame_equal(table, expected, check_dtype=False, atol=1e-4)

@@ -84,6 +84,7 @@ def local_environment() -> Iterator[None]:
         token.touch(mode=0o600)
         token.write_text(_TOKEN)
         private = dict.fromkeys(("HOME", "USERPROFILE", "RAY_TMPDIR"), home)
+        private["RAY_worker_niceness"] = "0"  # at Ray's 15, trials starve beside any busy program
         with _environment(_ALWAYS | _loopback() | _found_through_home() | private):
             yield
 

@@ -14,16 +14,27 @@ data:
   follow_clock: true
   guard: false
 reading:
+  header_row: null
+  layout: null
   time_column: null
+  time_format: null
   id_column: null
   targets: null
   frequency: null
+  aggregate: null
+  fill: null
   timezone: null
   date_order: null
   decimal: null
   encoding: null
   sheet: null
   missing: []
+  skip_bad_times: false
+  rules: 2
+  known: []
+  observed: []
+  static: []
+  holidays: null
 model:
   prior: none
   network: prior
@@ -43,6 +54,8 @@ model:
   quantile_head: true
   linear_blend: true
   shrinkage: true
+  covariate_dropout: 0.2
+  joint: true
 diffusion:
   schedule: linear
   steps: 1000
