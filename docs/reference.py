@@ -80,11 +80,7 @@ def _flags(parameters: Iterable[Any]) -> str:
     def row(flag: Any) -> list[str]:
         if flag.param_type_name == "argument":
             return [f"`{flag.name.upper()}`", flag.help]
-        value = (
-            ""
-            if flag.is_flag
-            else f" {flag.metavar or ('N' if 'int' in flag.type.name else 'VALUE')}"
-        )
+        value = "" if flag.is_flag else f" {flag.metavar or 'N'}"
         usual = f" Default: {flag.default}." if flag.default and not flag.is_flag else ""
         return [f"`{' / '.join(flag.opts + flag.secondary_opts)}{value}`", flag.help + usual]
 

@@ -77,7 +77,9 @@ def tune(
     seeds: Annotated[
         int | None, Option(min=0, help="Retrain each winner on this many seeds and test it.")
     ] = None,
-    method: Annotated[Literal["tpe", "random"] | None, Option(help="tpe unless given.")] = None,
+    method: Annotated[
+        Literal["tpe", "random"] | None, Option(help="tpe unless given.", metavar="tpe|random")
+    ] = None,
     prune: Annotated[bool | None, Option(help="Stop poor trials early with ASHA.")] = None,
     workers_per_trial: Annotated[int, Option(min=1, help="Ranks in each trial.")] = 1,
     cpus_per_worker: Annotated[int, Option(min=1, help="CPUs for each rank.")] = 1,

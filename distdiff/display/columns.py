@@ -32,7 +32,7 @@ def title(name: str, side: object = "") -> str:
 def spell(name: str, value: float) -> str:
     if name == "mae_rise":
         return f"{value:+.1%}"
-    if name.startswith("wql"):
+    if "wql" in name.lower():
         return f"{value:.4f}"
     if name.startswith(_SHARES):
         return f"{value:.1%}"
