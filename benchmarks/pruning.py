@@ -1,36 +1,67 @@
-"""Core time that the pruned search needs to match unpruned random search, on Exchange."""
+"""Core time that the pruned search needs to match unpruned random search, on recorded curves.
+
+Both draw their own trials from one pool of whole random trials, and the search's pruner decides.
+"""
 
 import math
+import random
 import statistics
-from itertools import accumulate
+from pathlib import Path
 
-from benchmarks.measuring import Tables
-from benchmarks.searching import search
-from distdiff.runtime.threads import usable_cores
+from benchmarks.measuring import DISTDIFF, Tables, command
+from distdiff.tuning.ledger import EARLY_PART, Ledger, Trial
+from distdiff.tuning.proposer import Proposer
 
-SEEDS, TRIALS = 3, 16
-_FLAGS = ["--dataset", "exchange", "--max-steps", 400, "--set", "training.batch_size=64"]
+FOLDER, POOL, RANDOM_TRIALS, SEEDS, REPLAYS = Path("results/searches/curves"), 32, 12, 3, 200
 
 
-def compare(space: str) -> list[list[str]]:
-    table = [["Seed", "Random's MSE", "Its core s", "Pruned's MSE", "Core s to match", "Share"]]
-    shares = []
-    for seed in range(SEEDS):
-        flags = [*_FLAGS, "--space", space, "--seed", seed]
-        random, _ = search(*flags, "--trials", TRIALS, "--method", "random", "--no-prune")
-        goal = min(map(random.value, random.trials))
-        spent = sum(trial.core_seconds for trial in random.trials)
-        budget = math.ceil(spent / usable_cores())
-        pruned, _ = search(*flags, "--trials", 10 * TRIALS, "--time-budget", budget)
-        scores = [pruned.value(t) if t.status == "completed" else math.inf for t in pruned.trials]
-        elapsed = accumulate(trial.core_seconds for trial in pruned.trials)
-        needed = next((at for at, s in zip(elapsed, scores, strict=True) if s <= goal), math.inf)
-        shares.append(needed / spent)
-        figures = f"{goal:.4f}", f"{spent:.0f}", f"{min(scores):.4f}", f"{needed:.0f}"
-        table.append([str(seed), *figures, f"{shares[-1]:.2f}"])
-    table.append(["median", "", "", "", "", f"{statistics.median(shares):.2f}"])
-    return table
+def _recorded() -> Ledger:
+    """Finished trials are not run again."""
+    flags = ["--dataset", "etth2", "--horizons", 96, "--space", "wide", "--method", "random"]
+    flags += ["--no-prune", "--reruns", 0, "--trials", POOL + 2]
+    command(*DISTDIFF, "tune", *flags, "--resume", "--out", FOLDER)
+    return Ledger.open(FOLDER)
+
+
+def _seconds(trial: Trial, epochs: int) -> float:
+    """Up to the look after so many epochs. Set-up and scoring are shared among the looks."""
+    own = [epoch["training_seconds"] + epoch["monitoring_seconds"] for epoch in trial.history]
+    per_look = (trial.core_seconds - sum(own)) / (len(own) + 1)
+    trained = sum(own[:epochs]) if epochs else trial.history[0]["training_seconds"] / EARLY_PART
+    return trained + per_look * (epochs + 1)
+
+
+def _until_matched(ledger: Ledger, order: list[Trial], goal: float) -> float:
+    definition = ledger.definition.model_copy(update={"prune": True})
+    proposer, spent = Proposer(Ledger(FOLDER, definition, []), definition.cells[0]), 0.0
+    for trial in order:
+        proposer.begin(trial.model_copy(update={"early": None, "history": []}))
+        last = len(trial.history)
+        reached = next((n for n in range(last) if proposer.should_stop(trial, n)), last)
+        proposer.end(trial if reached == last else trial.model_copy(update={"status": "pruned"}))
+        spent += _seconds(trial, reached)
+        if reached == last and ledger.value(trial) <= goal:
+            return spent
+    return math.inf
+
+
+def _replay(ledger: Ledger, seed: int) -> tuple[float, float, float]:
+    """Random search's score and core seconds, and the pruned search's seconds to match it."""
+    pool = [t for t in ledger.trials if t.origin == "sampled" and t.status == "completed"]
+    draw = random.Random(seed).sample
+    unpruned = draw(pool, RANDOM_TRIALS)
+    goal, spent = min(map(ledger.value, unpruned)), sum(t.core_seconds for t in unpruned)
+    return goal, spent, _until_matched(ledger, draw(pool, len(pool)), goal)
 
 
 def run() -> Tables:
-    return {"pruning": compare("default"), "pruning_wide": compare("wide")}
+    ledger = _recorded()
+    replays = [_replay(ledger, seed) for seed in range(REPLAYS)]
+    shares = [needed / spent for _, spent, needed in replays]
+    table = [["Seed", "Random's MSE", "Its core s", "Pruned, core s to match", "Share"]]
+    for seed, (goal, spent, needed) in enumerate(replays[:SEEDS]):
+        figures = f"{goal:.4f}", f"{spent:.0f}", f"{needed:.0f}", f"{shares[seed]:.2f}"
+        table.append([str(seed), *figures])
+    for count in (SEEDS, REPLAYS):
+        table.append([f"median of {count}", "", "", "", f"{statistics.median(shares[:count]):.2f}"])
+    return {"pruning": table}

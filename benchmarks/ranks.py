@@ -39,11 +39,16 @@ def _seconds(command: Sequence[object], core: int | None = None) -> float:
     return end - start
 
 
-def _compare(preset: str) -> list[str]:
+def two_ranks() -> list[object]:
+    """The launcher, for ranks that meet on loopback."""
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]
     launcher = [sys.executable, "-m", "accelerate.commands.launch", "--main_process_port", port]
-    launcher += ["--config_file", shipped("configs/accelerate/cpu_ranks.yaml"), "-m", "distdiff"]
+    return [*launcher, "--config_file", shipped("configs/accelerate/cpu_ranks.yaml")]
+
+
+def _compare(preset: str) -> list[str]:
+    launcher = [*two_ranks(), "-m", "distdiff"]
     config, cores = build_config({"preset": preset}), psutil.Process().cpu_affinity()[:2]
     train = ["train", "--dataset", "etth1", "--preset", preset, "--max-steps", STEPS]
     train += ["--set", "runtime.threads=1", "--set", "training.patience=99"]

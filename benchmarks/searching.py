@@ -12,5 +12,16 @@ def search(*flags: object, **environment: str) -> tuple[Ledger, float]:
     """Its ledger, and the command's wall time."""
     with tempfile.TemporaryDirectory() as folder:
         started = time.perf_counter()
-        command(*DISTDIFF, "tune", "--horizons", 96, "--out", folder, *flags, **environment)
+        command(
+            *DISTDIFF,
+            "tune",
+            "--horizons",
+            96,
+            "--reruns",
+            0,
+            "--out",
+            folder,
+            *flags,
+            **environment,
+        )
         return Ledger.open(Path(folder)), time.perf_counter() - started

@@ -59,6 +59,7 @@ benchmarks:
     series: 321
     frequency: h
     sha256: 7e45845d54c5219bad0ae6bc1b5316cf8ff9cead5d33fa998a5a51c2e4a497ad
+    settings: {model.weekly: true}
   traffic:
     title: Traffic
     path: traffic/traffic.csv
@@ -66,3 +67,4 @@ benchmarks:
     series: 862
     frequency: h
     sha256: cb06463d56fa17d87f47027cd9389ceae82a69eddee51cdb61480e120dab0b16
+    settings: {model.weekly: true}

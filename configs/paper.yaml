@@ -30,7 +30,10 @@ diffusion:
   eta: 1.0
 training:
   epochs: 30
-  batch_size: 448  # the paper's 64 windows of ETT's 7 series
+  longest_epoch: null
+  batch_windows: 64
+  batch_size: 448  # for updates, which draw single rows
+  accumulation: null
   learning_rate: 0.0005
   warmup_steps: 0
   weight_decay: 0.0

@@ -81,6 +81,7 @@ _FLAGS = {
     },
     **{f"reading.{key}": key for key in ("time_format", "known", "observed", "static")},
     "reading.targets": "target",
+    "preset": "preset",
 }
 
 

@@ -40,7 +40,7 @@ class Forecaster:
     Args:
         horizon: Steps to forecast; 96 if unset.
         context: Steps of history per forecast; chosen from the data if unset.
-        preset: `default`, or `paper` for the paper's method.
+        preset: `default`, `paper` for the paper's method, or `large` for GPUs and much data.
         epochs: Most epochs.
         max_steps: Most optimiser steps before the refit on the newest rows.
         seed: Seed of the weights, batches and training noise.

@@ -1,10 +1,19 @@
-# Also the network's size, the learning rate and each schedule's own range of noise.
-model.encoder_layers: {low: 1, high: 4}
-model.decoder_layers: {low: 1, high: 4}
-model.dropout: {low: 0.0, high: 0.5}
-model.width: [32, 64, 128]
-model.feedforward: [64, 128, 256, 512]
-training.learning_rate: {low: 0.0002, high: 0.005, log: true}
+# Also the context, the patch, the prior, the network's size, the learning rate and each schedule's
+# own range of noise. null leaves a choice to the data.
+data.context: [null, 96, 336, 512, 720]
+model.prior: [none, synthetic-1]
+model.patch: {by: model.prior, cases: {none: [null, 24, 48, 96]}}
+model.weekly: {by: model.prior, cases: {none: [false, true]}}
+model.encoder_layers: {by: model.prior, cases: {none: {low: 1, high: 3}}}
+model.decoder_layers: {by: model.prior, cases: {none: {low: 1, high: 2}}}
+model.width: {by: model.prior, cases: {none: [32, 64, 128]}}
+model.feedforward: {by: model.prior, cases: {none: [64, 128, 256]}}
+model.dropout: {by: model.prior, cases: {none: {low: 0.0, high: 0.4}}}
+training.learning_rate:
+  by: model.prior
+  cases:
+    none: {low: 0.0005, high: 0.005, log: true}
+    synthetic-1: {low: 0.0002, high: 0.002, log: true}
 diffusion.p: {low: 0.7, high: 0.99}
 diffusion.schedule: [linear, quadratic, cosine, sigmoid]
 diffusion.beta_end:

@@ -32,7 +32,16 @@ def main():
         ray.init(address=cluster.address, log_to_driver=False)
         cluster.wait_for_nodes()
         flags = ["--data", "data.csv", "--config", TINY, "--space", "space.yaml", "--out", "search"]
-        flags += ["--trials", "8", "--workers-per-trial", "2", "--address", cluster.address]
+        flags += [
+            "--trials",
+            "8",
+            "--reruns",
+            "0",
+            "--workers-per-trial",
+            "2",
+            "--address",
+            cluster.address,
+        ]
         flags += sets(training={"epochs": 4, "steps_per_epoch": 20})
         search = subprocess.Popen([*DISTDIFF, "tune", *flags], cwd="driver")
         wait_for(lambda: len(ended()) >= 3 or search.poll() is not None)

@@ -27,7 +27,7 @@ SLOTS, TRIALS = 8, 20
 class Sleeper(Worker):
     """In place of training."""
 
-    def epoch(self, config, panel, **options):
+    def epoch(self, task, panel, **options):
         import ray
 
         (gpu,), folder = ray.get_gpu_ids(), Path(os.environ["PROBE_FOLDER"])

@@ -15,6 +15,7 @@ import pytest
 from support import ROOT, TINY, events, finish, sets, started, wait_for, wide_frame
 
 from distdiff.training.selection import best_epoch
+from distdiff.tuning.ledger import Ledger
 
 TUNE = [sys.executable, ROOT / "launch" / "tune.py"]
 TINY_TUNE = [*TUNE, "--config", TINY]
@@ -48,23 +49,41 @@ def addresses(job):
 
 def test_a_search_of_a_users_file_leaves_its_table_and_all_else(cli, tmp_path):
     wide_frame().to_csv(tmp_path / "R&D 100%_data.csv")
-    flags = ["--data", "R&D 100%_data.csv", "--horizons", "6,12", "--trials", 4, "--seeds", 2]
+    flags = [
+        "--data",
+        "R&D 100%_data.csv",
+        "--horizons",
+        "6,12",
+        "--trials",
+        4,
+        "--seeds",
+        2,
+        "--reruns",
+        1,
+    ]
     command = [*TINY_TUNE, *flags, "--space", "wide", "--objective", "crps", "--out", "my search"]
     output, folder = finish(command, tmp_path), tmp_path / "my search"
     assert not [line for line in output.splitlines() if "pid=" in line or ".cc:" in line]
 
     table = trials(folder)
-    searched, finals = table[table["origin"] != "final"], table[table["origin"] == "final"]
+    searched, finals = (
+        table[~table["origin"].isin(["rerun", "final"])],
+        table[table["origin"] == "final"],
+    )
     assert list(searched.groupby("horizon").size()) == [4, 4]
-    assert list(searched.groupby("horizon")["origin"].first()) == ["paper", "paper"]
+    assert list(searched.groupby("horizon")["origin"].first()) == ["default", "default"]
     assert set(searched["test_mse"]) == {""}
     assert list(finals.groupby("horizon")["test_mse"].nunique()) == [2, 2]
-    assert (
-        (searched["diffusion.schedule"] == "cosine") == (searched["diffusion.beta_end"] == "")
-    ).all()
+    cosine = searched["diffusion.schedule"] == "cosine"
+    assert (cosine == (searched["diffusion.beta_end"] == "")).all()
+    assert "passes" in output
+    assert "Verdict" in (folder / "gains.md").read_text()
 
-    completed = searched[searched["status"] == "completed"]
-    winners = completed.loc[completed.groupby("horizon")["validation_crps"].idxmin()]
+    ledger = Ledger.open(folder)
+    winners = table.iloc[[ledger.winner(cell).number for cell in ledger.definition.cells]]
+    for cell in ledger.definition.cells:
+        seeds = [len(scores) for _, scores in ledger.standings(cell)]
+        assert seeds == [1] or set(seeds) == {2}
     (row,) = pd.read_csv(folder / "table.csv").to_dict("records")
     assert row["Dataset"] == "R&D 100%_data"
     assert row["Schedule"] == "{" + ",".join(winners["diffusion.schedule"]) + "}"
@@ -75,10 +94,10 @@ def test_a_search_of_a_users_file_leaves_its_table_and_all_else(cli, tmp_path):
     cli("train", "--config", best, "--out", "again")
     history = pd.read_csv("again/history.csv").to_dict("records")
     again = history[best_epoch(history, "crps")]["validation_crps"]
-    assert again == pytest.approx(winners["validation_crps"].iloc[1], rel=1e-4)
+    assert again == pytest.approx(float(winners["delivered_crps"].iloc[1]), rel=1e-4)
 
     study = optuna.load_study(study_name=best.stem, storage=f"sqlite:///{folder}/optuna.db")
-    assert study.best_value == pytest.approx(again, rel=1e-4)
+    assert pytest.approx(again, rel=1e-4) in [trial.value for trial in study.trials]
     board = events(folder / "tensorboard" / best.stem / f"trial-{winners['trial'].iloc[1]}")
     assert board.Images("drift/curve")
     assert "_hparams_/session_start_info" in board.PluginTagToContent("hparams")
@@ -95,7 +114,17 @@ def test_ctrl_c_and_sigkill_lose_no_finished_trial_and_leave_no_process(cli, tmp
     wide_frame().to_csv(tmp_path / "data.csv")
     (space := tmp_path / "space.yaml").write_text("model.dropout: {low: 0.0, high: 0.5}")
     folder, kept = tmp_path / "search", {}
-    first = [*TINY_TUNE, "--data", "data.csv", "--space", "space.yaml", "--trials", 500]
+    first = [
+        *TINY_TUNE,
+        "--data",
+        "data.csv",
+        "--space",
+        "space.yaml",
+        "--trials",
+        500,
+        "--reruns",
+        0,
+    ]
     for command, number in ((first, signal.SIGINT), ([*TUNE, "--resume"], signal.SIGKILL)):
         with started([*command, "--out", "search"], tmp_path) as job:
             job.until(lambda: trials(folder)["status"].isin(ENDED).sum() >= len(kept) + 2)  # noqa: B023
@@ -121,7 +150,7 @@ def test_ctrl_c_and_sigkill_lose_no_finished_trial_and_leave_no_process(cli, tmp
 
 
 def test_bad_trials_are_recorded_never_win_and_stay_on_loopback(tmp_path):
-    """The paper's setting is the one good trial; each choice of seed brings its own disaster."""
+    """The default is the one good trial; each choice of seed brings its own disaster."""
     (tmp_path / "space.yaml").write_text(
         "training.seed: [1, 2, 3]\n"
         "training.accumulation: {by: training.seed, cases: {1: [999]}}\n"

@@ -6,7 +6,9 @@ train:
   - data.dataset: &quoted [etth1, ettm1, weather, exchange]
   - data.dataset: *quoted
     preset: [paper]
-    training.max_steps: [500]
+    training.max_steps: [500]  # a budget for two cores
+    training.batch_size: [448]
+    training.longest_epoch: [400]
 score:
   evaluation.sampler: [full, early, calibrated]
 tables:

@@ -2,6 +2,7 @@ format_version: 2
 title: Forecast fans
 settings:
   preset: paper
+  training: {batch_size: 448, longest_epoch: 400}  # a budget for two cores
   training.max_steps: 500
 train:
   - data.dataset: [etth1, weather]

@@ -3,6 +3,7 @@ title: Inference time and steps saved
 timed: true
 settings:
   preset: paper
+  training: {batch_size: 448, longest_epoch: 400}  # a budget for two cores
   training.max_steps: 500
   evaluation.teraflops: 0.4
 train:

@@ -7,7 +7,9 @@ train:
     training.seed: [0, 1, 2]
   - data.dataset: *present
     preset: [paper]
-    training.max_steps: [500]
+    training.max_steps: [500]  # a budget for two cores
+    training.batch_size: [448]
+    training.longest_epoch: [400]
 tables:
   table:
     rows: [dataset]

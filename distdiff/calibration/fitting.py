@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -54,6 +55,13 @@ class Forecasts(NamedTuple):
             ranks.gather([o for _, o in calls if o is not None], *shape, len(LEVELS)),
         )
 
+    @classmethod
+    def of_training(
+        cls, sampling: Sampling, dataset: Dataset, rows: Tensor, ranks: Ranks
+    ) -> Forecasts:
+        """A third as many as those validation rows."""
+        return cls.of(sampling, dataset.train, dataset.train.spread(1 + len(rows) // 3), ranks)
+
 
 def _skill(forecasts: Forecasts, mix: Centre, naive_period: int) -> Skill:
     context, target, series, elapsed, centre, _ = forecasts
@@ -63,12 +71,17 @@ def _skill(forecasts: Forecasts, mix: Centre, naive_period: int) -> Skill:
     return Skill.of(mix(context, centre) - naive, target - naive, stretches, series)
 
 
-def _fit_centre(held_out: Forecasts, seen: Forecasts, dataset: Dataset, ranks: Ranks) -> Centre:
+def linear_map(dataset: Dataset, ranks: Ranks) -> LinearMap | None:
+    return LinearMap.of(dataset.train, ranks) if dataset.config.model.linear_blend else None
+
+
+def fit_centre(
+    held_out: Forecasts, seen: Callable[[], Forecasts], dataset: Dataset, linear: LinearMap | None
+) -> Centre:
     """First the linear map's share, then the trust in that mix against the best naive forecast."""
     context, target, centre = held_out.context, held_out.target, held_out.centre
     fitted = Centre()
-    if dataset.config.model.linear_blend:
-        linear = LinearMap.of(dataset.train, ranks)
+    if linear:
         fitted = Centre(linear, fit_linear_share(centre, linear(context), target))
     if not dataset.config.model.shrinkage:
         return fitted
@@ -81,7 +94,7 @@ def _fit_centre(held_out: Forecasts, seen: Forecasts, dataset: Dataset, ranks: R
     if spans.max() < FEW_HORIZONS:
         # So short a period cannot show how skill varies over time; the training split can.
         longer = dataset.borders[:, 0].sum() / horizon / spans.sum()
-        least_variance = _skill(seen, fitted, period).variance * float(longer)
+        least_variance = _skill(seen(), fitted, period).variance * float(longer)
     trust = _skill(held_out, fitted, period).trust(least_variance)
     return replace(fitted, naive_period=period, trust=trust)
 
@@ -96,8 +109,8 @@ def fit_marginals(
 ) -> tuple[Calibration, Tensor]:
     """The calibration of each lead, and the validation outcomes' normal scores under it."""
     held_out = Forecasts.of(sampling, dataset.validation, rows, ranks)
-    seen = Forecasts.of(sampling, dataset.train, dataset.train.spread(1 + len(rows) // 3), ranks)
-    mix = mix or _fit_centre(held_out, seen, dataset, ranks)
+    seen = Forecasts.of_training(sampling, dataset, rows, ranks)
+    mix = mix or fit_centre(held_out, lambda: seen, dataset, linear_map(dataset, ranks))
     context, target, _, _, centre, offsets = map(torch.cat, zip(held_out, seen, strict=True))
     residual = target - mix(context, centre)
 

@@ -28,7 +28,9 @@ def _covariate(help: str, metavar: str = "A,B") -> Any:
 Run = Annotated[Path, Argument(help="A run's folder, or a saved model.", show_default=False)]
 Data = Annotated[Path | None, _text(help="A table of your own series.", metavar="FILE")]
 ConfigFile = Annotated[Path | None, _text("--config", help="Settings in YAML.", metavar="FILE")]
-Preset = Annotated[str | None, _text(help="The recipe to start from.", metavar="default|paper")]
+Preset = Annotated[
+    str | None, _text(help="The recipe to start from.", metavar="default|paper|large")
+]
 Context = Annotated[int | None, Option(help="Steps of history; chosen from the data if unset.")]
 Epochs = Annotated[int | None, Option(help="Most epochs.")]
 MaxSteps = Annotated[int | None, Option(help="Most optimiser steps of a training.")]

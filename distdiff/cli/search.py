@@ -18,6 +18,7 @@ from distdiff.display.terminal import err, grid, say
 from distdiff.errors import DistdiffError, unknown
 from distdiff.runtime.resources import Resources
 from distdiff.storage import locked, numbered_folder
+from distdiff.tuning.gain import gain_rows
 from distdiff.tuning.ledger import DEFINITION, FAILURES, Ledger, Trial
 from distdiff.tuning.request import Request, parse_datasets, parse_duration, parse_horizons
 from distdiff.tuning.table import MISSING, hyperparameter_rows, write_tables
@@ -28,7 +29,7 @@ def _summary(ledger: Ledger) -> Table:
     for cell in ledger.definition.cells:
         trials, winner = ledger.searched(cell), ledger.winner(cell)
         counts = Counter(trial.status for trial in trials)
-        running = [t for t in trials + ledger.finals(cell) if t.status == "running"]
+        running = [t for t in ledger.trials if t.cell == cell.name and t.status == "running"]
         rows.append(
             [
                 f"{cell.title} {cell.horizon}",
@@ -69,13 +70,16 @@ def tune(
         int | None, Option(min=1, help="Per data set and horizon: 20 unless given.")
     ] = None,
     time_budget: Annotated[
-        str | None, Option(help="Stop searching after, say, 2h.", metavar="TIME")
+        str | None, Option(help="For the search and its reruns, such as 2h.", metavar="TIME")
     ] = None,
     objective: Annotated[
         str | None, Option(help="Validation score to minimise.", metavar="mse|mae|crps")
     ] = None,
     seeds: Annotated[
         int | None, Option(min=0, help="Retrain each winner on this many seeds and test it.")
+    ] = None,
+    reruns: Annotated[
+        int | None, Option(min=0, help="Further seeds for the leaders: 2 unless given.")
     ] = None,
     method: Annotated[
         Literal["tpe", "random"] | None, Option(help="tpe unless given.", metavar="tpe|random")
@@ -120,6 +124,8 @@ def tune(
         seeds,
         method,
         prune,
+        reruns,
+        workers_per_trial,
     )
     resources = Resources(workers_per_trial, cpus_per_worker, gpus_per_worker)
     seconds = parse_duration(time_budget) if time_budget else None
@@ -131,9 +137,14 @@ def tune(
     from distdiff.tuning.search import run_search
 
     say(f"Searching {', '.join(checked.entries) or 'nothing'} in {folder}")
+    introduced: set[str] = set()
     with Live(console=err, transient=True, refresh_per_second=1) as live:
 
         def listener(ledger: Ledger, ended: Trial | None) -> None:
+            for cell in ledger.definition.cells:
+                if cell.name not in introduced:
+                    introduced.add(cell.name)
+                    say(f"{cell.title} {cell.horizon}: {cell.length}")
             if ended:
                 _announce(ledger, ended)
             live.update(_summary(ledger))
@@ -156,6 +167,8 @@ def tune(
 
 def _show_table(ledger: Ledger, form: str) -> None:
     print(render(hyperparameter_rows(ledger), form), end="")
+    if len(gains := gain_rows(ledger)) > 1:
+        err.print(grid(gains))
     if missing := [name for name, cell in ledger.cells.items() if not ledger.winner(cell)]:
         say(f"{MISSING} marks a missing cell. No trial has completed for {', '.join(missing)}.")
 

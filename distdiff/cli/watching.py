@@ -25,6 +25,8 @@ class TerminalWatcher(Watcher):
             f"{ranks.device.type}, {str(trainer.stepper.dtype).removeprefix('torch.')}"
             + (f", resuming at step {trainer.progress.step}" if trainer.progress.step else "")
         )
+        if not trainer.endless:
+            say(trainer.plan.describe(trainer.config.preset))
 
     def training(self, trainer: Trainer) -> None:
         progress, objective = trainer.progress, trainer.config.training.objective

@@ -24,6 +24,7 @@ class Benchmark(Section):
     sha256: str
     borders: tuple[int, int, int] | None = None
     """Rows at which training, validation and test end, where they are not fractions."""
+    settings: dict[str, Any] = {}
 
 
 @cache
@@ -37,9 +38,9 @@ def benchmarks() -> dict[str, Benchmark]:
     return {name: Benchmark(**entry) for name, entry in entries.items()}
 
 
-def benchmark_protocol() -> dict[str, Any]:
-    """The settings under which published scores were measured."""
-    return dict(_catalogue()["protocol"])
+def benchmark_protocol(name: str | None) -> dict[str, Any]:
+    """The settings under which published scores were measured, and the benchmark's own."""
+    return _catalogue()["protocol"] | benchmarks()[name].settings if name in benchmarks() else {}
 
 
 def download_base() -> str:

@@ -9,7 +9,7 @@ from typing import Any, get_args, get_origin
 import yaml
 from pydantic import ValidationError
 
-from distdiff.config.catalogue import benchmark_protocol, benchmarks, dataset_name
+from distdiff.config.catalogue import benchmark_protocol, dataset_name
 from distdiff.config.files import read_yaml, shipped
 from distdiff.config.migrations import Settings, migrated
 from distdiff.config.schema import Config
@@ -89,8 +89,14 @@ def from_settings(settings: Mapping[str, Any]) -> Config:
         raise _explain(error) from None
 
 
+def _over(below: Settings, above: Settings) -> Settings:
+    """A batch that is given in rows replaces one of whole windows."""
+    replaced = {"training.batch_windows": None} if "training.batch_size" in above else {}
+    return below | replaced | above
+
+
 def changed(config: Config, settings: Mapping[str, Any]) -> Config:
-    return from_settings(settings_of(config) | flatten(settings))
+    return from_settings(_over(settings_of(config), flatten(settings)))
 
 
 def parse_assignments(assignments: Iterable[str]) -> Settings:
@@ -142,14 +148,14 @@ def build_config(*layers: Mapping[str, Any]) -> Config:
     for layer in map(flatten, layers):
         if any(layer.get(key) for key in SOURCE_KEYS):  # a new source replaces either old one
             given |= dict.fromkeys(SOURCE_KEYS)
-        given |= layer
+        given = _over(given, layer)
     if given.get("data.dataset"):
         given["data.dataset"] = dataset_name(str(given["data.dataset"]))
     if given.get("data.path"):
         given["data.path"] = str(Path(given["data.path"]).expanduser().absolute())
     choosing = ("preset", "data.dataset", "data.horizon")
     chosen = from_settings({key: given[key] for key in choosing if key in given})
-    protocol = benchmark_protocol() if chosen.data.dataset in benchmarks() else {}
+    protocol = benchmark_protocol(chosen.data.dataset)
     return from_settings(_preset_settings(chosen) | protocol | given)
 
 

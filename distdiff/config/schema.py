@@ -141,8 +141,10 @@ class ModelConfig(Section):
     """Learn a vector per series."""
     seasonal_profile: bool = True
     """Learn a value per series and step of the season."""
+    weekly: bool = False
+    """Let that profile and the clock run over the week, where steps are shorter than a day."""
     profile_gain: bool = True
-    """Scale that profile by how strongly each context shows it."""
+    """Scale the profile by how strongly each context shows it."""
     clock_embedding: bool = True
     """Tell the network where in the season the forecast starts."""
     scale_embedding: bool = True
@@ -212,13 +214,19 @@ class TrainingConfig(Section):
     epochs: Count | None = None
     """Most epochs; if unset, enough for four passes over the rows, but between 4 and 12."""
     steps_per_epoch: Count | None = None
-    """If unset, one pass over the rows, but between 100 and 400 steps."""
+    """If unset, one pass over the rows, but between 100 steps and `longest_epoch`."""
+    longest_epoch: Count | None = 400
+    """The most steps that such an epoch may take; unset allows a whole pass."""
     max_steps: Count | None = None
     """Most optimiser steps of the whole run; the learning rate decays to this end."""
     batch_size: Count = 256
     """Rows, each one series in one window, per optimiser step over all ranks."""
-    accumulation: Count = 1
-    """Passes that a rank's share of the batch is split into, to save memory."""
+    batch_windows: Count | None = None
+    """Take this many windows with all their series, until you set `batch_size`."""
+    scale: Count | None = 1
+    """Multiplies `batch_size`, and its root the learning rate; if unset, it follows the ranks."""
+    accumulation: Count | None = 1
+    """Parts that a rank's share of the batch is split into; if unset, as memory requires."""
     learning_rate: Positive = 0.002
     """Adam's peak rate, before cosine decay."""
     warmup_steps: Annotated[int, Field(ge=0)] = 30
@@ -246,6 +254,11 @@ class TrainingConfig(Section):
     seed: Seed = 0
     """Seed of the weights, batches and training noise."""
 
+    @property
+    def rows(self) -> int:
+        """Of a batch that is not made of whole windows."""
+        return self.batch_size * (self.scale or 1)
+
 
 class EvaluationConfig(Section):
     sampler: Sampler = "calibrated"
@@ -270,7 +283,7 @@ class RuntimeConfig(Section):
     compile: bool = False
     """Train through `torch.compile`."""
     memory_mb: Count | None = None
-    """Working memory per chunk of sampling; if unset, 256 on a CPU and 2,048 on a GPU."""
+    """Per chunk of sampling, and four times it in training: 256 on a CPU, 2,048 on a GPU."""
     timeout_seconds: Positive = 600
     """How long ranks wait for a silent one before the job ends."""
     checkpoint_seconds: Annotated[float, Field(ge=0)] = 300
@@ -278,7 +291,7 @@ class RuntimeConfig(Section):
 
 
 class Config(Section):
-    preset: Literal["default", "paper"] = "default"
+    preset: Literal["default", "paper", "large"] = "default"
     data: DataConfig = DataConfig()
     reading: ReadingConfig = ReadingConfig()
     model: ModelConfig = ModelConfig()

@@ -72,7 +72,8 @@ def with_sizes(config: Config, panel: Panel, ends: np.ndarray) -> Config:
     )
     fitting = [size for size in _PATCHES if size * _LEAST_TOKENS <= max(context, data.horizon)]
     patch = config.model.patch or max(fitting, default=1)
-    return changed(config, {"data.context": context, "model.patch": patch})
+    sizes = {"data.context": context, "model.patch": patch}
+    return changed(config, sizes | ({"data.seasons": seasons} if config.model.weekly else {}))
 
 
 def context_within(config: Config, panel: Panel) -> int:

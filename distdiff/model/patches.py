@@ -24,10 +24,11 @@ class PatchDenoiser(Denoiser):
     uncounted = ("embed_scale", "embed_clock")  # one vector a row; stored runs were planned so
 
     def __init__(
-        self, config: ModelConfig, context: int, horizon: int, series: int, season: int
+        self, config: ModelConfig, context: int, horizon: int, series: int, cycles: tuple[int, ...]
     ) -> None:
         super().__init__()
-        self.config, self.context, self.horizon, self.season = config, context, horizon, season
+        self.config, self.context, self.horizon, self.cycles = config, context, horizon, cycles
+        self.season = season = cycles[-1]
         self.patch = patch = config.patch or 1
         width = config.width
         sizes = width, config.heads, config.feedforward, config.dropout
@@ -51,7 +52,8 @@ class PatchDenoiser(Denoiser):
         self.embed_scale = nn.Linear(1, width, bias=False) if config.scale_embedding else None
         clocked = config.clock_embedding and season > 1
         seasonal = config.seasonal_profile and season > 1
-        self.embed_clock = nn.Linear(2 * _HARMONICS, width, bias=False) if clocked else None
+        waves = 2 * _HARMONICS * len(cycles)
+        self.embed_clock = nn.Linear(waves, width, bias=False) if clocked else None
         self.profile = nn.Embedding(series + 1, season, padding_idx=0) if seasonal else None
         self.quantile_head = QuantileHead(width, patch) if config.quantile_head else None
         self._initialise()
@@ -100,9 +102,9 @@ class PatchDenoiser(Denoiser):
         if self.embed_scale is not None:
             extras.append(self.embed_scale(scale.log().clamp(max=2)))
         if self.embed_clock is not None:
-            turns = (clock % self.season / self.season)[:, None]
+            turns = torch.stack([clock % cycle / cycle for cycle in self.cycles], 1)[..., None]
             angles = 2 * math.pi * turns * torch.arange(1, _HARMONICS + 1, device=clock.device)
-            extras.append(self.embed_clock(torch.cat([angles.sin(), angles.cos()], dim=1)))
+            extras.append(self.embed_clock(torch.cat([angles.sin(), angles.cos()], 1).flatten(1)))
         embedding = torch.stack(extras).sum(0) if extras else None
         return Condition(tokens, embedding, mean + future, scale)
 

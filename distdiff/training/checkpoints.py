@@ -17,6 +17,11 @@ Groups = dict[str, dict[str, Tensor]]
 _KEPT = 2
 
 
+def on_cpu(groups: Groups) -> Groups:
+    """A copy that further training leaves alone."""
+    return {g: {k: v.to("cpu", copy=True) for k, v in own.items()} for g, own in groups.items()}
+
+
 def _digest(tensors: dict[str, Tensor], record: str) -> str:
     digest = hashlib.sha256(record.encode())
     for name in sorted(tensors):

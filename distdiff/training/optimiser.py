@@ -64,7 +64,8 @@ class Optimiser:
         """A linear warm-up times a cosine decay."""
         warmup = min(self.training.warmup_steps, self.total_steps // 10)
         decay = (1 + math.cos(math.pi * step / self.total_steps)) / 2
-        return self.training.learning_rate * decay * min(1, (step + 1) / (warmup + 1))
+        peak = self.training.learning_rate * math.sqrt(self.training.scale or 1)
+        return peak * decay * min(1, (step + 1) / (warmup + 1))
 
     def forget_gradients(self) -> None:
         for parameter in chain.from_iterable(self.groups):

@@ -35,8 +35,25 @@ class Passes:
 
     def __call__(self, step: int, slots: Tensor) -> Batch:
         count = len(self.windows)
-        visit = (derive(self.training.seed, "order") + step * self.training.batch_size) % count
+        visit = (derive(self.training.seed, "order") + step * self.training.rows) % count
         return self.windows.gather((visit + slots) % count * self.stride % count)
+
+
+class WholeWindows:
+    """Every window once, with all its series, then again. A shorter series starts over."""
+
+    def __init__(self, windows: Windows, rows: int, seed: int) -> None:
+        present = windows.counts > 0
+        self.windows, self.seed = windows, seed
+        self.counts = torch.tensor(windows.counts[present], device=windows.device)
+        self.starts = torch.tensor(windows.row_offsets[present], device=windows.device)
+        self.per_step, self.stride = rows // len(self.counts), _golden_stride(windows.windows)
+
+    def __call__(self, step: int, slots: Tensor) -> Batch:
+        count, series = self.windows.windows, slots % len(self.counts)
+        visit = (derive(self.seed, "order") + step * self.per_step) % count
+        age = (visit + slots // len(self.counts)) % count * self.stride % count
+        return self.windows.gather(self.starts[series] + (-1 - age) % self.counts[series])
 
 
 class Newest:

@@ -7,9 +7,10 @@ from typing import Self
 from distdiff.config import Config
 from distdiff.data.windows import Windows
 from distdiff.diffusion.sampling import Sampling
+from distdiff.errors import option
 from distdiff.model.cost import cost_of
 
-_EPOCH_STEPS = 100, 400
+LEAST_EPOCH_STEPS = 100
 _PASSES, _MOST_EPOCHS = 4, 12
 _TUNING_STEPS, _TUNING_EPOCHS = 100, (2, 6)  # a prior needs about one pass
 _STEP_COST = 3  # a forward and a backward pass, in forward passes
@@ -25,8 +26,11 @@ def _clip(value: float, low: int, high: int) -> int:
 class Plan:
     """Derived from counts and never from clocks, so that it is the same on any machine."""
 
+    batch_rows: int
     epoch_steps: int
     total_steps: int
+    passes: float
+    """Over the training rows, unless patience ends the run first."""
     pilot_windows: int
     pilot_series: int
     pilot_samples: int
@@ -35,8 +39,12 @@ class Plan:
     @classmethod
     def of(cls, config: Config, train: Windows, sampling: Sampling) -> Self:
         training, pilot, cost = config.training, config.pilot, cost_of(sampling.network)
-        one_pass = math.ceil(len(train) / training.batch_size)
-        usual_steps = _clip(one_pass, *_EPOCH_STEPS)
+        batch, one_pass, least = training.rows, len(train) / training.rows, LEAST_EPOCH_STEPS
+        if training.batch_windows:
+            whole = min(training.batch_windows, train.windows)
+            batch, one_pass, least = whole * int((train.counts > 0).sum()), train.windows / whole, 1
+        one_pass = math.ceil(one_pass)
+        usual_steps = min(max(one_pass, least), training.longest_epoch or 2**62)
         usual_epochs = _clip(math.ceil(_PASSES * one_pass / usual_steps), _PASSES, _MOST_EPOCHS)
         if config.model.prior != "none":
             usual_steps, usual_epochs = (
@@ -51,7 +59,7 @@ class Plan:
         # Equal epochs, so that a stub at the end does not pay for a whole pilot.
         epoch_steps = math.ceil(total_steps / math.ceil(total_steps / epoch_steps))
 
-        epoch_cost = epoch_steps * training.batch_size * _STEP_COST * cost.of(1)
+        epoch_cost = epoch_steps * batch * _STEP_COST * cost.of(1)
         half = epoch_cost * training.monitoring_share * _HEADROOM / 2
         windows, series, samples = pilot.windows, len(train.counts), pilot.samples
         if pilot.bounded:
@@ -64,9 +72,19 @@ class Plan:
 
         calibrating = 4 if training.objective == "crps" else 1
         rows = max(int(half / cost.of(sampling.centre_draws) / calibrating), _LEAST_ROWS)
-        return cls(
-            epoch_steps, total_steps, windows, series, samples, training.validation_rows or rows
-        )
+        length = epoch_steps, total_steps, total_steps * batch / len(train)
+        return cls(batch, *length, windows, series, samples, training.validation_rows or rows)
+
+    @property
+    def spelt_passes(self) -> str:
+        return f"{self.passes:,.0f} passes" if self.passes >= 10 else f"{self.passes:.2g} passes"
+
+    def describe(self, preset: str) -> str:
+        steps = f"{self.total_steps:,} steps of {self.batch_rows:,} rows"
+        text = f"at most {steps}, or {self.spelt_passes}"
+        if self.passes >= 1 or preset == "large":
+            return text
+        return f"{text}, which leaves rows unseen; on GPUs, use {option('preset', 'large')}"
 
     @property
     def epochs(self) -> int:

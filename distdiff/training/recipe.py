@@ -1,5 +1,6 @@
-"""Whether a run starts from a prior, and the settings that follow from that."""
+"""What a config leaves to the data and the ranks: the prior, and the batch's scale."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -17,6 +18,7 @@ from distdiff.model.building import build_network
 from distdiff.model.denoiser import Denoiser
 from distdiff.model.prior import REACH
 from distdiff.runtime.ranks import Ranks
+from distdiff.training.plan import LEAST_EPOCH_STEPS
 from distdiff.training.warm_start import warm_start
 
 _SIZES = ("width", "feedforward", "encoder_layers", "decoder_layers")
@@ -60,6 +62,14 @@ def with_network(config: Config, panel: Panel) -> Config:
     recipe = {} if model.network else read_settings(shipped("configs/fine_tuning.yaml"))
     unset = {key: value for key, value in recipe.items() if own[key] == usual[key]}
     return changed(config, unset | sizes | {"model.prior": name, "model.network": "prior"})
+
+
+def prepared(config: Config, panel: Panel, ranks: int, device: torch.device) -> Dataset:
+    """The data, with a config that leaves nothing open. A batch stays a small part of a pass."""
+    dataset = Dataset.of(panel, config, device)
+    most = len(dataset.train) // (config.training.batch_size * LEAST_EPOCH_STEPS)
+    scale = config.training.scale or max(1, min(ranks, most))
+    return replace(dataset, config=changed(dataset.config, {"training.scale": scale}))
 
 
 def starting_network(dataset: Dataset, ranks: Ranks) -> Denoiser:

@@ -21,6 +21,7 @@ from distdiff.forecasting.trained import TrainedModel
 from distdiff.runtime.ranks import Ranks
 from distdiff.runtime.signals import StopRequest, deferred_signals
 from distdiff.storage import is_vacant, write_json
+from distdiff.training.checkpoints import on_cpu
 from distdiff.training.folder import METRICS, RunFolder
 from distdiff.training.reports import EpochReport
 from distdiff.training.trainer import Trainer
@@ -66,9 +67,7 @@ class _Loop:
         self.saved_at = time.monotonic()
         if not trainer.ranks.is_main:
             return
-        copies = {
-            g: {k: v.to("cpu", copy=True) for k, v in own.items()} for g, own in groups.items()
-        }
+        copies = on_cpu(groups)
 
         def write() -> None:
             # Logs go first: a kill before the checkpoint then repeats the epoch, not skips it.

@@ -1,5 +1,6 @@
 """Algorithm 2, a training step with Bernoulli timesteps. It never waits for the device."""
 
+import math
 from contextlib import nullcontext
 
 import torch
@@ -13,24 +14,40 @@ from distdiff.diffusion.timesteps import draw_timesteps
 from distdiff.errors import DistdiffError
 from distdiff.model.denoiser import Denoiser
 from distdiff.model.dropout import own_generator
-from distdiff.runtime.hardware import autocast
+from distdiff.runtime.hardware import autocast, working_bytes
 from distdiff.runtime.keyed import derive, normal, uniform
 from distdiff.runtime.ranks import Ranks
 from distdiff.training.optimiser import Optimiser
 from distdiff.training.order import Batches
 
 _UNSEEN_SHARE = 0.05  # rows that hide their series, to train the fallback for new ones
+_TRAINING_MEMORY = 4  # times that of sampling
+
+
+def _parts(network: Denoiser, rows: int, config: Config) -> int:
+    """Into how many a rank's rows must be split. Each layer keeps its activations, twice over."""
+    layers = max(config.model.encoder_layers, config.model.decoder_layers)
+    memory = _TRAINING_MEMORY * working_bytes(config.runtime.memory_mb, network.device)
+    return max(1, min(math.ceil(rows * layers * 8 * network.floats_per_row(1) / memory), rows))
 
 
 class Stepper:
     def __init__(
-        self, network: Denoiser, config: Config, batches: Batches, total_steps: int, ranks: Ranks
+        self,
+        network: Denoiser,
+        config: Config,
+        batches: Batches,
+        total_steps: int,
+        ranks: Ranks,
+        rows: int | None = None,
     ) -> None:
         training = config.training
-        if training.batch_size < ranks.size * training.accumulation:
+        self.rows = rows = rows or training.rows
+        parts = training.accumulation or _parts(network, rows // ranks.size, config)
+        if rows < ranks.size * parts:
             raise DistdiffError(
-                f"training.batch_size is {training.batch_size}, but {ranks.size} ranks with "
-                f"{training.accumulation} passes each need {ranks.size * training.accumulation}."
+                f"A batch has {rows} rows, but {ranks.size} ranks with {parts} passes each need "
+                f"{ranks.size * parts}. Raise training.batch_size."
             )
         self.config, self.batches, self.ranks = config, batches, ranks
         self.dtype = ranks.dtype(config.runtime.precision)
@@ -40,14 +57,14 @@ class Stepper:
         if config.runtime.compile:
             loss.compile()
         self.loss = ranks.accelerator.prepare_model(loss.to(ranks.device), device_placement=False)
-        slots = ranks.shard(torch.arange(training.batch_size, device=ranks.device))
-        self.passes = slots.tensor_split(training.accumulation)
+        slots = ranks.shard(torch.arange(rows, device=ranks.device))
+        self.passes = slots.tensor_split(parts)
 
     def __call__(self, step: int, t_delta: int | None) -> tuple[Tensor, Tensor]:
         """Algorithm 2. Returns the timesteps and the [rows, 2] losses of this rank's rows."""
         self._begin(step)
         training, diffusion = self.config.training, self.config.diffusion
-        weight = self.ranks.size / training.batch_size  # DDP averages over the ranks
+        weight = self.ranks.size / self.rows  # DDP averages over the ranks
         timesteps, losses = [], []
         for slots in self.passes:
             # (x, y_0) ~ q

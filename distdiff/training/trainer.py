@@ -5,15 +5,16 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from distdiff.calibration.fitting import FEW_HORIZONS, calibrate
+from distdiff.calibration.fitting import FEW_HORIZONS, calibrate, linear_map
+from distdiff.calibration.simple import LinearMap
 from distdiff.config import Config
 from distdiff.config.catalogue import STREAM
-from distdiff.data.dataset import Dataset
 from distdiff.data.panel import Panel
 from distdiff.data.sources.stream import Stream
 from distdiff.diffusion.sampling import Sampling
@@ -22,14 +23,14 @@ from distdiff.forecasting.trained import TrainedModel
 from distdiff.runtime.ranks import Ranks
 from distdiff.training.mixing import drop_useless_covariates, mix_on_validation
 from distdiff.training.monitoring import LossTally, sample_fans
-from distdiff.training.order import Passes
+from distdiff.training.order import Batches, Passes, WholeWindows
 from distdiff.training.pilot import planned_pilot
 from distdiff.training.plan import Plan
-from distdiff.training.recipe import starting_network, with_network
+from distdiff.training.recipe import prepared, starting_network, with_network
 from distdiff.training.reports import EpochReport
 from distdiff.training.selection import best_epoch
 from distdiff.training.step import Stepper
-from distdiff.training.validation import validate
+from distdiff.training.validation import validate, validate_delivered
 
 _PAUSE_STEPS = 20  # reading the loss stalls a GPU, and makes ranks wait for each other
 
@@ -54,7 +55,7 @@ class Trainer:
     def __init__(self, config: Config, panel: Panel, ranks: Ranks) -> None:
         self.ranks, self.fingerprint = ranks, panel.fingerprint
         config = ranks.from_main(lambda: with_network(config, panel))
-        self.dataset = dataset = Dataset.of(panel, config, ranks.device)
+        self.dataset = dataset = prepared(config, panel, ranks.size, ranks.device)
         self.config = config = dataset.config
         self.network = starting_network(dataset, ranks)
         self.prior = (
@@ -65,12 +66,25 @@ class Trainer:
             Sampling.of(self.network, config), dtype=ranks.dtype(config.runtime.precision)
         )
         self.plan = Plan.of(config, dataset.train, self.sampling)
-        training = config.training
-        batches = Stream(training.seed) if self.endless else Passes(dataset.train, training)
-        self.stepper = Stepper(self.network, config, batches, self.plan.total_steps, ranks)
+        self.stepper = Stepper(
+            self.network,
+            config,
+            self._batches(),
+            self.plan.total_steps,
+            ranks,
+            self.plan.batch_rows,
+        )
         self.progress = RunState()
         self.tally = LossTally(config.diffusion.steps, ranks.device)
         self.best_weights: dict[str, Tensor] = {}
+
+    def _batches(self) -> Batches:
+        training, windows = self.config.training, self.dataset.train
+        if self.endless:
+            return Stream(training.seed)
+        if training.batch_windows:
+            return WholeWindows(windows, self.plan.batch_rows, training.seed)
+        return Passes(windows, training)
 
     @property
     def finished(self) -> bool:
@@ -83,8 +97,13 @@ class Trainer:
 
         `on_pause` is called between steps, where `state` is consistent; it may raise to stop.
         """
+        end = min((self.progress.epoch + 1) * self.plan.epoch_steps, self.plan.total_steps)
+        self.run_until(end, on_pause)
+        return self._close_epoch()
+
+    def run_until(self, end: int, on_pause: Callable[[], None] | None = None) -> None:
+        """Train up to that step of the present epoch."""
         progress, device = self.progress, self.ranks.device
-        end = min((progress.epoch + 1) * self.plan.epoch_steps, self.plan.total_steps)
         pause_steps = 1 if device.type == "cpu" and self.ranks.size == 1 else _PAUSE_STEPS
         compiled = self.config.runtime.compile  # only then does dropout use the global generator
         with torch.random.fork_rng([device] if device.type == "cuda" else [], enabled=compiled):
@@ -97,7 +116,6 @@ class Trainer:
                 progress.epoch_seconds += time.perf_counter() - started
                 if on_pause and progress.step < end:
                     on_pause()
-        return self._close_epoch()
 
     def _require_finite(self, what: str, value: float) -> None:
         if not math.isfinite(value):
@@ -147,23 +165,44 @@ class Trainer:
         self.tally.sums.zero_()
         return report
 
+    def _keep(self, weights: dict[str, Tensor]) -> float:
+        """Load what validation keeps of these weights, and return their share against the prior."""
+        windows, share = self.dataset.validation, 1.0
+        self.network.load_state_dict(weights)
+        if self.prior and not self.endless:
+            share = mix_on_validation(self.sampling, self.prior, weights, windows, self.ranks)
+        drop_useless_covariates(self.sampling, windows, self.ranks)
+        return share
+
+    @cached_property
+    def _linear(self) -> LinearMap | None:
+        return linear_map(self.dataset, self.ranks)
+
+    def delivered_score(self) -> float:
+        """The validation objective if the present weights were delivered. Training is untouched."""
+        weights = copy.deepcopy(self.network.state_dict())
+        self._keep(weights)
+        rows = self.dataset.validation.spread(self.plan.validation_rows)
+        score = validate_delivered(self.sampling, self.dataset, rows, self._linear, self.ranks)
+        self.network.load_state_dict(weights)
+        self._require_finite(f"validation {self.config.training.objective.upper()}", score)
+        return score
+
     def finish(self) -> TrainedModel:
         """The best epoch's weights and t_δ, calibrated on validation data."""
         dataset, panel, best = self.dataset, self.dataset.panel, self.progress.best
-        self.network.load_state_dict(self.best_weights)
-        t_delta, steps, share = int(best["t_delta"]), int(best["step"]), 1.0
+        t_delta, steps, share = (
+            int(best["t_delta"]),
+            int(best["step"]),
+            self._keep(self.best_weights),
+        )
         if self.endless:
             return TrainedModel.prior(self.config, self.network, t_delta, steps)
-        if self.prior:
-            share = mix_on_validation(
-                self.sampling, self.prior, self.best_weights, dataset.validation, self.ranks
-            )
-        elif (horizons := dataset.validation_spans.sum()) < FEW_HORIZONS:
+        if not self.prior and (horizons := dataset.validation_spans.sum()) < FEW_HORIZONS:
             warn(
                 f"Validation holds only {horizons:.1f} horizons of data, so the intervals are "
                 "rough and have been widened. Give more history or a shorter horizon."
             )
-        drop_useless_covariates(self.sampling, dataset.validation, self.ranks)
         return TrainedModel(
             self.config,
             self.network,

@@ -161,10 +161,13 @@ def fit_model(
         prior = load_prior(name, ranks.device).for_horizon(config.data.horizon)
         own = config.model_dump(include={"reading", "runtime", "evaluation", "data"})
         return replace(prior, config=changed(prior.config, own))
+    plan, training = trainer.plan, config.training
+    length_given = training.max_steps or training.steps_per_epoch or training.epochs
+    if plan.passes < 1 and not (trainer.prior or length_given):
+        warn(f"Training takes {plan.describe(config.preset)}.")
+    label = f"Training, at most {plan.spelt_passes}"
     while not trainer.finished:
-        trainer.run_epoch(
-            lambda: progress("Training", trainer.progress.step, trainer.plan.total_steps)
-        )
+        trainer.run_epoch(lambda: progress(label, trainer.progress.step, plan.total_steps))
     return delivered(trainer, panel, partial(progress, "Learning the newest rows"))
 
 

@@ -6,8 +6,7 @@ import torch
 
 from distdiff.config import Config, changed, differences
 from distdiff.config.catalogue import dataset_title
-from distdiff.config.loading import source_name
-from distdiff.data.dataset import Dataset
+from distdiff.config.loading import settings_of, source_name
 from distdiff.data.panel import Panel
 from distdiff.data.sources import load_panel
 from distdiff.diffusion.sampling import Sampling
@@ -15,25 +14,29 @@ from distdiff.errors import DistdiffError, listing
 from distdiff.model.building import build_network
 from distdiff.training.folder import FREE_ON_RESUME
 from distdiff.training.plan import Plan
-from distdiff.training.recipe import with_network
+from distdiff.training.recipe import prepared, with_network
 from distdiff.tuning.ledger import Cell, Definition
-from distdiff.tuning.request import TRIALS, Request
+from distdiff.tuning.request import RERUNS, TRIALS, Request
 from distdiff.tuning.space import Space
 
 
-def _cell(base: Config, panel: Panel) -> Cell:
+def _cell(asked: Config, panel: Panel, request: Request) -> Cell:
     """Fixing the number of validation rows here gives every trial the same ones."""
-    dataset = Dataset.of(panel, with_network(base, panel), torch.device("cpu"))
+    dataset = prepared(with_network(asked, panel), panel, request.ranks, torch.device("cpu"))
     network = build_network(
         dataset.config, len(dataset.panel), panel.calendar.season, dataset.encoding.widths
     )
     plan = Plan.of(dataset.config, dataset.train, Sampling.of(network, dataset.config))
-    name = source_name(base)
+    name, resolved = source_name(asked), settings_of(dataset.config)
+    reopened = {key: value for key, value in settings_of(asked).items() if value != resolved[key]}
+    reopened.pop("training.scale", None)
     return Cell(
         dataset=name,
-        title=Path(base.data.path).stem if base.data.path else dataset_title(name),
+        title=Path(asked.data.path).stem if asked.data.path else dataset_title(name),
         base=changed(dataset.config, {"training.validation_rows": plan.validation_rows}),
         data_sha256=panel.fingerprint,
+        reopened=reopened if request.rules > 1 else {},
+        length=plan.describe(asked.preset),
     )
 
 
@@ -45,9 +48,7 @@ def define(request: Request, space: Space) -> tuple[Definition, dict[str, Panel]
         name = source_name(base)
         if name not in panels:
             panels[name] = load_panel(base)
-        if base.model.prior == "auto" and any(key.startswith("model.") for key in space.entries):
-            base = changed(base, {"model.prior": "none"})  # a prior's network is fixed
-        cells.append(_cell(base, panels[name]))
+        cells.append(_cell(base, panels[name], request))
     if request.seeds and not cells[0].base.data.test_fraction:
         raise DistdiffError("--seeds scores on the test split, but data.test_fraction is 0.")
     path = cells[0].base.data.path
@@ -60,6 +61,9 @@ def define(request: Request, space: Space) -> tuple[Definition, dict[str, Panel]
         seeds=request.seeds or 0,
         method=request.method or "tpe",
         prune=request.prune is not False,
+        reruns=RERUNS if request.reruns is None else request.reruns,
+        ranks=request.ranks,
+        rules=request.rules,
     )
     return definition, panels
 

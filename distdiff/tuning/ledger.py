@@ -1,16 +1,18 @@
 """A search's record on disk: `search.json`, and a small file per trial, each written atomically.
 
-Everything else in the folder is derived from it, and it is all that `--resume` reads.
+All else in the folder is derived from it, but the checkpoints of unfinished trials.
 """
 
 import json
+import statistics
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import takewhile
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, get_args
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, Field, ValidationError
 
 from distdiff.config import Config, changed
 from distdiff.config.loading import stored_config
@@ -24,6 +26,9 @@ DEFINITION, TRIALS = "search.json", "trials"
 Status = Literal[
     "running", "interrupted", "completed", "pruned", "failed", "diverged", "out_of_memory"
 ]
+Repeat = Literal["rerun", "final"]  # the leaders on further seeds, and the winner on the test split
+SEED, _CHALLENGERS = "training.seed", 2
+EARLY_PART = 3  # the first rung comes after one in so many parts of an epoch
 RETRIES = 1  # of a trial whose worker, node or device is lost
 FAILURES: tuple[Status, ...] = ("failed", "diverged", "out_of_memory")
 
@@ -34,7 +39,11 @@ class Cell(BaseModel):
     dataset: str
     title: str
     base: Config
+    """The recipe that is trained without a search, resolved against the data."""
     data_sha256: str
+    reopened: dict[str, Any] = {}
+    """What `base` had before it was resolved, so that a trial's own settings can decide it."""
+    length: str = Field("", exclude=True)
 
     @property
     def horizon(self) -> int:
@@ -55,17 +64,26 @@ class Definition(BaseModel):
     seeds: int
     method: Literal["tpe", "random"]
     prune: bool
+    reruns: int = 0
+    ranks: int = 1
+    """Of a trial when the search began, which a batch may follow."""
+    rules: Literal[1, 2] = 1
+    """Under 1, trials are ranked by the network's own score, and the default is not among them."""
 
 
 class Trial(BaseModel):
     number: int
     cell: str
-    origin: Literal["paper", "seeded", "sampled", "final"]
+    origin: Literal["default", "paper", "seeded", "sampled", "rerun", "final"]
     settings: dict[str, Any]
     status: Status = "running"
     reason: str = ""
     losses: int = 0
     """How often a worker or node died under it, or its device failed."""
+    resolved: dict[str, Any] = {}
+    """What the data decided otherwise than in the cell's base."""
+    early: float | None = None
+    """Its score a third into its first epoch."""
     history: list[dict[str, float]] = []
     test: dict[str, Any] | None = None
     core_seconds: float = 0.0
@@ -73,6 +91,10 @@ class Trial(BaseModel):
     @property
     def ended(self) -> bool:
         return self.status not in ("running", "interrupted")
+
+    @property
+    def repeats(self) -> bool:
+        return self.origin in get_args(Repeat)
 
     @property
     def lost(self) -> bool:
@@ -132,31 +154,73 @@ class Ledger:
     def objective(self) -> str:
         return self.definition.cells[0].base.training.objective
 
+    @property
+    def score(self) -> str:
+        """The column of a trial's history that ranks it."""
+        return f"{'delivered' if self.definition.rules > 1 else 'validation'}_{self.objective}"
+
+    def asked(self, trial: Trial) -> Config:
+        """What its workers are given."""
+        cell = self.cells[trial.cell]
+        reopened, shaped = cell.reopened, any(key.startswith("model.") for key in trial.settings)
+        if shaped and reopened.get("model.prior") == "auto":  # a prior's network is fixed
+            reopened = reopened | {"model.prior": "none"}
+        return changed(cell.base, reopened | trial.settings)
+
     def config(self, trial: Trial) -> Config:
-        return changed(self.cells[trial.cell].base, trial.settings)
+        """What they made of it."""
+        return changed(self.cells[trial.cell].base, trial.settings | trial.resolved)
 
     def searched(self, cell: Cell) -> list[Trial]:
-        return [t for t in self.trials if t.cell == cell.name and t.origin != "final"]
+        return [t for t in self.trials if t.cell == cell.name and not t.repeats]
 
     def best_epoch(self, trial: Trial) -> dict[str, float]:
         return trial.history[best_epoch(trial.history, self.objective)]
 
     def value(self, trial: Trial) -> float:
-        return self.best_epoch(trial)[f"validation_{self.objective}"]
+        if not trial.history and trial.early is not None:
+            return trial.early
+        return self.best_epoch(trial)[self.score]
+
+    def leaders(self, cell: Cell) -> list[Trial]:
+        """The default, if it completed, and the best completed trials that beat it."""
+        completed = (trial for trial in self.searched(cell) if trial.status == "completed")
+        ranked = sorted(completed, key=self.value)
+        ahead = list(takewhile(lambda trial: trial.origin != "default", ranked))
+        return ranked[len(ahead) :][:1] + ahead[:_CHALLENGERS]
+
+    def wanted(self, cell: Cell, origin: Repeat) -> list[dict[str, Any]]:
+        """The settings that a later stage should run, seed by seed."""
+        first, definition, leaders = cell.base.training.seed, self.definition, self.leaders(cell)
+        if origin == "rerun":
+            seeds = range(first + 1, first + 1 + definition.reruns * (len(leaders) > 1))
+        else:
+            seeds, winner = range(first, first + definition.seeds), self.winner(cell)
+            leaders = [winner] if winner else []
+        wanted = [trial.settings | {SEED: seed} for seed in seeds for trial in leaders]
+        return [settings for i, settings in enumerate(wanted) if settings not in wanted[:i]]
+
+    def repeats(self, cell: Cell, origin: Repeat) -> list[Trial]:
+        """Those that are still wanted; a resumed search may have found new leaders."""
+        own = [t for t in self.trials if t.cell == cell.name and t.origin == origin]
+        wanted = self.wanted(cell, origin) if own else []
+        return [trial for trial in own if trial.settings in wanted]
+
+    def standings(self, cell: Cell) -> list[tuple[Trial, list[float]]]:
+        """Each leader's scores, on the seeds that all of them have completed."""
+        table = [(trial, [self.value(trial)]) for trial in self.leaders(cell)]
+        done = [trial for trial in self.repeats(cell, "rerun") if trial.status == "completed"]
+        for seed in sorted({trial.settings[SEED] for trial in done}):
+            again = [
+                next((t for t in done if t.settings == leader.settings | {SEED: seed}), None)
+                for leader, _ in table
+            ]
+            if all(again):
+                for (_, scores), trial in zip(table, filter(None, again), strict=True):
+                    scores.append(self.value(trial))
+        return table
 
     def winner(self, cell: Cell) -> Trial | None:
-        """Only a trial that ran to its end can win."""
-        completed = [trial for trial in self.searched(cell) if trial.status == "completed"]
-        return min(completed, key=self.value, default=None)
-
-    def final_settings(self, cell: Cell) -> list[dict[str, Any]]:
-        """The winner's settings under each seed of the last stage."""
-        winner, first = self.winner(cell), cell.base.training.seed
-        seeds = range(first, first + self.definition.seeds)
-        return [winner.settings | {"training.seed": seed} for seed in seeds] if winner else []
-
-    def finals(self, cell: Cell) -> list[Trial]:
-        """Those of the present winner; a resumed search may have found a new one."""
-        wanted = self.final_settings(cell)
-        own = (t for t in self.trials if t.cell == cell.name and t.origin == "final")
-        return [trial for trial in own if trial.settings in wanted]
+        """The leader with the best mean."""
+        standings = self.standings(cell)
+        return min(standings, key=lambda row: statistics.mean(row[1]))[0] if standings else None

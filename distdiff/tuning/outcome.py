@@ -1,4 +1,4 @@
-"""What a worker reports to the driver."""
+"""What passes between the driver and a worker."""
 
 import re
 from dataclasses import dataclass
@@ -6,16 +6,30 @@ from typing import Any
 
 import torch
 
+from distdiff.config import Config
 from distdiff.errors import DivergedError
 from distdiff.training.reports import EpochReport
 from distdiff.tuning.ledger import Status
+from distdiff.tuning.states import State
 
 _DEVICE_ERRORS = re.compile(r"CUDA (driver )?error|CUDA GPUs|CUBLAS_|CUDNN_|CUFFT_|NCCL|ECC error")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
+class Task:
+    """What a trial's workers need to know."""
+
+    config: Config
+    dataset: str
+    test: bool = False
+    delivered: bool = True
+    """Whether to score the delivered forecast, early in the first epoch too."""
+    state: State | None = None
+
+
+@dataclass
 class Outcome:
-    """What a trial has to say after an epoch."""
+    """What a trial has to say after an epoch, or early in its first."""
 
     status: Status
     report: EpochReport | None = None
@@ -25,6 +39,9 @@ class Outcome:
     """The device failed, and is of no more use to this process."""
     slot: str = ""
     """The node and GPU that it ran on."""
+    delivered: float | None = None
+    config: Config | None = None
+    state: State | None = None
 
     @classmethod
     def of_error(cls, error: BaseException) -> "Outcome":

@@ -14,7 +14,7 @@ from optuna.trial import TrialState
 from distdiff.config.loading import settings_of
 from distdiff.config.migrations import Settings
 from distdiff.runtime.keyed import derive
-from distdiff.tuning.ledger import Cell, Ledger, Trial
+from distdiff.tuning.ledger import EARLY_PART, Cell, Ledger, Trial
 from distdiff.tuning.space import Dimension
 
 _RANDOM_TRIALS, _REDRAWS, _REDUCTION = 5, 20, 3
@@ -32,8 +32,6 @@ class Proposer:
         for trial in ledger.searched(cell):
             if trial.ended and not trial.lost:
                 self.begin(trial)
-                for epochs in range(1, len(trial.history) + 1):
-                    self.should_stop(trial, epochs)
                 self.end(trial)
 
     def _suggest(self, handle: optuna.Trial, dimension: Dimension) -> Any:
@@ -67,7 +65,9 @@ class Proposer:
 
     def begin(self, trial: Trial) -> None:
         """A value outside the space, as the paper's may be, is kept from the sampler."""
-        values = settings_of(self.cell.base) | trial.settings
+        values = settings_of(self.cell.base) | self.cell.reopened | trial.settings
+        if values["model.prior"] == "auto":
+            values["model.prior"] = self.cell.base.model.prior
         inside = [
             d for d in self.ledger.space.dimensions if d.applies(values) and d.holds(values[d.key])
         ]
@@ -77,12 +77,18 @@ class Proposer:
         with warnings.catch_warnings(action="ignore"):
             for dimension in inside:
                 self._suggest(handle, dimension)
+        for epochs in range(trial.early is None, len(trial.history) + 1):
+            self.should_stop(trial, epochs)
 
     def should_stop(self, trial: Trial, epochs: int) -> bool:
-        """Judge the best score of the trial's first `epochs`."""
-        score = f"validation_{self.ledger.objective}"
-        self._open[trial.number].report(min(e[score] for e in trial.history[:epochs]), epochs)
-        return self._open[trial.number].should_prune()
+        """Judge the best score of the trial's first `epochs`; for none, its early score."""
+        handle, scores = self._open[trial.number], [e[self.ledger.score] for e in trial.history]
+        if epochs:
+            per_epoch = EARLY_PART if self.ledger.definition.rules > 1 else 1
+            handle.report(min(scores[:epochs]), epochs * per_epoch)
+        elif trial.early is not None:
+            handle.report(trial.early, 1)
+        return handle.should_prune() and trial.origin != "default"
 
     def end(self, trial: Trial) -> None:
         handle = self._open.pop(trial.number)

@@ -3,7 +3,6 @@
 import shutil
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 from torch.utils.tensorboard import SummaryWriter
 
@@ -12,8 +11,9 @@ from distdiff.errors import DistdiffError
 from distdiff.training.board import log_images, log_scalars
 from distdiff.training.plots import epoch_images
 from distdiff.tuning.ledger import RETRIES, Ledger, Trial
-from distdiff.tuning.outcome import Outcome
+from distdiff.tuning.outcome import Outcome, Task
 from distdiff.tuning.scheduler import Scheduler
+from distdiff.tuning.states import drop_state, load_state, save_state
 from distdiff.tuning.table import write_tables
 
 Listener = Callable[[Ledger, Trial | None], None]  # with the trial that has just ended, if any
@@ -30,35 +30,57 @@ class Recorder:
     def ledger(self) -> Ledger:
         return self.scheduler.ledger
 
-    def start(self, slots: int) -> tuple[Trial, dict[str, Any]] | None:
-        """The next trial, and what its workers need to know."""
+    def start(self, slots: int) -> tuple[Trial, Task] | None:
+        ledger = self.ledger
         while trial := self.scheduler.start(slots):
             try:
-                config = self.ledger.config(trial)
+                config = ledger.asked(trial)
             except DistdiffError as error:  # settings that are valid alone, but not together
                 self.record(trial, Outcome("failed", reason=str(error)))
                 continue
-            folder = self.ledger.folder / "tensorboard" / trial.cell / f"trial-{trial.number}"
-            shutil.rmtree(folder, ignore_errors=True)
-            self.boards[trial.number] = SummaryWriter(str(folder), flush_secs=10)
-            self.ledger.save(trial)
-            self.listener(self.ledger, None)
-            dataset, test = self.ledger.cells[trial.cell].dataset, trial.origin == "final"
-            return trial, {"config": config.model_dump_json(), "dataset": dataset, "test": test}
+            folder = ledger.folder / "tensorboard" / trial.cell / f"trial-{trial.number}"
+            if not (state := load_state(ledger.folder, trial.number)):
+                shutil.rmtree(folder, ignore_errors=True)
+            purged = state.record["progress"]["step"] + 1 if state else None
+            self.boards[trial.number] = SummaryWriter(str(folder), purge_step=purged, flush_secs=10)
+            ledger.save(trial)
+            self.listener(ledger, None)
+            dataset, delivered = ledger.cells[trial.cell].dataset, ledger.definition.rules > 1
+            return trial, Task(config, dataset, trial.origin == "final", delivered, state)
         return None
+
+    def _note_scores(self, trial: Trial, outcome: Outcome) -> None:
+        if outcome.config:
+            given = settings_of(self.ledger.cells[trial.cell].base) | trial.settings
+            trial.resolved = {
+                key: value
+                for key, value in settings_of(outcome.config).items()
+                if value != given[key] and not key.startswith("runtime.")
+            }
+        if outcome.report:
+            own = {} if outcome.delivered is None else {self.ledger.score: outcome.delivered}
+            trial.history.append(outcome.report.summary() | own)
+            log_scalars(self.boards[trial.number], outcome.report)
+        else:
+            trial.early = outcome.delivered
 
     def record(self, trial: Trial, outcome: Outcome) -> None:
         trial.status, trial.reason, trial.test = outcome.status, outcome.reason, outcome.test
-        if outcome.report:
-            trial.history.append(outcome.report.summary())
-            log_scalars(self.boards[trial.number], outcome.report)
+        state, outcome.state = outcome.state, None  # Tune keeps every trial's last outcome
+        if outcome.report or outcome.delivered is not None:
+            self._note_scores(trial, outcome)
             if self.scheduler.should_stop(trial) and trial.status == "running":
                 trial.status = "pruned"
         if trial.status == "running":
+            if state:
+                scores = {"early": trial.early, "history": trial.history}
+                save_state(self.ledger.folder, trial.number, state, **scores)
             self.listener(self.ledger, None)
             return
-        trial.core_seconds += self.scheduler.end(trial) * self.cores_per_trial
+        self.scheduler.end(trial, self.cores_per_trial)
         self.ledger.save(trial)
+        if trial.ended:
+            drop_state(self.ledger.folder, trial.number)
         write_tables(self.ledger)
         if board := self.boards.pop(trial.number, None):
             with board:
@@ -66,6 +88,7 @@ class Recorder:
                     log_images(
                         board, epoch_images(outcome.report, drift_only=True), outcome.report.step
                     )
+                if outcome.report or trial.status == "pruned":
                     self._log_hparams(board, trial)
         self.listener(self.ledger, trial)
 
@@ -91,5 +114,6 @@ class Recorder:
         }
         labels = {"dataset": cell.dataset, "horizon": cell.horizon, "status": trial.status}
         scores = {f"best/{ledger.objective}": ledger.value(trial)}
-        scores["best/t_delta"] = ledger.best_epoch(trial)["t_delta"]
+        if trial.history:
+            scores["best/t_delta"] = ledger.best_epoch(trial)["t_delta"]
         board.add_hparams(labels | searched, scores, run_name=".")

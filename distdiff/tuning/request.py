@@ -15,7 +15,7 @@ from distdiff.tuning.ledger import Definition
 from distdiff.tuning.space import Space
 
 HORIZONS = (96, 192, 336, 720)
-TRIALS = 20
+TRIALS, RERUNS = 20, 2
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
 _RUNG_EPOCHS = 4  # with more, the first rung comes before scores tell trials apart
 _LEAST_EPOCH_STEPS, _MOST_EPOCH_STEPS = 10, 200
@@ -69,6 +69,9 @@ class Request:
     seeds: int | None = None
     method: Literal["tpe", "random"] | None = None
     prune: bool | None = None
+    reruns: int | None = None
+    ranks: int = 1
+    rules: Literal[1, 2] = 2
 
     def continuing(self, old: Definition) -> Self:
         named = [cell.base.data.dataset for cell in old.cells if cell.base.data.dataset]
@@ -84,6 +87,9 @@ class Request:
             seeds=old.seeds if self.seeds is None else self.seeds,
             method=self.method or old.method,
             prune=old.prune if self.prune is None else self.prune,
+            reruns=old.reruns if self.reruns is None else self.reruns,
+            ranks=old.ranks,
+            rules=old.rules,
         )
 
     def bases(self) -> list[Config]:

@@ -1,4 +1,4 @@
-"""Which trial runs next: the paper's setting first, then a fair share for every cell."""
+"""Which trial runs next: the default and the paper's setting, then a fair share for every cell."""
 
 import math
 import time
@@ -6,8 +6,9 @@ import time
 from distdiff.config import build_config
 from distdiff.config.loading import settings_of
 from distdiff.config.migrations import Settings
-from distdiff.tuning.ledger import Cell, Ledger, Trial
+from distdiff.tuning.ledger import Cell, Ledger, Repeat, Trial
 from distdiff.tuning.proposer import Proposer
+from distdiff.tuning.states import load_state
 
 _SPARES = 4
 
@@ -26,14 +27,24 @@ def paper_settings(ledger: Ledger, cell: Cell) -> Settings:
 
 
 class Scheduler:
-    """The search proper. `seconds` is its time budget."""
+    """The search proper. It leaves of its `seconds` what the reruns will need on `cores`."""
 
-    def __init__(self, ledger: Ledger, seconds: float | None = None) -> None:
-        self.ledger, self.seconds = ledger, seconds or math.inf
+    def __init__(self, ledger: Ledger, seconds: float | None = None, cores: int = 1) -> None:
+        self.ledger, self.cores = ledger, cores
+        self.budget = math.inf if seconds is None else seconds
+        self.seconds = self.budget - self._reserve()
         self.proposers = {name: Proposer(ledger, cell) for name, cell in ledger.cells.items()}
         self.began = time.monotonic()
         self._started: dict[int, tuple[str, float]] = {}
         self._spent = dict.fromkeys(ledger.cells, 0.0)
+
+    def _reserve(self) -> float:
+        """At most half the budget. The last rerun runs beside idle slots."""
+        groups = map(self.ledger.leaders, self.ledger.cells.values())
+        costs = [trial.core_seconds for group in groups if len(group) > 1 for trial in group]
+        reruns = self.ledger.definition.reruns
+        needed = reruns * sum(costs) + max(costs) if reruns and costs else 0.0
+        return min(needed / self.cores, self.budget / 2)
 
     @property
     def out_of_time(self) -> bool:
@@ -48,7 +59,7 @@ class Scheduler:
         return not (self.running or self._interrupted() or self._unfilled())
 
     def _interrupted(self) -> list[Trial]:
-        return [t for t in self.ledger.trials if t.status == "interrupted" and t.origin != "final"]
+        return [t for t in self.ledger.trials if t.status == "interrupted" and not t.repeats]
 
     def _room(self, cell: Cell) -> int:
         """A lost trial is replaced, unless so many are lost that the space must be at fault."""
@@ -70,8 +81,12 @@ class Scheduler:
 
     def _new_trial(self, cell: Cell, active: list[Cell]) -> Trial | None:
         trials, previous = self.ledger.searched(cell), self._previous(cell)
-        if not trials:
-            return self.ledger.add(cell, "paper", paper_settings(self.ledger, cell))
+        if not trials and self.ledger.definition.rules > 1:
+            return self.ledger.add(cell, "default", {})
+        if all(trial.origin == "default" for trial in trials):
+            paper = paper_settings(self.ledger, cell)
+            if not trials or not paper.items() <= settings_of(cell.base).items():
+                return self.ledger.add(cell, "paper", paper)
         if previous and not any(trial.origin == "seeded" for trial in trials):
             if previous in active or not all(t.ended for t in self.ledger.searched(previous)):
                 if self._room(cell) == 1:  # keep the last place for the previous horizon's winner
@@ -97,43 +112,59 @@ class Scheduler:
         made = (self._new_trial(cell, active) for cell in sorted(active or unfilled, key=turn))
         return next(filter(None, made), None)
 
+    def kept(self, trial: Trial) -> tuple[float | None, list[dict[str, float]]]:
+        """The scores that the trial had when its checkpoint was written, if it has one."""
+        if not (state := load_state(self.ledger.folder, trial.number)):
+            return None, []
+        return state.record["early"], state.record["history"]
+
     def start(self, slots: int) -> Trial | None:
         """The next trial, now marked as running, if one of `slots` is free and there is one."""
         if self.running >= slots or self.out_of_time or not (trial := self._choose(slots)):
             return None
-        trial.status, trial.reason, trial.history = "running", "", []
+        trial.status, trial.reason = "running", ""
+        trial.early, trial.history = self.kept(trial)
         self._started[trial.number] = trial.cell, time.monotonic()
-        if trial.origin != "final":
+        if not trial.repeats:
             self.proposers[trial.cell].begin(trial)
         return trial
 
     def should_stop(self, trial: Trial) -> bool:
-        if trial.origin == "final":
+        if trial.repeats:
             return False
         return self.proposers[trial.cell].should_stop(trial, len(trial.history))
 
-    def end(self, trial: Trial) -> float:
-        """Returns how long the trial held its place."""
+    def end(self, trial: Trial, cores: int = 1) -> None:
+        """The trial has held so many cores since it started."""
         seconds = time.monotonic() - self._started.pop(trial.number)[1]
         self._spent[trial.cell] += seconds
-        if trial.origin != "final":
+        trial.core_seconds += seconds * cores
+        if not trial.repeats:
             self.proposers[trial.cell].end(trial)
-        return seconds
+        self.seconds = self.budget - self._reserve()
 
 
-class FinalScheduler(Scheduler):
-    """The last stage: each winner again on several seeds, and only now on the test split."""
+class RepeatScheduler(Scheduler):
+    """A later stage: the leaders on further seeds, or the winner, only now on the test split."""
+
+    def __init__(self, ledger: Ledger, origin: Repeat, seconds: float | None = None) -> None:
+        super().__init__(ledger, seconds)
+        self.origin: Repeat = origin
+
+    def _reserve(self) -> float:
+        return 0.0
 
     def _interrupted(self) -> list[Trial]:
-        finals = (t for cell in self.ledger.cells.values() for t in self.ledger.finals(cell))
-        return [trial for trial in finals if trial.status == "interrupted"]
+        cells = self.ledger.cells.values()
+        own = (trial for cell in cells for trial in self.ledger.repeats(cell, self.origin))
+        return [trial for trial in own if trial.status == "interrupted"]
 
     def _missing(self, cell: Cell) -> list[Settings]:
-        made = [trial.settings for trial in self.ledger.finals(cell)]
-        return [settings for settings in self.ledger.final_settings(cell) if settings not in made]
+        made = [trial.settings for trial in self.ledger.repeats(cell, self.origin)]
+        return [one for one in self.ledger.wanted(cell, self.origin) if one not in made]
 
     def _room(self, cell: Cell) -> int:
         return len(self._missing(cell))
 
     def _new_trial(self, cell: Cell, active: list[Cell]) -> Trial | None:
-        return self.ledger.add(cell, "final", self._missing(cell)[0])
+        return self.ledger.add(cell, self.origin, self._missing(cell)[0])

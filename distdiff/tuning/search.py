@@ -1,5 +1,7 @@
 """A search from request to table."""
 
+import time
+from collections.abc import Iterator
 from pathlib import Path
 
 from distdiff.data.panel import Panel
@@ -13,9 +15,16 @@ from distdiff.tuning.ledger import DEFINITION, FAILURES, Ledger
 from distdiff.tuning.plots import write_plots
 from distdiff.tuning.recorder import Listener, Recorder
 from distdiff.tuning.request import Request
-from distdiff.tuning.scheduler import FinalScheduler, Scheduler
+from distdiff.tuning.scheduler import RepeatScheduler, Scheduler
 from distdiff.tuning.space import Space
 from distdiff.tuning.table import write_tables
+
+
+def _stages(ledger: Ledger, seconds: float | None, cores: int) -> Iterator[Scheduler]:
+    """The first two share the time budget."""
+    yield (search := Scheduler(ledger, seconds, cores))
+    yield RepeatScheduler(ledger, "rerun", search.budget - (time.monotonic() - search.began))
+    yield RepeatScheduler(ledger, "final")
 
 
 def _drive(
@@ -33,10 +42,10 @@ def _drive(
         ledger.save_definition()
         write_tables(ledger)
         shared = share(panels)
-        for scheduler in (Scheduler(ledger, seconds), FinalScheduler(ledger)):
-            if not (scheduler.done or stop.signal_number):
-                recorder = Recorder(scheduler, resources.workers * resources.cpus, listener)
-                run_trials(recorder, shared, resources, stop)
+        cores = resources.workers * resources.cpus
+        for scheduler in _stages(ledger, seconds, cores * resources.slots()):
+            if not (scheduler.done or scheduler.out_of_time or stop.signal_number):
+                run_trials(Recorder(scheduler, cores, listener), shared, resources, stop)
     if stop.signal_number:
         raise StoppedError(
             f"Stopped; every finished trial is kept. Continue with --resume --out {ledger.folder}",

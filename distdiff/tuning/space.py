@@ -1,6 +1,8 @@
 """Search spaces: which config fields vary, and over what."""
 
+import json
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -81,6 +83,15 @@ def _domain(key: str, entry: Any) -> Domain:
         ) from None
 
 
+def _case(name: Any) -> Any:
+    """A stored search has turned the names of its cases into text."""
+    if not isinstance(name, str):
+        return name
+    with suppress(ValueError):
+        return None if name == "None" else json.loads(name)
+    return name
+
+
 def _entries(tree: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
     """Both `model.dropout: ...` and `model: {dropout: ...}`."""
     for key, entry in tree.items():
@@ -109,7 +120,7 @@ class Space:
                 and isinstance(entry["cases"], dict)
             ):
                 check_key(str(entry["by"]))
-                cases = entry["cases"].items()
+                cases = [(_case(name), inner) for name, inner in entry["cases"].items()]
                 dimensions += [Dimension(key, _domain(key, e), (entry["by"], c)) for c, e in cases]
             else:
                 dimensions.append(Dimension(key, _domain(key, entry)))

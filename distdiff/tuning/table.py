@@ -8,7 +8,8 @@ from distdiff.config import dump_config
 from distdiff.config.loading import settings_of
 from distdiff.display.tables import SUFFIXES, render, to_csv
 from distdiff.storage import write_atomically
-from distdiff.tuning.ledger import FAILURES, Cell, Ledger, Trial
+from distdiff.tuning.gain import gain_rows
+from distdiff.tuning.ledger import FAILURES, SEED, Cell, Ledger, Trial
 
 MISSING = "–"
 COLUMNS = {
@@ -42,7 +43,7 @@ def hyperparameter_rows(ledger: Ledger) -> list[list[str]]:
 
     def test_score(name: str) -> Callable[[Cell], str]:
         def entry(cell: Cell) -> str:
-            scores = [trial.test[name] for trial in ledger.finals(cell) if trial.test]
+            scores = [trial.test[name] for trial in ledger.repeats(cell, "final") if trial.test]
             if len(scores) < ledger.definition.seeds:
                 return MISSING
             spread = f"±{statistics.stdev(scores):.3f}" if len(scores) > 1 else ""
@@ -66,17 +67,23 @@ def hyperparameter_rows(ledger: Ledger) -> list[list[str]]:
 
 
 def _trial_row(ledger: Ledger, trial: Trial) -> dict[str, Any]:
-    cell, scored = ledger.cells[trial.cell], trial.history and trial.status not in FAILURES
-    best = ledger.best_epoch(trial) if scored else {}
+    cell, sound = ledger.cells[trial.cell], trial.status not in FAILURES
+    best = ledger.best_epoch(trial) if trial.history and sound else {}
+    values = trial.settings | {k: v for k, v in trial.resolved.items() if k in trial.settings}
+    if trial.settings.keys() <= {SEED} and trial.origin != "sampled":  # the default recipe
+        values = settings_of(cell.base) | values
     row = {"trial": trial.number, "dataset": cell.dataset, "horizon": cell.horizon}
     row |= {"origin": trial.origin, "status": trial.status}
-    row |= {key: trial.settings.get(key, "") for key in ledger.space.entries}
+    row |= {key: values.get(key, "") for key in ledger.space.entries}
     row |= {
         f"validation_{n}": best.get(f"validation_{n}", "") for n in ("mse", "mae", ledger.objective)
     }
-    row |= {"t_delta": int(best["t_delta"]) if best else "", "epochs": len(trial.history)}
-    if any(other.origin == "final" for other in ledger.trials):
-        row["seed"] = trial.settings.get("training.seed", cell.base.training.seed)
+    if sound and (best or trial.early is not None):
+        best = best | {ledger.score: ledger.value(trial)}
+    row[ledger.score] = best.get(ledger.score, "")
+    row |= {"t_delta": int(best.get("t_delta", 0)) or "", "epochs": len(trial.history)}
+    row["seed"] = trial.settings.get(SEED, cell.base.training.seed)
+    if ledger.definition.seeds or any(other.origin == "final" for other in ledger.trials):
         row |= {f"test_{name}": (trial.test or {}).get(name, "") for name in _TEST_SCORES}
     return row | {"core_seconds": round(trial.core_seconds, 1), "reason": trial.reason}
 
@@ -89,6 +96,8 @@ def write_tables(ledger: Ledger) -> None:
     rows = hyperparameter_rows(ledger)
     for form, suffix in SUFFIXES.items():
         write_atomically(ledger.folder / f"table{suffix}", render(rows, form))
+    if len(gains := gain_rows(ledger)) > 1:
+        write_atomically(ledger.folder / "gains.md", render(gains, "markdown"))
     for cell in ledger.definition.cells:
         if winner := ledger.winner(cell):
             path = ledger.folder / "best" / f"{cell.name}.yaml"

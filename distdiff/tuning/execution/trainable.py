@@ -7,11 +7,10 @@ import ray
 from ray import tune
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
-from distdiff.config import Config
 from distdiff.runtime.resources import Resources
 from distdiff.tuning.execution.worker import Worker
 from distdiff.tuning.ledger import FAILURES
-from distdiff.tuning.outcome import Outcome
+from distdiff.tuning.outcome import Outcome, Task
 
 _PEER_SECONDS = 2.0  # for the news that a rank died to overtake its peer's broken connection
 
@@ -95,18 +94,18 @@ class TrialSteps(tune.Trainable):
     def step(self) -> dict[str, Any]:
         if self.poisoned:
             raise RuntimeError("After an error of its device, only a new process can use it.")
-        outcome = self._epoch(Config.model_validate_json(self.config["config"]))
+        outcome = self._epoch(self.config["task"])
         self.poisoned = outcome.device_fault
         return {"outcome": outcome}
 
-    def _epoch(self, config: Config) -> Outcome:
-        panel, resources = self.panels[self.config["dataset"]], self.resources
-        options = {"first": self.iteration == 0, "test": self.config["test"]}
+    def _epoch(self, task: Task) -> Outcome:
+        panel, resources, first = self.panels[task.dataset], self.resources, self.iteration == 0
+        task = task if first else replace(task, state=None)
         if resources.workers == 1:
             self.worker = self.worker or _RayWorker(resources)
-            return self.worker.epoch(config, ray.get(panel), **options)
-        self.group = self.group or _Group(resources, config.runtime.timeout_seconds)
-        outcome = self.group.epoch(config, panel, **options)
+            return self.worker.epoch(task, ray.get(panel), first=first)
+        self.group = self.group or _Group(resources, task.config.runtime.timeout_seconds)
+        outcome = self.group.epoch(task, panel, first=first)
         if outcome.status in FAILURES:
             self.cleanup()
         return outcome

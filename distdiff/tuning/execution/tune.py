@@ -28,8 +28,8 @@ class _TuneSearcher(Searcher):
     def suggest(self, trial_id: str) -> Any:
         # Without any slot, one trial waits for a node to come.
         if started := self.recorder.start(max(1, self.slots.usable)):
-            self.trials[trial_id], config = started
-            return config
+            self.trials[trial_id], task = started
+            return {"task": task}
         return Searcher.FINISHED if self.recorder.scheduler.done else None
 
     def on_trial_complete(self, trial_id: str, result: Any = None, error: bool = False) -> None:

@@ -3,6 +3,7 @@
 import os
 import socket
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import timedelta
 
 import torch
@@ -16,10 +17,14 @@ from distdiff.runtime.hardware import GPU_MEMORY_MB
 from distdiff.runtime.ranks import Ranks
 from distdiff.runtime.resources import Resources
 from distdiff.runtime.threads import prepare_process
+from distdiff.training.checkpoints import on_cpu
 from distdiff.training.trainer import Trainer
-from distdiff.tuning.outcome import Outcome
+from distdiff.tuning.ledger import EARLY_PART
+from distdiff.tuning.outcome import Outcome, Task
+from distdiff.tuning.states import State
 
 Places = Sequence[tuple[str, list[str]]]  # each rank's node and GPUs
+_LEAST_EARLY_STEPS = 10
 
 
 def rank_environment(rank: int, places: Places) -> dict[str, str]:
@@ -40,6 +45,26 @@ def within_share(config: Config, gpus: float | None) -> Config:
     if not gpus or config.runtime.memory_mb:
         return config
     return changed(config, {"runtime.memory_mb": max(1, int(GPU_MEMORY_MB * gpus))})
+
+
+def _state(trainer: Trainer) -> State | None:
+    groups, record = trainer.state()
+    return State(on_cpu(groups), record) if trainer.ranks.is_main else None
+
+
+def _advance(trainer: Trainer, task: Task) -> Outcome:
+    """To the next point at which the trial may be pruned."""
+    config, early = trainer.config, trainer.plan.epoch_steps // EARLY_PART
+    if task.delivered and not trainer.progress.step and early >= _LEAST_EARLY_STEPS:
+        trainer.run_until(early)
+        return Outcome("running", delivered=trainer.delivered_score(), config=config)
+    outcome = Outcome("running", trainer.run_epoch(), config=config)
+    outcome.delivered = trainer.delivered_score() if task.delivered else None
+    if not trainer.finished:
+        return replace(outcome, state=_state(trainer))
+    if task.test:
+        outcome.test = score_test_split(trainer.finish(), trainer.dataset, config, trainer.ranks)
+    return replace(outcome, status="completed")
 
 
 class Worker:
@@ -73,21 +98,16 @@ class Worker:
             store=store,
         )
 
-    def epoch(self, config: Config, panel: Panel, *, first: bool, test: bool) -> Outcome:
+    def epoch(self, task: Task, panel: Panel, *, first: bool) -> Outcome:
         try:
             if first or self.trainer is None:
                 self.trainer = None  # free the last trial's memory first
                 torch.cuda.empty_cache()
-                self.trainer = Trainer(
-                    within_share(config, self.gpus), panel, Ranks(config.runtime)
-                )
-            trainer = self.trainer
-            report, scores = trainer.run_epoch(), None
-            if trainer.finished and test:
-                scores = score_test_split(
-                    trainer.finish(), trainer.dataset, trainer.config, trainer.ranks
-                )
-            return Outcome("completed" if trainer.finished else "running", report, scores)
+                config = within_share(task.config, self.gpus)
+                self.trainer = Trainer(config, panel, Ranks(config.runtime))
+                if task.state:
+                    self.trainer.restore(task.state.groups, task.state.record)
+            return _advance(self.trainer, task)
         except Exception as error:  # whatever it is, it ends this trial and not the search
             self.trainer = None
             return Outcome.of_error(error)
