@@ -73,8 +73,10 @@ def test_the_papers_table_has_every_data_set_and_horizon():
 
 
 def test_the_default_preset_knows_no_data_set():
+    """But for what the catalogue itself says of one."""
     configs = {
-        build_config({"data.dataset": name}).model_copy(update={"data": 0}) for name in benchmarks()
+        build_config({"data.dataset": name, "model.weekly": False}).model_copy(update={"data": 0})
+        for name in benchmarks()
     }
     assert len(configs) == 1
 

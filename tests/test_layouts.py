@@ -273,7 +273,7 @@ REFUSED = {
     "overlap": pd.concat([daily(noise(200)), daily(noise(200) + 1)[-30:]]),
     "irregular": daily(noise(60)).assign(
         date=pd.Timestamp("2023")
-        + pd.to_timedelta(np.random.default_rng(1).exponential(60, 60).cumsum() ** 2, "s")
+        + pd.to_timedelta(np.random.default_rng(1).exponential(3600, 60).cumsum(), "s")
     ),
     "bad time": daily(noise(60)).astype(str).replace("2023-01-20", "2023-01-40"),
     "two orders": daily(noise(10)).assign(date=lambda f: f["date"].dt.strftime("%m/%d/%Y")),

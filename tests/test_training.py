@@ -165,7 +165,7 @@ def test_pilot_and_validation_plan_under_a_fifth_of_the_work_at_any_width(series
     plan, cost = trainer.plan, cost_of(trainer.network)
     pilot = plan.pilot_windows * plan.pilot_series * 20 * cost.of(plan.pilot_samples)
     validation = plan.validation_rows * cost.of(trainer.sampling.centre_draws)
-    assert pilot + validation < 0.2 * plan.epoch_steps * config.training.batch_size * 3 * cost.of(1)
+    assert pilot + validation < 0.2 * plan.epoch_steps * plan.batch_rows * 3 * cost.of(1)
 
 
 def test_the_kept_weights_are_the_moving_average_of_the_live_ones():
