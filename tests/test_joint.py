@@ -114,8 +114,8 @@ def test_tracking_restores_the_coverage_of_intervals_that_are_off(fitted, factor
 
 
 def test_an_update_learns_new_rows_and_series_and_leaves_the_old_model(frame):
-    network_alone = {f"model.{key}": False for key in ("shrinkage", "linear_blend", "profile_gain")}
-    fitted = fit(frame, **network_alone, **{"data.context": 4, "training.steps_per_epoch": 150})
+    alone = {f"model.{key}": False for key in ("shrinkage", "linear_blend", "seasonal_profile")}
+    fitted = fit(frame, **alone, **{"data.context": 4, "training.steps_per_epoch": 100})
     newer = wide_frame(900, list("abcd"))
     newer["a"] = 20 - newer["a"]  # the wave turns over, which four steps of context hardly show
     newer.iloc[:400, :3] = frame
