@@ -81,7 +81,8 @@ class Scheduler:
 
     def _new_trial(self, cell: Cell, active: list[Cell]) -> Trial | None:
         trials, previous = self.ledger.searched(cell), self._previous(cell)
-        if not trials and self.ledger.definition.rules > 1:
+        defaults = [trial.lost for trial in trials if trial.origin == "default"]
+        if self.ledger.definition.rules > 1 and defaults in ([], [True]):
             return self.ledger.add(cell, "default", {})
         if all(trial.origin == "default" for trial in trials):
             paper = paper_settings(self.ledger, cell)
