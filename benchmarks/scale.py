@@ -45,7 +45,10 @@ def _runs(folder: Path) -> list[list[str]]:
     train = ["train", "--dataset", "traffic", "--horizon", HORIZON, "--max-steps", 20, "--out"]
     commands = {
         "20 steps with pilot and scoring, default": [*train, folder / "default"],
-        "20 steps with pilot and scoring, paper": [*train, folder / "paper", "--preset", "paper"],
+        "20 steps of 448 rows, paper": [
+            *(*train, folder / "paper", "--preset", "paper"),
+            *("--set", "training.batch_size=448"),
+        ],
         "scoring 100 early-stopped samples, paper": [
             "evaluate",
             folder / "paper",

@@ -399,3 +399,17 @@ def test_a_model_of_format_1_keeps_the_columns_that_it_had():
         table, **Forecaster.load(ROOT / "tests/fixtures/v1/run")._config.reading.model_dump()
     )
     assert (read_series(table).names, old.names) == (("y",), ("y", "other"))
+
+
+def test_the_step_of_very_many_series_is_found_from_some_and_holds_for_all():
+    times = pd.date_range("2010-01-31", periods=110, freq="ME")
+    table = pd.DataFrame({"unique_id": np.arange(2000).repeat(110), "ds": np.tile(times, 2000)})
+    panel = read_series(table.assign(y=noise(len(table))).drop(index=115))
+    assert (panel.frequency, panel.lengths.min(), np.isnan(panel.values).sum()) == ("ME", 110, 1)
+
+
+@pytest.mark.parametrize("storage", ["python", "pyarrow"])
+def test_very_many_columns_of_text_are_read_in_either_storage(storage):
+    frame = wide_frame(30, [f"s{n}" for n in range(120)])
+    with pd.option_context("mode.string_storage", storage):
+        assert read_series(frame.astype("str")).fingerprint == read_series(frame).fingerprint

@@ -26,7 +26,7 @@ if TYPE_CHECKING:  # Accelerate is slow to import, and a forecast does without
     from distdiff.runtime.ranks import Ranks
 
 FEW_HORIZONS = 5
-_CALIBRATED_VALUES = 900_000
+_CALIBRATED_VALUES, _CALIBRATED_ROWS = 900_000, 16_000
 _RANKED_VALUES = 6_000
 _FACTOR_VALUES, _FACTOR_WINDOWS = 2_000_000, 200
 
@@ -131,9 +131,8 @@ def fit_marginals(
 
 
 def calibration_rows(windows: Windows) -> Tensor:
-    return windows.spread(
-        max(1, _CALIBRATED_VALUES // max(windows.horizon, min(windows.context // 2, 200)))
-    )
+    rows = _CALIBRATED_VALUES // max(windows.horizon, min(windows.context // 2, 200))
+    return windows.spread(max(1, min(rows, _CALIBRATED_ROWS)))
 
 
 def recalibrate(

@@ -7,11 +7,12 @@ import platform
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
 from pathlib import Path
 
 import psutil
 import torch
+
+from distdiff.runtime.spinning import spin_only_when_idle
 
 
 def usable_cores() -> int:
@@ -33,30 +34,6 @@ def _keep_freed_memory() -> None:
         ctypes.CDLL(None).mallopt(trim_threshold, 512 * 2**20)
 
 
-@cache
-def _spin_briefly() -> None:
-    """Keep OpenMP's waiting threads from spinning on cores that other programs need.
-
-    OMP_WAIT_POLICY is read when torch is imported, which is often before distdiff is. But GNU's
-    runtime also stops spinning once it manages more threads than there are cores, so a helper
-    starts that many and leaves them asleep.
-    """
-    library = Path(torch.__file__).parent / "lib" / "libgomp.so.1"
-    if {"OMP_WAIT_POLICY", "GOMP_SPINCOUNT"} & set(os.environ) or not library.exists():
-        return
-    gomp, started = ctypes.CDLL(str(library)), threading.Event()
-
-    def hold_a_team() -> None:
-        try:
-            gomp.GOMP_parallel(gomp.omp_get_thread_num, None, gomp.omp_get_num_procs() + 1, 0)
-        finally:
-            started.set()
-        threading.Event().wait()
-
-    threading.Thread(target=hold_a_team, name="distdiff-idle", daemon=True).start()
-    started.wait()
-
-
 class _Guests:
     """Library calls under way. The first sets torch's default type, and the last restores it."""
 
@@ -67,8 +44,7 @@ class _Guests:
 def as_guest(threads: int | None) -> Iterator[None]:
     """For library calls, which work in any state of their host and leave it as they found it."""
     before = torch.get_num_threads()
-    if (threads or before) > 1:
-        _spin_briefly()
+    spin_only_when_idle(threads or before)
     with _Guests.lock:
         if not _Guests.count:
             _Guests.host_dtype = torch.get_default_dtype()
@@ -97,8 +73,7 @@ def tune_process(threads: int | None) -> None:
         threads = int(asked)
     neighbours = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
     torch.set_num_threads(threads or max(1, usable_cores() // neighbours))
-    if torch.get_num_threads() > 1:
-        _spin_briefly()
+    spin_only_when_idle(torch.get_num_threads())
     _keep_freed_memory()
 
 

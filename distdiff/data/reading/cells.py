@@ -2,11 +2,15 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 
+@lru_cache(2**16)
 def plain(name: str) -> str:
     """A column's name without its case, punctuation or bracketed unit."""
     text = unicodedata.normalize("NFKC", name).casefold()
@@ -22,6 +26,13 @@ def sample_cells(column: pd.Series, most: int = 200) -> pd.Series:
         column = spaced if len(spaced) >= most else column
     column = column.dropna()
     return column.iloc[np.linspace(0, len(column) - 1, min(most, len(column))).astype(int)]
+
+
+def end_to_end(columns: Iterable[pd.Series], rows: int | None = None) -> pd.Series:
+    """The first rows of many columns of text, as one."""
+    parts = (pa.array(column.array).slice(0, rows) for column in columns)
+    chunks = [chunk for part in parts for chunk in getattr(part, "chunks", [part])]
+    return pd.Series(pa.concat_arrays(chunks), dtype="str")
 
 
 def normalised(column: pd.Series) -> pd.Series:

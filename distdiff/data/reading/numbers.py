@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from distdiff.data.reading.cells import end_to_end
 from distdiff.data.reading.numeric import (
     MANY_COLUMNS,
     PLAIN_NUMBER,
@@ -129,8 +130,7 @@ def _parsed_as_one(
         return None
     silent = replace(table, notes=[])
     with suppress(DistdiffError):
-        joined = pd.concat(columns.values(), ignore_index=True)
-        values = _parse_text({"": joined}, silent, decimal)[""]
+        values = _parse_text({"": end_to_end(columns.values())}, silent, decimal)[""]
         if not silent.notes:
             return dict(zip(columns, values.reshape(len(columns), -1), strict=True))
     return None

@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import compute
 
-from distdiff.data.reading.cells import normalised, sample_cells
+from distdiff.data.reading.cells import end_to_end, normalised, sample_cells
 from distdiff.data.reading.times.dates import MONTH_WORD
 
 _MISSING = (
@@ -91,7 +91,7 @@ def numeric_columns(cells: pd.DataFrame) -> list[str]:
     text = [name for name, dtype in cells.dtypes.items() if dtype == "str"]
     clear = set()
     if len(text) >= MANY_COLUMNS and (rows := min(len(cells), 10)):
-        head = pd.Series(cells[text].head(rows).to_numpy().T.ravel(), dtype="str")
+        head = end_to_end((cells[name] for name in text), rows)
         share = looks_numeric(head).to_numpy().reshape(-1, rows).mean(1)
         clear = {name for name, part in zip(text, share, strict=True) if part > 0.5}
     return [name for name in cells if name in clear or is_numeric(cells[name])]

@@ -9,6 +9,7 @@ from distdiff.data.week import DAY, MINUTE, spell_slots
 from distdiff.errors import DistdiffError
 
 _STRAY_SHARE = 0.03
+_PROBED_ROWS, _PROBED_SERIES = 100_000, 500
 _SECOND = 1_000_000
 _ROUND_STEPS = _SECOND * np.array(
     [0.001, 0.01, 0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 20, 30, 60, 120, 180, 300, 600, 900, 1200]
@@ -103,9 +104,18 @@ def _working_week(local: pd.DatetimeIndex, frequency: str) -> str:
     return f"{base.frequency} {spell_slots(slots, step)}"
 
 
+def _some_series(times: pd.Index, groups: np.ndarray) -> tuple[pd.Index, np.ndarray]:
+    """Of very many series, an even share shows the step as well as all do."""
+    every = min(len(times) // _PROBED_ROWS, int(groups[-1]) // _PROBED_SERIES) if len(times) else 0
+    if every < 2:
+        return times, groups
+    kept = np.isin(groups, np.arange(groups[0], groups[-1] + 1, every), kind="table")
+    return times[kept], groups[kept]
+
+
 def infer_frequency(times: pd.Index, groups: np.ndarray, *, own_calendar: bool) -> str | None:
     """The step of times that are sorted within their groups, or None if they are irregular."""
-    frequency = _even_step(times, groups)
+    frequency = _even_step(*_some_series(times, groups))
     if not own_calendar or not isinstance(times, pd.DatetimeIndex):
         return frequency
     local = times.tz_localize(None)
