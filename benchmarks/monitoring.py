@@ -6,10 +6,12 @@ from distdiff.data.sources.demo import synthetic_panel
 
 def run() -> Tables:
     table = [["Preset", "Series", "Training, s", "Pilot and validation, s", "Share"]]
-    for preset in ("default", "paper"):
+    short = {"training.batch_size": 448, "training.longest_epoch": 400}  # not whole passes
+    for preset, own in (("default", {}), ("paper", short)):
+        settings = {"preset": preset, **own}
         for series in (1, 862):
             trainer = trainer_for(
-                {"preset": preset, "data.dataset": "demo"}, synthetic_panel(8000, series)
+                settings | {"data.dataset": "demo"}, synthetic_panel(8000, series)
             )
             report = trainer.run_epoch()
             steps, checks = report.training_seconds, report.monitoring_seconds

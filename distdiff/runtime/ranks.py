@@ -1,6 +1,7 @@
 """The processes of one job. Every rank must make the same calls in the same order."""
 
 import os
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
@@ -16,7 +17,7 @@ from accelerate.utils import (
     gather_object,
     parse_flag_from_env,
 )
-from torch import Tensor
+from torch import Tensor, nn
 
 from distdiff.config.schema import RuntimeConfig
 from distdiff.errors import DistdiffError, RankLostError
@@ -87,6 +88,12 @@ class Ranks:
                 f"WORLD_SIZE is {os.environ['WORLD_SIZE']}, but only {self.size} process joined. "
                 "Start the job with `accelerate launch --multi_gpu` or `torchrun`."
             )
+
+    def synchronised(self, module: nn.Module) -> nn.Module:
+        """The module on this rank's device, with gradients that are averaged over the ranks."""
+        with warnings.catch_warnings():  # Accelerate does not pass on its successor yet
+            warnings.filterwarnings("ignore", "`broadcast_buffers` is deprecated")
+            return self.accelerator.prepare_model(module.to(self.device), device_placement=False)
 
     def dtype(self, precision: str) -> torch.dtype:
         """One precision for all ranks: float16 scales its loss, and so mixes with no other."""

@@ -56,7 +56,7 @@ class Stepper:
         loss = TrainingLoss(self.optimiser.live, Schedule.of(config.diffusion), training)
         if config.runtime.compile:
             loss.compile()
-        self.loss = ranks.accelerator.prepare_model(loss.to(ranks.device), device_placement=False)
+        self.loss = ranks.synchronised(loss)
         slots = ranks.shard(torch.arange(rows, device=ranks.device))
         self.passes = slots.tensor_split(parts)
 
