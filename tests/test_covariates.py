@@ -40,6 +40,7 @@ def model():
     return Forecaster(7, config=TINY, settings={"training": TRAINING}, **ROLES).fit(cut(shops())[0])
 
 
+@pytest.mark.slow
 def test_known_covariates_move_the_forecast_by_their_effect(model):
     past, future = cut(shops())
     table = model.predict(past, future=future)
@@ -50,6 +51,7 @@ def test_known_covariates_move_the_forecast_by_their_effect(model):
     assert (on - off).mean() == pytest.approx(10, abs=1.5)
 
 
+@pytest.mark.slow
 def test_the_future_may_be_trailing_rows_a_table_or_one_for_all_series(model, tmp_path):
     past, future = cut(shops())
     expected = model.predict(past, future=future.sample(frac=1, random_state=0))
@@ -62,6 +64,7 @@ def test_the_future_may_be_trailing_rows_a_table_or_one_for_all_series(model, tm
     assert_frame_equal(of(model.predict(past, future=shared), "b"), of(expected, "b"))
 
 
+@pytest.mark.slow
 def test_a_missing_future_is_named_and_an_unseen_category_falls_back(model):
     past, future = cut(shops())
     with pytest.raises(DistdiffError, match=r"'promo' is not given for 'c' at 2023-04-23.*future="):
@@ -75,6 +78,7 @@ def test_a_missing_future_is_named_and_an_unseen_category_falls_back(model):
 
 @pytest.mark.filterwarnings("ignore:The .* sampler")
 @pytest.mark.parametrize("sampler", ["calibrated", "early", "full", "instance"])
+@pytest.mark.slow
 def test_every_sampler_uses_them_beyond_the_models_horizon_too(model, sampler):
     past, future = cut(shops(), 10)
     paths = model.sample(past, 8, future=future, horizon=10, sampler=sampler)
@@ -82,12 +86,14 @@ def test_every_sampler_uses_them_beyond_the_models_horizon_too(model, sampler):
     assert np.abs(means - shops().loc[future.index, "y"]).mean() < 2
 
 
+@pytest.mark.slow
 def test_a_backtest_tells_what_each_covariate_is_worth(model):
     worth = model.backtest(cut(shops())[0]).covariates.set_index("covariate")["mae_rise"]
     assert worth["promo"] > 1 > worth["sky"] > 0.15
     assert worth[["visits", "region"]].abs().max() < 0.05
 
 
+@pytest.mark.slow
 def test_no_later_target_or_observed_value_moves_an_earlier_forecast(model):
     table, day = shops(480), pd.Timestamp("2023-06-01")
     changed, later = table.copy(), table["date"] >= day

@@ -92,6 +92,7 @@ def test_the_time_zone_and_the_type_of_ids_come_back():
     assert str(table["ds"].dt.tz) == "Europe/Berlin"
 
 
+@pytest.mark.slow
 def test_fitting_twice_gives_the_same_model_and_leaves_the_random_state(frame):
     state, model = torch.get_rng_state(), fit(frame)
     first = model.predict(frame)
@@ -134,6 +135,7 @@ def test_awkward_series_get_sensible_forecasts():
         assert np.abs(of(table, name)["mean"] - level).max() < slack, name
 
 
+@pytest.mark.slow
 def test_sizes_adapt_to_three_years_of_months():
     frame = wide_frame(36, ["sales"], "MS")
     with pytest.warns(DistdiffWarning, match="intervals are rough"):
@@ -146,6 +148,7 @@ def test_sizes_adapt_to_three_years_of_months():
         Forecaster().fit(frame)
 
 
+@pytest.mark.slow
 def test_changing_the_future_moves_no_earlier_forecast(frame):
     frame = frame.assign(gaps=frame["a"].mask(np.arange(400) % 7 < 3))
     changed, cut = frame.copy(), frame.index[350]
@@ -214,6 +217,7 @@ def test_a_damaged_foreign_or_newer_model_is_refused(fitted, tmp_path, name, dam
         Forecaster.load(tmp_path)
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_tables_and_plots(cli, fitted, tmp_path):
     names = ["=1+1", r"$\frac{$ & 100%", "../up", "007", "温度"]
     wide_frame(names=names).to_csv("in.csv")
@@ -239,6 +243,7 @@ def test_a_device_that_cannot_serve_is_refused_by_name(device):
 
 
 @pytest.mark.parametrize("state", [torch.no_grad, torch.inference_mode, "float64"])
+@pytest.mark.slow
 def test_the_state_of_torch_does_not_change_a_fit(frame, state):
     short = {"training.max_steps": 3}
     expected = fit(frame, **short).predict(frame)
@@ -252,6 +257,7 @@ def test_the_state_of_torch_does_not_change_a_fit(frame, state):
         assert (torch.get_default_dtype() == torch.float64) == (state == "float64")
 
 
+@pytest.mark.slow
 def test_fits_in_threads_do_not_disturb_each_other(frame):
     def forecast(_):
         return fit(frame, **{"training.max_steps": 6}).predict(frame)

@@ -55,6 +55,7 @@ def test_a_search_gives_its_table_and_can_be_resumed(cli):
     check_same(old, define(request, request.checked_space(old))[0], Path("search"))
 
 
+@pytest.mark.slow
 def test_a_study_file_runs(cli):
     cli("study", "study.yaml", "--serial", "--out", "out")
     assert list(pd.read_csv("out/study/table.csv")["Sampler"]) == ["full", "early"]

@@ -48,6 +48,7 @@ def test_the_interval_of_a_total_holds_only_with_the_factors(model):
 
 
 @pytest.mark.parametrize("which", ["fitted", "prior"])
+@pytest.mark.slow
 def test_paths_have_the_correlations_of_the_process(model, prior, which):
     paths = (model if which == "fitted" else prior).sample(factor_model(4000), 400)
     table = paths.pivot(index=["ds", "sample"], columns="unique_id", values="y")
@@ -55,6 +56,7 @@ def test_paths_have_the_correlations_of_the_process(model, prior, which):
     np.testing.assert_allclose(found, factor_model(50_000).corr(), atol=0.16)
 
 
+@pytest.mark.slow
 def test_a_series_paths_do_not_depend_on_which_others_are_asked_for(model):
     frame = factor_model(4000)
     alone = model.sample(frame[["s2"]], 9)
@@ -66,6 +68,7 @@ def test_independent_series_get_no_factor():
     assert Factors.fit(scores, 150) is None
 
 
+@pytest.mark.slow
 def test_totals_are_the_quantiles_of_summed_paths(model):
     frame, groups = factor_model(4000), {"s0": "x", "s1": "x", "s5": "y"}
     paths = model.sample(frame, 50)
@@ -113,6 +116,7 @@ def test_tracking_restores_the_coverage_of_intervals_that_are_off(fitted, factor
     assert (ratio - 1) * (factor - 1) < -0.1
 
 
+@pytest.mark.slow
 def test_an_update_learns_new_rows_and_series_and_leaves_the_old_model(frame):
     alone = {f"model.{key}": False for key in ("shrinkage", "linear_blend", "seasonal_profile")}
     fitted = fit(frame, **alone, **{"data.context": 4, "training.steps_per_epoch": 100})

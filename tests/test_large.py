@@ -78,6 +78,7 @@ def test_the_large_batch_follows_the_ranks_and_the_data(series, ranks, scale):
     assert rates[0] == pytest.approx(rates[1] * scale**0.5)
 
 
+@pytest.mark.slow
 def test_a_run_says_its_passes_and_names_the_large_preset_below_one(cli):
     shown = cli("train", "--config", TINY).err
     assert "20 steps of 16 rows, or 0.039 passes" in shown
@@ -86,6 +87,7 @@ def test_a_run_says_its_passes_and_names_the_large_preset_below_one(cli):
     assert "large" not in trainer.plan.describe("default")
 
 
+@pytest.mark.slow
 def test_a_weekly_profile_foresees_the_weekend_from_a_days_context():
     frame = wide_frame(168 * 12)
     frame[frame.index.day_of_week >= 5] -= 8

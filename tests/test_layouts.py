@@ -144,6 +144,7 @@ WRAPPINGS = [
     st.sampled_from(WRAPPINGS),
     st.integers(0, 99),
 )
+@pytest.mark.slow
 def test_one_panel_reads_back_from_every_layout_and_spelling(times, layout, wrapping, seed):
     step, spelling = times
     frame = wide_frame(130, NAMES, seed=seed)
@@ -346,6 +347,7 @@ def test_a_model_of_format_1_reads_office_hours_as_all_hours(tmp_path):
     st.sampled_from([s for step in ("h", "D", "MS") for s in SPELLINGS[step]]),
     st.randoms(),
 )
+@pytest.mark.slow
 def test_damage_ends_in_a_panel_or_a_message(layout, spelling, random):
     frame = wide_frame(random.choice([1, 3, 14]), NAMES, "D")
     frame.attrs["step"] = "D"

@@ -55,6 +55,7 @@ def read(tmp_path, text, **options):
     newline=st.sampled_from(["\n", "\r\n"]),
     quirks=st.sets(st.sampled_from(["long", "shuffled", "title", "tail", "gzip", "text"])),
 )
+@pytest.mark.slow
 def test_every_spelling_reads_as_the_clean_table(
     frequency, date, clock, case, separator, marks, missing, encoding, newline, quirks
 ):

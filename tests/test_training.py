@@ -24,6 +24,7 @@ def trainer_of(config, panel=None):
     return Trainer(config, panel or synthetic_panel(300), Ranks(config.runtime))
 
 
+@pytest.mark.slow
 def test_a_run_leaves_its_scores_drift_and_model(cli):
     shown = cli(*TRAIN)
     run = Path("runs/demo_12")
