@@ -8,20 +8,9 @@ from benchmarks.measuring import DISTDIFF, command
 from distdiff.tuning.ledger import Ledger
 
 
-def search(*flags: object, **environment: str) -> tuple[Ledger, float]:
+def search(*flags: object) -> tuple[Ledger, float]:
     """Its ledger, and the command's wall time."""
     with tempfile.TemporaryDirectory() as folder:
         started = time.perf_counter()
-        command(
-            *DISTDIFF,
-            "tune",
-            "--horizons",
-            96,
-            "--reruns",
-            0,
-            "--out",
-            folder,
-            *flags,
-            **environment,
-        )
+        command(*DISTDIFF, "tune", "--horizons", 96, "--reruns", 0, "--out", folder, *flags)
         return Ledger.open(Path(folder)), time.perf_counter() - started

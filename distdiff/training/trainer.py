@@ -191,11 +191,8 @@ class Trainer:
     def finish(self) -> TrainedModel:
         """The best epoch's weights and t_δ, calibrated on validation data."""
         dataset, panel, best = self.dataset, self.dataset.panel, self.progress.best
-        t_delta, steps, share = (
-            int(best["t_delta"]),
-            int(best["step"]),
-            self._keep(self.best_weights),
-        )
+        share = self._keep(self.best_weights)
+        t_delta, steps = int(best["t_delta"]), int(best["step"])
         if self.endless:
             return TrainedModel.prior(self.config, self.network, t_delta, steps)
         if not self.prior and (horizons := dataset.validation_spans.sum()) < FEW_HORIZONS:

@@ -30,7 +30,7 @@ def _crps(sampling: Sampling, dataset: Dataset, rows: Tensor, ranks: Ranks) -> d
 
 
 def validate(sampling: Sampling, dataset: Dataset, rows: Tensor, ranks: Ranks) -> dict[str, float]:
-    """MSE and MAE of the network's own one-call forecast."""
+    """MSE and MAE of the network's own one-call forecast, and CRPS if it is the objective."""
     sums = torch.zeros(1 + len(POINT_SCORES), dtype=torch.float64, device=ranks.device)
     for batch in sampling.chunks(dataset.validation, ranks.shard(rows), sampling.centre_draws):
         sums += total(point_terms(sampling.one_call(batch, quantiles=False)[0], batch.target))

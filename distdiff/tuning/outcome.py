@@ -21,10 +21,10 @@ class Task:
 
     config: Config
     dataset: str
-    test: bool = False
-    delivered: bool = True
+    test: bool
+    delivered: bool
     """Whether to score the delivered forecast, early in the first epoch too."""
-    state: State | None = None
+    state: State | None
 
 
 @dataclass

@@ -77,7 +77,7 @@ class Proposer:
         with warnings.catch_warnings(action="ignore"):
             for dimension in inside:
                 self._suggest(handle, dimension)
-        for epochs in range(trial.early is None, len(trial.history) + 1):
+        for epochs in range(len(trial.history) + 1):
             self.should_stop(trial, epochs)
 
     def should_stop(self, trial: Trial, epochs: int) -> bool:

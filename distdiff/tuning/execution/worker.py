@@ -3,7 +3,6 @@
 import os
 import socket
 from collections.abc import Sequence
-from dataclasses import replace
 from datetime import timedelta
 
 import torch
@@ -58,13 +57,13 @@ def _advance(trainer: Trainer, task: Task) -> Outcome:
     if task.delivered and not trainer.progress.step and early >= _LEAST_EARLY_STEPS:
         trainer.run_until(early)
         return Outcome("running", delivered=trainer.delivered_score(), config=config)
-    outcome = Outcome("running", trainer.run_epoch(), config=config)
-    outcome.delivered = trainer.delivered_score() if task.delivered else None
+    report, scores = trainer.run_epoch(), None
+    delivered = trainer.delivered_score() if task.delivered else None
     if not trainer.finished:
-        return replace(outcome, state=_state(trainer))
+        return Outcome("running", report, delivered=delivered, config=config, state=_state(trainer))
     if task.test:
-        outcome.test = score_test_split(trainer.finish(), trainer.dataset, config, trainer.ranks)
-    return replace(outcome, status="completed")
+        scores = score_test_split(trainer.finish(), trainer.dataset, config, trainer.ranks)
+    return Outcome("completed", report, scores, delivered=delivered, config=config)
 
 
 class Worker:
