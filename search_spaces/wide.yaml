@@ -1,6 +1,7 @@
 # Also the context, the patch, the prior, the network's size, the learning rate and each schedule's
-# own range of noise. null leaves a choice to the data.
-data.context: [null, 96, 336, 512, 720]
+# own range of noise. null leaves a choice to the data. The context is swept, as a longer one starts
+# more slowly than the pruner would wait.
+data.context: {sweep: [null, 336, 512, 720, 96]}
 model.prior: [none, synthetic-1]
 model.patch: {by: model.prior, cases: {none: [null, 24, 48, 96]}}
 model.weekly: {by: model.prior, cases: {none: [false, true]}}

@@ -24,6 +24,7 @@ from distdiff.tuning.recorder import Recorder
 from distdiff.tuning.request import Request
 from distdiff.tuning.scheduler import RepeatScheduler, Scheduler
 from distdiff.tuning.space import Space
+from distdiff.tuning.table import hyperparameter_rows
 
 
 def ledger_of(folder, **options):
@@ -35,10 +36,10 @@ def usual_score(config):
     return abs(config.model.dropout - 0.3) + config.model.encoder_layers
 
 
-def play(scheduler, trial, score=None):
+def play(scheduler, trial, score=None, handicap=0):
     """The network's own score ranks the trials the wrong way round."""
     loss = (score or usual_score)(scheduler.ledger.config(trial))
-    trial.status, trial.early = "completed", loss + 3
+    trial.status, trial.early = "completed", loss + 3 + handicap
     for epoch in range(1, 5):
         if scheduler.should_stop(trial):
             trial.status = "pruned"
@@ -150,6 +151,23 @@ def test_the_default_is_never_pruned_and_a_poor_trial_is_within_its_first_epoch(
     play(scheduler, default, lambda _: 50)
     assert default.status == "completed"
     assert any(trial.status == "pruned" and not trial.history for trial in ledger.trials)
+
+
+@pytest.mark.parametrize("form", ["sweep", "choices"])
+def test_a_swept_choice_that_starts_slowly_is_trained_in_full_and_wins(tmp_path, form):
+    (space := tmp_path / "space.yaml").write_text(
+        f"model.dropout: {{{form}: [0.15, 0.0, 0.3]}}\ndiffusion.p: {{low: 0.5, high: 0.8}}"
+    )
+    ledger = ledger_of(tmp_path, space=str(space), trials=9)
+    scheduler = Scheduler(ledger)
+    while trial := scheduler.start(1):
+        slow = ledger.config(trial).model.dropout == 0.3
+        play(scheduler, trial, lambda _, slow=slow: 1 if slow else 2, handicap=9 * slow)
+    swept = [trial.settings for trial in ledger.trials if trial.origin == "swept"]
+    assert swept == [{"model.dropout": 0.0}, {"model.dropout": 0.3}] * (form == "sweep")
+    assert (ledger.winner(ledger.definition.cells[0]).settings in swept[1:]) == (form == "sweep")
+    rows = hyperparameter_rows(ledger)
+    assert (rows[1][rows[0].index("Dropout")] == "{0.3}") == (form == "sweep")
 
 
 def test_a_time_budget_leaves_room_for_the_reruns(tmp_path, monkeypatch):

@@ -74,7 +74,7 @@ class Definition(BaseModel):
 class Trial(BaseModel):
     number: int
     cell: str
-    origin: Literal["default", "paper", "seeded", "sampled", "rerun", "final"]
+    origin: Literal["default", "paper", "seeded", "swept", "sampled", "rerun", "final"]
     settings: dict[str, Any]
     status: Status = "running"
     reason: str = ""

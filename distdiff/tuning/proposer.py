@@ -88,7 +88,7 @@ class Proposer:
             handle.report(min(scores[:epochs]), epochs * per_epoch)
         elif trial.early is not None:
             handle.report(trial.early, 1)
-        return handle.should_prune() and trial.origin != "default"
+        return handle.should_prune() and trial.origin not in ("default", "swept")
 
     def end(self, trial: Trial) -> None:
         handle = self._open.pop(trial.number)

@@ -17,7 +17,7 @@ from distdiff.tuning.space import Space
 HORIZONS = (96, 192, 336, 720)
 TRIALS, RERUNS = 20, 2
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
-_RUNG_EPOCHS = 4  # with more, the first rung comes before scores tell trials apart
+_RUNG_EPOCHS = 4  # with more, the early rungs come before scores tell trials apart
 _LEAST_EPOCH_STEPS, _MOST_EPOCH_STEPS = 10, 200
 
 

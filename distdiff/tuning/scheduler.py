@@ -1,4 +1,4 @@
-"""Which trial runs next: the default and the paper's setting, then a fair share for every cell."""
+"""Which trial runs next: the opening ones, then sampled ones, with a fair share for every cell."""
 
 import math
 import time
@@ -79,6 +79,16 @@ class Scheduler:
         shorter = [c for c in cells if c.dataset == cell.dataset and c.horizon < cell.horizon]
         return max(shorter, key=lambda c: c.horizon, default=None)
 
+    def _unswept(self, cell: Cell) -> list[Settings]:
+        """The default stands for its own choice, whether the data has resolved it or not."""
+        base, tried = settings_of(cell.base), [t.settings for t in self.ledger.searched(cell)]
+        return [
+            point
+            for point in self.ledger.space.sweep()
+            if point not in tried
+            and not all(v in (base[k], cell.reopened.get(k, base[k])) for k, v in point.items())
+        ]
+
     def _new_trial(self, cell: Cell, active: list[Cell]) -> Trial | None:
         trials, previous = self.ledger.searched(cell), self._previous(cell)
         defaults = [trial.lost for trial in trials if trial.origin == "default"]
@@ -96,6 +106,8 @@ class Scheduler:
                 winner.settings != trial.settings for trial in trials
             ):
                 return self.ledger.add(cell, "seeded", winner.settings)
+        if swept := self._unswept(cell):
+            return self.ledger.add(cell, "swept", swept[0])
         return self.ledger.add(cell, "sampled", self.proposers[cell.name].propose())
 
     def _choose(self, slots: int) -> Trial | None:

@@ -46,6 +46,8 @@ class Dimension:
     domain: Domain
     condition: tuple[str, Any] | None = None
     """(another key, the value it must have) for this dimension to apply."""
+    swept: bool = False
+    """Whether the default recipe is trained in full at each of its choices."""
 
     @property
     def name(self) -> str:
@@ -64,22 +66,23 @@ class Dimension:
         return not step or abs((value - low) / step - round((value - low) / step)) < 1e-8
 
 
-def _domain(key: str, entry: Any) -> Domain:
-    choices = entry.get("choices") if isinstance(entry, dict) and len(entry) == 1 else entry
-    if (
-        isinstance(choices, list)
-        and choices
-        and not any(isinstance(c, list | dict) for c in choices)
-    ):
-        return tuple(choices)
+def _dimension(key: str, entry: Any, condition: tuple[str, Any] | None = None) -> Dimension:
+    match entry:
+        case [*choices] | {"choices": [*choices]} | {"sweep": [*choices]} if (
+            choices
+            and not any(isinstance(choice, list | dict) for choice in choices)
+            and (isinstance(entry, list) or len(entry) == 1)
+        ):
+            swept = isinstance(entry, dict) and "sweep" in entry
+            return Dimension(key, tuple(choices), condition, swept)
     try:
-        return Range.model_validate(entry)
+        return Dimension(key, Range.model_validate(entry), condition)
     except ValidationError as error:
         first = error.errors()[0]
         cause = " ".join([*map(str, first["loc"][:1]), first["msg"].removeprefix("Value error, ")])
         raise DistdiffError(
-            f"In the search space, {key} must be a list of choices, {{low, high}} with an optional "
-            f"step or log, or {{by, cases}} ({cause})."
+            f"In the search space, {key} must be a list of choices, {{sweep: choices}}, "
+            f"{{low, high}} with an optional step or log, or {{by, cases}} ({cause})."
         ) from None
 
 
@@ -121,9 +124,9 @@ class Space:
             ):
                 check_key(str(entry["by"]))
                 cases = [(_case(name), inner) for name, inner in entry["cases"].items()]
-                dimensions += [Dimension(key, _domain(key, e), (entry["by"], c)) for c, e in cases]
+                dimensions += [_dimension(key, e, (entry["by"], c)) for c, e in cases]
             else:
-                dimensions.append(Dimension(key, _domain(key, entry)))
+                dimensions.append(_dimension(key, entry))
         conditional = {d.key for d in dimensions if d.condition}
         if any(d.condition and d.condition[0] in conditional for d in dimensions):
             raise DistdiffError("In the search space, `by` cannot name a conditional setting.")
@@ -151,6 +154,13 @@ class Space:
                     changed(base, condition | {dimension.key: value})
                 except DistdiffError as error:
                     raise DistdiffError(f"The search space is not valid. {error}") from None
+
+    def sweep(self) -> Iterator[Settings]:
+        """Each choice of each swept setting, alone but for the condition that it needs."""
+        for dimension in self.dimensions:
+            if dimension.swept and isinstance(dimension.domain, tuple):
+                condition = dict([dimension.condition]) if dimension.condition else {}
+                yield from (condition | {dimension.key: value} for value in dimension.domain)
 
     def fill(self, base: Config, choose: Callable[[Dimension], Any]) -> Settings:
         """One point of the space: a value for each dimension that applies."""

@@ -69,12 +69,11 @@ def hyperparameter_rows(ledger: Ledger) -> list[list[str]]:
 def _trial_row(ledger: Ledger, trial: Trial) -> dict[str, Any]:
     cell, sound = ledger.cells[trial.cell], trial.status not in FAILURES
     best = ledger.best_epoch(trial) if trial.history and sound else {}
-    values = trial.settings | {k: v for k, v in trial.resolved.items() if k in trial.settings}
-    if trial.settings.keys() <= {SEED} and trial.origin != "sampled":  # the default recipe
-        values = settings_of(cell.base) | values
+    values = settings_of(cell.base) | trial.settings | trial.resolved
+    applied = {dimension.key for dimension in ledger.space.dimensions if dimension.applies(values)}
     row = {"trial": trial.number, "dataset": cell.dataset, "horizon": cell.horizon}
     row |= {"origin": trial.origin, "status": trial.status}
-    row |= {key: values.get(key, "") for key in ledger.space.entries}
+    row |= {key: values[key] if key in applied else "" for key in ledger.space.entries}
     row |= {
         f"validation_{n}": best.get(f"validation_{n}", "") for n in ("mse", "mae", ledger.objective)
     }
