@@ -2,9 +2,7 @@ format_version: 2
 title: Early stopping and Bernoulli sampling
 settings:
   preset: paper
-  training: {batch_size: 448, longest_epoch: 400}  # a budget for two cores
   data.dataset: etth1
-  training.max_steps: 500
   evaluation.samples: 40
   evaluation.stride: 29
 train:

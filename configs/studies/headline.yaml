@@ -2,9 +2,7 @@ format_version: 2
 title: The paper's method on every test window
 settings:
   preset: paper
-  training: {batch_size: 448, longest_epoch: 400}  # a budget for two cores
   data.dataset: etth1
-  training.max_steps: 1500
   evaluation.stride: 1
   evaluation.samples: 10
 score:

@@ -4,9 +4,6 @@ settings:
   preset: paper
   data.dataset: exchange
   data.horizon: 192
-  training.batch_size: 128
-  training.max_steps: 200
-  training.steps_per_epoch: 50
   evaluation.sampler: early
   evaluation.samples: 16
   evaluation.stride: 25
