@@ -13,12 +13,13 @@ from distdiff.tuning.ledger import EARLY_PART, Ledger, Trial
 from distdiff.tuning.proposer import Proposer
 
 FOLDER, POOL, RANDOM_TRIALS, SEEDS, REPLAYS = Path("results/searches/curves"), 32, 12, 3, 200
+UNSAMPLED = 6  # the default, the paper's setting and four swept contexts
 
 
 def _recorded() -> Ledger:
     """Finished trials are not run again."""
     flags = ["--dataset", "etth2", "--horizons", 96, "--space", "wide", "--method", "random"]
-    flags += ["--no-prune", "--reruns", 0, "--trials", POOL + 2]
+    flags += ["--no-prune", "--reruns", 0, "--trials", POOL + UNSAMPLED]
     command(*DISTDIFF, "tune", *flags, "--resume", "--out", FOLDER)
     return Ledger.open(FOLDER)
 
