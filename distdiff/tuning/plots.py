@@ -1,7 +1,6 @@
 """Plots of a search, and its export for Optuna's own tools."""
 
 import tempfile
-import warnings
 from itertools import accumulate
 from pathlib import Path
 
@@ -12,6 +11,7 @@ from optuna.trial import TrialState
 
 from distdiff.display.figures import BLUE, GREY, ORANGE, panels, save_figure
 from distdiff.storage import write_atomically
+from distdiff.tuning.importance import importances
 from distdiff.tuning.ledger import Cell, Ledger
 from distdiff.tuning.proposer import Proposer
 
@@ -35,28 +35,14 @@ def _draw_history(axes: Axes, ledger: Ledger, cell: Cell) -> None:
     axes.legend(frameon=False, fontsize=9)
 
 
-def _importances(study: optuna.Study) -> dict[str, float]:
-    """PED-ANOVA. Pruned trials count with their last score: they show what does not work."""
-    scored = study.get_trials(states=(TrialState.COMPLETE, TrialState.PRUNED))
-    if len(scored) < _LEAST_FOR_IMPORTANCE:
-        return {}
-    merged = optuna.create_study()
-    for trial in scored:
-        merged.add_trial(
-            optuna.trial.create_trial(
-                params=trial.params, distributions=trial.distributions, value=trial.value
-            )
-        )
-    with warnings.catch_warnings(action="ignore"):
-        evaluator = optuna.importance.PedAnovaImportanceEvaluator(target_quantile=0.3)
-        return optuna.importance.get_param_importances(merged, evaluator=evaluator)
-
-
 def _draw_importance(axes: Axes, study: optuna.Study) -> None:
-    importances = _importances(study)
+    """Pruned trials count with their last score: they show what does not work."""
+    scored = study.get_trials(states=(TrialState.COMPLETE, TrialState.PRUNED))
     axes.set_title("Importance of each setting")
-    if importances:
-        axes.barh(list(importances)[::-1], list(importances.values())[::-1], color=BLUE)
+    if len(scored) >= _LEAST_FOR_IMPORTANCE:
+        shares = importances(scored)
+        axes.barh(list(shares)[::-1], list(shares.values())[::-1], color=BLUE)
+        axes.set(xlabel="share of the trials' order explained", xlim=(0, 1))
     else:
         axes.text(0.5, 0.5, f"needs {_LEAST_FOR_IMPORTANCE} scored trials", ha="center")
         axes.set_axis_off()
