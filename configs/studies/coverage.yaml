@@ -3,8 +3,10 @@ title: CRPS and coverage of each sampler
 settings:
   evaluation.teraflops: 1.0
 train:
-  - data.dataset: &quoted [etth1, ettm1, weather, exchange]
-  - data.dataset: *quoted
+  - data.dataset: [etth1, ettm1, weather, exchange]
+  - data.dataset: [etth1, exchange]
+    preset: [paper]
+  - data.dataset: [ettm1, weather]
     preset: [paper]
     training.max_steps: [500]  # a budget for two cores
     training.batch_size: [448]

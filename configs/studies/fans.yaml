@@ -2,10 +2,12 @@ format_version: 2
 title: Forecast fans
 settings:
   preset: paper
-  training: {batch_size: 448, longest_epoch: 400}  # a budget for two cores
-  training.max_steps: 500
 train:
-  - data.dataset: [etth1, weather]
+  - data.dataset: [etth1]
+  - data.dataset: [weather]
+    training.max_steps: [500]  # a budget for two cores
+    training.batch_size: [448]
+    training.longest_epoch: [400]
 score:
   evaluation.sampler: [full, early, calibrated]
 tables:
