@@ -3,9 +3,11 @@ title: Main results at horizon 96
 settings:
   evaluation.stride: 1
 train:
-  - data.dataset: &present [etth1, etth2, ettm1, weather, exchange]
+  - data.dataset: [etth1, etth2, ettm1, weather, exchange]
     training.seed: [0, 1, 2]
-  - data.dataset: *present
+  - data.dataset: [etth1, etth2, exchange]
+    preset: [paper]
+  - data.dataset: [ettm1, weather]
     preset: [paper]
     training.max_steps: [500]  # a budget for two cores
     training.batch_size: [448]
@@ -18,7 +20,7 @@ tables:
   paper:
     rows: [dataset]
     only: {preset: paper}
-    values: [mse, mae, crps, coverage_50, coverage_90]
+    values: [mse, mae, crps, coverage_50, coverage_90, training_steps]
   ratios:
     rows: [horizon]
     only: {preset: default}
