@@ -3,9 +3,7 @@ title: Sampling budget M
 timed: true
 settings:
   preset: paper
-  training: {batch_size: 448, longest_epoch: 400}  # a budget for two cores
   data.dataset: etth1
-  training.max_steps: 500
   evaluation.samples: 8
   evaluation.stride: 199
 score:

@@ -3,11 +3,13 @@ title: Inference time and steps saved
 timed: true
 settings:
   preset: paper
-  training: {batch_size: 448, longest_epoch: 400}  # a budget for two cores
-  training.max_steps: 500
   evaluation.teraflops: 0.4
 train:
-  - data.dataset: [etth1, ettm1, weather, exchange]
+  - data.dataset: [etth1, exchange]
+  - data.dataset: [ettm1, weather]
+    training.max_steps: [500]  # a budget for two cores
+    training.batch_size: [448]
+    training.longest_epoch: [400]
 score:
   evaluation.sampler: [full, early, calibrated]
 tables:
