@@ -170,14 +170,17 @@ def test_a_swept_choice_that_starts_slowly_is_trained_in_full_and_wins(tmp_path,
     assert (rows[1][rows[0].index("Dropout")] == "{0.3}") == (form == "sweep")
 
 
-def test_a_time_budget_leaves_room_for_the_reruns(tmp_path, monkeypatch):
+def test_a_time_budget_leaves_room_for_reruns_that_take_longer_than_their_trials(
+    tmp_path, monkeypatch
+):
     clock = SimpleNamespace(now=0.0)
     monkeypatch.setattr(scheduler_module, "time", SimpleNamespace(monotonic=lambda: clock.now))
     scheduler = Scheduler(ledger_of(tmp_path, trials=999, method="random"), 400)
     while trial := scheduler.start(1):
         clock.now += 10
         play(scheduler, trial)
-    assert clock.now == 400 - 10 * (3 * 2 + 1)
+    reruns = 3 * 2
+    assert 14 * reruns <= 400 - clock.now <= 20 * reruns
 
 
 def test_a_space_with_numbers_as_cases_survives_being_stored():

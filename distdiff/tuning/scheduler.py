@@ -11,6 +11,7 @@ from distdiff.tuning.proposer import Proposer
 from distdiff.tuning.states import load_state
 
 _SPARES = 4
+_MARGIN = 1.5  # another seed may train for longer, and a rerun that is cut short counts for nothing
 
 
 def paper_settings(ledger: Ledger, cell: Cell) -> Settings:
@@ -44,7 +45,7 @@ class Scheduler:
         costs = [trial.core_seconds for group in groups if len(group) > 1 for trial in group]
         reruns = self.ledger.definition.reruns
         needed = reruns * sum(costs) + max(costs) if reruns and costs else 0.0
-        return min(needed / self.cores, self.budget / 2)
+        return min(_MARGIN * needed / self.cores, self.budget / 2)
 
     @property
     def out_of_time(self) -> bool:
