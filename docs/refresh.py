@@ -5,6 +5,7 @@ A part lies between `<!-- SOURCE -->` and `<!-- end -->`. Run `make docs` after 
 
 import re
 import shutil
+import statistics
 import sys
 import tempfile
 from pathlib import Path
@@ -14,10 +15,14 @@ import reference
 from running import ROOT, with_outputs
 
 from distdiff.display.tables import to_markdown
+from distdiff.tuning.gain import gain_rows
+from distdiff.tuning.ledger import SEED, Ledger
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 RUNNABLE = {ROOT / "README.md": ["forecast.png"], ROOT / "docs" / "tutorial.md": ["promotions.png"]}
 """Each with the pictures that it makes and shows."""
+DUET = {"etth1": 0.352, "etth2": 0.270, "ettm1": 0.279, "weather": 0.146}
+"""Its best test MSE over contexts at horizon 96, quoted."""
 _PART = re.compile(r"<!-- (\S+) -->\n.*?<!-- end -->", re.DOTALL)
 
 
@@ -51,8 +56,40 @@ def headline() -> str:
     return to_markdown(rows)
 
 
+def _searches() -> dict[str, Ledger]:
+    folders = (ROOT / "results" / "searches" / name for name in DUET)
+    return {folder.name: Ledger.open(folder) for folder in folders if folder.exists()}
+
+
+def search_gains() -> str:
+    tables = [gain_rows(ledger) for ledger in _searches().values()]
+    return to_markdown([tables[0][0], *(row for table in tables for row in table[1:])])
+
+
+def search_scores() -> str:
+    """Each winner beside the default of the same seeds in the main study."""
+    defaults = pd.read_csv(ROOT / "results" / "main" / "scores.csv").query("preset == 'default'")
+    mse = defaults.set_index(["dataset", "horizon", "seed"])["mse"].sort_index()
+    scores = {}
+    for name, ledger in _searches().items():
+        (cell,) = ledger.definition.cells
+        finals = ledger.repeats(cell, "final")
+        winner = statistics.mean(final.test["mse"] for final in finals)
+        default = mse[cell.title, cell.horizon][[final.settings[SEED] for final in finals]].mean()
+        scores[cell.title] = winner, default, DUET[name]
+    scores["Geometric mean"] = tuple(
+        map(statistics.geometric_mean, zip(*scores.values(), strict=True))
+    )
+    rows = [["Test MSE", "Winner", "Default", "Ratio", "DUET (quoted)", "Ratio"]]
+    for title, (winner, default, duet) in scores.items():
+        figures = winner, default, winner / default, duet, winner / duet
+        rows.append([title, *(f"{figure:.3f}" for figure in figures)])
+    return to_markdown(rows)
+
+
+_OWN = headline, search_gains, search_scores
 _GENERATED = {
-    f.__name__: f for f in (headline, reference.settings, reference.python, reference.commands)
+    f.__name__: f for f in (*_OWN, reference.settings, reference.python, reference.commands)
 }
 
 

@@ -8,7 +8,6 @@ from running import with_outputs
 from support import ROOT
 
 from distdiff.display.tables import to_markdown
-from distdiff.tuning.gain import gain_rows
 from distdiff.tuning.ledger import Ledger
 from distdiff.tuning.table import hyperparameter_rows
 
@@ -24,11 +23,6 @@ def test_the_hyperparameter_table_follows_from_the_committed_trials():
     folder = ROOT / "results" / "search"
     rows = hyperparameter_rows(Ledger.open(folder))
     assert to_markdown(rows) == (folder / "table.md").read_text()
-
-
-def test_a_searchs_gain_follows_from_the_committed_trials():
-    folder = ROOT / "results" / "searches" / "etth2"
-    assert to_markdown(gain_rows(Ledger.open(folder))) == (folder / "gains.md").read_text()
 
 
 def test_links_lead_to_files():
