@@ -57,8 +57,7 @@ def headline() -> str:
 
 
 def _searches() -> dict[str, Ledger]:
-    folders = (ROOT / "results" / "searches" / name for name in DUET)
-    return {folder.name: Ledger.open(folder) for folder in folders if folder.exists()}
+    return {name: Ledger.open(ROOT / "results" / "searches" / name) for name in DUET}
 
 
 def search_gains() -> str:
