@@ -69,13 +69,12 @@ def search_scores() -> str:
     """Each winner beside the default of the same seeds in the main study."""
     defaults = pd.read_csv(ROOT / "results" / "main" / "scores.csv").query("preset == 'default'")
     mse = defaults.set_index(["dataset", "horizon", "seed"])["mse"].sort_index()
-    scores = {}
+    scores: dict[str, tuple[float, ...]] = {}
     for name, ledger in _searches().items():
         (cell,) = ledger.definition.cells
-        finals = ledger.repeats(cell, "final")
-        winner = statistics.mean(final.test["mse"] for final in finals)
-        default = mse[cell.title, cell.horizon][[final.settings[SEED] for final in finals]].mean()
-        scores[cell.title] = winner, default, DUET[name]
+        finals = {t.settings[SEED]: t.test["mse"] for t in ledger.repeats(cell, "final") if t.test}
+        default = mse[cell.title, cell.horizon][list(finals)].mean()
+        scores[cell.title] = statistics.mean(finals.values()), default, DUET[name]
     scores["Geometric mean"] = tuple(
         map(statistics.geometric_mean, zip(*scores.values(), strict=True))
     )
