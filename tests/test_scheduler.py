@@ -179,8 +179,8 @@ def test_a_time_budget_leaves_room_for_reruns_that_take_longer_than_their_trials
     while trial := scheduler.start(1):
         clock.now += 10
         play(scheduler, trial)
-    reruns = 3 * 2
-    assert 14 * reruns <= 400 - clock.now <= 20 * reruns
+    reserve = 1.5 * 10 * (3 * 2 + 1)
+    assert clock.now == 400 - reserve + 5  # the last trial begins 5 s before the reserve
 
 
 def test_a_space_with_numbers_as_cases_survives_being_stored():
