@@ -20,7 +20,7 @@ def test_generated_parts_are_current(page):
 
 
 def test_the_hyperparameter_table_follows_from_the_committed_trials():
-    folder = ROOT / "results" / "search"
+    folder = ROOT / "results" / "searches" / "table"
     rows = hyperparameter_rows(Ledger.open(folder))
     assert to_markdown(rows) == (folder / "table.md").read_text()
 
