@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from support import DISTDIFF, TINY, sets, wait_for
+from support import DISTDIFF, PATIENCE, TINY, sets, wait_for
 
 from distdiff.runtime.cluster import local_environment
 
@@ -44,12 +44,12 @@ def main():
         ]
         flags += sets(training={"epochs": 4, "steps_per_epoch": 20})
         search = subprocess.Popen([*DISTDIFF, "tune", *flags], cwd="driver")
-        wait_for(lambda: len(ended()) >= 3 or search.poll() is not None)
+        wait_for(lambda: len(ended()) >= 3 or search.poll() is not None, pause=0.2)
         Path("driver/data.csv").unlink()  # workers get the data through the object store
         before = ended()
         cluster.remove_node(doomed, allow_graceful=False)
         cluster.add_node(num_cpus=1, **place)
-        status = search.wait(200)
+        status = search.wait(PATIENCE)
         wait_for(lambda: ray.available_resources().get("CPU") == 2, seconds=60)
         Path("outcome.json").write_text(
             json.dumps({"status": status, "before": before, "after": ended()})

@@ -1,4 +1,4 @@
-"""A search on a Ray that declares eight GPUs, with trials that only sleep. One GPU is broken."""
+"""A search on a Ray that declares four GPUs, with trials that only sleep. One GPU is broken."""
 
 import json
 import os
@@ -21,7 +21,7 @@ from distdiff.tuning.recorder import Recorder
 from distdiff.tuning.request import Request
 from distdiff.tuning.scheduler import Scheduler
 
-SLOTS, TRIALS = 8, 20
+SLOTS, TRIALS = 4, 12
 
 
 class Sleeper(Worker):

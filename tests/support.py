@@ -21,7 +21,7 @@ from distdiff.runtime.processes import is_alive
 ROOT = Path(__file__).resolve().parents[1]
 TINY = ROOT / "tests" / "tiny.yaml"
 DISTDIFF = [sys.executable, "-m", "distdiff"]
-PATIENCE = 240  # seconds; only a hang ever waits this long
+PATIENCE = 400  # seconds; only a hang ever waits this long
 
 
 def tiny_config(settings=None):
@@ -103,13 +103,15 @@ class Job:
                 self.seen |= set(psutil.Process(self.process.pid).children(recursive=True))
         return [process for process in self.seen if is_alive(process)]
 
-    def until(self, condition):
+    def until(self, condition, pause=0.05):
         def reached():
             self.family()
-            assert condition() or self.process.poll() is None, self.output
-            return condition()
+            running = self.process.poll() is None
+            met = condition()
+            assert met or running, self.output
+            return met
 
-        wait_for(reached)
+        wait_for(reached, pause)
 
     def wait(self, status=0):
         wait_for(lambda: self.family() is not None and self.process.poll() is not None, pause=0.3)

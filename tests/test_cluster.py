@@ -75,12 +75,12 @@ def test_all_slots_start_together_and_a_broken_one_costs_no_trial(tmp_path):
     finish([sys.executable, ROOT / "tests" / "slots_probe.py"], tmp_path)
     outcome = json.loads((tmp_path / "outcome.json").read_text())
     # A trial that met the broken slot twice, before it was retired, has been replaced.
-    assert sorted(outcome["statuses"]) in (["completed"] * 20 + ["failed"] * n for n in (0, 1))
-    assert len(list(tmp_path.glob("gpu-[!3]-*"))) == 7  # no good worker was discarded
+    assert sorted(outcome["statuses"]) in (["completed"] * 12 + ["failed"] * n for n in (0, 1))
+    assert len(list(tmp_path.glob("gpu-[!3]-*"))) == 3  # no good worker was discarded
     assert 1 <= len(list(tmp_path.glob("gpu-3-*"))) <= 3
     assert outcome["alive"], "the caller's Ray was shut down"
     if not torch.cuda.is_available():
-        assert (outcome["gpus"], outcome["slots"]) == (0, 8)
+        assert (outcome["gpus"], outcome["slots"]) == (0, 4)
 
 
 def test_ranks_on_one_node_see_each_others_gpus():

@@ -167,7 +167,7 @@ def test_forecasts_of_an_autoregression_are_near_its_known_law(preset):
     independent = replace(
         trained, calibration=replace(trained.calibration, noise_share=-1.0, factors=None)
     )
-    assert sum_coverage(independent, windows) < 0.7
+    assert sum_coverage(independent, dataset.test.strided(55)) < 0.7
 
     early = changed(config, {"evaluation.sampler": "early"})
     early_scores = score_test_split(trained, dataset, early, trainer.ranks)

@@ -127,7 +127,7 @@ def test_ctrl_c_and_sigkill_lose_no_finished_trial_and_leave_no_process(cli, tmp
     ]
     for command, number in ((first, signal.SIGINT), ([*TUNE, "--resume"], signal.SIGKILL)):
         with started([*command, "--out", "search"], tmp_path) as job:
-            job.until(lambda: trials(folder)["status"].isin(ENDED).sum() >= len(kept) + 2)  # noqa: B023
+            job.until(lambda: len(finished_files(folder)) >= len(kept) + 2, pause=0.3)  # noqa: B023
             job.process.send_signal(number)
             job.wait(130 if number == signal.SIGINT else -number)
             # Only a killed driver leaves its workers to notice by themselves.

@@ -31,7 +31,9 @@ MINIATURE = ["--dataset", "demo", *(f"--set={key}={value}" for key, value in SMA
 @pytest.mark.parametrize("name", [name for name in NAMES if not Study.read(name).files])
 @pytest.mark.slow
 def test_every_study_runs_in_miniature(cli, name, monkeypatch):
-    monkeypatch.setattr("distdiff.training.folder.paint", lambda _: {})  # slow, and tested apart
+    # Drawing and counting operations are slow, and tested apart.
+    monkeypatch.setattr("distdiff.training.folder.paint", lambda _: {})
+    monkeypatch.setattr("distdiff.model.cost._count", lambda _, samples: 10_000 * (1 + samples))
     study = Study.read(name)
     if set(study.baselines) & set(PEERS):
         pytest.importorskip("neuralforecast")
