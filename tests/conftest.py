@@ -1,10 +1,11 @@
 import os
+import runpy
 from types import SimpleNamespace
 
 import pytest
 import torch
 from hypothesis import Phase, settings
-from support import TINY, wide_frame
+from support import ROOT, TINY, wide_frame
 
 from distdiff import Forecaster
 from distdiff.cli import main
@@ -20,6 +21,10 @@ settings.register_profile(
 settings.load_profile("seeded")
 torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"  # tests run side by side
+
+STARTUP = ROOT / "tests" / "startup"
+runpy.run_path(str(STARTUP / "sitecustomize.py"))
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(STARTUP), os.getenv("PYTHONPATH")]))
 
 
 def pytest_runtest_setup(item):

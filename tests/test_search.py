@@ -49,18 +49,8 @@ def addresses(job):
 
 def test_a_search_of_a_users_file_leaves_its_table_and_all_else(cli, tmp_path):
     wide_frame().to_csv(tmp_path / "R&D 100%_data.csv")
-    flags = [
-        "--data",
-        "R&D 100%_data.csv",
-        "--horizons",
-        "6,12",
-        "--trials",
-        4,
-        "--seeds",
-        2,
-        "--reruns",
-        1,
-    ]
+    flags = ["--data", "R&D 100%_data.csv", "--horizons", "6,12"]
+    flags += ["--trials", 4, "--seeds", 2, "--reruns", 1]
     command = [*TINY_TUNE, *flags, "--space", "wide", "--objective", "crps", "--out", "my search"]
     output, folder = finish(command, tmp_path), tmp_path / "my search"
     assert not [line for line in output.splitlines() if "pid=" in line or ".cc:" in line]
