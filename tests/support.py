@@ -114,7 +114,7 @@ class Job:
         wait_for(reached, pause)
 
     def wait(self, status=0):
-        wait_for(lambda: self.family() is not None and self.process.poll() is not None, pause=0.3)
+        self.until(lambda: self.process.poll() is not None, pause=0.3)
         assert status is None or self.process.returncode == status, self.output
         return self.process.returncode
 
