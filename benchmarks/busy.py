@@ -15,7 +15,7 @@ _ROUNDS, _STEPS = 2, 150
 _SPINNING = {"GOMP_SPINCOUNT": "300000"}  # the default of GNU's OpenMP
 # torch comes first, as in a notebook, so OpenMP has already read its settings.
 _FIT = (
-    "import torch, distdiff; from distdiff.data.sources.demo import synthetic_panel\n"
+    "import torch, distdiff; from distdiff.sources.demo import synthetic_panel\n"
     f"model = distdiff.Forecaster(max_steps={_STEPS}, settings={{'model.prior': 'none'}})\n"
     "model.fit(synthetic_panel())"
 )

@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 
 from distdiff.config.catalogue import benchmarks
-from distdiff.data.sources.demo import synthetic_panel
+from distdiff.sources.demo import synthetic_panel
 
 
 def write_lookalike(name: str, folder: Path) -> None:

@@ -14,10 +14,10 @@ import torch
 
 from distdiff.config import build_config
 from distdiff.data.panel import Panel
-from distdiff.data.sources import load_panel
 from distdiff.runtime.hardware import best_device, has_bfloat16
 from distdiff.runtime.ranks import Ranks
 from distdiff.runtime.threads import usable_cores
+from distdiff.sources import load_panel
 from distdiff.training.trainer import Trainer
 
 Tables = dict[str, list[list[str]]]

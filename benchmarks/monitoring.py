@@ -1,7 +1,7 @@
 """The time of pilot and validation, as a share of the training steps' time."""
 
 from benchmarks.measuring import Tables, trainer_for
-from distdiff.data.sources.demo import synthetic_panel
+from distdiff.sources.demo import synthetic_panel
 
 
 def run() -> Tables:

@@ -30,10 +30,10 @@ SCORED_WINDOWS = 100  # `predict` shares no noise with the loop, so a few rows w
 def _paths(
     model: TrainedModel, dataset: Dataset, rows: Tensor, precision: str, method: str = "paths"
 ) -> Tensor:
-    sampling = model.predictor(changed(model.config, {"runtime.precision": precision})).sampling
-    batches = sampling.chunks(dataset.validation, rows, SAMPLES)
+    inference = model.predictor(changed(model.config, {"runtime.precision": precision})).inference
+    batches = inference.chunks(dataset.validation, rows, SAMPLES)
     return torch.cat(
-        [getattr(sampling, method)(one, SAMPLES, stop=model.t_delta) for one in batches]
+        [getattr(inference, method)(one, SAMPLES, stop=model.t_delta) for one in batches]
     )
 
 

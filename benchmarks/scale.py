@@ -15,7 +15,7 @@ from benchmarks.measuring import (
     stepping,
     trainer_for,
 )
-from distdiff.data.sources.demo import synthetic_panel
+from distdiff.sources.demo import synthetic_panel
 from distdiff.training.trainer import Trainer
 
 LENGTH, SERIES, HORIZON = 17_544, 862, 720

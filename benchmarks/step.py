@@ -20,10 +20,10 @@ from benchmarks.measuring import (
     stepping,
     trainer_for,
 )
-from distdiff.diffusion.objective import TrainingLoss
-from distdiff.model.cost import cost_of
-from distdiff.model.dropout import Dropout
-from distdiff.model.layers import Attention, fused_attention
+from distdiff.models.cost import cost_of
+from distdiff.models.dropout import Dropout
+from distdiff.models.layers import Attention, fused_attention
+from distdiff.training.step import TrainingLoss
 from distdiff.training.trainer import Trainer
 
 _PEAK_SIZE = 1024 if DEVICE.type == "cpu" else 8192
@@ -46,7 +46,7 @@ def plain_step(trainer: Trainer) -> Callable[[], None]:
     for module in network.modules():
         if type(module) in stock:
             module.forward = partial(stock[type(module)], module)
-    objective = TrainingLoss(network, trainer.sampling.schedule, trainer.config.training)
+    objective = TrainingLoss(network, trainer.inference.schedule)
     optimiser, steps = torch.optim.Adam(objective.to(DEVICE).train().parameters()), count()
 
     def step() -> None:

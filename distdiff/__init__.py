@@ -1,4 +1,4 @@
-"""Probabilistic forecasts from the diffusion model of *When Denoising Hurts*.
+"""Train, search and use the diffusion forecaster of *When Denoising Hurts*.
 
 The names in `__all__` and the command line are the public interface; submodules are internal.
 """
@@ -10,19 +10,32 @@ from distdiff.errors import DistdiffError, DistdiffWarning
 
 if TYPE_CHECKING:
     from distdiff.data.panel import Panel
-    from distdiff.data.reading import read_series
     from distdiff.evaluation.report import Backtest
     from distdiff.forecaster import Forecaster
+    from distdiff.models.denoiser import Denoiser
+    from distdiff.models.registry import register
+    from distdiff.reading import read_series
 
 __version__ = "0.1.0"
-__all__ = ["Backtest", "DistdiffError", "DistdiffWarning", "Forecaster", "Panel", "read_series"]
+__all__ = [
+    "Backtest",
+    "Denoiser",
+    "DistdiffError",
+    "DistdiffWarning",
+    "Forecaster",
+    "Panel",
+    "read_series",
+    "register",
+]
 
 # Imported on first use, so that `distdiff --help` does not wait for torch or pandas.
 _HOMES = {
     "Backtest": "distdiff.evaluation.report",
+    "Denoiser": "distdiff.models.denoiser",
+    "register": "distdiff.models.registry",
     "Panel": "distdiff.data.panel",
     "Forecaster": "distdiff.forecaster",
-    "read_series": "distdiff.data.reading",
+    "read_series": "distdiff.reading",
 }
 
 

@@ -85,7 +85,7 @@ _FLAGS = {
 }
 
 
-def by_door(command_line: str, python: str) -> str:
+def cli_or_python(command_line: str, python: str) -> str:
     """The wording for the way that the user came in."""
     return command_line if ON_COMMAND_LINE.get() else python
 

@@ -13,8 +13,7 @@ from matplotlib.figure import Figure
 
 from distdiff.config import Config, build_config, changed
 from distdiff.config.catalogue import SHIPPED_PRIOR, STREAM
-from distdiff.config.loading import given, read_settings
-from distdiff.data.reading import Source, read_and_warn
+from distdiff.config.loading import read_settings
 from distdiff.display.figures import save_figure
 from distdiff.display.terminal import progress_bar
 from distdiff.errors import DistdiffError
@@ -25,8 +24,10 @@ from distdiff.forecasting.stored import RECORD, load_model, load_prior, save_mod
 from distdiff.forecasting.tables import NextHorizon, checked_levels
 from distdiff.forecasting.totals import Grouping, total_quantiles
 from distdiff.forecasting.trained import TrainedModel
+from distdiff.reading import Source, read_and_warn
 from distdiff.runtime.hardware import checked_device
-from distdiff.runtime.threads import as_guest
+from distdiff.runtime.threads import isolated_torch
+from distdiff.settings import given
 
 PathLike = str | os.PathLike[str]
 
@@ -99,15 +100,15 @@ class Forecaster:
             prior: The shipped prior's name, or the folder of a `distdiff pretrain` run.
             device: `cpu`, `cuda` or `cuda:N`; by default a GPU if there is one.
         """
-        with as_guest(None):
-            model = load_prior(str(prior), checked_device(device)).for_horizon(horizon)
         forecaster = cls(horizon, settings={"model.prior": str(prior)})
-        forecaster._model = model
+        with isolated_torch(None):
+            model = load_prior(str(prior), checked_device(device))
+        forecaster._model = model.for_settings(forecaster._config)
         return forecaster
 
     def __repr__(self) -> str:
         state = f"fitted on {len(self._model.names):,} series" if self._model else "not fitted"
-        state = "pretrained" if self._model and self._model.is_prior else state
+        state = "pretrained" if self._model and not self._model.fitted else state
         return f"Forecaster(horizon={self.horizon}, preset={self._config.preset!r}, {state})"
 
     @property
@@ -138,7 +139,7 @@ class Forecaster:
     def _ahead(
         self, data: Source, future: Source | None, config: Config, **options: Any
     ) -> Iterator[NextHorizon]:
-        with as_guest(config.runtime.threads):
+        with isolated_torch(config.runtime.threads):
             model = self._fitted()
             yield NextHorizon.of(model, config, model.read(data, future=future), **options)
 
@@ -150,11 +151,11 @@ class Forecaster:
         Args:
             data: The series to learn from.
         """
-        from distdiff.training.update import fit_model  # a forecast alone needs no Accelerate
+        from distdiff.training.fit import fit  # a forecast alone needs no Accelerate
 
         config = changed(self._config, {"data.dataset": None, "data.path": _path_of(data)})
-        with as_guest(config.runtime.threads), progress_bar() as bar:
-            self._model = fit_model(config, read_and_warn(data, config.reading), bar.show)
+        with isolated_torch(config.runtime.threads), progress_bar() as bar:
+            self._model = fit(config, read_and_warn(data, config.reading), bar.show)
         return self
 
     def update(self, data: Source) -> Self:
@@ -164,12 +165,12 @@ class Forecaster:
             data: The newer rows after the older ones, or after at least a context of them.
         """
         from distdiff.runtime.ranks import Ranks
-        from distdiff.training.update import updated
+        from distdiff.training.update import update
 
         model = self._fitted()
-        with as_guest(model.config.runtime.threads), progress_bar() as bar:
+        with isolated_torch(model.config.runtime.threads), progress_bar() as bar:
             ranks, progress = Ranks(model.config.runtime), partial(bar.show, "Updating")
-            self._model = updated(model, model.config, model.read(data), ranks, progress)
+            self._model = update(model, model.config, model.read(data), ranks, progress)
         return self
 
     def predict(
@@ -286,7 +287,7 @@ class Forecaster:
         from distdiff.training.update import rolling_updates
 
         model, config = self._fitted(), self._sampling(sampler=sampler, stride=stride)
-        with as_guest(config.runtime.threads):
+        with isolated_torch(config.runtime.threads):
             rolling = rolling_updates(config, update_every, track=track, joint=joint)
             return run_backtest(model, config, model.read(data), rolling)
 
@@ -342,11 +343,11 @@ class Forecaster:
         """
         place = checked_device(device)
         forecaster = cls()
-        with as_guest(None):
+        with isolated_torch(None):
             model = load_model(Path(path).expanduser(), place)
         if model.config.data.dataset == STREAM:
             return cls.pretrained(model.config.data.horizon, prior=Path(path), device=place)
-        forecaster._model, forecaster._config = model, model.config
+        forecaster._model, forecaster._config = model, build_config(model.config.asked)
         return forecaster
 
 

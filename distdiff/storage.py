@@ -1,4 +1,4 @@
-"""Files that survive faults: atomic writes, versioned records and folder locks."""
+"""Files that survive faults: atomic writes, JSON records and folder locks."""
 
 import json
 import os
@@ -11,7 +11,6 @@ from filelock import FileLock, Timeout
 
 from distdiff.errors import DistdiffError
 
-FORMAT_VERSIONS = {"model": 2, "checkpoint": 2, "config": 2, "search": 2, "study": 2}
 LOCK_NAME = ".lock"
 
 
@@ -35,23 +34,8 @@ def write_json(path: Path, record: Mapping[str, Any]) -> None:
     write_atomically(path, json.dumps(record, indent=2) + "\n")
 
 
-def stamped(kind: str, record: Mapping[str, Any]) -> dict[str, Any]:
-    """The record, headed by the name and version of its format."""
-    return {"format": f"distdiff-{kind}", "format_version": FORMAT_VERSIONS[kind], **record}
-
-
-def check_version(kind: str, version: object, source: Path) -> None:
-    if not isinstance(version, int) or version < 1:
-        raise DistdiffError(f"{source} has no valid format_version, so it is damaged.")
-    if version > FORMAT_VERSIONS[kind]:
-        raise DistdiffError(
-            f"{source} has {kind} format {version}, written by a newer distdiff; this one reads "
-            f"up to format {FORMAT_VERSIONS[kind]}. Upgrade distdiff."
-        )
-
-
-def read_stamped(kind: str, path: Path) -> dict[str, Any]:
-    """Read a JSON record made by `stamped`, refusing a damaged, foreign or newer one."""
+def read_record(kind: str, path: Path) -> dict[str, Any]:
+    """A JSON record of that kind, in whichever version it was stored."""
     try:
         record = json.loads(path.read_bytes())
     except (FileNotFoundError, NotADirectoryError):
@@ -60,7 +44,6 @@ def read_stamped(kind: str, path: Path) -> dict[str, Any]:
         raise DistdiffError(f"{path} is truncated or not JSON ({error}).") from None
     if not isinstance(record, dict) or record.get("format") != f"distdiff-{kind}":
         raise DistdiffError(f"{path} is not a distdiff {kind}.")
-    check_version(kind, record.get("format_version"), path)
     return record
 
 

@@ -9,6 +9,7 @@ from support import ROOT, TINY, wide_frame
 
 from distdiff import Forecaster
 from distdiff.cli import main
+from distdiff.models.registry import PLUGGED_IN
 
 settings.register_profile(
     "seeded",
@@ -24,7 +25,9 @@ os.environ["OMP_NUM_THREADS"] = "1"  # tests run side by side
 
 STARTUP = ROOT / "tests" / "startup"
 runpy.run_path(str(STARTUP / "sitecustomize.py"))
-os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(STARTUP), os.getenv("PYTHONPATH")]))
+os.environ["PYTHONPATH"] = os.pathsep.join(
+    filter(None, [str(STARTUP), str(ROOT / "tests"), os.getenv("PYTHONPATH")])
+)
 
 
 def pytest_runtest_setup(item):
@@ -32,6 +35,12 @@ def pytest_runtest_setup(item):
         pytest.skip("no GPU")
     if item.get_closest_marker("real_data") and not os.environ.get("DISTDIFF_DATA"):
         pytest.skip("DISTDIFF_DATA is not set")
+
+
+@pytest.fixture(autouse=True)
+def no_plugins():
+    """A network that one test registers is unknown to the next."""
+    PLUGGED_IN.clear()
 
 
 @pytest.fixture

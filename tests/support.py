@@ -16,16 +16,24 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from distdiff import Forecaster
 from distdiff.config import build_config
 from distdiff.config.loading import read_settings
+from distdiff.models.plugins import load_plugins
 from distdiff.runtime.processes import is_alive
 
 ROOT = Path(__file__).resolve().parents[1]
-TINY = ROOT / "tests" / "tiny.yaml"
+PLUGIN = ROOT / "examples" / "own_denoiser.py"
+FAMILIES = {name: ROOT / "tests" / "tiny" / f"{name}.yaml" for name in ("patch", "prior", "mlp")}
+TINY = FAMILIES["patch"]
 DISTDIFF = [sys.executable, "-m", "distdiff"]
 PATIENCE = 400  # seconds; only a hang ever waits this long
 
 
-def tiny_config(settings=None):
-    return build_config({"data.dataset": "demo"}, read_settings(TINY), settings or {})
+def tiny_config(settings=None, family="patch"):
+    load_plugins([str(PLUGIN)])
+    return build_config({"data.dataset": "demo"}, read_settings(FAMILIES[family]), settings or {})
+
+
+def tiny_flags(family):
+    return ["--config", FAMILIES[family], "--plugin", PLUGIN]
 
 
 def sets(**sections):

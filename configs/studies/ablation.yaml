@@ -1,4 +1,4 @@
-format_version: 2
+format_version: 3
 title: The default preset without each of its additions
 settings:
   training.max_steps: 400

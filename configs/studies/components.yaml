@@ -1,4 +1,4 @@
-format_version: 2
+format_version: 3
 title: Early stopping and Bernoulli sampling
 settings:
   preset: paper

@@ -1,4 +1,4 @@
-format_version: 2
+format_version: 3
 title: The paper's method on every test window
 settings:
   preset: paper

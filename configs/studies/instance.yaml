@@ -1,4 +1,4 @@
-format_version: 2
+format_version: 3
 title: Global against per-instance stopping
 settings:
   preset: paper

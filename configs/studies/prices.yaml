@@ -1,4 +1,4 @@
-format_version: 2
+format_version: 3
 title: Day-ahead electricity prices over the last 728 days
 settings: {data.horizon: 24, reading.targets: [price], reading.known: [forecast_1, forecast_2]}
 files:

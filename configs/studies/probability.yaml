@@ -1,4 +1,4 @@
-format_version: 2
+format_version: 3
 title: Sensitivity to the Bernoulli probability p
 settings:
   preset: paper

@@ -1,4 +1,4 @@
-format_version: 2
+format_version: 3
 title: Intervals that track their misses
 settings:
   evaluation.stride: 1

@@ -1,1 +1,1 @@
-"""What validation data adds to a network: its centre, intervals and the dependence of paths."""
+"""What validation data adds to a forecast: its intervals, and the dependence of its paths."""

@@ -8,24 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from distdiff.model.quantiles import LEVELS, MEDIAN, NORMAL_SCORES
+from distdiff.models.quantiles import LEVELS, LOW, MEDIAN, NORMAL_SCORES, deviation_of
 
-_LOW, _HIGH = LEVELS.index(0.1), LEVELS.index(0.9)
 _OUTWARDS = np.sign(NORMAL_SCORES)
 _PRIOR_OUTCOMES = 20
 _LEAST_VALUES = 400  # per group of leads
+_GROWTH, _LAST_GROWTH = 1.4, 1.15  # least ratio of a group's ends; the last may be shorter
 _STRETCH_OUTCOMES, _STRETCH_HORIZONS, _MOST_STRETCHES = 40, 2, 4
 
 
 def _unit(offsets: Tensor) -> Tensor:
-    """[rows, horizon, 1] deviation of a normal law with the same 80% interval."""
-    width = offsets[..., _HIGH] - offsets[..., _LOW]
-    return (width / (NORMAL_SCORES[_HIGH] - NORMAL_SCORES[_LOW])).clamp(min=1e-8)[..., None]
+    return deviation_of(offsets).clamp(min=1e-8)[..., None]
 
 
 def on_floor(offsets: Tensor) -> Tensor:
-    """Where a tenth of the law or more lies on one value, which no widening could calibrate."""
-    return offsets[..., 0] == offsets[..., _LOW]
+    """Where at least 10% of the probability is at the lowest value, which no widening can mend."""
+    return offsets[..., 0] == offsets[..., LOW]
 
 
 def corrected(offsets: Tensor, corrections: Tensor) -> Tensor:
@@ -39,37 +37,38 @@ def corrected(offsets: Tensor, corrections: Tensor) -> Tensor:
     return torch.stack(levels, dim=-1)
 
 
-def at_scores(knots: Tensor, scores: Tensor) -> Tensor:
-    """Values at [..., n] normal scores, on straight lines through the [..., levels] knots.
+def at_scores(quantiles: Tensor, scores: Tensor) -> Tensor:
+    """Values at [..., n] normal scores, on straight lines through the [..., levels] quantiles.
 
     That is exact for a normal law, and continues the outermost segment into each tail.
     """
-    grid = knots.new_tensor(NORMAL_SCORES)
+    grid = quantiles.new_tensor(NORMAL_SCORES)
     right = torch.searchsorted(grid, scores.contiguous()).clamp(1, len(grid) - 1)
     share = (scores - grid[right - 1]) / (grid[right] - grid[right - 1])
-    return knots.gather(-1, right - 1).lerp(knots.gather(-1, right), share)
+    return quantiles.gather(-1, right - 1).lerp(quantiles.gather(-1, right), share)
 
 
-def at_levels(knots: Tensor, levels: Sequence[float]) -> Tensor:
+def at_levels(quantiles: Tensor, levels: Sequence[float]) -> Tensor:
     """Quantiles at levels that all rows share, as one matrix product."""
-    scores = torch.special.ndtri(torch.tensor(levels, dtype=torch.float64)).to(knots)
-    basis = torch.eye(len(LEVELS), device=knots.device, dtype=knots.dtype)
-    return knots @ at_scores(basis, scores.expand(len(LEVELS), -1))
+    scores = torch.special.ndtri(torch.tensor(levels, dtype=torch.float64)).to(quantiles)
+    basis = torch.eye(len(LEVELS), device=quantiles.device, dtype=quantiles.dtype)
+    return quantiles @ at_scores(basis, scores.expand(len(LEVELS), -1))
 
 
-def mean_of(knots: Tensor) -> Tensor:
-    """The mean of the law through [..., levels] knots: the average of its quantiles."""
+def mean_of(quantiles: Tensor) -> Tensor:
+    """The mean of the distribution through [..., levels] quantiles."""
     levels = (np.arange(1000) + 0.5) / 1000
-    return knots @ at_levels(torch.eye(len(LEVELS)), levels.tolist()).mean(1).to(knots)
+    return quantiles @ at_levels(torch.eye(len(LEVELS)), levels.tolist()).mean(1).to(quantiles)
 
 
-def scores_of(knots: Tensor, values: Tensor) -> Tensor:
-    """The inverse of `at_scores` for one value per set of knots, within ±3."""
-    grid = knots.new_tensor(NORMAL_SCORES)
-    right = (knots < values[..., None]).sum(-1, keepdim=True).clamp(1, len(grid) - 1)
-    low, high = knots.gather(-1, right - 1), knots.gather(-1, right)
+def scores_of(quantiles: Tensor, values: Tensor) -> Tensor:
+    """The inverse of `at_scores` for one value per set of quantiles: within ±3, NaN on a floor."""
+    grid = quantiles.new_tensor(NORMAL_SCORES)
+    right = (quantiles < values[..., None]).sum(-1, keepdim=True).clamp(1, len(grid) - 1)
+    low, high = quantiles.gather(-1, right - 1), quantiles.gather(-1, right)
     share = (values[..., None] - low) / (high - low).clamp(min=1e-12)
-    return grid[right - 1].lerp(grid[right], share)[..., 0].clamp(-3, 3)
+    scores = grid[right - 1].lerp(grid[right], share)[..., 0].clamp(-3, 3)
+    return scores.masked_fill(on_floor(quantiles), torch.nan)
 
 
 def _lead_groups(counts: np.ndarray) -> list[slice]:
@@ -77,7 +76,7 @@ def _lead_groups(counts: np.ndarray) -> list[slice]:
     edges = [0]
     for end in range(1, len(counts)):
         enough = min(counts[edges[-1] : end].sum(), counts[end:].sum()) >= _LEAST_VALUES
-        if enough and 1.4 * edges[-1] <= end <= len(counts) / 1.15:
+        if enough and _GROWTH * edges[-1] <= end <= len(counts) / _LAST_GROWTH:
             edges.append(end)
     return [slice(*pair) for pair in pairwise([*edges, len(counts)])]
 
@@ -145,7 +144,7 @@ def fit_corrections(
     spans: np.ndarray,
     *,
     pretrained: bool = False,
-    spread: Callable = map,
+    map_groups: Callable = map,
 ) -> Tensor:
     """[horizon, levels] corrections, in units of each forecast's own spread.
 
@@ -157,7 +156,7 @@ def fit_corrections(
     may be one odd season's. So the first set the width, plus whatever every stretch of the second
     adds. Where the period is too short to cut into stretches, the wider of the two sets it.
 
-    `spread` maps a function over the groups of leads, and may share them among ranks.
+    `map_groups` maps a function over the groups of leads, and may share them among ranks.
     """
     shapes = offsets / _unit(offsets)
     misses = (residual[..., None] / _unit(offsets) - shapes).numpy()
@@ -173,7 +172,7 @@ def fit_corrections(
         own, at = misses[:, leads][kept].T.copy(), places[:, leads][kept]
         return _fit_lightly_tuned(own, at) if pretrained else _fit_group(own, at, stretches)
 
-    fitted = list(spread(fit, groups))
+    fitted = list(map_groups(fit, groups))
     leads, centres = np.arange(known.shape[1]), [(g.start + g.stop - 1) / 2 for g in groups]
     by_level = [np.interp(leads, centres, level) for level in np.transpose(fitted)]
     corrections = torch.tensor(np.transpose(by_level), dtype=torch.float32)

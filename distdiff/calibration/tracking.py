@@ -13,7 +13,7 @@ from torch import Tensor
 
 from distdiff.calibration.intervals import on_floor
 from distdiff.data.batch import Batch
-from distdiff.model.quantiles import LEVELS, MEDIAN, NORMAL_SCORES
+from distdiff.models.quantiles import LEVELS, MEDIAN, NORMAL_SCORES
 
 _MEMORY_HORIZONS, _LEAST_MEMORY = 3, 300
 _LEAST_SLOPE, _LIMIT = 0.3, 1.5
@@ -48,29 +48,31 @@ class Tracker:
         )
         self.now = origin
 
-    def _widened(self, knots: Tensor) -> Tensor:
-        leads = np.minimum(np.arange(knots.shape[1]), len(self.group) - 1)
+    def _widened(self, quantiles: Tensor) -> Tensor:
+        leads = np.minimum(np.arange(quantiles.shape[1]), len(self.group) - 1)
         widths = np.exp(self.log_widths[self.group[leads]])
-        factors = knots.new_tensor(np.hstack([widths, np.ones((len(widths), 1)), widths[:, ::-1]]))
-        median = knots[..., MEDIAN, None]
-        return (median + (knots - median) * factors).sort(-1).values
+        factors = quantiles.new_tensor(
+            np.hstack([widths, np.ones((len(widths), 1)), widths[:, ::-1]])
+        )
+        median = quantiles[..., MEDIAN, None]
+        return (median + (quantiles - median) * factors).sort(-1).values
 
-    def _note(self, knots: Tensor, target: Tensor) -> None:
+    def _note(self, quantiles: Tensor, target: Tensor) -> None:
         leads = min(target.shape[1], len(self.group))
-        counts = ~(target.isnan() | on_floor(knots))
-        low, high = knots[..., :MEDIAN], knots[..., MEDIAN + 1 :].flip(-1)
+        counts = ~(target.isnan() | on_floor(quantiles))
+        low, high = quantiles[..., :MEDIAN], quantiles[..., MEDIAN + 1 :].flip(-1)
         missed = (target[..., None] < low) | (target[..., None] > high)
         sums = torch.cat([counts[..., None], missed & counts[..., None]], -1).sum(0)
         self.pending[np.arange(leads), self.group[:leads]] += sums[:leads].cpu().numpy()
 
-    def __call__(self, knots: Tensor, batch: Batch) -> Tensor:
+    def __call__(self, quantiles: Tensor, batch: Batch) -> Tensor:
         """Widen [rows, horizon, levels] quantiles, and keep their misses until those are known."""
         origins, counts = (
             part.tolist() for part in batch.history.clock.unique_consecutive(return_counts=True)
         )
         pieces = []
         for origin, own, target in zip(
-            origins, knots.split(counts), batch.target.split(counts), strict=True
+            origins, quantiles.split(counts), batch.target.split(counts), strict=True
         ):
             self._advance(origin)
             pieces.append(self._widened(own))

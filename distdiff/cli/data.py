@@ -8,9 +8,9 @@ from typer import Argument
 
 from distdiff.cli import options as flag
 from distdiff.config import Config, changed
-from distdiff.config.migrations import Settings
 from distdiff.display.terminal import grid, out
 from distdiff.errors import listing, option, warn
+from distdiff.settings import Settings
 
 _LISTED_SERIES = 20
 _CHOICES = {
@@ -35,7 +35,7 @@ def inspect(
     """Show how a file is read: each guess with its flag, the series, and anything doubtful."""
     options = changed(Config(), reading | flag.assigned(assignments, ("reading.",))).reading
 
-    from distdiff.data.reading import read_panel
+    from distdiff.reading import read_panel
 
     report = read_panel(file, options).describe()
     if as_json:

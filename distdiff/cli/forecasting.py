@@ -8,11 +8,10 @@ from typer import Option
 
 from distdiff.config import Config, changed
 from distdiff.config.catalogue import SHIPPED_PRIOR, STREAM
-from distdiff.config.loading import given
-from distdiff.config.migrations import Settings
 from distdiff.display.columns import spelt
 from distdiff.display.terminal import grid, out, say
 from distdiff.errors import DistdiffError
+from distdiff.settings import Settings, given
 
 if TYPE_CHECKING:
     from distdiff.data.panel import Panel
@@ -30,6 +29,7 @@ def opened(
     sampler: str | None,
     settings: Settings,
     assignments: list[str] | None,
+    plugins: list[str] | None,
 ) -> tuple["TrainedModel", Config, Config]:
     """The model, its config under the flags, and the flags alone."""
     settings = {
@@ -47,11 +47,12 @@ def opened(
     from distdiff.runtime.threads import tune_process
 
     tune_process(asked.runtime.threads)
+    flag.plug_in(plugins)
     model = load_model(run, best_device()) if run else load_prior(SHIPPED_PRIOR, best_device())
     if model.config.data.dataset == STREAM:
         if not (data and horizon):
             raise DistdiffError(f"{run} holds a prior, which needs --data and --horizon.")
-        model = model.for_horizon(horizon)
+        model = model.for_settings(asked)
     return model, changed(model.config, settings), asked
 
 
@@ -61,7 +62,7 @@ def _refuse_overwriting(path: Path | None, *sources: Path | str | None) -> None:
 
 
 def history(model: "TrainedModel", config: Config, data: Path | None, asked: Config) -> "Panel":
-    from distdiff.data.sources import load_panel
+    from distdiff.sources import load_panel
 
     return model.read(data, asked.reading) if data else load_panel(config)
 
@@ -91,6 +92,7 @@ def forecast(
         bool, Option("--non-negative", help="Keep series that are never negative so.")
     ] = False,
     assignments: flag.Assignments = None,
+    plugins: flag.Plugins = None,
     reading: Settings,
 ) -> None:
     """Forecast the steps after the end of each series; without RUN, with no training."""
@@ -99,7 +101,7 @@ def forecast(
         settings["evaluation.samples"] = _TOTAL_SAMPLES
         if plot:
             raise DistdiffError("--plot draws single series. Leave it out to write totals.")
-    model, config, asked = opened(run, data, horizon, sampler, settings, assignments)
+    model, config, asked = opened(run, data, horizon, sampler, settings, assignments, plugins)
 
     from distdiff.display.figures import image_format, save_figure
     from distdiff.forecasting.export import table_format, write_forecast
@@ -148,12 +150,13 @@ def backtest(
         Path | None, Option("--out", help="Also write every forecast.", metavar="FILE")
     ] = None,
     assignments: flag.Assignments = None,
+    plugins: flag.Plugins = None,
     as_json: flag.Json = False,
     reading: Settings,
 ) -> None:
     """Forecast from origins that the model has not learnt from, beside the simple baselines."""
     settings = given({"evaluation.stride": stride}) | reading
-    model, config, asked = opened(run, data, horizon, sampler, settings, assignments)
+    model, config, asked = opened(run, data, horizon, sampler, settings, assignments, plugins)
     if horizon not in (None, config.data.horizon):
         raise DistdiffError(f"This model is backtested at its own horizon, {config.data.horizon}.")
     _refuse_overwriting(path, data, config.data.path)

@@ -1,5 +1,6 @@
 """Flags that several commands share, and the settings that they stand for."""
 
+import shlex
 from collections.abc import Callable
 from functools import wraps
 from inspect import Parameter, Signature, signature
@@ -8,9 +9,9 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from distdiff.config.loading import given, parse_assignments, read_settings
-from distdiff.config.migrations import Settings
+from distdiff.config.loading import parse_assignments, read_settings
 from distdiff.errors import DistdiffError
+from distdiff.settings import Settings, given
 
 
 def _text(*names: str, help: str, metavar: str, panel: str | None = None) -> Any:
@@ -49,6 +50,12 @@ Resume = Annotated[bool, Option("--resume", help="Continue the run.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the run at --out.")]
 Track = Annotated[bool, Option("--track", help="Let intervals follow their recent misses.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+Plugins = Annotated[
+    list[str] | None,
+    _text(
+        "--plugin", help="Registers a network of your own; repeatable.", metavar="FILE_OR_MODULE"
+    ),
+]
 Address = Annotated[str | None, _text(help="Join this Ray cluster.", metavar="HOST:PORT")]
 
 RunOrPrior = Annotated[
@@ -146,6 +153,18 @@ def training_settings(
             "training.seed": seed,
         }
     )
+
+
+def plug_in(plugins: list[str] | None) -> None:
+    if plugins:
+        from distdiff.models.plugins import load_plugins
+
+        load_plugins(plugins)
+
+
+def repeated(plugins: list[str] | None) -> str:
+    """The flags that a suggested command needs too."""
+    return "".join(f" --plugin {shlex.quote(plugin)}" for plugin in plugins or ())
 
 
 def layers(file: Path | None, flags: Settings, assignments: list[str] | None) -> list[Settings]:

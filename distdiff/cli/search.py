@@ -11,12 +11,12 @@ from rich.table import Table
 from typer import Argument, Option
 
 from distdiff.cli import options as flag
-from distdiff.config.loading import given, source_name
-from distdiff.config.migrations import Settings
+from distdiff.config.loading import source_name
 from distdiff.display.tables import SUFFIXES, render
 from distdiff.display.terminal import err, grid, say
 from distdiff.errors import DistdiffError, unknown
 from distdiff.runtime.resources import Resources
+from distdiff.settings import Settings, given
 from distdiff.storage import locked, numbered_folder
 from distdiff.tuning.gain import gain_rows
 from distdiff.tuning.ledger import DEFINITION, FAILURES, Ledger, Trial
@@ -98,6 +98,7 @@ def tune(
     max_steps: flag.MaxSteps = None,
     seed: flag.Seed = None,
     assignments: flag.Assignments = None,
+    plugins: flag.Plugins = None,
     out: Annotated[
         Path | None, Option(help="Search folder; by default a new one in runs/.", metavar="DIR")
     ] = None,
@@ -136,6 +137,7 @@ def tune(
 
     from distdiff.tuning.search import run_search
 
+    flag.plug_in(plugins)
     say(f"Searching {', '.join(checked.entries) or 'nothing'} in {folder}")
     introduced: set[str] = set()
     with Live(console=err, transient=True, refresh_per_second=1) as live:
@@ -161,7 +163,8 @@ def tune(
         )
     _show_table(ledger, "markdown")
     if best := next(iter(sorted((folder / "best").glob("*.yaml"))), None):
-        say(f"Saved {folder}. Next:\n  distdiff train --config {shlex.quote(str(best))}")
+        say(f"Saved {folder}. Next:")
+        say(f"  distdiff train --config {shlex.quote(str(best))}{flag.repeated(plugins)}")
         say(f"  tensorboard --logdir {shlex.quote(str(folder))}")
 
 

@@ -1,6 +1,7 @@
 """`distdiff study`."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -8,9 +9,10 @@ from typer import Argument, Option
 
 from distdiff.cli import options as flag
 from distdiff.config.files import shipped
-from distdiff.config.loading import given, parse_assignments
+from distdiff.config.loading import parse_assignments
 from distdiff.display.tables import to_markdown
 from distdiff.display.terminal import grid, out, progress_bar, say
+from distdiff.settings import given
 from distdiff.studies.spec import Study
 from distdiff.tuning.request import parse_datasets, parse_horizons
 
@@ -21,13 +23,15 @@ def _list_studies() -> None:
 
 
 def _run(study: Study, runs: Path, folder: Path, address: str | None, *, serial: bool) -> None:
+    from distdiff.models.plugins import pack_plugins, unpack_plugins
     from distdiff.runtime.parallel import run_parallel
     from distdiff.runtime.threads import tune_process, usable_cores
     from distdiff.studies.run import run_study
 
     def execute(label: str, jobs: Sequence[Callable[[], None]], together: bool) -> None:
         on_ray = together and not serial and (address or min(len(jobs), usable_cores()) > 1)
-        ended = run_parallel(jobs, address) if jobs and on_ray else (job() for job in jobs)
+        prepare = partial(unpack_plugins, pack_plugins())
+        ended = run_parallel(jobs, prepare, address) if jobs and on_ray else (job() for job in jobs)
         with progress_bar() as bar:
             bar.show(label, 0, len(jobs))
             for done, _ in enumerate(ended, 1):
@@ -47,6 +51,7 @@ def study(
     horizons: Annotated[str | None, Option(help="Other horizons.", metavar="LIST")] = None,
     max_steps: flag.MaxSteps = None,
     assignments: flag.Assignments = None,
+    plugins: flag.Plugins = None,
     results: Annotated[
         Path, Option("--out", help="Gets a folder per study.", metavar="DIR")
     ] = Path("runs/studies"),
@@ -75,6 +80,7 @@ def study(
 
     from distdiff.studies.report import write_report
 
+    flag.plug_in(plugins)
     for name, one in studies.items():
         say(one.title, "bold")
         if not report:

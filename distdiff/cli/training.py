@@ -14,10 +14,10 @@ from distdiff.cli import options as flag
 from distdiff.config import Config, build_config, changed
 from distdiff.config.catalogue import DEMO
 from distdiff.config.files import shipped
-from distdiff.config.loading import given, read_settings, source_name
-from distdiff.config.migrations import Settings
+from distdiff.config.loading import read_settings, source_name
 from distdiff.display.terminal import progress_bar, say, show_scores
 from distdiff.errors import DistdiffError
+from distdiff.settings import Settings, given
 from distdiff.storage import numbered_folder
 
 if TYPE_CHECKING:
@@ -77,6 +77,7 @@ def train(
     max_steps: flag.MaxSteps = None,
     seed: flag.Seed = None,
     assignments: flag.Assignments = None,
+    plugins: flag.Plugins = None,
     out: flag.RunOut = None,
     resume: flag.Resume = False,
     overwrite: flag.Overwrite = False,
@@ -87,15 +88,17 @@ def train(
     flags = given({"data.dataset": dataset, "data.horizon": horizon})
     flags |= flag.training_settings(data, preset, context, epochs, max_steps, seed)
     flags |= reading
+    flag.plug_in(plugins)
     path, metrics = _run(
         {"data.dataset": DEMO}, flag.layers(config_file, flags, assignments), out, resume, overwrite
     )
     if metrics:
         show_scores(metrics)
-    run = shlex.quote(str(path))
-    say(f"Saved {path}, with its drift plot in drift.png. Next:")
-    say(f"  distdiff forecast {run} --out forecast.csv --plot forecast.png")
-    say(f"  tensorboard --logdir {run}")
+    run, trained = shlex.quote(str(path)), (path / "drift.png").exists()
+    say(f"Saved {path}{', with its drift plot in drift.png' * trained}. Next:")
+    say(f"  distdiff forecast {run}{flag.repeated(plugins)} --out forecast.csv --plot forecast.png")
+    if trained:
+        say(f"  tensorboard --logdir {run}")
 
 
 def pretrain(
@@ -128,6 +131,7 @@ def evaluate(
         Path | None, Option(help="Where the training file is now, if it moved.", metavar="FILE")
     ] = None,
     assignments: flag.Assignments = None,
+    plugins: flag.Plugins = None,
     as_json: flag.Json = False,
 ) -> None:
     """Score a trained model on its test split, beside the simple baselines."""
@@ -139,6 +143,7 @@ def evaluate(
     if data:
         settings |= {"data.path": str(data), "data.dataset": None}
 
+    flag.plug_in(plugins)
     with _joined(changed(Config(), settings)) as ranks, progress_bar() as bar:
         from distdiff.evaluation.held_out import score_saved_model
 
@@ -156,13 +161,16 @@ def update(
     data: Annotated[Path, Option(help="The older rows and the newer.", metavar="FILE")],
     out: Annotated[Path, Option(help="Folder for the updated model.", metavar="NEW_RUN")],
     assignments: flag.Assignments = None,
+    plugins: flag.Plugins = None,
     reading: Settings,
 ) -> None:
     """Continue a model on newer rows, and refresh its calibration."""
     settings = reading | flag.assigned(assignments, ("reading.", "runtime."))
     asked = changed(Config(), settings)
+    flag.plug_in(plugins)
     with _joined(asked) as ranks, progress_bar() as bar:
         from distdiff.training.run import update_run
 
         update_run(run, data, out, asked, ranks, partial(bar.show, "Updating"))
-    say(f"Saved {out}. Next:\n  distdiff forecast {shlex.quote(str(out))} --out forecast.csv")
+    say(f"Saved {out}. Next:")
+    say(f"  distdiff forecast {shlex.quote(str(out))}{flag.repeated(plugins)} --out forecast.csv")

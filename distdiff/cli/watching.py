@@ -14,7 +14,7 @@ class TerminalWatcher(Watcher):
     def _introduce(self, trainer: Trainer) -> None:
         data, ranks = trainer.config.data, trainer.ranks
         source = data.path or dataset_title(str(data.dataset))
-        start = f" from the prior {trainer.config.model.prior}" if trainer.prior else ""
+        start = f" from the prior {trainer.config.model.prior}" if trainer.untouched else ""
         weights = sum(parameter.numel() for parameter in trainer.network.parameters())
         say(
             f"{source}{' (synthetic)' if data.dataset in (DEMO, STREAM) else ''}: "

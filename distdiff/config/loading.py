@@ -1,4 +1,4 @@
-"""Layer presets, files and flags into a `Config`. Settings travel as `{"section.key": value}`."""
+"""Layer settings into a `Config`: the schema, a preset, a family's recipe, and the user's own."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -11,37 +11,24 @@ from pydantic import ValidationError
 
 from distdiff.config.catalogue import benchmark_protocol, dataset_name
 from distdiff.config.files import read_yaml, shipped
-from distdiff.config.migrations import Settings, migrated
 from distdiff.config.schema import Config
 from distdiff.errors import DistdiffError, unknown
-from distdiff.storage import FORMAT_VERSIONS, check_version
+from distdiff.migrations import RETIRED_KEYS, migrate, stamp, translate
+from distdiff.settings import Settings, flatten, nest
 
 SOURCE_KEYS = ("data.dataset", "data.path")
-
-
-def flatten(tree: Mapping[str, Any], prefix: str = "") -> Settings:
-    flat: Settings = {}
-    for key, value in tree.items():
-        if isinstance(value, Mapping):
-            flat |= flatten(value, f"{prefix}{key}.")
-        else:
-            flat[f"{prefix}{key}"] = value
-    return flat
-
-
-def given(settings: Settings) -> Settings:
-    return {key: value for key, value in settings.items() if value is not None}
+OPTIONS = "model.options."
 
 
 def settings_of(config: Config) -> Settings:
-    return flatten(config.model_dump(mode="json"))
+    return flatten(config.model_dump(mode="json", exclude={"asked"}))
 
 
 KEYS = tuple(settings_of(Config()))
 
 
 def check_key(key: str) -> None:
-    if key in KEYS:
+    if key in KEYS or key in RETIRED_KEYS or re.fullmatch(rf"{OPTIONS}\w+", key):
         return
     section, _, name = key.rpartition(".")
     same_name = [known for known in KEYS if known.endswith(f".{name}")]
@@ -52,6 +39,8 @@ def check_key(key: str) -> None:
 @cache
 def _types(key: str) -> tuple[Any, ...]:
     """The alternatives that a field's annotation allows."""
+    if key not in KEYS:
+        return ()
     annotation: Any = Config
     for part in key.split("."):
         annotation = annotation.model_fields[part].annotation
@@ -74,29 +63,46 @@ def _explain(error: ValidationError) -> DistdiffError:
     return DistdiffError(f"{key} cannot be {first['input']!r}: {rule}.")
 
 
-def from_settings(settings: Mapping[str, Any]) -> Config:
-    tree: dict[str, Any] = {}
-    for key, value in settings.items():
-        check_key(key)
-        is_list = _takes_list(key) and str not in _types(key)
-        if is_list and isinstance(value, str | int | float):
-            value = [value]
-        section, _, name = key.rpartition(".")
-        (tree.setdefault(section, {}) if section else tree)[name] = value
+def stored_config(tree: Mapping[str, Any]) -> Config:
     try:
         return Config.model_validate(tree)
     except ValidationError as error:
         raise _explain(error) from None
 
 
+def _from_settings(settings: Settings, asked: Settings, newly_asked: Iterable[str] = ()) -> Config:
+    for key, value in settings.items():
+        check_key(key)
+        if isinstance(value, str | int | float) and _takes_list(key) and str not in _types(key):
+            settings[key] = [value]
+    config = stored_config(nest(settings))
+    checked = settings_of(config)
+    return config.model_copy(update={"asked": asked | {key: checked[key] for key in newly_asked}})
+
+
 def _over(below: Settings, above: Settings) -> Settings:
-    """A batch that is given in rows replaces one of whole windows."""
+    """A batch in rows replaces one of whole windows, and another network has other options."""
+    network = below.get("model.network")
+    if network and above.get("model.network", network) != network:
+        below = {key: value for key, value in below.items() if not key.startswith(OPTIONS)}
     replaced = {"training.batch_windows": None} if "training.batch_size" in above else {}
     return below | replaced | above
 
 
 def changed(config: Config, settings: Mapping[str, Any]) -> Config:
-    return from_settings(_over(settings_of(config), flatten(settings)))
+    """With more of the user's settings."""
+    new = _over({}, translate(flatten(settings)))
+    return _from_settings(_over(settings_of(config), new), _over(config.asked, new), new)
+
+
+def resolved(config: Config, settings: Settings) -> Config:
+    """With values that the data decided. What the user asked for is remembered as it was."""
+    return _from_settings(settings_of(config) | settings, config.asked) if settings else config
+
+
+def with_recipe(config: Config, recipe: Settings) -> Config:
+    """The recipe overrides the preset, but none of the user's settings."""
+    return resolved(config, {k: v for k, v in _over({}, recipe).items() if k not in config.asked})
 
 
 def parse_assignments(assignments: Iterable[str]) -> Settings:
@@ -118,16 +124,7 @@ def parse_assignments(assignments: Iterable[str]) -> Settings:
 
 
 def read_settings(path: Path) -> Settings:
-    """A file that states no version was written by hand, and overrides today's defaults."""
-    settings = flatten(read_yaml(path))
-    version = settings.pop("format_version", FORMAT_VERSIONS["config"])
-    check_version("config", version, path)
-    return migrated(settings, version)
-
-
-def stored_config(tree: Mapping[str, Any], version: int) -> Config:
-    """The config inside a model, checkpoint or search of that format version."""
-    return from_settings(migrated(flatten(tree), version))
+    return flatten(migrate("config", read_yaml(path), path))
 
 
 def _preset_settings(chosen: Config) -> Settings:
@@ -143,34 +140,34 @@ def _preset_settings(chosen: Config) -> Settings:
 
 
 def build_config(*layers: Mapping[str, Any]) -> Config:
-    """The preset that the layers name, overridden by each layer in turn."""
-    given: Settings = {}
+    """The preset that the user's layers name, overridden by each layer in turn."""
+    asked: Settings = {}
     for layer in map(flatten, layers):
         if any(layer.get(key) for key in SOURCE_KEYS):  # a new source replaces either old one
-            given |= dict.fromkeys(SOURCE_KEYS)
-        given = _over(given, layer)
-    if given.get("data.dataset"):
-        given["data.dataset"] = dataset_name(str(given["data.dataset"]))
-    if given.get("data.path"):
-        given["data.path"] = str(Path(given["data.path"]).expanduser().absolute())
+            asked |= dict.fromkeys(SOURCE_KEYS)
+        asked = _over(asked, translate(layer))
+    if asked.get("data.dataset"):
+        asked["data.dataset"] = dataset_name(str(asked["data.dataset"]))
+    if asked.get("data.path"):
+        asked["data.path"] = str(Path(asked["data.path"]).expanduser().absolute())
     choosing = ("preset", "data.dataset", "data.horizon")
-    chosen = from_settings({key: given[key] for key in choosing if key in given})
+    chosen = _from_settings({key: asked[key] for key in choosing if key in asked}, {})
     protocol = benchmark_protocol(chosen.data.dataset)
-    return from_settings(_preset_settings(chosen) | protocol | given)
+    return _from_settings(_preset_settings(chosen) | protocol | asked, {}, asked)
 
 
 def differences(old: Config, new: Config, ignore: tuple[str, ...] = ()) -> list[str]:
     """Describe each setting that differs, except under the ignored prefixes."""
     before, after = settings_of(old), settings_of(new)
     return [
-        f"{key} was {before[key]!r} and is now {after[key]!r}"
-        for key in KEYS
-        if before[key] != after[key] and not key.startswith(ignore)
+        f"{key} was {before.get(key)!r} and is now {after.get(key)!r}"
+        for key in before | after
+        if before.get(key) != after.get(key) and not key.startswith(ignore)
     ]
 
 
 def dump_config(config: Config) -> str:
-    tree = {"format_version": FORMAT_VERSIONS["config"], **config.model_dump(mode="json")}
+    tree = stamp("config", nest(settings_of(config)))
     return yaml.safe_dump(tree, sort_keys=False, allow_unicode=True)
 
 

@@ -1,6 +1,6 @@
 """Every setting, with its default and its valid range. The defaults are the `default` preset."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
@@ -57,8 +57,10 @@ class ReadingConfig(Section):
     """Numbers that stand for a missing value, such as -9999."""
     skip_bad_times: bool = False
     """Leave out rows of data whose time cannot be read, instead of refusing the table."""
-    rules: Literal[1, 2] = 2
-    """Older models keep 1, which finds no working calendar and takes all numbers for series."""
+    working_calendar: bool = True
+    """Detect working hours, working weeks and half months, instead of taking them for gaps."""
+    all_numbers: bool = False
+    """Also forecast columns that repeat the time, count the rows or describe their series."""
     known: tuple[str, ...] = ()
     """Covariates whose future values are given, such as prices and promotions."""
     observed: tuple[str, ...] = ()
@@ -73,7 +75,7 @@ class ReadingConfig(Section):
         return (*self.known, *self.observed, *self.static)
 
     @property
-    def explains(self) -> bool:
+    def has_covariates(self) -> bool:
         """Whether there is any covariate."""
         return bool(self.covariates or self.holidays)
 
@@ -107,7 +109,7 @@ class DataConfig(Section):
     follow_clock: bool = True
     """Let seasons follow a change of the clocks within a window."""
     guard: bool = True
-    """Ignore lone spikes in a context, keep a constant constant, and know a lone series renamed."""
+    """Ignore lone spikes, keep to a constant or a floor of zero, and know a lone series renamed."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -121,8 +123,10 @@ class DataConfig(Section):
 class ModelConfig(Section):
     prior: str = "auto"
     """Weights to start from: `auto`, `none`, `synthetic-1` or the folder of a `pretrain` run."""
-    network: Literal["patch", "prior"] | None = None
-    """The paper's patch transformer, or the prior's network; if unset, it follows `prior`."""
+    network: str | None = None
+    """`patch`, the paper's; `prior`; or one that a plugin registers. Unset, it follows `prior`."""
+    options: dict[str, Any] = {}
+    """The own settings of a plugin's network, each as `model.options.NAME`."""
     patch: Count | None = None
     """Steps per token; if unset, up to 48, leaving six tokens in the context or the horizon."""
     width: Annotated[int, Field(ge=2)] = 64
@@ -154,9 +158,9 @@ class ModelConfig(Section):
     quantile_head: bool = True
     """Predict quantiles beside the clean estimate."""
     linear_blend: bool = True
-    """Mix up to a half of the least-squares forecast into the centre, as validation asks."""
+    """Let a ridge regression join the ensemble, with up to half the weight."""
     shrinkage: bool = True
-    """Lean towards the best naive forecast unless validation clearly favours the network."""
+    """Let a naive forecast join it, unless validation clearly favours the other members."""
     covariate_dropout: Annotated[float, Field(ge=0, le=0.95)] = 0.2
     """Dropout where the covariates' recent window is read."""
     joint: bool = True
@@ -300,6 +304,8 @@ class Config(Section):
     training: TrainingConfig = TrainingConfig()
     evaluation: EvaluationConfig = EvaluationConfig()
     runtime: RuntimeConfig = RuntimeConfig()
+    asked: dict[str, Any] = {}
+    """What the user set, apart from what a preset, a recipe or the data decided."""
 
     @property
     def context(self) -> int:

@@ -1,5 +1,6 @@
-"""RowSource of windows as tensors: what the network is shown, and what it is scored on."""
+"""Rows of windows as tensors: what the network is shown, and what it is scored on."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -31,6 +32,20 @@ class History(NamedTuple):
     @property
     def horizon(self) -> int:
         return self.steps.shape[1] - self.context.shape[1]
+
+    @property
+    def floor(self) -> Tensor:
+        """[rows, 1] zero for a series that rests on it, as sales and sunshine do; else -inf."""
+        lowest = self.context.nan_to_num(math.inf).amin(1, keepdim=True)
+        return self.zero.where(lowest == self.zero, -math.inf)
+
+    def last(self, steps: int) -> "History":
+        """With at most so many steps of context."""
+        start = max(self.context.shape[1] - steps, 0)
+        covariates = self.covariates if self.covariates is None else self.covariates[:, start:]
+        return self._replace(
+            context=self.context[:, start:], steps=self.steps[:, start:], covariates=covariates
+        )
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "History":
         parts: list[Any] = [change(part) if isinstance(part, Tensor) else part for part in self]

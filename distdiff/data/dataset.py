@@ -1,26 +1,30 @@
 """A panel made ready for training: split, scaled and on the device."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
-import torch
 
 from distdiff.config import Config
 from distdiff.data.device import DevicePanel
 from distdiff.data.encoding import Encoding
 from distdiff.data.panel import Panel
 from distdiff.data.scaling import Scaler
-from distdiff.data.sizes import context_within, first_origins, with_sizes
-from distdiff.data.splits import split
+from distdiff.data.seasons import season_of
 from distdiff.data.windows import Windows
-from distdiff.errors import DistdiffError
+
+
+def first_origins(config: Config, ends: np.ndarray) -> np.ndarray:
+    """Where training starts. A short series has no whole context yet, and the rest is masked."""
+    half = (ends - config.data.horizon + 1) // 2
+    return np.minimum(config.context, half).clip(min=np.minimum(ends, 1))
 
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
     config: Config
-    """With its context and patch filled in."""
+    """With all that was left to the data filled in."""
     panel: Panel
     borders: np.ndarray
     scaler: Scaler
@@ -29,32 +33,25 @@ class Dataset:
     test: Windows
 
     @classmethod
-    def of(cls, panel: Panel, config: Config, device: torch.device) -> Self:
-        panel, borders = split(panel, config.data)
-        config, train_end = with_sizes(config, panel, borders[:, 0]), borders[:, 0]
-        if train_end.max() <= config.data.horizon:
-            raise DistdiffError(
-                f"The training split has {train_end.max():,} steps, too few for horizon "
-                f"{config.data.horizon}."
-            )
-        scaler = Scaler.fit(panel, train_end)
-        encoding, numbers = (
-            Encoding.fit(panel, config.reading, train_end),
-            np.arange(len(panel)) + 1,
-        )
-        tensors = DevicePanel.of(panel, scaler, numbers, encoding, config.data, device)
-        return cls.cut(config, panel, borders, scaler, tensors)
-
-    @classmethod
     def cut(
-        cls, config: Config, panel: Panel, borders: np.ndarray, scaler: Scaler, tensors: DevicePanel
+        cls,
+        config: Config,
+        panel: Panel,
+        borders: np.ndarray,
+        scaler: Scaler,
+        tensors: DevicePanel,
+        context: int,
     ) -> Self:
-        context, horizon = context_within(config, panel), config.data.horizon
+        horizon = config.data.horizon
         train_end, validation_end, test_end = borders.T
         start = first_origins(config, train_end)
         splits = (start, train_end), (train_end, validation_end), (validation_end, test_end)
         windows = (Windows.within(tensors, first, end, context, horizon) for first, end in splits)
         return cls(config, panel, borders, scaler, *windows)
+
+    @cached_property
+    def season(self) -> int:
+        return season_of(self.panel, self.config.data, self.borders[:, 0])
 
     @property
     def encoding(self) -> Encoding:

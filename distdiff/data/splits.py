@@ -6,7 +6,7 @@ import pandas as pd
 from distdiff.config.catalogue import benchmarks
 from distdiff.config.schema import DataConfig
 from distdiff.data.panel import Panel
-from distdiff.errors import TooShortError, by_door, listing, option, warn
+from distdiff.errors import TooShortError, cli_or_python, listing, option, warn
 
 _SPARE = 4  # steps that training needs beyond one horizon
 
@@ -67,7 +67,7 @@ def split(panel: Panel, data: DataConfig) -> tuple[Panel, np.ndarray]:
         longest = (int(panel.lengths.max()) - _SPARE) // 2
         if 0 < longest < data.horizon:
             problem += f" This data allows {option('data.horizon', longest)} at most."
-        untrained = by_door("distdiff forecast --data FILE", "Forecaster.pretrained")
+        untrained = cli_or_python("distdiff forecast --data FILE", "Forecaster.pretrained")
         raise TooShortError(f"{problem} {untrained} needs no training.")
     warn(f"{problem} They are left out of the held-out scores, but can be forecast.")
     return panel.select(np.flatnonzero(usable)), borders[usable]

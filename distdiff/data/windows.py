@@ -58,7 +58,7 @@ class Windows:
         bounds = self.first, self.last, self.end
         return Windows(self.panel, *bounds, self.context, self.horizon, stride)
 
-    def spread(self, most: int) -> Tensor:
+    def evenly_spaced(self, most: int) -> Tensor:
         """Up to `most` rows, evenly spaced over series and time."""
         count = min(most, len(self))
         # Unequal steps keep the choice from locking on to one hour of the day.
@@ -76,7 +76,7 @@ class Windows:
         place = (np.arange(windows)[:, None] + 0.5) / windows
         return torch.as_tensor(self.row_offsets[chosen] + (place * self.counts[chosen]).astype(int))
 
-    def abreast(self, most: int) -> Tensor:
+    def at_shared_origins(self, most: int) -> Tensor:
         """[windows, series] rows at equal distances from each series' last origin; -1 for none."""
         back = np.unique(np.linspace(0, self.windows - 1, min(most, self.windows)).round())
         place = self.counts - 1 - back[::-1, None].astype(np.int64)

@@ -1,1 +1,1 @@
-"""Schedules, the training loss, the reverse process, sampling and the pilot: tensors only."""
+"""The paper alone: schedules, timesteps, the loss, both processes and the pilot."""

@@ -1,14 +1,26 @@
 """Algorithm 1, the pilot: find the step t_δ at which the clean estimate begins to drift."""
 
+from collections.abc import Iterator, Sequence
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from distdiff.data.batch import RowSource
+from distdiff.data.batch import Batch, RowSource
 from distdiff.diffusion.breakpoints import breakpoints, median_step
 from distdiff.diffusion.pilot_result import PilotResult
-from distdiff.diffusion.sampling import Sampling
+from distdiff.diffusion.schedules import Schedule
+
+
+class Process(Protocol):
+    """A network's reverse process, as `models.process.Inference` offers it."""
+
+    @property
+    def schedule(self) -> Schedule: ...
+    def chunks(self, windows: RowSource, rows: Tensor, samples: int) -> Iterator[Batch]: ...
+    def trajectory(
+        self, batch: Batch, samples: int, steps: Sequence[int]
+    ) -> Iterator[tuple[int, Tensor]]: ...
 
 
 class Team(Protocol):
@@ -20,17 +32,17 @@ class Team(Protocol):
 
 
 def run_pilot(
-    sampling: Sampling, windows: RowSource, rows: Tensor, samples: int, team: Team, *, oracle: bool
+    process: Process, windows: RowSource, rows: Tensor, samples: int, team: Team, *, oracle: bool
 ) -> PilotResult:
     """Algorithm 1, on [N windows, series] rows with S = `samples` trajectories each."""
-    grid, mine = sampling.schedule.grid, team.shard(rows)
+    grid, mine = process.schedule.grid, team.shard(rows)
 
     # Run every trajectory through all M steps, and keep the clean estimate at each.
     pieces = [
         torch.stack(
-            [_terms(y, batch.target) for _, y in sampling.trajectory(batch, samples, grid)], 1
+            [_terms(y, batch.target) for _, y in process.trajectory(batch, samples, grid)], 1
         )
-        for batch in sampling.chunks(windows, mine.flatten(), samples)
+        for batch in process.chunks(windows, mine.flatten(), samples)
     ]
     own = [torch.cat(pieces).unflatten(0, mine.shape).sum(1)] if pieces else []
     sums = team.gather(own, len(rows), len(grid), 4)

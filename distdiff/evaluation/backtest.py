@@ -15,21 +15,20 @@ from distdiff.data.batch import UNSEEN, Batch
 from distdiff.data.encoding import Encoding
 from distdiff.data.panel import Panel
 from distdiff.data.scaling import Scaler
-from distdiff.data.sizes import context_within
+from distdiff.data.seasons import season_of
 from distdiff.data.windows import Windows, coprime_stride
 from distdiff.errors import DistdiffError, listing, warn
-from distdiff.evaluation.baselines import Baseline, simple_baselines
 from distdiff.evaluation.joint import joint_scores
 from distdiff.evaluation.metrics import INTERVAL_LEVELS
 from distdiff.evaluation.report import Backtest, score_table, verdict_of
-from distdiff.evaluation.scoring import scored_batches
-from distdiff.forecasting.alignment import aligned, identities, least_history, suited
+from distdiff.evaluation.scoring import scored_batches, simple_baselines
+from distdiff.forecasting.alignment import adapt_to_data, align_to_model, identities
 from distdiff.forecasting.marginals import Forecast
-from distdiff.forecasting.recent import with_dependence
-from distdiff.forecasting.samplers import Predictor, warn_if_uncalibrated
+from distdiff.forecasting.recent import steps_seen, with_dependence
+from distdiff.forecasting.samplers import Predictor
 from distdiff.forecasting.tables import columns_of, keys_of, stacked
 from distdiff.forecasting.trained import TrainedModel
-from distdiff.model.prior import REACH
+from distdiff.models.simple import Simple
 
 _MOST_WINDOWS, _MOST_VALUES = 200, 5_000_000
 _UNSEEN_SHARE, _JOINT_WINDOWS = 0.2, 100
@@ -47,12 +46,10 @@ class Rolling(NamedTuple):
 def _first_origins(model: TrainedModel, panel: Panel) -> np.ndarray:
     """Just after fitting ended. An unseen series that ends before then gives its last fifth."""
     numbers, ends = identities(model, panel), panel.lengths
-    first = ends
-    if model.names:
-        first = panel.steps_until(np.append(model.fitted_until.max(), model.fitted_until)[numbers])
+    first = steps_seen(model, panel) if model.names else ends
     last_part = np.ceil(_UNSEEN_SHARE * ends).astype(np.int64)
     first = np.where((numbers == UNSEEN) & (first == ends), ends - last_part, first)
-    return np.minimum(np.maximum(first, least_history(model)), ends)
+    return np.minimum(np.maximum(first, model.least_history), ends)
 
 
 def _honest(model: TrainedModel, panel: Panel) -> TrainedModel:
@@ -63,7 +60,7 @@ def _honest(model: TrainedModel, panel: Panel) -> TrainedModel:
     return model if len(new) and np.median(new) >= model.config.data.horizon else model.held_out
 
 
-def _baselines(panel: Panel, windows: Windows, season: int) -> dict[str, Baseline]:
+def _baselines(panel: Panel, windows: Windows, season: int) -> dict[str, Simple]:
     """One regression serves all series, so it may see none of them past the earliest origin."""
     starts, context, horizon = panel.ticks_at(0 * panel.lengths), windows.context, windows.horizon
     end = np.clip((starts + windows.first)[windows.counts > 0].min() - starts, 0, windows.first)
@@ -109,23 +106,22 @@ def _errors_without(predictor: Predictor, batch: Batch, encoding: Encoding) -> T
     """The centre's summed absolute error, as it is and with each covariate unknown in turn."""
     batches = [batch, *(batch.without(span) for _, span in encoding.spans())]
     return torch.stack(
-        [(predictor.knots(one)[0] - batch.target).abs().nansum() for one in batches]
+        [(predictor.quantiles(one)[0] - batch.target).abs().nansum() for one in batches]
     ).cpu()
 
 
 def run_backtest(model: TrainedModel, config: Config, panel: Panel, rolling: Rolling) -> Backtest:
     model = _honest(model, panel)
-    first, settings = _first_origins(model, panel), config.evaluation
-    model, config = suited(model, config, panel, first)
-    model = with_dependence(model, config, panel, first) if rolling.joint else model
-    warn_if_uncalibrated(settings.sampler)
-    horizon, season = config.data.horizon, model.calendar.season
-    if horizon > model.network.reach:
+    first, horizon = _first_origins(model, panel), config.data.horizon
+    model, season = adapt_to_data(model, config, panel, first), season_of(panel, config.data, first)
+    if horizon > (reach := model.ensemble.reach):
         raise DistdiffError(
-            f"A prior is backtested up to horizon {REACH}. Fit a model for {horizon}."
+            f"A prior is backtested up to horizon {reach}. Fit a model for {horizon}."
         )
-    tensors, scaler = aligned(model, config, panel, first)
-    windows = Windows.within(tensors, first, panel.lengths, context_within(config, panel), horizon)
+    model = with_dependence(model, panel, first) if rolling.joint else model
+    model.predictor().warn_if_uncalibrated()
+    tensors, scaler = align_to_model(model, panel, first)
+    windows = Windows.within(tensors, first, panel.lengths, model.context_for(panel), horizon)
     if not len(windows):
         raise DistdiffError(
             "All of this data was used in fitting, so a backtest on it would flatter the model. "
@@ -134,7 +130,7 @@ def run_backtest(model: TrainedModel, config: Config, panel: Panel, rolling: Rol
     if idle := [panel.names[i] for i in np.flatnonzero(windows.counts == 0)]:
         warn(f"Not backtested, for lack of values after the end of fitting: {listing(idle)}.")
     density = max(windows.windows / _MOST_WINDOWS, len(windows) * horizon / _MOST_VALUES)
-    windows = windows.strided(settings.stride or coprime_stride(density, season))
+    windows = windows.strided(config.evaluation.stride or coprime_stride(density, season))
 
     baselines, tracker = (
         _baselines(panel, windows, season),
@@ -144,9 +140,9 @@ def run_backtest(model: TrainedModel, config: Config, panel: Panel, rolling: Rol
     by_lead: dict[str, Tensor] = {}
     frames, errors = [], torch.zeros(1 + len(model.encoding.columns))
     for current, rows in _stages(model, panel, windows, rolling):
-        fixed = current.predictor(config)
+        fixed = current.predictor(model.config)
         for batch, forecast, terms in scored_batches(
-            replace(fixed, tracker=tracker), baselines, windows, rows, settings
+            replace(fixed, tracker=tracker), baselines, windows, rows
         ):
             for name, part in ((name, part.cpu().double()) for name, part in terms.items()):
                 by_series.setdefault(name, part.new_zeros(len(panel), part.shape[-1]))
@@ -163,11 +159,7 @@ def run_backtest(model: TrainedModel, config: Config, panel: Panel, rolling: Rol
     worth = pd.DataFrame(
         [column[:2] for column in model.encoding.columns], columns=["covariate", "role"]
     )
-    totals = (
-        joint_scores(model.predictor(config), windows, settings, _JOINT_WINDOWS)
-        if rolling.joint
-        else []
-    )
+    totals = joint_scores(model.predictor(), windows, _JOINT_WINDOWS) if rolling.joint else []
     return Backtest(
         scores,
         each,

@@ -5,7 +5,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from distdiff.config.schema import EvaluationConfig
 from distdiff.data.windows import Windows
 from distdiff.evaluation.metrics import (
     INTERVAL_LEVELS,
@@ -20,15 +19,13 @@ from distdiff.forecasting.samplers import Predictor
 SUMS = ("series", "horizon")
 
 
-def _window(
-    predictor: Predictor, windows: Windows, rows: Tensor, settings: EvaluationConfig
-) -> tuple[Tensor, Tensor, Tensor]:
+def _window(predictor: Predictor, windows: Windows, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The terms of both sums, and the energy score, of one origin's rows."""
-    sampler, samples = settings.sampler, settings.samples
+    samples = predictor.samples
     summed = torch.zeros(1 + samples, windows.horizon, device=windows.device)
     squares, count, along = summed.new_zeros(2, samples), summed.new_zeros(windows.horizon), []
-    for batch in predictor.chunks(windows, rows, sampler, samples, paths=True):
-        paths, truth = predictor.paths(batch, sampler, samples), batch.target[:, None]
+    for batch in predictor.chunks(windows, rows, paths=True):
+        paths, truth = predictor.paths(batch), batch.target[:, None]
         along.append(
             total(forecast_terms(from_samples(paths.sum(2, True), INTERVAL_LEVELS), truth.sum(2)))
         )
@@ -44,12 +41,10 @@ def _window(
     return across, torch.stack(along).sum(0), to_truth - apart / 2
 
 
-def joint_scores(
-    predictor: Predictor, windows: Windows, settings: EvaluationConfig, most: int
-) -> list[dict[str, Any]]:
+def joint_scores(predictor: Predictor, windows: Windows, most: int) -> list[dict[str, Any]]:
     """A record for each of `SUMS`, from at most this many origins, in standardised units."""
     parts = [
-        _window(predictor, windows, rows[rows >= 0], settings) for rows in windows.abreast(most)
+        _window(predictor, windows, rows[rows >= 0]) for rows in windows.at_shared_origins(most)
     ]
     across, along, energy = (torch.stack(part) for part in zip(*parts, strict=True))
     shared = {"energy": float(energy.nanmean()), "windows": len(parts)}

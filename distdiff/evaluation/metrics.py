@@ -10,11 +10,11 @@ POINT_SCORES = SCORES[:2]
 INTERVAL_LEVELS = (0.05, 0.25, 0.75, 0.95)
 
 
-def crps(members: Tensor, target: Tensor) -> Tensor:
+def crps(samples: Tensor, target: Tensor) -> Tensor:
     """The empirical CRPS. For ascending x, ΣΣ|x_i - x_j| = 2 Σ (2i - S - 1) x_i."""
-    count = members.shape[-1]
-    errors = members - target[..., None]
-    weights = 2 * torch.arange(count, device=members.device, dtype=errors.dtype) + 1 - count
+    count = samples.shape[-1]
+    errors = samples - target[..., None]
+    weights = 2 * torch.arange(count, device=samples.device, dtype=errors.dtype) + 1 - count
     return errors.abs().mean(-1) - errors @ weights / count**2
 
 
@@ -37,7 +37,7 @@ def forecast_terms(forecast: Forecast, target: Tensor) -> Tensor:
         ((low <= target) & (target <= high)).float() for low, high in ((q25, q75), (q05, q95))
     ]
     miss = error if forecast.median is None else forecast.median - target
-    terms = [error.square(), miss.abs(), crps(forecast.members, target), *inside]
+    terms = [error.square(), miss.abs(), crps(forecast.samples, target), *inside]
     return _observed_terms(terms, target)
 
 

@@ -1,14 +1,15 @@
 """Score a predictor and the baselines on the same rows."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from distdiff.config.schema import EvaluationConfig
 from distdiff.data.batch import Batch
 from distdiff.data.windows import Windows, coprime_stride
-from distdiff.evaluation.baselines import Baseline
 from distdiff.evaluation.metrics import (
     INTERVAL_LEVELS,
     POINT_SCORES,
@@ -19,42 +20,45 @@ from distdiff.evaluation.metrics import (
 )
 from distdiff.forecasting.marginals import Forecast
 from distdiff.forecasting.samplers import Predictor
+from distdiff.models.simple import Ridge, Simple, naive_forecasts
+
+if TYPE_CHECKING:
+    from distdiff.runtime.ranks import Ranks
 
 MODEL = "distdiff"
 OnProgress = Callable[[int, int], None]  # (done, of)
 
 
-def within_budget(
-    windows: Windows, predictor: Predictor, settings: EvaluationConfig, season: int
-) -> Windows:
+def simple_baselines(train: Windows, season: int, ranks: Ranks | None = None) -> dict[str, Simple]:
+    """The forecasts that a model has to beat."""
+    ridge = {"least squares": Ridge.fit(train, ranks)} if len(train) else {}
+    return {**naive_forecasts(season, train.context), **ridge}
+
+
+def within_budget(windows: Windows, predictor: Predictor, season: int) -> Windows:
     """The windows at the given stride, or at the smallest one that the budget allows."""
-    flops = len(windows) * predictor.flops_per_row(settings.sampler, settings.samples)
+    settings, flops = predictor.config.evaluation, len(windows) * predictor.flops_per_row
     least = flops / (settings.teraflops * 1e12)
     return windows.strided(settings.stride or coprime_stride(least, season))
 
 
 def scored_batches(
-    predictor: Predictor,
-    baselines: Mapping[str, Baseline],
-    windows: Windows,
-    rows: Tensor,
-    settings: EvaluationConfig,
+    predictor: Predictor, baselines: Mapping[str, Simple], windows: Windows, rows: Tensor
 ) -> Iterator[tuple[Batch, Forecast, dict[str, Tensor]]]:
     """Each batch, with the model's forecast, its terms and those of every baseline."""
-    for batch in predictor.chunks(windows, rows, settings.sampler, settings.samples):
-        forecast = predictor.forecast(batch, settings.sampler, settings.samples, INTERVAL_LEVELS)
+    for batch in predictor.chunks(windows, rows):
+        forecast = predictor.forecast(batch, INTERVAL_LEVELS)
         terms = {MODEL: forecast_terms(forecast, batch.target)}
         for name, baseline in baselines.items():
-            terms[name] = point_terms(baseline(batch.context), batch.target)
+            terms[name] = point_terms(baseline.forecast(batch).centre, batch.target)
         yield batch, forecast, terms
 
 
 def score_sums(
     predictor: Predictor,
-    baselines: Mapping[str, Baseline],
+    baselines: Mapping[str, Simple],
     windows: Windows,
     rows: Tensor,
-    settings: EvaluationConfig,
     progress: OnProgress | None = None,
 ) -> dict[str, Tensor]:
     """Sums over `rows`, which may be none, for `averages`."""
@@ -64,7 +68,7 @@ def score_sums(
         for name, width in widths.items()
     }
     done = 0
-    for batch, _, terms in scored_batches(predictor, baselines, windows, rows, settings):
+    for batch, _, terms in scored_batches(predictor, baselines, windows, rows):
         for name in sums:
             sums[name] += total(terms[name])
         done += len(batch.key)

@@ -1,1 +1,1 @@
-"""A trained model, its stored form, its samplers, and forecasts as tables and plots."""
+"""The pipeline from a panel to a table; the ensemble and its stored form."""

@@ -1,50 +1,72 @@
-"""Bring any panel into a trained model's terms."""
+"""Bring any panel into a network's terms: for training, or for a model that is trained."""
 
 from dataclasses import replace
 
 import numpy as np
 import torch
 
-from distdiff.config import Config
+from distdiff.config import Config, resolved
 from distdiff.data.batch import UNSEEN
+from distdiff.data.dataset import Dataset
 from distdiff.data.device import DevicePanel
+from distdiff.data.encoding import Encoding
 from distdiff.data.panel import Panel
 from distdiff.data.scaling import Scaler
-from distdiff.data.sizes import with_sizes
-from distdiff.errors import DistdiffError, by_door, listing, option, warn
+from distdiff.data.seasons import seasons_of
+from distdiff.data.splits import split
+from distdiff.errors import DistdiffError, cli_or_python, listing, option, warn
 from distdiff.forecasting.trained import TrainedModel
-from distdiff.model.building import build_network
+from distdiff.models.denoiser import Extent
+from distdiff.models.registry import family_of
 
 _RENAMED = 3  # training deviations; within this a lone series is the known one, renamed
 _FOREIGN = 100  # training deviations; past this a series only shares a name with the known one
 
 
-def suited(
-    model: TrainedModel, config: Config, panel: Panel, ends: np.ndarray
-) -> tuple[TrainedModel, Config]:
-    """A prior takes its sizes from the data before `ends`. A fitted model needs its frequency."""
-    if model.is_prior:
-        if config.reading.explains:
-            raise DistdiffError("Covariates are learnt from the data, so they need a fitted model.")
-        config = with_sizes(config, panel, ends)
-        network = build_network(config, 0, 1).to(model.device)
-        network.load_state_dict(model.network.state_dict())
-        return replace(model, config=config, network=network, frequency=panel.frequency), config
+def with_sizes(config: Config, panel: Panel, ends: np.ndarray) -> Config:
+    """Fill in what the user has not, from the data before each series' end position."""
+    extent = Extent(panel.lengths, ends, seasons_of(panel, config.data, ends))
+    return resolved(config, family_of(config).sizes(config, extent))
+
+
+def build_dataset(panel: Panel, config: Config, device: torch.device) -> Dataset:
+    panel, borders = split(panel, config.data)
+    config, train_end = with_sizes(config, panel, borders[:, 0]), borders[:, 0]
+    if train_end.max() <= config.data.horizon:
+        raise DistdiffError(
+            f"The training split has {train_end.max():,} steps, too few for horizon "
+            f"{config.data.horizon}."
+        )
+    scaler, encoding = Scaler.fit(panel, train_end), Encoding.fit(panel, config.reading, train_end)
+    numbers = np.arange(len(panel)) + 1
+    tensors = DevicePanel.of(panel, scaler, numbers, encoding, config.data, device)
+    context = family_of(config).context_within(config, int(panel.lengths.max()))
+    return Dataset.cut(config, panel, borders, scaler, tensors, context)
+
+
+def check_frequency(model: TrainedModel, panel: Panel) -> None:
     if not model.calendar.steps_like(panel.calendar):
         raise DistdiffError(
             f"The model was trained on steps of {model.frequency}, but this data has steps of "
             f"{panel.frequency}. If that is a misreading, read it with "
             f"{option('reading.frequency', model.frequency)}."
         )
-    return model, config
 
 
-def least_history(model: TrainedModel) -> int:
-    return 3 if model.config.model.network == "prior" else max(2, model.config.context // 8)
+def adapt_to_data(
+    model: TrainedModel, config: Config, panel: Panel, ends: np.ndarray
+) -> TrainedModel:
+    """The model under `config`. If not fitted, it takes its sizes from the data before `ends`."""
+    if model.fitted:
+        check_frequency(model, panel)
+        return replace(model, config=config)
+    if config.reading.has_covariates:
+        raise DistdiffError("Covariates are learnt from the data, so they need a fitted model.")
+    return replace(model.with_config(with_sizes(config, panel, ends)), frequency=panel.frequency)
 
 
 def long_enough(model: TrainedModel, panel: Panel, *, quiet: bool = False) -> Panel:
-    needed = least_history(model)
+    needed = model.least_history
     short = panel.lengths < needed
     if not short.any():
         return panel
@@ -59,13 +81,13 @@ def long_enough(model: TrainedModel, panel: Panel, *, quiet: bool = False) -> Pa
 
 def identities(model: TrainedModel, panel: Panel) -> np.ndarray:
     if model.config.data.guard and len(model.names) == len(panel) == 1:
-        return np.ones(1, dtype=np.int64)  # `aligned` checks that its level is the known one's
+        return np.ones(1, dtype=np.int64)  # `align_to_model` checks its level
     numbers = {name: number for number, name in enumerate(model.names, 1)}
     return np.array([numbers.get(name, UNSEEN) for name in panel.names])
 
 
-def aligned(
-    model: TrainedModel, config: Config, panel: Panel, ends: np.ndarray
+def align_to_model(
+    model: TrainedModel, panel: Panel, ends: np.ndarray, horizon: int | None = None
 ) -> tuple[DevicePanel, Scaler]:
     """Known series keep their training scale; others take theirs from before `ends`."""
     own, numbers = Scaler.fit(panel, ends), identities(model, panel)
@@ -73,9 +95,9 @@ def aligned(
     renamed = len(panel) == 1 and panel.names[0] not in model.names
     known = np.abs(own.mean - mean) < (_RENAMED if renamed else _FOREIGN) * std
     scaler = Scaler(np.where(known, mean, own.mean), np.where(known, std, own.std))
-    return DevicePanel.of(
-        panel, scaler, np.where(known, numbers, UNSEEN), model.encoding, config.data, model.device
-    ), scaler
+    data = model.config.data.model_copy(update={"horizon": horizon} if horizon else {})
+    numbers = np.where(known, numbers, UNSEEN)
+    return DevicePanel.of(panel, scaler, numbers, model.encoding, data, model.device), scaler
 
 
 def check_future(panel: Panel, tensors: DevicePanel, horizon: int) -> None:
@@ -98,6 +120,6 @@ def check_future(panel: Panel, tensors: DevicePanel, horizon: int) -> None:
         if missing[:, -1].any():
             raise DistdiffError(
                 f"{problem} Add rows with an empty target for all {horizon} steps, or give them in "
-                f"a table of their own with {by_door('--future', 'future=...')}."
+                f"a table of their own with {cli_or_python('--future', 'future=...')}."
             )
         warn(f"{problem} Its average stands in for every such gap.")

@@ -8,20 +8,20 @@ from torch import Tensor
 
 class Forecast(NamedTuple):
     mean: Tensor  # [rows, horizon]
-    members: Tensor  # [rows, horizon, samples], ascending
+    samples: Tensor  # [rows, horizon, samples], ascending
     quantiles: Tensor  # [rows, horizon, levels]
     median: Tensor | None = None  # what MAE scores, unless `mean` is the one point forecast
 
 
 def even_levels(samples: int) -> list[float]:
-    """The levels at which S ascending members stand: (i - 1/2) / S."""
+    """The levels at which S ascending samples stand: (i - 1/2) / S."""
     return [(i + 0.5) / samples for i in range(samples)]
 
 
 def from_samples(samples: Tensor, levels: Sequence[float]) -> Forecast:
     """From [rows, samples, horizon]. Quantiles lie on lines through `even_levels`."""
-    members = samples.transpose(1, 2).sort(dim=-1).values
-    last = members.shape[-1] - 1
-    place = (members.new_tensor(levels) * (last + 1) - 0.5).clamp(0, last)
-    below, above = members[..., place.floor().long()], members[..., place.ceil().long()]
-    return Forecast(samples.mean(1), members, below.lerp(above, place.frac()))
+    ordered = samples.transpose(1, 2).sort(dim=-1).values
+    last = ordered.shape[-1] - 1
+    place = (ordered.new_tensor(levels) * (last + 1) - 0.5).clamp(0, last)
+    below, above = ordered[..., place.floor().long()], ordered[..., place.ceil().long()]
+    return Forecast(samples.mean(1), ordered, below.lerp(above, place.frac()))

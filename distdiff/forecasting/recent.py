@@ -1,68 +1,89 @@
-"""What the recent past of the data in hand adds to a forecast."""
+"""What recent outcomes add to a forecast: tracked intervals, and the dependence between series."""
+
+from __future__ import annotations
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
+import torch
 
-from distdiff.calibration.fitting import fit_factors
+from distdiff.calibration.factors import Factors
+from distdiff.calibration.intervals import scores_of
 from distdiff.calibration.tracking import Tracker
-from distdiff.config import Config
 from distdiff.data.panel import Panel
 from distdiff.data.scaling import Scaler
-from distdiff.data.sizes import context_within
 from distdiff.data.windows import Windows, coprime_stride
-from distdiff.diffusion.sampling import Sampling
-from distdiff.forecasting.alignment import aligned, identities, least_history
+from distdiff.forecasting.alignment import align_to_model, identities
+from distdiff.forecasting.samplers import Predictor
 from distdiff.forecasting.trained import TrainedModel
 
+if TYPE_CHECKING:  # Accelerate is slow to import, and a forecast does without
+    from distdiff.runtime.ranks import Ranks
+
 _MOST_WINDOWS, _RECENT_SHARE = 200, 0.3
+_FACTOR_VALUES, _LEAST_ROW_VALUES = 2_000_000, 48  # a short row costs as much as this many leads
 
 
-def _windows(model: TrainedModel, config: Config, panel: Panel, first: np.ndarray) -> Windows:
+def _windows(model: TrainedModel, panel: Panel, first: np.ndarray) -> Windows:
     """From each origin on, down to the last, whose outcome is a single step."""
-    ends = panel.lengths
-    first = np.minimum(np.maximum(first, least_history(model)), ends)
-    tensors, _ = aligned(model, config, panel, ends)
-    return Windows(
-        tensors, first, ends - 1, ends, context_within(config, panel), config.data.horizon
-    )
+    ends, horizon = panel.lengths, model.config.data.horizon
+    first = np.minimum(np.maximum(first, model.least_history), ends)
+    tensors, _ = align_to_model(model, panel, ends)
+    return Windows(tensors, first, ends - 1, ends, model.context_for(panel), horizon)
 
 
 def _last_part(panel: Panel) -> np.ndarray:
     return panel.lengths - np.ceil(_RECENT_SHARE * panel.lengths).astype(np.int64)
 
 
-def tracking(model: TrainedModel, config: Config, panel: Panel) -> Tracker:
+def steps_seen(model: TrainedModel, panel: Panel) -> np.ndarray:
+    """How many steps of each series lie before the end of fitting."""
+    until = np.append(model.fitted_until.max(), model.fitted_until)
+    return panel.steps_until(until[identities(model, panel)])
+
+
+def tracking(model: TrainedModel, panel: Panel) -> Tracker:
     """A tracker that has followed the model's forecasts since it was fitted."""
-    first = _last_part(panel)
-    if model.names:
-        until = np.append(model.fitted_until.max(), model.fitted_until)
-        first = panel.steps_until(until[identities(model, panel)])
-    tracker, windows = Tracker(config.data.horizon), _windows(model, config, panel, first)
-    windows = windows.strided(
-        coprime_stride(windows.windows / _MOST_WINDOWS, model.calendar.season)
-    )
-    predictor = replace(model.predictor(config), tracker=tracker)
-    for batch in predictor.chunks(windows, windows.by_time()[0], "calibrated", 1):
-        predictor.knots(batch)
+    windows = _windows(model, panel, steps_seen(model, panel) if model.names else _last_part(panel))
+    stride = coprime_stride(windows.windows / _MOST_WINDOWS, model.calendar.season)
+    windows, tracker = windows.strided(stride), Tracker(windows.horizon)
+    predictor = replace(model.predictor(), tracker=tracker).under(sampler="calibrated", samples=1)
+    for batch in predictor.chunks(windows, windows.by_time()[0]):
+        predictor.quantiles(batch)
     return tracker
 
 
-def with_dependence(
-    model: TrainedModel, config: Config, panel: Panel, ends: np.ndarray
-) -> TrainedModel:
-    """A prior knows no series, so it learns how they move together from the steps before `ends`."""
-    if model.names or not config.model.joint:
+def fit_factors(
+    predictor: Predictor, windows: Windows, ranks: Ranks | None = None
+) -> Factors | None:
+    """From the normal scores of all series' outcomes, at the same origins."""
+    series, horizon = len(windows.counts), windows.horizon
+    if not predictor.config.model.joint or series < 2 or not len(windows):
+        return None
+    count = _FACTOR_VALUES // series // max(horizon, _LEAST_ROW_VALUES)
+    rows = windows.at_shared_origins(min(max(1, count), _MOST_WINDOWS))
+    present, predictor = rows[rows >= 0], predictor.under(sampler="calibrated", samples=1)
+    pieces = [
+        scores_of(predictor.quantiles(batch)[1], batch.target)
+        for batch in predictor.chunks(windows, ranks.shard(present) if ranks else present)
+    ]
+    scores = torch.full((*rows.shape, horizon), torch.nan)
+    scores[rows >= 0] = (
+        ranks.gather(pieces, len(present), horizon) if ranks else torch.cat(pieces).cpu()
+    )
+    return Factors.fit(scores, min(len(rows), 1 + (windows.windows - 1) / horizon))
+
+
+def with_dependence(model: TrainedModel, panel: Panel, ends: np.ndarray) -> TrainedModel:
+    """A model that knows no series learns how they move together from the steps before `ends`."""
+    if model.names or not model.config.model.joint:
         return model
     past = panel.between(0 * ends, ends)
-    sampling = Sampling.of(model.network, config)
-    factors = fit_factors(
-        model.calibration, sampling, _windows(model, config, past, _last_part(past)), None
-    )
-    calibration = replace(model.calibration, factors=factors)
+    factors = fit_factors(model.predictor(), _windows(model, past, _last_part(past)))
     return replace(
         model,
-        calibration=calibration,
+        calibration=replace(model.calibration, factors=factors),
         names=panel.names,
         scaler=Scaler.fit(panel, ends),
         fitted_until=panel.ticks_at(ends - 1),

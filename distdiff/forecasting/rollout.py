@@ -26,13 +26,11 @@ def stretch(batch: Batch, context: Tensor, start: int, steps: int) -> Batch:
     )
 
 
-def rolled_paths(
-    predictor: Predictor, batch: Batch, sampler: str, samples: int, steps: int
-) -> Tensor:
+def rolled_paths(predictor: Predictor, batch: Batch, steps: int) -> Tensor:
     """[rows, samples, horizon] paths, `steps` at a time. Each continues from its own past."""
-    length = batch.context.shape[1]
+    length, samples = batch.context.shape[1], predictor.samples
     first = stretch(batch, batch.context, 0, steps)
-    paths = predictor.paths(first, sampler, samples)
+    paths = predictor.paths(first)
     copies = batch.map(lambda part: part.repeat_interleave(samples, 0))
     copies = copies._replace(
         key=copies.key ^ torch.arange(samples, device=paths.device).repeat(len(paths)) << 56
@@ -40,34 +38,26 @@ def rolled_paths(
     for start in range(steps, batch.history.horizon, steps):
         context = torch.cat([copies.context, paths.flatten(0, 1)], dim=1)[:, -length:]
         following = stretch(copies, context, start, steps)
-        if sampler == "calibrated":
+        if predictor.sampler == "calibrated":
             scores = predictor.scores(
                 first._replace(key=first.key + start).with_history(
                     clock=first.history.clock + start
-                ),
-                samples,
+                )
             )
             drawn = predictor.at(following, scores.flatten(0, 1)[:, None])
         else:
-            drawn = predictor.paths(following, sampler, 1)
+            drawn = predictor.under(samples=1).paths(following)
         paths = torch.cat([paths, drawn.view(len(paths), samples, steps)], dim=2)
     return paths
 
 
 def rolled_forecast(
-    predictor: Predictor,
-    batch: Batch,
-    sampler: str,
-    samples: int,
-    levels: Sequence[float],
-    steps: int,
+    predictor: Predictor, batch: Batch, levels: Sequence[float], steps: int
 ) -> Forecast:
     """The first `steps` leads are as without the rest, which are read off the paths."""
-    first = predictor.forecast(stretch(batch, batch.context, 0, steps), sampler, samples, levels)
-    rest = from_samples(
-        rolled_paths(predictor, batch, sampler, samples, steps)[..., steps:], levels
-    )
-    mean, members, quantiles = (
+    first = predictor.forecast(stretch(batch, batch.context, 0, steps), levels)
+    rest = from_samples(rolled_paths(predictor, batch, steps)[..., steps:], levels)
+    mean, samples, quantiles = (
         torch.cat(pair, dim=1) for pair in zip(first[:3], rest[:3], strict=True)
     )
-    return Forecast(mean, members, quantiles)
+    return Forecast(mean, samples, quantiles)

@@ -12,19 +12,17 @@ import torch
 from torch import Tensor
 
 from distdiff.config import Config, changed
-from distdiff.config.schema import EvaluationConfig
 from distdiff.data.batch import Batch
 from distdiff.data.panel import Panel
 from distdiff.data.scaling import Scaler
-from distdiff.data.sizes import context_within
 from distdiff.data.spikes import spikes
 from distdiff.data.windows import Windows
 from distdiff.errors import DistdiffError, counted, listing, warn
-from distdiff.forecasting.alignment import aligned, check_future, long_enough, suited
+from distdiff.forecasting.alignment import adapt_to_data, align_to_model, check_future, long_enough
 from distdiff.forecasting.marginals import Forecast
 from distdiff.forecasting.recent import tracking, with_dependence
 from distdiff.forecasting.rollout import rolled_forecast, rolled_paths
-from distdiff.forecasting.samplers import Predictor, warn_if_uncalibrated
+from distdiff.forecasting.samplers import Predictor
 from distdiff.forecasting.trained import TrainedModel
 
 _CHECKED_ROWS = 4096
@@ -66,7 +64,6 @@ class NextHorizon:
     """One window per series, starting after its last value."""
 
     predictor: Predictor
-    settings: EvaluationConfig
     panel: Panel
     scaler: Scaler
     windows: Windows
@@ -86,25 +83,23 @@ class NextHorizon:
         track: bool = False,
         joint: bool = False,
     ) -> Self:
-        model, config = suited(model, config, panel, panel.lengths)
-        warn_if_uncalibrated(config.evaluation.sampler)
+        model = adapt_to_data(model, config, panel, panel.lengths)
+        model.predictor().warn_if_uncalibrated()
         panel, steps = long_enough(model, panel), config.data.horizon
         horizon = (
             steps if horizon is None else changed(config, {"data.horizon": horizon}).data.horizon
         )
-        steps = min(max(steps, horizon), model.network.reach)
-        whole = changed(config, {"data.horizon": steps * math.ceil(horizon / steps)})
+        steps = min(max(steps, horizon), model.ensemble.reach)
+        whole = steps * math.ceil(horizon / steps)
         never_negative = np.fmin.reduceat(panel.values, panel.offsets) >= 0
 
-        tracker = tracking(model, config, panel) if track else None
-        panel = panel.tail(_SCALING_CONTEXTS * config.context)
+        tracker = tracking(model, panel) if track else None
+        panel = panel.tail(_SCALING_CONTEXTS * model.config.context)
         ends = panel.lengths
-        model = with_dependence(model, config, panel, ends) if joint else model
-        predictor = replace(model.predictor(config), tracker=tracker)
-        tensors, scaler = aligned(model, whole, panel, ends)
-        windows = Windows(
-            tensors, ends, ends, ends, context_within(config, panel), whole.data.horizon
-        )
+        model = with_dependence(model, panel, ends) if joint else model
+        predictor = replace(model.predictor(), tracker=tracker)
+        tensors, scaler = align_to_model(model, panel, ends, whole)
+        windows = Windows(tensors, ends, ends, ends, model.context_for(panel), whole)
         check_future(panel, tensors, horizon)
         if non_negative:
             floors = torch.tensor(
@@ -113,7 +108,7 @@ class NextHorizon:
             predictor = replace(predictor, floors=floors.float())
         if config.data.guard:
             _warn_of_spikes(panel, windows)
-        return cls(predictor, config.evaluation, panel, scaler, windows, horizon, steps)
+        return cls(predictor, panel, scaler, windows, horizon, steps)
 
     def _restored(self, pieces: list[Tensor]) -> np.ndarray:
         return self.scaler.restore(torch.cat(pieces).numpy(), np.arange(len(self.panel)))
@@ -122,24 +117,24 @@ class NextHorizon:
         series = np.repeat(np.arange(len(self.panel)), copies)
         return keys_of(self.panel, series, self.panel.lengths[series], self.horizon)
 
-    def _batches(self, samples: int, *, paths: bool) -> Iterator[Batch]:
+    def _batches(self, predictor: Predictor, *, paths: bool) -> Iterator[Batch]:
         rows = torch.arange(len(self.panel))
         if self.windows.horizon > self.steps:  # every sample becomes a row of its own
-            return self.predictor.sampling.chunks(self.windows, rows, 2, copies=samples)
-        return self.predictor.chunks(
-            self.windows, rows, self.settings.sampler, samples, paths=paths
-        )
+            return predictor.inference.chunks(self.windows, rows, 2, copies=predictor.samples)
+        return predictor.chunks(self.windows, rows, paths=paths)
 
     def quantiles(self, levels: Sequence[float]) -> pd.DataFrame:
-        predictor, sampler, samples = self.predictor, self.settings.sampler, self.settings.samples
+        predictor = self.predictor
         if self.windows.horizon > self.steps:
             forecast = partial(rolled_forecast, predictor, steps=self.steps)
         else:
+            predictor = (
+                predictor.under(samples=1) if predictor.sampler == "calibrated" else predictor
+            )
             forecast = partial(predictor.forecast)
-            samples = 1 if sampler == "calibrated" else samples
         pieces = [
-            stacked(forecast(batch, sampler, samples, levels))[:, : self.horizon]
-            for batch in self._batches(samples, paths=False)
+            stacked(forecast(batch, levels))[:, : self.horizon]
+            for batch in self._batches(predictor, paths=False)
         ]
         return self.panel.with_keys(
             pd.DataFrame(self._keys(1) | columns_of(self._restored(pieces), levels))
@@ -147,15 +142,14 @@ class NextHorizon:
 
     def samples(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Some series at a time, with their [series, samples, horizon] paths."""
-        sampler, samples = self.settings.sampler, self.settings.samples
-        for batch in self._batches(samples, paths=True):
-            paths = rolled_paths(self.predictor, batch, sampler, samples, self.steps)
+        for batch in self._batches(self.predictor, paths=True):
+            paths = rolled_paths(self.predictor, batch, self.steps)
             series = batch.series.cpu().numpy()
             yield series, self.scaler.restore(paths[..., : self.horizon].cpu().numpy(), series)
 
     def paths(self) -> pd.DataFrame:
         values = np.concatenate([paths for _, paths in self.samples()])
-        samples = self.settings.samples
+        samples = self.predictor.samples
         numbers = np.broadcast_to(np.arange(samples)[:, None], values.shape)
         columns = self._keys(samples) | {"sample": numbers.ravel(), "y": values.ravel()}
         return self.panel.with_keys(pd.DataFrame(columns))

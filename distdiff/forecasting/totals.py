@@ -50,7 +50,9 @@ def total_quantiles(
             f"{one!r} ends at another time than {other!r}, so their forecasts do not add up. "
             f"Leave one out, or read with {option('reading.fill', 0)}."
         )
-    sums = np.zeros((len(names) + 1, ahead.settings.samples, ahead.horizon))  # the last is for none
+    sums = np.zeros(
+        (len(names) + 1, ahead.predictor.samples, ahead.horizon)
+    )  # the last is for none
     for series, paths in ahead.samples():
         np.add.at(sums, groups[series], paths)
     sums = sums[:-1].sum(2, keepdims=True) if over_horizon else sums[:-1]

@@ -1,61 +1,71 @@
-"""A trained model: a network with all that it needs to forecast."""
+"""A trained model: an ensemble with all that it needs to forecast."""
 
+import copy
+import os
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
 
 from distdiff.calibration.record import Calibration
-from distdiff.config import Config, changed
-from distdiff.config.schema import DataConfig, ReadingConfig
+from distdiff.config import Config, resolved
+from distdiff.config.loading import settings_of
+from distdiff.config.schema import ReadingConfig
 from distdiff.data.calendar import Calendar
 from distdiff.data.encoding import Encoding
 from distdiff.data.panel import Panel
-from distdiff.data.reading import Source, read_future, read_panel
 from distdiff.data.scaling import Scaler
-from distdiff.diffusion.sampling import Sampling
-from distdiff.errors import warn
+from distdiff.errors import DistdiffError, warn
+from distdiff.forecasting.ensemble import Ensemble
 from distdiff.forecasting.samplers import Predictor
-from distdiff.model.denoiser import Denoiser
+from distdiff.reading import Source, read_future, read_panel
+
+_NOTHING = np.zeros(0, dtype=np.int64)
 
 
 @dataclass(frozen=True, eq=False)
 class TrainedModel:
+    """One that is only pretrained has seen no data, and so has nothing after its ensemble."""
+
     config: Config
-    network: Denoiser
-    t_delta: int
-    calibration: Calibration
-    names: tuple[str, ...]
-    frequency: str
-    scaler: Scaler
-    fitted_until: np.ndarray
+    ensemble: Ensemble
+    calibration: Calibration = field(default_factory=Calibration.none)
+    names: tuple[str, ...] = ()
+    frequency: str = ""
+    scaler: Scaler = field(default_factory=lambda: Scaler(_NOTHING, _NOTHING))
+    fitted_until: np.ndarray = field(default_factory=_NOTHING.copy)
     """Per series, the last tick of the local clock that training or validation saw."""
-    fingerprint: str
+    fingerprint: str = ""
     """Of the data whose test split the model has not seen; empty if there is none."""
-    steps: int = 0
-    """Optimiser steps behind the weights, which sets the length of an update."""
-    tuned_share: float = 1.0
-    """How far the weights were moved from the prior's to the tuned ones."""
     encoding: Encoding = field(default_factory=Encoding)
+    source: dict[str, Any] = field(default_factory=dict)
+    """The `options` under which its data was read, given or detected, and the `sha256` of that."""
     held_out: "TrainedModel | None" = None
     """The model as it was before it learnt from the validation and test splits."""
 
-    @classmethod
-    def prior(cls, config: Config, network: Denoiser, t_delta: int, steps: int) -> Self:
-        nothing = np.zeros(0, dtype=np.int64)
-        scaler = Scaler(nothing, nothing)
-        return cls(config, network, t_delta, Calibration.none(), (), "", scaler, nothing, "", steps)
+    def for_settings(self, config: Config) -> Self:
+        """A pretrained model with the user's config, except for what its weights depend on."""
+        own = {
+            key: value
+            for key, value in settings_of(self.config).items()
+            if key.startswith(("model.", "diffusion."))
+            or (key.startswith("evaluation.") and key not in config.asked)
+        }
+        return self.with_config(resolved(config, own))
 
-    def for_horizon(self, horizon: int) -> Self:
-        """A prior, with the settings for new data in place of those of its training."""
-        data = DataConfig().model_dump() | {"horizon": horizon}
-        return replace(self, config=changed(self.config, {"data": data}))
+    def with_config(self, config: Config) -> Self:
+        """For a pretrained model, whose weights serve any sizes."""
+        network, denoiser = self.ensemble.first, copy.copy(self.ensemble.first.denoiser)
+        denoiser.config = config
+        return replace(
+            self, config=config, ensemble=Ensemble((replace(network, denoiser=denoiser),))
+        )
 
     @property
-    def is_prior(self) -> bool:
-        """Fitted on no data, and so on no frequency."""
-        return not self.frequency
+    def fitted(self) -> bool:
+        return bool(self.frequency)
 
     @property
     def scored(self) -> "TrainedModel":
@@ -63,21 +73,54 @@ class TrainedModel:
         return self.held_out or self
 
     @property
+    def t_delta(self) -> int:
+        return self.ensemble.first.t_delta
+
+    @property
+    def least_history(self) -> int:
+        return max(network.denoiser.least_history for network in self.ensemble.networks)
+
+    @property
     def device(self) -> torch.device:
-        return self.network.device
+        return self.ensemble.first.denoiser.device
 
     @property
     def calendar(self) -> Calendar:
         return Calendar.of(self.frequency)
+
+    def context_for(self, panel: Panel) -> int:
+        return self.ensemble.context(self.config, int(panel.lengths.max()))
+
+    def predictor(self, config: Config | None = None) -> Predictor:
+        """`config` may differ from the model's in its sampling and runtime settings."""
+        return Predictor(self.ensemble, self.calibration, config or self.config)
+
+    def _read_own_file(self, source: Source, options: ReadingConfig) -> Panel | None:
+        """The file that the model was made from, as it was read then, if that is the source."""
+        if self.source and isinstance(source, str | os.PathLike):
+            earlier = ReadingConfig(**self.config.reading.model_dump() | self.source["options"])
+            with suppress(DistdiffError):
+                if (panel := read_panel(source, options, earlier)).fingerprint == self.source[
+                    "sha256"
+                ]:
+                    return panel
+        return None
 
     def read(
         self, source: Source, options: ReadingConfig | None = None, future: Source | None = None
     ) -> Panel:
         """Read new data as the training data was read, wherever that applies to it."""
         options, earlier = options or ReadingConfig(), self.config.reading
-        panel = read_panel(source, options, earlier)
+        try:
+            panel = read_panel(source, options, earlier)
+        except DistdiffError:
+            if not (own := self._read_own_file(source, options)):
+                raise
+            panel = own
+        if (panel.names, panel.frequency) != (self.names, self.frequency):
+            panel = self._read_own_file(source, options) or panel
         # A stretch of working hours may look like all hours, and the other way round.
-        if self.frequency and self.calendar.differs_in_week_only(panel.calendar):
+        if self.fitted and self.calendar.differs_in_week_only(panel.calendar):
             panel = read_panel(
                 source, options, earlier.model_copy(update={"frequency": self.frequency})
             )
@@ -85,9 +128,3 @@ class TrainedModel:
             for warning in panel.warnings:
                 warn(warning)
         return panel if future is None else read_future(panel, future, earlier)
-
-    def predictor(self, config: Config | None = None) -> Predictor:
-        """`config` may differ from the model's in its sampling and runtime settings."""
-        config = config or self.config
-        sampling, one_point = Sampling.of(self.network, config), config.evaluation.mean == "centre"
-        return Predictor(sampling, self.t_delta, self.calibration, config.data.guard, one_point)

@@ -41,7 +41,7 @@ class _Guests:
 
 
 @contextmanager
-def as_guest(threads: int | None) -> Iterator[None]:
+def isolated_torch(threads: int | None) -> Iterator[None]:
     """For library calls, which work in any state of their host and leave it as they found it."""
     before = torch.get_num_threads()
     spin_only_when_idle(threads or before)

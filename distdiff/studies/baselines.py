@@ -7,11 +7,9 @@ import torch
 from torch import Tensor
 
 from distdiff.calibration.intervals import at_levels
-from distdiff.calibration.simple import fitting_rows
 from distdiff.data.batch import Batch
 from distdiff.data.dataset import Dataset
 from distdiff.errors import unknown
-from distdiff.evaluation.baselines import Baseline, simple_baselines
 from distdiff.evaluation.metrics import (
     INTERVAL_LEVELS,
     averages,
@@ -19,8 +17,10 @@ from distdiff.evaluation.metrics import (
     point_terms,
     total,
 )
+from distdiff.evaluation.scoring import simple_baselines
 from distdiff.forecasting.marginals import Forecast, even_levels
-from distdiff.model.quantiles import NORMAL_SCORES
+from distdiff.models.quantiles import NORMAL_SCORES
+from distdiff.models.simple import Simple, fitting_rows
 from distdiff.studies.peers import PEERS, Peer
 
 GAUSSIAN = "linear Gaussian"
@@ -28,19 +28,21 @@ _CHUNK_VALUES = 4_000_000
 Terms = Callable[[Batch, Tensor], Tensor]  # from a batch and its rows' numbers
 
 
-def _gaussian(linear: Baseline, dataset: Dataset) -> Terms:
+def _gaussian(linear: Simple, dataset: Dataset) -> Terms:
     """Normal residuals around the linear map, with a deviation per series and lead."""
     fitted = dataset.validation.gather(fitting_rows(dataset.validation))
-    terms = point_terms(linear(fitted.context), fitted.target)
+    terms = point_terms(linear.forecast(fitted).centre, fitted.target)
     sums = terms.new_zeros(len(dataset.panel), *terms.shape[1:]).index_add_(0, fitted.series, terms)
     deviation = (sums[..., 1] / sums[..., 0]).sqrt().nan_to_num(1.0)
     offsets = deviation[..., None] * deviation.new_tensor(NORMAL_SCORES)
     levels = even_levels(dataset.config.evaluation.samples)
 
     def score(batch: Batch, _rows: Tensor) -> Tensor:
-        mean = linear(batch.context)
-        knots = mean[..., None] + offsets[batch.series]
-        forecast = Forecast(mean, at_levels(knots, levels), at_levels(knots, INTERVAL_LEVELS))
+        mean = linear.forecast(batch).centre
+        quantiles = mean[..., None] + offsets[batch.series]
+        forecast = Forecast(
+            mean, at_levels(quantiles, levels), at_levels(quantiles, INTERVAL_LEVELS)
+        )
         return forecast_terms(forecast, batch.target)
 
     return score
@@ -49,7 +51,7 @@ def _gaussian(linear: Baseline, dataset: Dataset) -> Terms:
 def score_baseline(name: str, dataset: Dataset) -> dict[str, Any]:
     config = dataset.config
     windows = dataset.test.strided(config.evaluation.stride or 1)
-    simple = simple_baselines(dataset.train, dataset.panel.calendar.season)
+    simple = simple_baselines(dataset.train, dataset.season)
     terms: Terms
     if name in PEERS:
         means = Peer.fit(name, dataset, config.training.max_steps).forecast(windows)
@@ -57,7 +59,7 @@ def score_baseline(name: str, dataset: Dataset) -> dict[str, Any]:
     elif name == GAUSSIAN:
         terms = _gaussian(simple["least squares"], dataset)
     elif name in simple:
-        terms = lambda batch, _: point_terms(simple[name](batch.context), batch.target)  # noqa: E731
+        terms = lambda batch, _: point_terms(simple[name].forecast(batch).centre, batch.target)  # noqa: E731
     else:
         raise unknown("baseline", name, [*simple, GAUSSIAN, *PEERS])
     size = max(1, _CHUNK_VALUES // (windows.horizon * config.evaluation.samples))

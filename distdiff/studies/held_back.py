@@ -11,14 +11,15 @@ from distdiff.config import Config, changed
 from distdiff.config.catalogue import SHIPPED_PRIOR, data_folder
 from distdiff.data.calendar import Calendar
 from distdiff.data.panel import Panel
-from distdiff.data.reading import read_panel
 from distdiff.evaluation.backtest import run_backtest
 from distdiff.forecasting.stored import RECORD, load_model, load_prior, save_model
 from distdiff.forecasting.tables import NextHorizon
 from distdiff.forecasting.trained import TrainedModel
+from distdiff.reading import read_panel
 from distdiff.runtime.hardware import best_device
 from distdiff.studies.spec import Method, SeriesFile
-from distdiff.training.update import fit_model, rolling_updates
+from distdiff.training.fit import fit
+from distdiff.training.update import rolling_updates
 
 _DECILES = np.arange(1, 10) / 10
 
@@ -48,9 +49,9 @@ def without_last(panel: Panel, steps: int) -> tuple[Panel, np.ndarray]:
 def _model(config: Config, method: Method, past: Panel, folder: Path) -> TrainedModel:
     """Methods that differ only in how they are scored share the model in the folder."""
     if method.pretrained:
-        return load_prior(SHIPPED_PRIOR, best_device()).for_horizon(config.data.horizon)
+        return load_prior(SHIPPED_PRIOR, best_device()).for_settings(config)
     if not (folder / RECORD).is_file():
-        save_model(fit_model(config, past, lambda *_: None), folder)
+        save_model(fit(config, past, lambda *_: None), folder)
     return load_model(folder, best_device())
 
 

@@ -13,17 +13,17 @@ from distdiff.calibration.tracking import Tracker
 from distdiff.config import Config
 from distdiff.data.dataset import Dataset
 from distdiff.diffusion.drift import run_pilot
-from distdiff.diffusion.objective import TrainingLoss
+from distdiff.diffusion.schedules import FULL
 from distdiff.evaluation.joint import joint_scores
-from distdiff.evaluation.metrics import INTERVAL_LEVELS, SCORES, averages
+from distdiff.evaluation.metrics import INTERVAL_LEVELS, averages
 from distdiff.evaluation.scoring import MODEL, score_sums
 from distdiff.forecasting.samplers import Predictor
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.runtime.keyed import derive, normal
 from distdiff.runtime.ranks import Ranks
 from distdiff.training.folder import HISTORY
-from distdiff.training.pilot import planned_pilot
 from distdiff.training.plan import Plan
+from distdiff.training.step import TrainingLoss
 
 Records = Iterator[dict[str, Any]]
 _CURVE_WINDOWS, _CURVE_SERIES = 48, 8
@@ -42,7 +42,7 @@ class Subject:
 
     @property
     def predictor(self) -> Predictor:
-        return replace(self.model.predictor(self.config), one_point=True)
+        return self.model.predictor(self.config).under(mean="centre")
 
     @property
     def history(self) -> pd.DataFrame:
@@ -51,30 +51,26 @@ class Subject:
 
 def scores(subject: Subject) -> Records:
     """Test scores, after a new pilot: the grid or the pilot's score may differ from training's."""
-    config, dataset, predictor = subject.config, subject.dataset, subject.predictor
-    sampling, settings = predictor.sampling, config.evaluation
-    plan = Plan.of(config, dataset.train, sampling)
+    dataset, predictor, network = subject.dataset, subject.predictor, subject.model.ensemble.first
+    inference, plan = predictor.inference, Plan.of(predictor.inference, dataset.train)
     started = time.perf_counter()
-    t_delta = planned_pilot(sampling, dataset, plan, config.pilot.score, subject.ranks).t_delta
+    t_delta = plan.pilot(inference, dataset, subject.ranks).t_delta
     piloted = time.perf_counter()
-    windows = dataset.test.strided(subject.stride)
-    rows = torch.arange(len(windows))
-    sums = score_sums(replace(predictor, t_delta=t_delta), {}, windows, rows, settings)[MODEL]
-    results = averages(sums)
-    seconds = time.perf_counter() - piloted
-    stop = 1 if settings.sampler == "full" else t_delta
-    yield {
-        **{name: results[name] for name in SCORES},
+    ensemble = predictor.ensemble.replacing(network, replace(network, t_delta=t_delta))
+    predictor, windows = replace(predictor, ensemble=ensemble), dataset.test.strided(subject.stride)
+    results = averages(score_sums(predictor, {}, windows, torch.arange(len(windows)))[MODEL])
+    seconds, schedule = time.perf_counter() - piloted, inference.schedule
+    stop = FULL if predictor.sampler == "full" else t_delta
+    yield results | {
         "t_delta": t_delta,
-        "steps_saved": 1
-        - len(sampling.schedule.steps(stop, skip=False)) / len(sampling.schedule.grid),
-        "network_calls": replace(predictor, t_delta=t_delta).calls(settings.sampler),
+        "steps_saved": 1 - len(schedule.steps(stop, skip=False)) / len(schedule.grid),
+        "network_calls": predictor.calls,
         "seconds": seconds,
         "seconds_per_window": seconds / windows.windows,
         "pilot_seconds": piloted - started,
         "windows": windows.windows,
         "stride": windows.stride,
-        "samples": settings.samples,
+        "samples": predictor.samples,
         "training_steps": int(subject.history["step"].iloc[-1]),
     }
 
@@ -82,42 +78,41 @@ def scores(subject: Subject) -> Records:
 def validation(subject: Subject) -> Records:
     """Scores to choose a recipe by. Calibration was fitted here, so they flatter it a little."""
     windows = subject.dataset.validation.strided(subject.stride)
-    rows, settings = torch.arange(len(windows)), subject.config.evaluation
-    yield averages(score_sums(subject.predictor, {}, windows, rows, settings)[MODEL])
+    yield averages(score_sums(subject.predictor, {}, windows, torch.arange(len(windows)))[MODEL])
 
 
 def sums(subject: Subject) -> Records:
     """How well the paths forecast sums over the series and over the horizon."""
     windows = subject.dataset.test.strided(subject.stride)
-    yield from joint_scores(subject.predictor, windows, subject.config.evaluation, windows.windows)
+    yield from joint_scores(subject.predictor, windows, windows.windows)
 
 
 def tracked(subject: Subject) -> Records:
     """Test scores of the fixed model, and of intervals that track their misses."""
-    windows, settings = subject.dataset.test.strided(subject.stride), subject.config.evaluation
+    windows = subject.dataset.test.strided(subject.stride)
     for name, tracker in (("fixed", None), ("tracked", Tracker(windows.horizon))):
         predictor = replace(subject.predictor, tracker=tracker)
-        terms = score_sums(predictor, {}, windows, windows.by_time()[0], settings)[MODEL]
+        terms = score_sums(predictor, {}, windows, windows.by_time()[0])[MODEL]
         yield {"intervals": name} | averages(terms)
 
 
 @torch.no_grad()
 def by_step(subject: Subject) -> Records:
     """At each grid step: the signal, the training loss, and the test error if sampling stops."""
-    config, windows, sampling = subject.config, subject.dataset.test, subject.predictor.sampling
+    config, windows, inference = subject.config, subject.dataset.test, subject.predictor.inference
     rows = windows.across(_CURVE_WINDOWS, _CURVE_SERIES)
     curve = run_pilot(
-        sampling, windows, rows, config.evaluation.samples, subject.ranks, oracle=True
+        inference, windows, rows, config.evaluation.samples, subject.ranks, oracle=True
     )
     batch = windows.gather(rows.flatten())
-    objective = TrainingLoss(sampling.network, sampling.schedule, config.training)
+    objective = TrainingLoss(inference.network, inference.schedule)
     objective.to(windows.device).eval()
     for t, error, candidate in zip(curve.grid, curve.errors, curve.sample_errors, strict=True):
-        noise = normal(batch.key, derive(sampling.seed, "loss", t), windows.horizon)
+        noise = normal(batch.key, derive(config.evaluation.seed, "loss", t), windows.horizon)
         yield {
             "t": t,
             "t_delta": subject.model.t_delta,
-            "signal": sampling.schedule.alpha_bar[t] ** 0.5,
+            "signal": inference.schedule.alpha_bar[t] ** 0.5,
             "loss": float(objective(batch, torch.full_like(batch.key, t), noise)[0].mean()),
             "mse": float(error),
             "candidate_mse": float(candidate),
@@ -133,11 +128,9 @@ def history(subject: Subject) -> Records:
 
 def fans(subject: Subject) -> Records:
     """The forecast of the first series in the middle of the test split."""
-    windows, settings = subject.dataset.test, subject.config.evaluation
+    windows = subject.dataset.test
     batch = windows.gather(windows.across(1, 1)[0])
-    forecast = subject.predictor.forecast(
-        batch, settings.sampler, settings.samples, INTERVAL_LEVELS
-    )
+    forecast = subject.predictor.forecast(batch, INTERVAL_LEVELS)
     leads = zip(
         *(p[0].tolist() for p in (batch.target, forecast.mean, forecast.quantiles)), strict=True
     )

@@ -12,14 +12,14 @@ import pandas as pd
 
 from distdiff.config import Config, build_config
 from distdiff.config.loading import settings_of
-from distdiff.data.dataset import Dataset
-from distdiff.data.sources import load_panel
 from distdiff.display.tables import spreadsheet_safe
 from distdiff.errors import DistdiffWarning
 from distdiff.evaluation.held_out import held_out
 from distdiff.evaluation.scoring import within_budget
+from distdiff.forecasting.alignment import build_dataset
 from distdiff.forecasting.stored import load_model
 from distdiff.runtime.ranks import Ranks
+from distdiff.sources import load_panel
 from distdiff.storage import write_atomically, write_json
 from distdiff.studies.baselines import score_baseline
 from distdiff.studies.held_back import HELD_BACK
@@ -40,10 +40,8 @@ def _measure(name: str, scorings: list[Point], folder: Path) -> Records:
     model = load_model(folder, ranks.device).scored
     dataset = held_out(model, scorings[0].config, ranks)
     configs = [config for _, config in scorings]
-    season = dataset.panel.calendar.season
     stride = max(
-        within_budget(dataset.test, model.predictor(c), c.evaluation, season).stride
-        for c in configs
+        within_budget(dataset.test, model.predictor(c), dataset.season).stride for c in configs
     )
     return [
         labels | record
@@ -53,7 +51,7 @@ def _measure(name: str, scorings: list[Point], folder: Path) -> Records:
 
 
 def _baseline(name: str, config: Config) -> Records:
-    dataset = Dataset.of(load_panel(config), config, Ranks(config.runtime).device)
+    dataset = build_dataset(load_panel(config), config, Ranks(config.runtime).device)
     return [{"model": name} | score_baseline(name, dataset)]
 
 
@@ -65,11 +63,11 @@ def _pieces(study: Study, measure: str, config: Config, runs: Path) -> Iterable[
     """The cache files that hold one model's part of a measure, each with the job that makes it."""
     if measure == "baselines":
         for name in study.baselines:
-            path = runs / "baselines" / f"{digest([name, config.model_dump(mode='json')])}.json"
+            path = runs / "baselines" / f"{digest([name, settings_of(config)])}.json"
             yield path, partial(_store, path, partial(_baseline, name, config))
     else:
         folder, scorings = run_folder(runs, config), study.scorings(config)
-        key = digest([[labels, one.model_dump(mode="json")] for labels, one in scorings])
+        key = digest([[labels, settings_of(one)] for labels, one in scorings])
         path = folder / "measures" / f"{measure}-{key}.json"
         yield path, partial(_store, path, partial(_measure, measure, scorings, folder))
 

@@ -6,14 +6,14 @@ from typing import Any, Literal, NamedTuple, Self
 
 from pydantic import ValidationError
 
-from distdiff.config import Config, build_config, changed
+from distdiff.config import Config, build_config, changed, dump_config
 from distdiff.config.catalogue import dataset_title
 from distdiff.config.files import named_or_own, read_yaml
-from distdiff.config.loading import SOURCE_KEYS, flatten, source_name
-from distdiff.config.migrations import Settings, migrated
+from distdiff.config.loading import SOURCE_KEYS, source_name
 from distdiff.config.schema import Section
 from distdiff.errors import DistdiffError
-from distdiff.storage import FORMAT_VERSIONS, check_version
+from distdiff.migrations import migrate
+from distdiff.settings import Settings, flatten
 
 Measure = Literal[
     "scores",
@@ -122,13 +122,8 @@ class Study(Section):
     @classmethod
     def read(cls, name: str) -> Self:
         path = named_or_own("study", "configs/studies", name)
-        content = read_yaml(path)
-        check_version(
-            "study", version := content.pop("format_version", FORMAT_VERSIONS["study"]), path
-        )
         try:
-            study = cls.model_validate(content)
-            return study.model_copy(update={"settings": migrated(flatten(study.settings), version)})
+            return cls.model_validate(migrate("study", read_yaml(path), path))
         except ValidationError as error:
             first = error.errors()[0]
             place = ".".join(map(str, first["loc"]))
@@ -162,7 +157,7 @@ class Study(Section):
                 "seed": config.training.seed,
             }
             points.append(Point(labels | common, config))
-        return list({point.config: point for point in points}.values())
+        return list({dump_config(point.config): point for point in points}.values())
 
     def scorings(self, trained: Config) -> list[Point]:
         return [

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from distdiff.config import Config, changed
 from distdiff.config.loading import settings_of, source_name
-from distdiff.config.migrations import migrated
 from distdiff.forecasting.stored import RECORD
+from distdiff.models.choice import left_to_the_recipe
 from distdiff.runtime.ranks import Ranks
 from distdiff.training.folder import FREE_ON_RESUME, SCORING
 from distdiff.training.run import Watcher, train_run
@@ -18,14 +18,8 @@ def digest(content: object) -> str:
 
 
 def run_folder(runs: Path, config: Config) -> Path:
-    settings = settings_of(config)
-    # A later setting is left out at its old value, so that runs of format 1 keep their folders.
-    old = migrated({}, 1)
-    binding = {
-        key: value
-        for key, value in settings.items()
-        if not key.startswith(FREE_ON_RESUME) and (key, value) not in old.items()
-    }
+    binding = {k: v for k, v in settings_of(config).items() if not k.startswith(FREE_ON_RESUME)}
+    binding |= dict.fromkeys(left_to_the_recipe(config)) | {"reading": config.reading.model_dump()}
     label = f"{source_name(config)}_{config.data.horizon}_{config.preset}"
     return runs / f"{label}_{digest([binding, config.data.path])}"
 

@@ -11,7 +11,8 @@ from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
 from distdiff.errors import DistdiffError, warn
-from distdiff.storage import check_version, stamped, write_atomically
+from distdiff.migrations import migrate, stamp
+from distdiff.storage import write_atomically
 
 Groups = dict[str, dict[str, Tensor]]
 _KEPT = 2
@@ -41,7 +42,7 @@ def save_checkpoint(folder: Path, step: int, groups: Groups, record: dict[str, A
         for group, members in groups.items()
         for name, tensor in members.items()
     }
-    text = json.dumps(stamped("checkpoint", record))
+    text = json.dumps(stamp("checkpoint", record))
     content = safetensors.torch.save(tensors, {"record": text, "sha256": _digest(tensors, text)})
     write_atomically(folder / f"step-{step:010d}.safetensors", content)
     for old in [*_newest_first(folder)[_KEPT:], *folder.glob(".*.partial")]:
@@ -58,12 +59,11 @@ def _read(path: Path) -> tuple[Groups, dict[str, Any]] | None:
         return None
     if metadata.get("sha256") != _digest(tensors, metadata["record"]):
         return None
-    check_version("checkpoint", record.get("format_version"), path)
     groups: Groups = {}
     for key, tensor in tensors.items():
         group, name = key.split("/", 1)
         groups.setdefault(group, {})[name] = tensor
-    return groups, record
+    return groups, migrate("checkpoint", record, path)
 
 
 def load_checkpoint(folder: Path) -> tuple[Groups, dict[str, Any]] | None:

@@ -16,7 +16,8 @@ from torch.utils.tensorboard import SummaryWriter
 from distdiff.config import Config, differences, dump_config
 from distdiff.config.loading import stored_config
 from distdiff.errors import DistdiffError
-from distdiff.forecasting.stored import RECORD, WEIGHTS
+from distdiff.forecasting.stored import RECORD, WEIGHTS, save_model
+from distdiff.forecasting.trained import TrainedModel
 from distdiff.storage import is_vacant, locked, write_atomically
 from distdiff.training.board import log_images, log_scalars
 from distdiff.training.checkpoints import Groups, load_checkpoint, save_checkpoint
@@ -26,7 +27,8 @@ from distdiff.training.reports import EpochReport
 CONFIG, METRICS, HISTORY, DRIFT = "config.yaml", "metrics.json", "history.csv", "drift.png"
 CHECKPOINTS, BOARD = "checkpoints", "tensorboard"
 SCORING = tuple(f"evaluation.{key}" for key in ("sampler", "samples", "stride", "teraflops"))
-FREE_ON_RESUME = ("runtime.", "data.path", *SCORING)
+_LAYOUT = tuple(f"reading.{key}" for key in ("layout", "time_column", "id_column", "frequency"))
+FREE_ON_RESUME = ("runtime.", "data.path", *SCORING, *_LAYOUT)  # the data's hash guards the last
 
 
 @dataclass
@@ -54,6 +56,14 @@ class RunFolder:
         for checkpoint in (self.path / CHECKPOINTS).glob("step-*"):
             checkpoint.unlink()
 
+    def hold_untrained(self, model: TrainedModel, config: Config, *, resume: bool) -> None:
+        """A model that needed no training. It never replaces a run that was to be resumed."""
+        if resume and load_checkpoint(self.path / CHECKPOINTS):
+            raise DistdiffError(f"Cannot resume {self.path}: its data has changed.")
+        self.clear()
+        self.write_config(config)
+        save_model(model, self.path)
+
     def write_config(self, config: Config) -> None:
         write_atomically(self.path / CONFIG, dump_config(config))
 
@@ -69,9 +79,7 @@ class RunFolder:
         if checkpoint is None:
             return None
         record = checkpoint[1]
-        changes = differences(
-            stored_config(record["config"], record["format_version"]), config, FREE_ON_RESUME
-        )
+        changes = differences(stored_config(record["config"]), config, FREE_ON_RESUME)
         if record["data_sha256"] != fingerprint:
             changes.insert(0, f"the data in {config.data.path or config.data.dataset} has changed")
         if changes:

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from distdiff.data.windows import Windows
-from distdiff.diffusion.sampling import Sampling
 from distdiff.evaluation.metrics import INTERVAL_LEVELS
 from distdiff.forecasting.marginals import from_samples
+from distdiff.models.inference import Inference
 from distdiff.training.reports import Fans
 
 BINS = 20
@@ -27,10 +27,10 @@ class LossTally:
         self.sums.index_add_(0, (t - 1) * self.bins // self.steps, rows.double())
 
 
-def sample_fans(sampling: Sampling, windows: Windows, t_delta: int) -> Fans:
+def sample_fans(inference: Inference, windows: Windows, t_delta: int) -> Fans:
     batch = windows.gather(windows.across(1, 1)[0])
-    steps = [t for t in sampling.schedule.grid if t <= max(sampling.schedule.start, t_delta)]
-    estimates = dict(sampling.trajectory(batch, _FAN_SAMPLES, steps))
+    steps = [t for t in inference.schedule.grid if t <= max(inference.schedule.start, t_delta)]
+    estimates = dict(inference.trajectory(batch, _FAN_SAMPLES, steps))
     bands = {}
     for name, t in (("Full process", steps[-1]), (f"Stopped at t = {t_delta}", t_delta)):
         mean, _, quantiles, _ = from_samples(estimates[t], INTERVAL_LEVELS)

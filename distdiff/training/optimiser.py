@@ -4,20 +4,22 @@ import copy
 import math
 from collections.abc import Mapping
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from distdiff.config.schema import TrainingConfig
-from distdiff.model.denoiser import Denoiser
+from distdiff.models.denoiser import Denoiser
 
-_COVARIATE_RATE, _COVARIATE_DECAY = 4.0, 0.1
+_COVARIATE_DECAY = 0.1
 
 
-def _decays(name: str, parameter: Tensor) -> bool:
-    return parameter.ndim == 2 and name.endswith("weight") and not name.startswith("profile")
+class _Group(NamedTuple):
+    parameters: list[nn.Parameter]
+    decay: float
+    rate: float = 1.0
 
 
 def _flattened(parameters: list[nn.Parameter]) -> nn.Parameter:
@@ -27,14 +29,18 @@ def _flattened(parameters: list[nn.Parameter]) -> nn.Parameter:
     return nn.Parameter(vector)
 
 
-def _groups(network: Denoiser) -> list[list[nn.Parameter]]:
+def _groups(network: Denoiser, decay: float) -> list[_Group]:
     """The weights that decay, those that do not, and the covariates' if there are any."""
-    groups: list[list[nn.Parameter]] = [[], [], []]
-    for name, parameter in network.named_parameters():
-        groups[2 if name.startswith("covariates.") else not _decays(name, parameter)].append(
-            parameter
-        )
-    return [group for group in groups if group]
+    groups = (
+        _Group([], decay),
+        _Group([], 0.0),
+        _Group([], _COVARIATE_DECAY, network.covariate_rate),
+    )
+    for name, weight in network.named_parameters():
+        index = 2 if name.startswith("covariates.") else not network.decays(name, weight)
+        if weight.requires_grad:
+            groups[index].parameters.append(weight)
+    return [group for group in groups if group.parameters]
 
 
 class Optimiser:
@@ -48,14 +54,14 @@ class Optimiser:
     ) -> None:
         self.network, self.training, self.total_steps = network, training, total_steps
         self.live = copy.deepcopy(network) if training.averaging else network
-        self.groups, kind = _groups(self.live), network.device.type
+        groups, kind = _groups(self.live, training.weight_decay), network.device.type
+        self.groups, self.rates = [g.parameters for g in groups], [g.rate for g in groups]
         self.vectors = list(map(_flattened, self.groups))
-        self.averages = list(map(_flattened, _groups(network))) if training.averaging else []
-        decays = zip(self.vectors, (training.weight_decay, 0.0, _COVARIATE_DECAY), strict=False)
-        groups = [{"params": [vector], "weight_decay": decay} for vector, decay in decays]
-        self.adam = torch.optim.AdamW(groups, fused=kind != "meta")
-        # Beside a prior's weights, which need only a nudge, the covariates' have all to learn.
-        self.rates = 1.0, 1.0, 1.0 if network.config.prior == "none" else _COVARIATE_RATE
+        averaged = _groups(network, 0) if training.averaging else []
+        self.averages = [_flattened(group.parameters) for group in averaged]
+        pairs = zip(self.vectors, groups, strict=True)
+        settings = [{"params": [vector], "weight_decay": group.decay} for vector, group in pairs]
+        self.adam = torch.optim.AdamW(settings, fused=kind != "meta")
         self.scaler = torch.amp.GradScaler(
             "cuda" if kind == "cuda" else "cpu", enabled=dtype == torch.float16
         )

@@ -4,15 +4,16 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
-from distdiff.config import Config
+from distdiff.data.dataset import Dataset
 from distdiff.data.windows import Windows
-from distdiff.diffusion.sampling import Sampling
+from distdiff.diffusion.drift import run_pilot
+from distdiff.diffusion.pilot_result import PilotResult
 from distdiff.errors import option
-from distdiff.model.cost import cost_of
+from distdiff.models.cost import cost_of
+from distdiff.models.denoiser import LEAST_EPOCH_STEPS
+from distdiff.models.inference import Inference
+from distdiff.runtime.ranks import Ranks
 
-LEAST_EPOCH_STEPS = 100
-_PASSES, _MOST_EPOCHS = 4, 12
-_TUNING_STEPS, _TUNING_EPOCHS = 100, (2, 6)  # a prior needs about one pass
 _STEP_COST = 3  # a forward and a backward pass, in forward passes
 _HEADROOM = 0.75  # for the work around the network, which the count of operations leaves out
 _LEAST_SAMPLES, _LEAST_WINDOWS, _LEAST_ROWS = 8, 3, 64
@@ -37,22 +38,14 @@ class Plan:
     validation_rows: int
 
     @classmethod
-    def of(cls, config: Config, train: Windows, sampling: Sampling) -> Self:
-        training, pilot, cost = config.training, config.pilot, cost_of(sampling.network)
+    def of(cls, inference: Inference, train: Windows) -> Self:
+        config = inference.config
+        training, pilot, cost = config.training, config.pilot, cost_of(inference.network)
         batch, one_pass, least = training.rows, len(train) / training.rows, LEAST_EPOCH_STEPS
         if training.batch_windows:
             whole = min(training.batch_windows, train.windows)
             batch, one_pass, least = whole * int((train.counts > 0).sum()), train.windows / whole, 1
-        one_pass = math.ceil(one_pass)
-        usual_steps = min(max(one_pass, least), training.longest_epoch or 2**62)
-        usual_epochs = _clip(math.ceil(_PASSES * one_pass / usual_steps), _PASSES, _MOST_EPOCHS)
-        if config.model.prior != "none":
-            usual_steps, usual_epochs = (
-                _TUNING_STEPS,
-                _clip(one_pass / _TUNING_STEPS, *_TUNING_EPOCHS),
-            )
-            if config.reading.explains:  # their weights start from nothing
-                usual_epochs += 2
+        usual_steps, usual_epochs = inference.network.usual_length(math.ceil(one_pass), least)
         epoch_steps = training.steps_per_epoch or usual_steps
         epochs = training.epochs or usual_epochs
         total_steps = min(epochs * epoch_steps, training.max_steps or 2**62)
@@ -71,9 +64,18 @@ class Plan:
             windows = _clip(rows / series, _LEAST_WINDOWS, windows)
 
         calibrating = 4 if training.objective == "crps" else 1
-        rows = max(int(half / cost.of(sampling.centre_draws) / calibrating), _LEAST_ROWS)
+        rows = max(int(half / cost.of(inference.centre_draws) / calibrating), _LEAST_ROWS)
         length = epoch_steps, total_steps, total_steps * batch / len(train)
         return cls(batch, *length, windows, series, samples, training.validation_rows or rows)
+
+    def pilot(self, inference: Inference, dataset: Dataset, ranks: Ranks) -> PilotResult:
+        """Algorithm 1, on the windows that the plan affords."""
+        score = inference.config.pilot.score
+        windows = dataset.train if score == "train_error" else dataset.validation
+        rows = windows.across(self.pilot_windows, self.pilot_series)
+        return run_pilot(
+            inference, windows, rows, self.pilot_samples, ranks, oracle=score != "mean"
+        )
 
     @property
     def spelt_passes(self) -> str:

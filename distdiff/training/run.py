@@ -3,7 +3,7 @@
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,20 +12,21 @@ import torch
 
 from distdiff.config import Config, changed
 from distdiff.data.panel import Panel
-from distdiff.data.sources import load_panel
-from distdiff.errors import DistdiffError, StoppedError, warn
+from distdiff.errors import DistdiffError, StoppedError, TooShortError, warn
 from distdiff.evaluation.held_out import compare_stopping, score_test_split
 from distdiff.evaluation.scoring import OnProgress
 from distdiff.forecasting.stored import load_model, save_model
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.runtime.ranks import Ranks
 from distdiff.runtime.signals import StopRequest, deferred_signals
+from distdiff.sources import load_panel
 from distdiff.storage import is_vacant, write_json
 from distdiff.training.checkpoints import on_cpu
+from distdiff.training.fit import refit, without_training
 from distdiff.training.folder import METRICS, RunFolder
 from distdiff.training.reports import EpochReport
 from distdiff.training.trainer import Trainer
-from distdiff.training.update import delivered, updated
+from distdiff.training.update import update
 
 
 class Watcher:
@@ -116,14 +117,21 @@ def train_run(
     folder = RunFolder(path)
     with ExitStack() as stack:
         panel = ranks.from_main(lambda: load_panel(config))
-        trainer = Trainer(config, panel, ranks)
+        claim = folder.claimed(resume=resume, overwrite=overwrite)
+        try:
+            trainer = Trainer(config, panel, ranks)
+        except TooShortError as error:
+            model = without_training(config, panel, ranks, error)
+            ranks.from_main(lambda: stack.enter_context(claim))
+            ranks.from_main(lambda: folder.hold_untrained(model, config, resume=resume))
+            return None
         config = trainer.config
-        ranks.from_main(
-            lambda: stack.enter_context(folder.claimed(resume=resume, overwrite=overwrite))
-        )
+        ranks.from_main(lambda: stack.enter_context(claim))
         checkpoint = resume and ranks.from_main(lambda: folder.load(config, panel.fingerprint))
         if checkpoint:
             trainer.restore(*checkpoint)
+            # The stored config has been given as if the user had asked for all of it.
+            trainer.config = config.model_copy(update={"asked": checkpoint[1]["config"]["asked"]})
         else:
             if resume:
                 warn(f"{path} holds no checkpoint yet, so training starts from the beginning.")
@@ -133,7 +141,7 @@ def train_run(
             loop = _Loop(trainer, folder, watcher, stack)
             loop.run(stop)
 
-        model = delivered(trainer, panel, watcher.refitting)
+        model = refit(trainer, panel, watcher.refitting)
         loop.wait()
         ranks.from_main(lambda: save_model(model, path))
         if not (score and len(trainer.dataset.test)):
@@ -164,5 +172,5 @@ def update_run(
     config = changed(
         model.config, source | {"reading": reading, "runtime": asked.runtime.model_dump()}
     )
-    model = updated(replace(model, config=config), config, panel, ranks, progress)
+    model = update(model, config, panel, ranks, progress)
     ranks.from_main(lambda: save_model(model, out))

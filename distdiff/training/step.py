@@ -1,19 +1,20 @@
 """Algorithm 2, a training step with Bernoulli timesteps. It never waits for the device."""
 
 import math
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from distdiff.config import Config
-from distdiff.data.batch import UNSEEN
-from distdiff.diffusion.objective import TrainingLoss
+from distdiff.data.batch import UNSEEN, Batch
+from distdiff.diffusion.forward import Noising
 from distdiff.diffusion.schedules import Schedule
 from distdiff.diffusion.timesteps import draw_timesteps
 from distdiff.errors import DistdiffError
-from distdiff.model.denoiser import Denoiser
-from distdiff.model.dropout import own_generator
+from distdiff.models.denoiser import Denoiser
+from distdiff.models.dropout import own_generator
 from distdiff.runtime.hardware import autocast, working_bytes
 from distdiff.runtime.keyed import derive, normal, uniform
 from distdiff.runtime.ranks import Ranks
@@ -22,6 +23,20 @@ from distdiff.training.order import Batches
 
 _UNSEEN_SHARE = 0.05  # rows that hide their series, to train the fallback for new ones
 _TRAINING_MEMORY = 4  # times that of sampling
+
+
+class TrainingLoss(nn.Module):
+    """A network's loss as a module, so that DDP sees the whole forward pass."""
+
+    alpha_bar: Tensor
+
+    def __init__(self, network: Denoiser, schedule: Schedule) -> None:
+        super().__init__()
+        self.network, self.pure_noise = network, schedule.start
+        self.register_buffer("alpha_bar", torch.tensor(schedule.alpha_bar), persistent=False)
+
+    def forward(self, batch: Batch, t: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        return self.network.loss(batch, Noising(t, self.alpha_bar[t], noise, t >= self.pure_noise))
 
 
 def _parts(network: Denoiser, rows: int, config: Config) -> int:
@@ -53,7 +68,7 @@ class Stepper:
         self.dtype = ranks.dtype(config.runtime.precision)
         self.optimiser = Optimiser(network, training, total_steps, self.dtype)
         self.generator = own_generator(self.optimiser.live, ranks.device)
-        loss = TrainingLoss(self.optimiser.live, Schedule.of(config.diffusion), training)
+        loss = TrainingLoss(self.optimiser.live, Schedule.of(config.diffusion))
         if config.runtime.compile:
             loss.compile()
         self.loss = ranks.synchronised(loss)
@@ -61,8 +76,15 @@ class Stepper:
         self.passes = slots.tensor_split(parts)
 
     def __call__(self, step: int, t_delta: int | None) -> tuple[Tensor, Tensor]:
-        """Algorithm 2. Returns the timesteps and the [rows, 2] losses of this rank's rows."""
-        self._begin(step)
+        """Returns the timesteps and the [rows, 2] losses of this rank's rows."""
+        with self._seeded(step):
+            return self._step(step, t_delta)
+
+    def _step(self, step: int, t_delta: int | None) -> tuple[Tensor, Tensor]:
+        """Algorithm 2."""
+        if not self.optimiser.live.training:
+            self.loss.train()
+        self.optimiser.forget_gradients()
         training, diffusion = self.config.training, self.config.diffusion
         weight = self.ranks.size / self.rows  # DDP averages over the ranks
         timesteps, losses = [], []
@@ -88,12 +110,25 @@ class Stepper:
         self.optimiser.update(step)
         return torch.cat(timesteps), torch.cat(losses)
 
-    def _begin(self, step: int) -> None:
+    @contextmanager
+    def _seeded(self, step: int) -> Iterator[None]:
         """Seeding each step anew makes a resumed run exact without storing generator states."""
         seed = derive(self.config.training.seed, "dropout", step, self.ranks.index)
         self.generator.manual_seed(seed)
-        if self.config.runtime.compile:  # compiled dropout draws from the process's generator
-            torch.manual_seed(seed)
-        if not self.optimiser.live.training:
-            self.loss.train()
-        self.optimiser.forget_gradients()
+        device = self.ranks.device
+        shared = self.config.runtime.compile or self.optimiser.live.draws_globally
+        with torch.random.fork_rng([device] if device.type == "cuda" else [], enabled=shared):
+            if shared:
+                torch.default_generator.manual_seed(seed)
+            if shared and device.type == "cuda":
+                torch.cuda.manual_seed(seed)
+            yield
+
+    @torch.no_grad()
+    def share_buffers(self) -> None:
+        """Running statistics, as batch normalisation keeps, become the mean of the ranks'."""
+        optimiser, fixed = self.optimiser, dict(self.optimiser.live.named_parameters())
+        kept = optimiser.network.state_dict()
+        for name, own in optimiser.live.state_dict().items():
+            if name not in fixed and own.is_floating_point():
+                kept[name].copy_(own.copy_(self.ranks.sum(own) / self.ranks.size))

@@ -4,33 +4,33 @@ import copy
 import math
 import time
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from distdiff.calibration.fitting import FEW_HORIZONS, calibrate, linear_map
-from distdiff.calibration.simple import LinearMap
 from distdiff.config import Config
 from distdiff.config.catalogue import STREAM
 from distdiff.data.panel import Panel
-from distdiff.data.sources.stream import Stream
-from distdiff.diffusion.sampling import Sampling
 from distdiff.errors import DistdiffError, DivergedError, warn
+from distdiff.forecasting.ensemble import Ensemble, Network
 from distdiff.forecasting.trained import TrainedModel
+from distdiff.models.inference import Inference
+from distdiff.models.simple import Ridge
 from distdiff.runtime.ranks import Ranks
-from distdiff.training.mixing import drop_useless_covariates, mix_on_validation
+from distdiff.sources.stream import Stream
+from distdiff.training.calibrating import Forecasts, calibrate
 from distdiff.training.monitoring import LossTally, sample_fans
 from distdiff.training.order import Batches, Passes, WholeWindows
-from distdiff.training.pilot import planned_pilot
 from distdiff.training.plan import Plan
-from distdiff.training.recipe import prepared, starting_network, with_network
+from distdiff.training.recipe import network_for, starting_model, training_dataset, with_network
 from distdiff.training.reports import EpochReport
 from distdiff.training.selection import best_epoch
 from distdiff.training.step import Stepper
-from distdiff.training.validation import validate, validate_delivered
+from distdiff.training.validation import validate
+from distdiff.training.weighting import FEW_HORIZONS, choose_members, drop_useless_covariates
 
 _PAUSE_STEPS = 20  # reading the loss stalls a GPU, and makes ranks wait for each other
 
@@ -55,24 +55,23 @@ class Trainer:
     def __init__(self, config: Config, panel: Panel, ranks: Ranks) -> None:
         self.ranks, self.fingerprint = ranks, panel.fingerprint
         config = ranks.from_main(lambda: with_network(config, panel))
-        self.dataset = dataset = prepared(config, panel, ranks.size, ranks.device)
+        self.dataset = dataset = training_dataset(config, panel, ranks.size, ranks.device)
         self.config = config = dataset.config
-        self.network = starting_network(dataset, ranks)
-        self.prior = (
-            copy.deepcopy(self.network.state_dict()) if config.model.prior != "none" else {}
-        )
         self.endless = config.data.dataset == STREAM
-        self.sampling = replace(
-            Sampling.of(self.network, config), dtype=ranks.dtype(config.runtime.precision)
-        )
-        self.plan = Plan.of(config, dataset.train, self.sampling)
+        self.network = network = network_for(dataset).to(ranks.device)
+        if self.endless and not network.any_shape:
+            raise DistdiffError(
+                f"The network {config.model.network!r} has fixed sizes, so it cannot be pretrained."
+            )
+        network.initialise(dataset)
+        self.untouched: Network | None = None
+        if start := ranks.from_main(lambda: starting_model(config)):
+            network.load_state_dict(start.ensemble.first.denoiser.state_dict(), strict=False)
+            self.untouched = Network(copy.deepcopy(network), start.t_delta, steps=0)
+        self.inference = Inference(network, config)
+        self.plan = plan = Plan.of(self.inference, dataset.train)
         self.stepper = Stepper(
-            self.network,
-            config,
-            self._batches(),
-            self.plan.total_steps,
-            ranks,
-            self.plan.batch_rows,
+            network, config, self._batches(), plan.total_steps, ranks, plan.batch_rows
         )
         self.progress = RunState()
         self.tally = LossTally(config.diffusion.steps, ranks.device)
@@ -105,17 +104,16 @@ class Trainer:
         """Train up to that step of the present epoch."""
         progress, device = self.progress, self.ranks.device
         pause_steps = 1 if device.type == "cpu" and self.ranks.size == 1 else _PAUSE_STEPS
-        compiled = self.config.runtime.compile  # only then does dropout use the global generator
-        with torch.random.fork_rng([device] if device.type == "cuda" else [], enabled=compiled):
-            while progress.step < end:
-                started = time.perf_counter()
-                for _ in range(min(pause_steps, end - progress.step)):
-                    self.tally.add(*self.stepper(progress.step, progress.t_delta))
-                    progress.step += 1
-                self._require_finite("training loss", float(self.ranks.sum(self.tally.sums.sum())))
-                progress.epoch_seconds += time.perf_counter() - started
-                if on_pause and progress.step < end:
-                    on_pause()
+        while progress.step < end:
+            started = time.perf_counter()
+            for _ in range(min(pause_steps, end - progress.step)):
+                self.tally.add(*self.stepper(progress.step, progress.t_delta))
+                progress.step += 1
+            self._require_finite("training loss", float(self.ranks.sum(self.tally.sums.sum())))
+            progress.epoch_seconds += time.perf_counter() - started
+            if on_pause and progress.step < end:
+                on_pause()
+        self.stepper.share_buffers()
 
     def _require_finite(self, what: str, value: float) -> None:
         if not math.isfinite(value):
@@ -128,18 +126,16 @@ class Trainer:
 
     def _close_epoch(self) -> EpochReport:
         progress, dataset, started = self.progress, self.dataset, time.perf_counter()
-        rows = dataset.validation.spread(self.plan.validation_rows)
-        scores = validate(self.sampling, dataset, rows, self.ranks)
+        held_out = Forecasts.of_validation(dataset, self.ranks, self.plan.validation_rows)
+        scores = validate(Ensemble((Network(self.network, 0, 0),)), held_out)
         objective = self.config.training.objective
-        if math.isnan(scores[objective]) and dataset.validation.gather(rows).target.isnan().all():
+        if held_out.batch.target.isnan().all():
             raise DistdiffError(
                 "The validation split holds only missing values. Raise data.validation_fraction "
                 "so that it reaches past the gap."
             )
         self._require_finite(f"validation {objective.upper()}", scores[objective])
-        pilot = planned_pilot(
-            self.sampling, dataset, self.plan, self.config.pilot.score, self.ranks
-        )
+        pilot = self.plan.pilot(self.inference, dataset, self.ranks)
         monitoring_seconds = time.perf_counter() - started
 
         progress.epoch += 1
@@ -150,7 +146,7 @@ class Trainer:
             self.ranks.sum(self.tally.sums).cpu().numpy().copy(),
             scores,
             pilot,
-            sample_fans(self.sampling, dataset.validation, pilot.t_delta),
+            sample_fans(self.inference, dataset.validation, pilot.t_delta),
             progress.epoch_seconds,
             monitoring_seconds,
         )
@@ -165,54 +161,48 @@ class Trainer:
         self.tally.sums.zero_()
         return report
 
-    def _keep(self, weights: dict[str, Tensor]) -> float:
-        """Load what validation keeps of these weights, and return their share against the prior."""
-        windows, share = self.dataset.validation, 1.0
-        self.network.load_state_dict(weights)
-        if self.prior and not self.endless:
-            share = mix_on_validation(self.sampling, self.prior, weights, windows, self.ranks)
-        drop_useless_covariates(self.sampling, windows, self.ranks)
-        return share
-
     @cached_property
-    def _linear(self) -> LinearMap | None:
-        return linear_map(self.dataset, self.ranks)
+    def _ridge(self) -> Ridge | None:
+        return Ridge.fit(self.dataset.train, self.ranks) if self.config.model.linear_blend else None
+
+    def _ensemble(self, trained: Network, held_out: Forecasts) -> Ensemble:
+        drop_useless_covariates(trained.inference(self.config), held_out.windows, self.ranks)
+        return choose_members(trained, self.untouched, self._ridge, held_out)
 
     def delivered_score(self) -> float:
         """The validation objective if the present weights were delivered. Training is untouched."""
-        weights = copy.deepcopy(self.network.state_dict())
-        self._keep(weights)
-        rows = self.dataset.validation.spread(self.plan.validation_rows)
-        score = validate_delivered(self.sampling, self.dataset, rows, self._linear, self.ranks)
-        self.network.load_state_dict(weights)
-        self._require_finite(f"validation {self.config.training.objective.upper()}", score)
+        held_out = Forecasts.of_validation(self.dataset, self.ranks, self.plan.validation_rows)
+        ensemble = self._ensemble(Network(copy.deepcopy(self.network), 0, 0), held_out)
+        objective = self.config.training.objective
+        score = validate(ensemble, held_out)[objective]
+        self._require_finite(f"validation {objective.upper()}", score)
         return score
 
     def finish(self) -> TrainedModel:
-        """The best epoch's weights and t_δ, calibrated on validation data."""
+        """The best epoch's network in an ensemble, weighted and calibrated on validation data."""
         dataset, panel, best = self.dataset, self.dataset.panel, self.progress.best
-        share = self._keep(self.best_weights)
-        t_delta, steps = int(best["t_delta"]), int(best["step"])
+        trained = Network(copy.deepcopy(self.network), int(best["t_delta"]), int(best["step"]))
+        trained.denoiser.load_state_dict(self.best_weights)
         if self.endless:
-            return TrainedModel.prior(self.config, self.network, t_delta, steps)
-        if not self.prior and (horizons := dataset.validation_spans.sum()) < FEW_HORIZONS:
+            return TrainedModel(self.config, Ensemble((trained,)))
+        if not self.untouched and (horizons := dataset.validation_spans.sum()) < FEW_HORIZONS:
             warn(
                 f"Validation holds only {horizons:.1f} horizons of data, so the intervals are "
                 "rough and have been widened. Give more history or a shorter horizon."
             )
+        held_out = Forecasts.of_validation(dataset, self.ranks)
+        ensemble = self._ensemble(trained, held_out)
         return TrainedModel(
             self.config,
-            self.network,
-            t_delta,
-            calibrate(self.sampling, dataset, self.ranks),
+            ensemble,
+            calibrate(ensemble, held_out),
             panel.names,
             panel.frequency,
             dataset.scaler,
             panel.ticks_at(dataset.borders[:, 1] - 1),
             self.fingerprint,
-            steps,
-            share,
             dataset.encoding,
+            {"options": panel.reading, "sha256": self.fingerprint},
         )
 
     def state(self) -> tuple[dict[str, dict[str, Tensor]], dict[str, Any]]:

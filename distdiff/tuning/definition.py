@@ -6,36 +6,35 @@ import torch
 
 from distdiff.config import Config, changed, differences
 from distdiff.config.catalogue import dataset_title
-from distdiff.config.loading import settings_of, source_name
+from distdiff.config.loading import OPTIONS, source_name
 from distdiff.data.panel import Panel
-from distdiff.data.sources import load_panel
-from distdiff.diffusion.sampling import Sampling
 from distdiff.errors import DistdiffError, listing
-from distdiff.model.building import build_network
+from distdiff.models.inference import Inference
+from distdiff.sources import load_panel
 from distdiff.training.folder import FREE_ON_RESUME
 from distdiff.training.plan import Plan
-from distdiff.training.recipe import prepared, with_network
+from distdiff.training.recipe import network_for, training_dataset, with_network
 from distdiff.tuning.ledger import Cell, Definition
 from distdiff.tuning.request import RERUNS, TRIALS, Request
 from distdiff.tuning.space import Space
 
 
-def _cell(asked: Config, panel: Panel, request: Request) -> Cell:
+def _cell(asked: Config, panel: Panel, request: Request, space: Space) -> Cell:
     """Fixing the number of validation rows here gives every trial the same ones."""
-    dataset = prepared(with_network(asked, panel), panel, request.ranks, torch.device("cpu"))
-    network = build_network(
-        dataset.config, len(dataset.panel), panel.calendar.season, dataset.encoding.widths
+    dataset = training_dataset(
+        with_network(asked, panel), panel, request.ranks, torch.device("cpu")
     )
-    plan = Plan.of(dataset.config, dataset.train, Sampling.of(network, dataset.config))
-    name, resolved = source_name(asked), settings_of(dataset.config)
-    reopened = {key: value for key, value in settings_of(asked).items() if value != resolved[key]}
-    reopened.pop("training.scale", None)
+    config, name = dataset.config, source_name(asked)
+    for option in (one for one in space.dimensions if one.key.startswith(OPTIONS)):
+        for point in option.extremes():
+            with_network(changed(asked, point), panel)
+    plan = Plan.of(Inference(network_for(dataset), config), dataset.train)
+    fixed = {"validation_rows": plan.validation_rows, "scale": config.training.scale}
     return Cell(
         dataset=name,
         title=Path(asked.data.path).stem if asked.data.path else dataset_title(name),
-        base=changed(dataset.config, {"training.validation_rows": plan.validation_rows}),
+        base=changed(config, {"training": fixed}),
         data_sha256=panel.fingerprint,
-        reopened=reopened if request.rules > 1 else {},
         length=plan.describe(asked.preset),
     )
 
@@ -48,7 +47,7 @@ def define(request: Request, space: Space) -> tuple[Definition, dict[str, Panel]
         name = source_name(base)
         if name not in panels:
             panels[name] = load_panel(base)
-        cells.append(_cell(base, panels[name], request))
+        cells.append(_cell(base, panels[name], request, space))
     if request.seeds and not cells[0].base.data.test_fraction:
         raise DistdiffError("--seeds scores on the test split, but data.test_fraction is 0.")
     path = cells[0].base.data.path
@@ -63,12 +62,12 @@ def define(request: Request, space: Space) -> tuple[Definition, dict[str, Panel]
         prune=request.prune is not False,
         reruns=RERUNS if request.reruns is None else request.reruns,
         ranks=request.ranks,
-        rules=request.rules,
     )
     return definition, panels
 
 
-def check_same(old: Definition, new: Definition, folder: Path) -> None:
+def resumed(old: Definition, new: Definition, folder: Path) -> Definition:
+    """The new definition with the old cells, whose recipe stays what their trials had."""
     keys = dict.fromkeys([*old.space, *new.space])
     changes = [
         f"in the search space {new.space_name}, {key} was {old.space.get(key)} and is now "
@@ -80,14 +79,17 @@ def check_same(old: Definition, new: Definition, folder: Path) -> None:
     before, after = ({cell.name: cell for cell in one.cells} for one in (old, new))
     if before.keys() != after.keys():
         changes.append(f"it covers {listing(before)}, not {listing(after)}")
+    added, cells = {k: v for k, v in new.settings.items() if (k, v) not in old.settings.items()}, []
     for name in [name for name in before if name in after]:
-        data = after[name].base.data
+        data, base = after[name].base.data, changed(before[name].base, added)
+        cells.append(after[name].model_copy(update={"base": base}))
         if before[name].data_sha256 != after[name].data_sha256:
             changes.append(f"the data in {data.path or data.dataset} has changed")
         else:
-            changes += differences(before[name].base, after[name].base, FREE_ON_RESUME)
+            changes += differences(before[name].base, base, FREE_ON_RESUME)
     if changes:
         raise DistdiffError(
             f"Cannot resume {folder}: {'; '.join(dict.fromkeys(changes))}. Undo that, or start a "
             "new search with another --out."
         )
+    return new.model_copy(update={"cells": cells})

@@ -5,7 +5,6 @@ All else in the folder is derived from it, but the checkpoints of unfinished tri
 
 import json
 import statistics
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import takewhile
@@ -14,11 +13,10 @@ from typing import Any, Literal, Self, get_args
 
 from pydantic import BaseModel, Field, ValidationError
 
-from distdiff.config import Config, changed
-from distdiff.config.loading import stored_config
-from distdiff.config.migrations import migrated
+from distdiff.config import Config, build_config, changed
 from distdiff.errors import DistdiffError
-from distdiff.storage import read_stamped, stamped, write_atomically, write_json
+from distdiff.migrations import migrate, stamp
+from distdiff.storage import read_record, write_atomically, write_json
 from distdiff.training.selection import best_epoch
 from distdiff.tuning.space import Space
 
@@ -41,13 +39,18 @@ class Cell(BaseModel):
     base: Config
     """The recipe that is trained without a search, resolved against the data."""
     data_sha256: str
-    reopened: dict[str, Any] = {}
-    """What `base` had before it was resolved, so that a trial's own settings can decide it."""
     length: str = Field("", exclude=True)
 
     @property
     def horizon(self) -> int:
         return self.base.data.horizon
+
+    @property
+    def left_open(self) -> dict[str, None]:
+        """The sizes that the data decides, which a space writes as null."""
+        return {
+            key: None for key in ("data.context", "model.patch") if self.base.asked.get(key) is None
+        }
 
     @property
     def name(self) -> str:
@@ -67,8 +70,6 @@ class Definition(BaseModel):
     reruns: int = 0
     ranks: int = 1
     """Of a trial when the search began, which a batch may follow."""
-    rules: Literal[1, 2] = 1
-    """Under 1, trials are ranked by the network's own score, and the default is not among them."""
 
 
 class Trial(BaseModel):
@@ -102,15 +103,6 @@ class Trial(BaseModel):
         return self.status == "failed" and self.losses > RETRIES
 
 
-def _migrated(record: dict[str, Any]) -> dict[str, Any]:
-    version = record["format_version"]
-    with suppress(KeyError, TypeError):  # validation names what is damaged
-        record["settings"] = migrated(record["settings"], version)
-        for cell in record["cells"]:
-            cell["base"] = stored_config(cell["base"], version)
-    return record
-
-
 @dataclass
 class Ledger:
     folder: Path
@@ -120,17 +112,21 @@ class Ledger:
     @classmethod
     def open(cls, folder: Path) -> Self:
         path = folder / DEFINITION
+        record, stored = read_record("search", path), []
         try:
-            definition = Definition.model_validate(_migrated(read_stamped("search", path)))
-            trials = []
             for path in sorted((folder / TRIALS).glob("[0-9]*.json")):
-                trials.append(Trial.model_validate_json(path.read_bytes()))
+                stored.append(Trial.model_validate_json(path.read_bytes()).model_dump())
+            record = migrate("search", record | {"ledger": stored}, path := folder / DEFINITION)
+            trials = [Trial.model_validate(trial) for trial in record["ledger"]]
+            return cls(folder, Definition.model_validate(record), trials)
         except ValidationError as error:
             raise DistdiffError(f"{path} is damaged: {error.errors()[0]['msg']}.") from None
-        return cls(folder, definition, trials)
 
-    def save_definition(self) -> None:
-        record = stamped("search", self.definition.model_dump(mode="json"))
+    def save_all(self) -> None:
+        """The definition goes last, as its version is that of the trials too."""
+        for trial in self.trials:
+            self.save(trial)
+        record = stamp("search", self.definition.model_dump(mode="json"))
         write_json(self.folder / DEFINITION, record)
 
     def save(self, trial: Trial) -> None:
@@ -157,15 +153,11 @@ class Ledger:
     @property
     def score(self) -> str:
         """The column of a trial's history that ranks it."""
-        return f"{'delivered' if self.definition.rules > 1 else 'validation'}_{self.objective}"
+        return f"delivered_{self.objective}"
 
     def asked(self, trial: Trial) -> Config:
-        """What its workers are given."""
-        cell = self.cells[trial.cell]
-        reopened, shaped = cell.reopened, any(key.startswith("model.") for key in trial.settings)
-        if shaped and reopened.get("model.prior") == "auto":  # a prior's network is fixed
-            reopened = reopened | {"model.prior": "none"}
-        return changed(cell.base, reopened | trial.settings)
+        """What its workers are given. Its own settings may change what the data decides."""
+        return build_config(self.cells[trial.cell].base.asked, trial.settings)
 
     def config(self, trial: Trial) -> Config:
         """What they made of it."""

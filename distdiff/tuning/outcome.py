@@ -22,8 +22,8 @@ class Task:
     config: Config
     dataset: str
     test: bool
-    delivered: bool
-    """Whether to score the delivered forecast, early in the first epoch too."""
+    plugins: bytes
+    """The user's networks, for workers that lack their files."""
     state: State | None
 
 

@@ -12,8 +12,8 @@ import optuna
 from optuna.trial import TrialState
 
 from distdiff.config.loading import settings_of
-from distdiff.config.migrations import Settings
 from distdiff.runtime.keyed import derive
+from distdiff.settings import Settings
 from distdiff.tuning.ledger import EARLY_PART, Cell, Ledger, Trial
 from distdiff.tuning.space import Dimension
 
@@ -39,7 +39,7 @@ class Proposer:
         if isinstance(domain, tuple):
             return handle.suggest_categorical(name, domain)
         low, high, step = domain.low, domain.high, domain.step
-        fractional = isinstance(settings_of(self.cell.base)[dimension.key], float)
+        fractional = isinstance(settings_of(self.cell.base).get(dimension.key), float)
         if isinstance(low, int) and isinstance(high, int) and not fractional:
             return handle.suggest_int(name, low, high, step=int(step or 1), log=domain.log)
         value = handle.suggest_float(name, low, high, step=step, log=domain.log)
@@ -65,14 +65,14 @@ class Proposer:
 
     def begin(self, trial: Trial) -> None:
         """A value outside the space, as the paper's may be, is kept from the sampler."""
-        values = settings_of(self.cell.base) | self.cell.reopened | trial.settings
-        if values["model.prior"] == "auto":
-            values["model.prior"] = self.cell.base.model.prior
+        values = settings_of(self.cell.base) | self.cell.left_open | trial.settings
         inside = [
-            d for d in self.ledger.space.dimensions if d.applies(values) and d.holds(values[d.key])
+            d
+            for d in self.ledger.space.dimensions
+            if d.applies(values) and d.holds(values.get(d.key))
         ]
         notes = {"trial": trial.number, "origin": trial.origin, "settings": trial.settings}
-        self.study.enqueue_trial({d.name: values[d.key] for d in inside}, notes)
+        self.study.enqueue_trial({d.name: values.get(d.key) for d in inside}, notes)
         handle = self._open[trial.number] = self.study.ask()
         with warnings.catch_warnings(action="ignore"):
             for dimension in inside:
@@ -84,8 +84,7 @@ class Proposer:
         """Judge the best score of the trial's first `epochs`; for none, its early score."""
         handle, scores = self._open[trial.number], [e[self.ledger.score] for e in trial.history]
         if epochs:
-            per_epoch = EARLY_PART if self.ledger.definition.rules > 1 else 1
-            handle.report(min(scores[:epochs]), epochs * per_epoch)
+            handle.report(min(scores[:epochs]), epochs * EARLY_PART)
         elif trial.early is not None:
             handle.report(trial.early, 1)
         return handle.should_prune() and trial.origin not in ("default", "swept")

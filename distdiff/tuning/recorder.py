@@ -8,6 +8,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from distdiff.config.loading import settings_of
 from distdiff.errors import DistdiffError
+from distdiff.models.plugins import pack_plugins
 from distdiff.training.board import log_images, log_scalars
 from distdiff.training.plots import epoch_images
 from distdiff.tuning.ledger import RETRIES, Ledger, Trial
@@ -24,6 +25,7 @@ class Recorder:
     scheduler: Scheduler
     cores_per_trial: int
     listener: Listener
+    plugins: bytes = field(default_factory=pack_plugins)
     boards: dict[int, SummaryWriter] = field(default_factory=dict)
 
     @property
@@ -45,8 +47,8 @@ class Recorder:
             self.boards[trial.number] = SummaryWriter(str(folder), purge_step=purged, flush_secs=10)
             ledger.save(trial)
             self.listener(ledger, None)
-            dataset, delivered = ledger.cells[trial.cell].dataset, ledger.definition.rules > 1
-            return trial, Task(config, dataset, trial.origin == "final", delivered, state)
+            dataset = ledger.cells[trial.cell].dataset
+            return trial, Task(config, dataset, trial.origin == "final", self.plugins, state)
         return None
 
     def _note_scores(self, trial: Trial, outcome: Outcome) -> None:
@@ -55,11 +57,11 @@ class Recorder:
             trial.resolved = {
                 key: value
                 for key, value in settings_of(outcome.config).items()
-                if value != given[key] and not key.startswith("runtime.")
+                if (key, value) not in given.items() and not key.startswith("runtime.")
             }
         if outcome.report:
-            own = {} if outcome.delivered is None else {self.ledger.score: outcome.delivered}
-            trial.history.append(outcome.report.summary() | own)
+            assert outcome.delivered is not None
+            trial.history.append(outcome.report.summary() | {self.ledger.score: outcome.delivered})
             log_scalars(self.boards[trial.number], outcome.report)
         else:
             trial.early = outcome.delivered
@@ -67,7 +69,7 @@ class Recorder:
     def record(self, trial: Trial, outcome: Outcome) -> None:
         trial.status, trial.reason, trial.test = outcome.status, outcome.reason, outcome.test
         state, outcome.state = outcome.state, None  # Tune keeps every trial's last outcome
-        if outcome.report or outcome.delivered is not None:
+        if outcome.delivered is not None:
             self._note_scores(trial, outcome)
             if self.scheduler.should_stop(trial) and trial.status == "running":
                 trial.status = "pruned"
@@ -99,7 +101,7 @@ class Recorder:
             trial, Outcome("failed" if trial.losses > RETRIES else "interrupted", reason=reason)
         )
 
-    def acquit(self, trial: Trial) -> None:
+    def undo_loss(self, trial: Trial) -> None:
         """One of its losses has turned out to be a broken slot's doing."""
         if trial.lost:
             trial.status = "interrupted"
@@ -110,7 +112,7 @@ class Recorder:
         ledger, cell = self.ledger, self.ledger.cells[trial.cell]
         values = settings_of(ledger.config(trial))
         searched = {
-            key: "none" if values[key] is None else values[key] for key in ledger.space.entries
+            key: "none" if values.get(key) is None else values[key] for key in ledger.space.entries
         }
         labels = {"dataset": cell.dataset, "horizon": cell.horizon, "status": trial.status}
         scores = {f"best/{ledger.objective}": ledger.value(trial)}

@@ -9,8 +9,8 @@ from typing import Literal, Self
 from distdiff.config import Config, build_config, changed
 from distdiff.config.catalogue import DEMO, benchmarks, dataset_name
 from distdiff.config.loading import SOURCE_KEYS
-from distdiff.config.migrations import Settings
 from distdiff.errors import DistdiffError
+from distdiff.settings import Settings
 from distdiff.tuning.ledger import Definition
 from distdiff.tuning.space import Space
 
@@ -71,7 +71,6 @@ class Request:
     prune: bool | None = None
     reruns: int | None = None
     ranks: int = 1
-    rules: Literal[1, 2] = 2
 
     def continuing(self, old: Definition) -> Self:
         named = [cell.base.data.dataset for cell in old.cells if cell.base.data.dataset]
@@ -89,7 +88,6 @@ class Request:
             prune=old.prune if self.prune is None else self.prune,
             reruns=old.reruns if self.reruns is None else self.reruns,
             ranks=old.ranks,
-            rules=old.rules,
         )
 
     def bases(self) -> list[Config]:

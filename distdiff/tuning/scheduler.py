@@ -5,7 +5,7 @@ import time
 
 from distdiff.config import build_config
 from distdiff.config.loading import settings_of
-from distdiff.config.migrations import Settings
+from distdiff.settings import Settings, given
 from distdiff.tuning.ledger import Cell, Ledger, Repeat, Trial
 from distdiff.tuning.proposer import Proposer
 from distdiff.tuning.states import load_state
@@ -21,10 +21,8 @@ def paper_settings(ledger: Ledger, cell: Cell) -> Settings:
         "data.dataset": cell.base.data.dataset,
         "data.horizon": cell.horizon,
     }
-    paper, base = settings_of(build_config(chosen)), settings_of(cell.base)
-    return ledger.space.fill(
-        cell.base, lambda d: base[d.key] if paper[d.key] is None else paper[d.key]
-    )
+    values = settings_of(cell.base) | given(settings_of(build_config(chosen)))
+    return ledger.space.fill(cell.base, lambda d: values.get(d.key, d.extremes()[0][d.key]))
 
 
 class Scheduler:
@@ -87,13 +85,15 @@ class Scheduler:
             point
             for point in self.ledger.space.sweep()
             if point not in tried
-            and not all(v in (base[k], cell.reopened.get(k, base[k])) for k, v in point.items())
+            and not all(
+                (k, v) in (*base.items(), *cell.left_open.items()) for k, v in point.items()
+            )
         ]
 
     def _new_trial(self, cell: Cell, active: list[Cell]) -> Trial | None:
         trials, previous = self.ledger.searched(cell), self._previous(cell)
         defaults = [trial.lost for trial in trials if trial.origin == "default"]
-        if self.ledger.definition.rules > 1 and defaults in ([], [True]):
+        if defaults in ([], [True]):
             return self.ledger.add(cell, "default", {})
         if all(trial.origin == "default" for trial in trials):
             paper = paper_settings(self.ledger, cell)

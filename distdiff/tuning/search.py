@@ -10,7 +10,7 @@ from distdiff.runtime.cluster import connected
 from distdiff.runtime.resources import Resources
 from distdiff.runtime.signals import deferred_signals
 from distdiff.storage import is_vacant, locked
-from distdiff.tuning.definition import check_same, define
+from distdiff.tuning.definition import define, resumed
 from distdiff.tuning.ledger import DEFINITION, FAILURES, Ledger
 from distdiff.tuning.plots import write_plots
 from distdiff.tuning.recorder import Listener, Recorder
@@ -39,7 +39,7 @@ def _drive(
         from distdiff.tuning.execution.tune import run_trials, share
 
         resources = resources.on_cluster()
-        ledger.save_definition()
+        ledger.save_all()
         write_tables(ledger)
         shared = share(panels)
         cores = resources.workers * resources.cpus
@@ -73,8 +73,7 @@ def run_search(
         ledger = Ledger(folder, definition, [])
         if continuing:
             earlier = Ledger.open(folder)
-            check_same(earlier.definition, definition, folder)
-            ledger.trials = earlier.trials
+            ledger = Ledger(folder, resumed(earlier.definition, definition, folder), earlier.trials)
         for trial in ledger.trials:
             trial.status = trial.status if trial.ended else "interrupted"
         _drive(ledger, panels, resources, address, seconds, listener)

@@ -11,9 +11,9 @@ from pydantic import ValidationError, model_validator
 from distdiff.config import Config, changed
 from distdiff.config.files import named_or_own, read_yaml
 from distdiff.config.loading import check_key, settings_of
-from distdiff.config.migrations import Settings
 from distdiff.config.schema import Section
 from distdiff.errors import DistdiffError
+from distdiff.settings import Settings
 
 # Trials that differed in these would not be scored on the same windows and noise.
 _FIXED = (
@@ -57,6 +57,12 @@ class Dimension:
     def applies(self, settings: Mapping[str, Any]) -> bool:
         return self.condition is None or settings.get(self.condition[0]) == self.condition[1]
 
+    def extremes(self) -> list[Settings]:
+        """Every choice, or both ends of the range, alone but for the condition that it needs."""
+        domain, condition = self.domain, dict([self.condition]) if self.condition else {}
+        values = domain if isinstance(domain, tuple) else (domain.low, domain.high)
+        return [condition | {self.key: value} for value in values]
+
     def holds(self, value: Any) -> bool:
         if isinstance(self.domain, tuple):
             return value in self.domain
@@ -98,8 +104,8 @@ def _case(name: Any) -> Any:
 def _entries(tree: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
     """Both `model.dropout: ...` and `model: {dropout: ...}`."""
     for key, entry in tree.items():
-        if key in Config.model_fields and isinstance(entry, dict):
-            yield from ((f"{key}.{name}", inner) for name, inner in entry.items())
+        if (key in Config.model_fields or key == "model.options") and isinstance(entry, dict):
+            yield from _entries({f"{key}.{name}": inner for name, inner in entry.items()})
         else:
             yield str(key), entry
 
@@ -143,24 +149,15 @@ class Space:
         return self.of({key: entry for key, entry in self.entries.items() if key not in keys})
 
     def check(self, base: Config) -> None:
-        """Every choice, and both ends of every range, must be a valid setting."""
         for dimension in self.dimensions:
-            domain, condition = (
-                dimension.domain,
-                dict([dimension.condition or ("preset", base.preset)]),
-            )
-            for value in domain if isinstance(domain, tuple) else (domain.low, domain.high):
+            for point in dimension.extremes():
                 try:
-                    changed(base, condition | {dimension.key: value})
+                    changed(base, point)
                 except DistdiffError as error:
                     raise DistdiffError(f"The search space is not valid. {error}") from None
 
-    def sweep(self) -> Iterator[Settings]:
-        """Each choice of each swept setting, alone but for the condition that it needs."""
-        for dimension in self.dimensions:
-            if dimension.swept and isinstance(dimension.domain, tuple):
-                condition = dict([dimension.condition]) if dimension.condition else {}
-                yield from (condition | {dimension.key: value} for value in dimension.domain)
+    def sweep(self) -> list[Settings]:
+        return [point for one in self.dimensions if one.swept for point in one.extremes()]
 
     def fill(self, base: Config, choose: Callable[[Dimension], Any]) -> Settings:
         """One point of the space: a value for each dimension that applies."""

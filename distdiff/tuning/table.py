@@ -37,7 +37,9 @@ def hyperparameter_rows(ledger: Ledger) -> list[list[str]]:
     def setting(key: str) -> Callable[[Cell], str]:
         def entry(cell: Cell) -> str:
             winner = ledger.winner(cell)
-            return spell(settings_of(ledger.config(winner))[key]) if winner else MISSING
+            return (
+                spell(settings_of(ledger.config(winner)).get(key, MISSING)) if winner else MISSING
+            )
 
         return entry
 
@@ -73,7 +75,7 @@ def _trial_row(ledger: Ledger, trial: Trial) -> dict[str, Any]:
     applied = {dimension.key for dimension in ledger.space.dimensions if dimension.applies(values)}
     row = {"trial": trial.number, "dataset": cell.dataset, "horizon": cell.horizon}
     row |= {"origin": trial.origin, "status": trial.status}
-    row |= {key: values[key] if key in applied else "" for key in ledger.space.entries}
+    row |= {key: values.get(key, "") if key in applied else "" for key in ledger.space.entries}
     row |= {
         f"validation_{n}": best.get(f"validation_{n}", "") for n in ("mse", "mae", ledger.objective)
     }

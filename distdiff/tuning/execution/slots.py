@@ -40,7 +40,7 @@ class Slots:
         if len(lost) < _STRIKES:
             return False
         for victim in self.strikes.pop(outcome.slot):
-            self.recorder.acquit(victim)
+            self.recorder.undo_loss(victim)
         self.retired[outcome.slot] = outcome.reason
         warn(f"{outcome.slot} keeps failing, and gets no more trials: {outcome.reason}")
         return True

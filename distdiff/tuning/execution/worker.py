@@ -8,9 +8,10 @@ from datetime import timedelta
 import torch
 from torch import distributed
 
-from distdiff.config import Config, changed
+from distdiff.config import Config, resolved
 from distdiff.data.panel import Panel
 from distdiff.evaluation.held_out import score_test_split
+from distdiff.models.plugins import unpack_plugins
 from distdiff.runtime.cluster import loopback_interface
 from distdiff.runtime.hardware import GPU_MEMORY_MB
 from distdiff.runtime.ranks import Ranks
@@ -43,7 +44,7 @@ def within_share(config: Config, gpus: float | None) -> Config:
     """A fraction of a GPU gets that fraction of the working memory."""
     if not gpus or config.runtime.memory_mb:
         return config
-    return changed(config, {"runtime.memory_mb": max(1, int(GPU_MEMORY_MB * gpus))})
+    return resolved(config, {"runtime.memory_mb": max(1, int(GPU_MEMORY_MB * gpus))})
 
 
 def _state(trainer: Trainer) -> State | None:
@@ -54,11 +55,11 @@ def _state(trainer: Trainer) -> State | None:
 def _advance(trainer: Trainer, task: Task) -> Outcome:
     """To the next point at which the trial may be pruned."""
     config, early = trainer.config, trainer.plan.epoch_steps // EARLY_PART
-    if task.delivered and not trainer.progress.step and early >= _LEAST_EARLY_STEPS:
+    if not trainer.progress.step and early >= _LEAST_EARLY_STEPS:
         trainer.run_until(early)
         return Outcome("running", delivered=trainer.delivered_score(), config=config)
     report, scores = trainer.run_epoch(), None
-    delivered = trainer.delivered_score() if task.delivered else None
+    delivered = trainer.delivered_score()
     if not trainer.finished:
         return Outcome("running", report, delivered=delivered, config=config, state=_state(trainer))
     if task.test:
@@ -102,6 +103,7 @@ class Worker:
             if first or self.trainer is None:
                 self.trainer = None  # free the last trial's memory first
                 torch.cuda.empty_cache()
+                unpack_plugins(task.plugins)
                 config = within_share(task.config, self.gpus)
                 self.trainer = Trainer(config, panel, Ranks(config.runtime))
                 if task.state:

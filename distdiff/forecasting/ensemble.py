@@ -1,0 +1,85 @@
+"""Members with weights: the one way in which forecasts are combined."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+from distdiff.config import Config, resolved
+from distdiff.data.batch import Batch
+from distdiff.models.denoiser import Denoiser
+from distdiff.models.inference import Inference
+from distdiff.models.quantiles import Marginals
+from distdiff.models.simple import Ridge, Simple
+from distdiff.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """A denoiser as training left it."""
+
+    denoiser: Denoiser
+    t_delta: int
+    steps: int
+    """Optimiser steps behind it, which set the length of an update. With none, it gets none."""
+    settings: Settings = field(default_factory=dict)
+    """Where its config differs from that of the model that it belongs to."""
+
+    def inference(self, config: Config) -> Inference:
+        return Inference(self.denoiser, resolved(config, self.settings))
+
+    def forecast(self, batch: Batch, config: Config) -> Marginals:
+        return self.inference(config).marginals(batch)
+
+
+Member = Network | Simple
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    members: tuple[Member, ...]
+    weights: tuple[float, ...] = (1.0,)
+
+    @property
+    def networks(self) -> list[Network]:
+        return [member for member in self.members if isinstance(member, Network)]
+
+    @property
+    def first(self) -> Network:
+        """The network that gives t_δ, and the shape of the paths."""
+        return self.networks[0]
+
+    @property
+    def reach(self) -> int:
+        """The longest horizon that every member forecasts in one call."""
+        ridges = [len(member.weight) for member in self.members if isinstance(member, Ridge)]
+        return min([network.denoiser.reach for network in self.networks] + ridges)
+
+    def context(self, config: Config, longest: int) -> int:
+        """The steps that the members need, of series that have at most `longest`."""
+        return max(
+            network.denoiser.context_within(network.inference(config).config, longest)
+            for network in self.networks
+        )
+
+    def combine(self, forecasts: Sequence[Marginals]) -> Marginals:
+        """The weighted mean of all centres, and that of the offsets of those that have any."""
+        pairs = list(zip(self.weights, forecasts, strict=True))
+        centres = [weight * forecast.centre for weight, forecast in pairs]
+        spread = [(weight, one.offsets) for weight, one in pairs if one.offsets is not None]
+        total = sum(weight for weight, _ in spread)
+        offsets = [own * (weight / total if total else 1 / len(spread)) for weight, own in spread]
+        return Marginals(sum(centres[1:], centres[0]), sum(offsets[1:], offsets[0]))
+
+    def joined(self, member: Member, share: float) -> Self:
+        """With one more member, which takes that share of the weight.
+
+        Members without weight leave, except for a last network, which gives the spread.
+        """
+        weights = [(1 - share) * weight for weight in self.weights] + [share]
+        kept = [pair for pair in zip((*self.members, member), weights, strict=True) if pair[1]]
+        if not any(isinstance(one, Network) for one, _ in kept):
+            kept.insert(0, (self.first, 0.0))
+        return type(self)(*zip(*kept, strict=True))
+
+    def replacing(self, old: Member, new: Member) -> Self:
+        return replace(self, members=tuple(new if one is old else one for one in self.members))

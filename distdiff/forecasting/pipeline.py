@@ -1,0 +1,52 @@
+"""From a history to calibrated quantiles, in standardised units."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from distdiff.calibration.intervals import corrected
+from distdiff.calibration.record import Calibration
+from distdiff.calibration.tracking import Tracker
+from distdiff.config import Config
+from distdiff.data.batch import Batch
+from distdiff.forecasting.ensemble import Ensemble
+
+_LEAST_CONSTANT = 8  # equal values; fewer may be chance
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    ensemble: Ensemble
+    calibration: Calibration
+    config: Config
+    floors: Tensor | None = None
+    """Per series, the least value that a forecast may take."""
+    tracker: Tracker | None = None
+
+    def quantiles(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """The [rows, horizon] centre, and the [rows, horizon, levels] quantiles at `LEVELS`."""
+        # 1. Align the data: `alignment.align_to_model` has done so for the batch's windows.
+        # 2. Run the members.
+        forecasts = [member.forecast(batch, self.config) for member in self.ensemble.members]
+        # 3. Combine them by their weights.
+        centre, offsets = self.ensemble.combine(forecasts)
+        assert offsets is not None
+        # 4. Calibrate: by the misses on validation data, and if asked by the latest ones.
+        quantiles = centre[..., None] + corrected(offsets, self.calibration.corrections)
+        if self.tracker:
+            quantiles = self.tracker(self.bound(quantiles, batch), batch)
+        # 5. Keep to the series' bounds.
+        return self.bound(centre, batch), self.bound(quantiles, batch)
+
+    def bound(self, values: Tensor, batch: Batch) -> Tensor:
+        """Move [rows, ...] values into what each row's series can take."""
+        context, shape = batch.context, (-1,) + (1,) * (values.ndim - 1)
+        if self.floors is not None:
+            values = values.maximum(self.floors[batch.series].view(shape))
+        if not self.config.data.guard:
+            return values
+        low, high = (sign * (sign * context).nan_to_num(-math.inf).amax(1) for sign in (-1, 1))
+        constant = (low == high) & ((~context.isnan()).sum(1) >= _LEAST_CONSTANT)
+        values = values.maximum(batch.history.floor.view(shape))
+        return low.view(shape).where(constant.view(shape), values)

@@ -1,0 +1,190 @@
+"""Bring what older releases stored into today's terms. Nothing else knows of versions.
+
+A migration is a function from a record of one version to that of the next.
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from distdiff.errors import DistdiffError
+from distdiff.settings import Settings, flatten, nest
+
+FORMAT_VERSION = 3
+RETIRED_KEYS = ("reading.rules",)
+Record = dict[str, Any]
+
+_IMPLIED_BY_1 = {
+    "data.longest_context": 192,
+    "data.seasons": None,
+    "data.split": "lengths",
+    "data.follow_clock": False,
+    "data.guard": False,
+    "reading.skip_bad_times": True,
+    "reading.rules": 1,
+    "model.prior": "none",
+    "model.joint": False,
+    "model.network": "patch",
+    "model.weekly": False,
+    "training.batch_windows": None,
+    "training.longest_epoch": 400,
+    "training.scale": 1,
+    "training.clip_norm": None,
+    "training.refit": False,
+    "evaluation.mean": "centre",
+}
+_STEPS_OF_1 = 1600  # a model did not record its own, and this was the most by default
+
+
+def translate(settings: Settings) -> Settings:
+    """Replace retired keys, which users may still give."""
+    settings = dict(settings)
+    if str(settings.pop("reading.rules", 2)) == "1":
+        return {"reading.working_calendar": False, "reading.all_numbers": True} | settings
+    return settings
+
+
+def _settings_1(settings: Record) -> Settings:
+    return _IMPLIED_BY_1 | flatten(settings)
+
+
+def _settings_2(settings: Record) -> Settings:
+    return translate(flatten(settings))
+
+
+def _config_2(config: Record) -> Record:
+    """What the user asked for was not kept, so all counts as asked but the data's seasons."""
+    settings = _settings_2(config)
+    return nest(settings) | {"asked": {k: v for k, v in settings.items() if k != "data.seasons"}}
+
+
+def _study(migrate: Callable[[Record], Settings]) -> Callable[[Record], Record]:
+    return lambda study: study | {"settings": migrate(study.get("settings", {}))}
+
+
+def _checkpoint_1(record: Record) -> Record:
+    return record | {"config": _settings_1(record["config"])}
+
+
+def _ranked(history: list[Record]) -> list[Record]:
+    """A trial that was ranked by its network's own scores keeps them as its forecast's."""
+    return [
+        epoch
+        if any(key.startswith("delivered_") for key in epoch)
+        else epoch | {key.replace("validation_", "delivered_"): v for key, v in epoch.items()}
+        for epoch in history
+    ]
+
+
+def _checkpoint_2(record: Record) -> Record:
+    if "config" in record:
+        return record | {"config": _config_2(record["config"])}
+    return record | {"history": _ranked(record["history"])}  # of a trial
+
+
+def _model_1(record: Record) -> Record:
+    options = {"frequency": record["frequency"], "layout": "columns", "id_column": []}
+    options |= {"time_column": []} if record["frequency"].isdigit() else {}
+    return record | {
+        "config": _settings_1(record["config"]),
+        "steps": _STEPS_OF_1,
+        "covariates": {"columns": [], "holidays": None},
+        "source": {"options": options, "sha256": record["data_sha256"]},
+    }
+
+
+def _under(tensors: Record, old: str, new: str = "") -> Record:
+    """Take the tensors with one prefix out, and give them another."""
+    keys = [key for key in tensors if key.startswith(old)]
+    return {new + key.removeprefix(old): tensors.pop(key) for key in keys}
+
+
+def _model_2(record: Record) -> Record:
+    """centre = trust · ((1 - share) · network + share · ridge) + (1 - trust) · naive."""
+    tensors, config, centre = record["tensors"], _config_2(record["config"]), record["calibration"]
+    held_out = _under(tensors, "held_out.")
+    if held_out:
+        earlier = _model_2(record["held_out"] | {"tensors": held_out})
+        record, held_out = record | {"held_out": earlier}, earlier.pop("tensors")
+    calibration = _under(tensors, "calibration.")
+    trust, share = centre["trust"], centre["linear_share"]
+    network = {"kind": "network", "weight": trust * (1 - share), "t_delta": record["t_delta"]}
+    # No update trained a prior of which validation had kept no tuning.
+    network["steps"] = record["steps"] if record.get("tuned_share", 1) else 0
+    # A fitted prior kept to a floor of zero whether or not it was guarded.
+    floored = config["model"]["network"] == "prior" and not config["data"]["guard"]
+    network["settings"] = {"data.guard": True} if floored and record["frequency"] else {}
+    members, tensors = [network], _under(tensors, "", "members.0.")
+    if (ridge := calibration.pop("linear", None)) is not None:
+        members.append({"kind": "ridge", "weight": trust * share})
+        tensors["members.1.weight"] = ridge
+    if trust < 1:
+        members.append({"kind": "naive", "weight": 1 - trust, "period": centre["naive_period"]})
+    tensors |= _under(calibration, "", "calibration.") | _under(held_out, "", "held_out.")
+    return (
+        {"source": {}, "covariates": {"columns": [], "holidays": None}}
+        | record
+        | {
+            "config": config,
+            "members": members,
+            "noise_share": centre["blend"],
+            "tensors": tensors,
+        }
+    )
+
+
+def _search_1(record: Record) -> Record:
+    cells = [cell | {"base": _settings_1(cell["base"])} for cell in record["cells"]]
+    return record | {"settings": _settings_1(record["settings"]), "cells": cells}
+
+
+def _search_2(record: Record) -> Record:
+    """A cell listed what its data had decided. Now it keeps what the user asked for."""
+    settings, cells = _settings_2(record["settings"]), []
+    for cell in record["cells"]:
+        base = _config_2(cell["base"])
+        if record.get("rules", 1) > 1:
+            fixed = {*settings, "data.dataset", "data.path", "data.horizon", "training.scale"}
+            fixed |= {"training.validation_rows", "training.steps_per_epoch"}
+            fixed -= set(cell.get("reopened", ()))
+            base["asked"] = {k: v for k, v in flatten(base["asked"]).items() if k in fixed}
+        cells.append(cell | {"base": base})
+    trials = [trial | {"history": _ranked(trial["history"])} for trial in record["ledger"]]
+    return record | {"settings": settings, "cells": cells, "ledger": trials}
+
+
+_MIGRATIONS: dict[str, list[Callable[[Record], Record]]] = {
+    "config": [_settings_1, _settings_2],
+    "study": [_study(_settings_1), _study(_settings_2)],
+    "checkpoint": [_checkpoint_1, _checkpoint_2],
+    "model": [_model_1, _model_2],
+    "search": [_search_1, _search_2],
+}
+
+
+def stamp(kind: str, record: Record) -> Record:
+    """The record, headed by the name and version of its format."""
+    name = {} if kind == "config" else {"format": f"distdiff-{kind}"}
+    return name | {"format_version": FORMAT_VERSION} | record
+
+
+def migrate(kind: str, record: Record, source: Path) -> Record:
+    """The record in today's terms, without its version. One written by hand states none.
+
+    A model's record comes with its `tensors`, and a search's with the `ledger` of its trials.
+    """
+    record = dict(record)
+    version = record.pop("format_version", None if "format" in record else FORMAT_VERSION)
+    if not isinstance(version, int) or version < 1:
+        raise DistdiffError(f"{source} has no valid format_version, so it is damaged.")
+    if version > FORMAT_VERSION:
+        raise DistdiffError(
+            f"{source} has {kind} format {version}, written by a newer distdiff; this one reads "
+            f"up to format {FORMAT_VERSION}. Upgrade distdiff."
+        )
+    try:
+        for step in _MIGRATIONS[kind][version - 1 :]:
+            record = step(record)
+    except (AttributeError, KeyError, TypeError) as error:
+        raise DistdiffError(f"{source} is damaged or was edited ({error!r}).") from None
+    return record

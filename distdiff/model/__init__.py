@@ -1,1 +1,0 @@
-"""The denoiser: tensors in, tensors out."""

@@ -1,0 +1,1 @@
+"""The paper's patch transformer, with the default preset's additions."""

@@ -1,0 +1,155 @@
+"""Read a table as people save it: cells -> the cleanest reading -> a grid -> a panel."""
+
+import os
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from narwhals.typing import IntoFrame
+
+from distdiff.config import Config, changed
+from distdiff.config.schema import ReadingConfig
+from distdiff.data.panel import Panel
+from distdiff.errors import DistdiffError, warn
+from distdiff.reading.assembly import to_panel, with_future
+from distdiff.reading.files import read_table
+from distdiff.reading.frames import table_of_frame
+from distdiff.reading.memory import Budget
+from distdiff.reading.number_detection import looks_numeric
+from distdiff.reading.readings import Observations, Reading, best_reading, observations
+from distdiff.reading.table import Table
+from distdiff.reading.times.parsing import looks_dated
+
+Source: TypeAlias = (
+    str | os.PathLike[str] | pd.DataFrame | pd.Series | np.ndarray | Panel | IntoFrame
+)
+
+
+_OPENING = ("header_row", "sheet")
+_OTHER_HEADERS, _REREAD_BYTES = range(1, 5), 10**6
+
+
+def _inherit(options: ReadingConfig, earlier: ReadingConfig, table: Table) -> ReadingConfig:
+    """Fill unset options from an earlier reading, except for what this table does not have."""
+    present = {name.casefold() for name in table.cells}
+    kept = earlier.model_dump()
+    for key in ("time_column", "id_column"):
+        names = [kept[key]] if isinstance(kept[key], str) else kept[key] or ()
+        if not all(name.casefold() in present or "," in name for name in names):
+            kept[key] = None
+    kept["targets"] = tuple(t for t in kept["targets"] or () if t.casefold() in present) or None
+    if any(dtype.kind == "M" for dtype in table.cells.dtypes):
+        kept |= {"layout": None, "time_format": None}
+    return ReadingConfig(**kept | options.model_dump(exclude_defaults=True))
+
+
+def _reading(
+    source: Source, options: ReadingConfig, earlier: ReadingConfig | None, with_targets: bool
+) -> Reading:
+    if isinstance(source, str | os.PathLike):
+        table = _opened(Path(source).expanduser(), options, earlier)
+    else:
+        table = table_of_frame(source)
+    options = _inherit(options, earlier, table) if earlier else options
+    if not with_targets:
+        options = options.model_copy(
+            update={"targets": None, "observed": (), "static": (), "layout": "columns"}
+        )
+    return best_reading(table, options)
+
+
+def _opened(path: Path, options: ReadingConfig, earlier: ReadingConfig | None) -> Table:
+    """A file is opened as an earlier one was, unless that fails on it."""
+    inherited = {
+        key: getattr(earlier, key, None) for key in _OPENING if getattr(options, key) is None
+    }
+    if any(value is not None for value in inherited.values()):
+        with suppress(DistdiffError):
+            return read_table(path, options.model_copy(update=inherited), Budget(str(path)))
+    return read_table(path, options, Budget(str(path)))
+
+
+def _observations(
+    source: Source,
+    options: ReadingConfig,
+    earlier: ReadingConfig | None,
+    *,
+    with_targets: bool = True,
+) -> tuple[Observations, Reading]:
+    """If the likeliest header leads nowhere, another row of words may give a clean panel."""
+    try:
+        reading = _reading(source, options, earlier, with_targets)
+        return observations(reading, with_targets=with_targets), reading
+    except DistdiffError:
+        path = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
+        if (
+            options.header_row is None
+            and path
+            and path.is_file()
+            and path.stat().st_size < _REREAD_BYTES
+        ):
+            for row in _OTHER_HEADERS:
+                with suppress(DistdiffError):
+                    reading = _reading(
+                        source,
+                        options.model_copy(update={"header_row": row}),
+                        earlier,
+                        with_targets,
+                    )
+                    names = pd.Series(reading.table.cells.columns, dtype="str")
+                    if reading.clean and not (looks_numeric(names) | looks_dated(names)).any():
+                        return observations(reading, with_targets=with_targets), reading
+        raise
+
+
+def read_panel(
+    source: Source, options: ReadingConfig, earlier: ReadingConfig | None = None
+) -> Panel:
+    """The panel carries its warnings; nothing is printed."""
+    if isinstance(source, Panel):
+        return source
+    try:
+        data, reading = _observations(source, options, earlier)
+        notes = reading.table.notes
+        return replace(to_panel(data, reading.options, notes), warnings=tuple(dict.fromkeys(notes)))
+    except MemoryError:
+        name = str(source) if isinstance(source, str | os.PathLike) else "The table"
+        raise Budget(name).exceeded("does not fit into memory") from None
+
+
+def read_future(panel: Panel, source: Source, earlier: ReadingConfig) -> Panel:
+    """The panel, with the known covariates of a table that has no targets."""
+    if not earlier.known or panel.covariates is None:
+        raise DistdiffError(
+            "This model has no known covariates, so it has no use for their future."
+        )
+    keys = ReadingConfig(id_column=panel.reading["id_column"])
+    with suppress(DistdiffError):  # a table without the keys holds for every series
+        return with_future(panel, _observations(source, keys, earlier, with_targets=False)[0])
+    return with_future(
+        panel, _observations(source, ReadingConfig(), earlier, with_targets=False)[0]
+    )
+
+
+def read_and_warn(
+    source: Source, options: ReadingConfig, earlier: ReadingConfig | None = None
+) -> Panel:
+    panel = read_panel(source, options, earlier)
+    if panel is not source:
+        for warning in panel.warnings:
+            warn(warning)
+    return panel
+
+
+def read_series(source: Source, **options: Any) -> Panel:
+    """Read a table into series on a regular time grid, which any `Forecaster` method takes.
+
+    Args:
+        source: A path, a pandas, polars or Arrow table, or an array of [time] or [time, series].
+        options: Any setting of the `reading` section, such as `id_column=["Store", "Dept"]`,
+            `frequency="D"`, `aggregate="sum"` or `fill=0`. What is not given is detected.
+    """
+    return read_and_warn(source, changed(Config(), {"reading": options}).reading)

@@ -1,0 +1,117 @@
+"""Observations on their grid, to a panel."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from distdiff.config.schema import ReadingConfig
+from distdiff.data.covariates import Covariates, one_row_per_step
+from distdiff.data.panel import Panel, ranges
+from distdiff.errors import DistdiffError, listing
+from distdiff.reading.doubts import (
+    check_repeats,
+    note_absent_steps,
+    note_far_times,
+    note_stale_series,
+    note_totals,
+)
+from distdiff.reading.grid import Steps
+from distdiff.reading.readings import Observations
+from distdiff.reading.times.zones import in_zone
+from distdiff.reading.values import cleaned
+
+
+def _covariates(data: Observations, grid: Steps, owners: np.ndarray) -> Covariates | None:
+    if not len(data.covariates.columns):
+        return None
+    ticks = (grid.calendar.ticks(grid.starts) - grid.offsets)[grid.groups] + grid.slots
+    facts = data.covariates.iloc[grid.order].set_axis(
+        pd.MultiIndex.from_arrays([grid.groups, ticks])
+    )
+    return Covariates(
+        one_row_per_step(facts), tuple(map(str, data.ids)) if data.ids else None, owners
+    )
+
+
+def to_panel(data: Observations, options: ReadingConfig, notes: list[str]) -> Panel:
+    grid = Steps.of(data, options, notes)
+    check_repeats(grid, data.targets.values(), options, notes)
+    note_far_times(grid, notes)
+    note_absent_steps(grid, data.ids or (), options, notes)
+
+    labels = [""] if data.ids is None else [str(name) for name in data.ids]
+    names: list[str] = []
+    pieces, owners, skipped, lengths, empty = [], [], [], [], []
+    offsets = grid.offsets
+    for target, values in cleaned(data, options.missing, notes):
+        steps = grid.place(values, options)
+        own = (
+            [target]
+            if data.ids is None
+            else labels
+            if len(data.targets) == 1
+            else [f"{label}/{target}" for label in labels]
+        )
+        first, end = offsets, offsets + grid.lengths
+        if np.isnan(steps).any():  # a series runs from its first value to its last
+            known = np.flatnonzero(~np.isnan(steps))
+            first, end = np.searchsorted(known, first), np.searchsorted(known, end)
+            empty += [name for name, none in zip(own, first == end, strict=True) if none]
+            kept = np.flatnonzero(first < end)
+            first, end = known[first[kept]], known[end[kept] - 1] + 1
+            steps = steps[ranges(first, end - first)]
+        else:
+            kept = np.arange(len(own))
+        names += [own[group] for group in kept]
+        pieces.append(steps)
+        owners.append(kept)
+        skipped.append(first - offsets[kept])
+        lengths.append(end - first)
+    if not names:
+        raise DistdiffError(f"There are no values in {listing(empty)}.")
+    if empty:
+        notes.append(f"Left out series without any value: {listing(empty)}.")
+    groups = np.concatenate(owners)
+    typed = data.ids is not None and len(data.targets) == 1 and not isinstance(data.ids[0], str)
+    panel = Panel(
+        tuple(names),
+        pieces[0] if len(pieces) == 1 else np.concatenate(pieces),
+        np.concatenate(lengths),
+        grid.calendar.shift(grid.starts.take(groups), np.concatenate(skipped)),
+        grid.calendar.frequency,
+        ids=tuple(data.ids[group] for group in groups) if typed and data.ids else None,
+        guessed_zone=grid.guessed_zone,
+        keys=None if data.keys is None else data.keys.take(groups).reset_index(drop=True),
+        covariates=_covariates(data, grid, groups),
+        reading=data.choices | {"frequency": grid.calendar.frequency},
+    )
+    note_stale_series(panel, notes)
+    note_totals(panel, notes)
+    return panel
+
+
+def with_future(panel: Panel, data: Observations) -> Panel:
+    """Add the covariates of a table of their own. One without keys holds for every series."""
+    assert panel.covariates is not None
+    times, own = data.times, panel.covariates
+    if isinstance(times, pd.DatetimeIndex) != isinstance(panel.starts, pd.DatetimeIndex):
+        raise DistdiffError("The table of future values must tell the time as the data does.")
+    if isinstance(times, pd.DatetimeIndex) and (zone := panel.starts.tz) is not None:
+        times = (
+            times.tz_convert(zone)
+            if times.tz
+            else in_zone(times, data.groups, data.rows, str(zone))
+        )
+    elif isinstance(times, pd.DatetimeIndex):
+        times = times.tz_localize(None)
+    ticks = panel.calendar.ticks(times)
+    if own.names is None or data.ids is None:
+        count = len(own.names or [""])
+        groups, rows = np.arange(count).repeat(len(ticks)), np.tile(np.arange(len(ticks)), count)
+    else:
+        groups = pd.Index(own.names).get_indexer([str(name) for name in data.ids])[data.groups]
+        groups, rows = groups[groups >= 0], np.flatnonzero(groups >= 0)
+    added = data.covariates.iloc[rows].set_axis(pd.MultiIndex.from_arrays([groups, ticks[rows]]))
+    facts = one_row_per_step(added).combine_first(own.facts)
+    return replace(panel, covariates=replace(own, facts=facts))

@@ -1,0 +1,92 @@
+"""What is odd about a table that could be read: refused if it would mislead, else reported."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from distdiff.config.schema import ReadingConfig
+from distdiff.data.panel import Panel
+from distdiff.errors import DistdiffError, counted, listing, option
+from distdiff.reading.grid import Steps
+
+_TOTALS = {"total", "grand total", "sum", "summe", "gesamt"}
+_OVERLAP_STEPS, _FAR_STEPS, _STALE_STEPS = 24, 60, 12
+
+
+def check_repeats(
+    grid: Steps, targets: Iterable[np.ndarray], options: ReadingConfig, notes: list[str]
+) -> None:
+    """A few rows that share a step are averaged. Many, or a long run of them, are other series."""
+    if options.aggregate or not grid.repeated.any():
+        return
+    at = int(grid.repeated.argmax())
+    repeats = counted(int(grid.repeated.sum()), "repeated timestamp")
+    where = f"Found {repeats}, first {grid.times[at]} in row {grid.rows[at]:,}"
+    differs = np.zeros(len(grid.rows), dtype=bool)
+    for values in targets:
+        with np.errstate(invalid="ignore"):
+            differs |= np.abs(np.diff(values[grid.order], prepend=0)) > 0
+    conflicts = grid.slots[grid.repeated & differs]
+    steps = np.unique(conflicts)
+    overlap = (steps[_OVERLAP_STEPS:] - steps[:-_OVERLAP_STEPS] == _OVERLAP_STEPS).any()
+    many = len(conflicts) > max(5, 0.3 * len(grid.rows))
+    if options.frequency is None and (many or overlap):
+        raise DistdiffError(
+            f"{where}. Name the column that tells the series apart with "
+            f"{option('reading.id_column')}, or join the rows of a step with "
+            f"{option('reading.aggregate', 'sum')} or {option('reading.aggregate', 'mean')}."
+        )
+    notes.append(f"{where}; the values at each were averaged ({option('reading.aggregate')}).")
+
+
+def note_far_times(grid: Steps, notes: list[str]) -> None:
+    """A row or two beyond a gap that is longer than half of all the rest: a mistyped year."""
+    gaps = np.diff(grid.slots)
+    for before in np.flatnonzero(gaps > _FAR_STEPS)[:1000]:
+        group = grid.groups[before]
+        first, end = np.searchsorted(grid.groups, [group, group + 1])
+        early, late = before + 1 - first, end - before - 1
+        lone = 0 < min(early, late) <= 2 and max(early, late) >= 10
+        if lone and 3 * gaps[before] > grid.lengths[group]:
+            at = before + (late < early)
+            notes.append(
+                f"{grid.times[at]} in row {grid.rows[at]:,} lies {gaps[before]:,} steps from the "
+                "rest of its series. If it is mistyped, correct it."
+            )
+            return
+
+
+def note_absent_steps(
+    grid: Steps, names: Sequence[Any], options: ReadingConfig, notes: list[str]
+) -> None:
+    present = np.bincount(grid.groups[~grid.repeated])
+    sparse = np.flatnonzero((present < grid.lengths / 2) & (present > 2))
+    if len(sparse) and options.fill is None:
+        share = 1 - present[sparse].sum() / grid.lengths[sparse].sum()
+        whose = listing(names[i] for i in sparse.tolist()) if names else "the table"
+        notes.append(
+            f"{share:.0%} of the steps of {whose} have no row, and are taken as unknown. If no row "
+            f"means zero, use {option('reading.fill', 0)}."
+        )
+
+
+def note_stale_series(panel: Panel, notes: list[str]) -> None:
+    if panel.calendar.unit == "count":
+        return
+    ends = panel.clocks + panel.lengths
+    stale = np.flatnonzero(ends.max() - ends > max(_STALE_STEPS, np.median(panel.lengths) / 4))
+    if len(stale):
+        last = panel.times(stale[:1], panel.lengths[stale[:1]] - 1)[0]
+        notes.append(
+            f"{listing((panel.names[i] for i in stale), 4)} stopped long before the others, the "
+            f"first at {last}. Each series is forecast from its own end."
+        )
+
+
+def note_totals(panel: Panel, notes: list[str]) -> None:
+    totals = [name for name in panel.names if len(name) < 12 and name.casefold() in _TOTALS]
+    if totals and len(panel) > 2:
+        notes.append(
+            f"{listing(totals)} is forecast as a series, so a sum over all would count it too."
+        )

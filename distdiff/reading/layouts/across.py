@@ -1,0 +1,143 @@
+"""Layouts in which time runs across the top: a row per series, and a year-by-month grid."""
+
+import re
+from dataclasses import replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from distdiff.config.schema import ReadingConfig
+from distdiff.errors import listing
+from distdiff.reading.cells import names_a_key, plain
+from distdiff.reading.number_detection import is_missing, is_numeric, looks_numeric
+from distdiff.reading.table import Table
+from distdiff.reading.times.dates import read_date
+from distdiff.reading.times.parsing import looks_dated
+
+_NUMBERED = re.compile(r"(.*?)(\d+)")
+_LEAST_STEPS = 8
+
+
+def _stacked(table: Table, names: list[str], labels: list[str], times: Any) -> Table:
+    """The labels, `ds` and `y`, for [rows, names] times. Series stay in their order."""
+    wide, count = table.cells, len(names)
+    block = wide[names]
+    block = (
+        block.astype("str")
+        if block.dtypes.nunique() > 1 and (block.dtypes == "str").any()
+        else block
+    )
+    order = np.arange(len(wide) * count).reshape(count, -1).T.ravel()
+    values = pd.concat([column for _, column in block.items()], ignore_index=True).array.take(order)
+    cells = wide[labels].take(np.arange(len(wide)).repeat(count))
+    cells = cells.rename(columns={"ds": "ds label", "y": "y label"}).assign(ds=times, y=values)
+    implied = {"time_column": "ds", "targets": ("y",)}
+    return replace(
+        table, cells=cells, filled=np.ones(len(cells), bool), implied=implied, index=None
+    )
+
+
+def _dated_names(table: Table) -> list[str]:
+    names = pd.Series(table.cells.columns, dtype="str")
+    dated = looks_dated(names) & ~names.str.fullmatch(r"\d{5}|(?:[03-9]\d|1[0-7]|2[1-9])\d\d")
+    return names[dated].tolist() if dated.sum() >= max(3, 0.4 * len(names)) else []
+
+
+def _numbered_names(table: Table) -> list[str]:
+    """The last columns, if they are named like V2, V3, V4."""
+    run: list[str] = []
+    expected = None
+    for name in reversed(table.cells.columns):
+        found = _NUMBERED.fullmatch(name)
+        if not found or (expected and (found[1], int(found[2])) != expected):
+            break
+        run.append(name)
+        expected = found[1], int(found[2]) - 1
+    return run[::-1]
+
+
+def _runs_across(table: Table, names: list[str]) -> bool:
+    """Whether neighbours in a row are more alike than neighbours in a column."""
+    block = table.cells[names[:200]].head(200).apply(pd.to_numeric, errors="coerce").astype(float)
+    along, down = (block.diff(axis=axis).abs().mean(axis=None) for axis in (1, 0))
+    return bool(along < down or len(names) > 4 * len(table.cells))
+
+
+def _row_keys(table: Table, labels: list[str]) -> tuple[str, ...] | None:
+    """The fewest label columns that tell the rows apart, words before numbers."""
+    words = [name for name in labels if not is_numeric(table.cells[name]) or names_a_key(name)]
+    for pool in (words, labels):
+        for size in range(1, min(len(pool), 4) + 1):
+            for chosen in combinations(pool[:10], size):
+                cells = table.cells[list(chosen)]
+                if not cells.duplicated().any() and cells.notna().any(axis=1).all():
+                    return chosen
+    return None
+
+
+def row_per_series(table: Table, options: ReadingConfig) -> Table | None:
+    table, forced = table.rows(table.filled), options.layout == "rows"
+    names = _dated_names(table)
+    if counted_steps := not names:
+        numbered = _numbered_names(table) or table.cells.columns.tolist() * forced
+        if len(numbered) < (1 if forced else _LEAST_STEPS):
+            return None
+        while numbered and not is_numeric(table.cells[numbered[0]]):
+            numbered.pop(0)
+        given = table.find_all(options.id_column or (), "id_column")
+        names = [name for name in numbered if name not in given]
+    labels = table.cells.columns.difference(names, sort=False).tolist()
+    if not names or not (forced or labels):
+        return None
+    if labels and len(table.cells) > 1:  # a row of units may follow the header
+        first, named = (
+            table.cells[names].iloc[0].astype("str"),
+            table.cells[labels].iloc[0].notna().any(),
+        )
+        units = not (looks_numeric(first).any() or (named and is_missing(first).all()))
+        table = table.rows(np.arange(len(table.cells)) >= units)
+    keys = _row_keys(table, labels)
+    if counted_steps and not forced:
+        worded = keys and not any(is_numeric(table.cells[key]) for key in keys)
+        if not (worded and _runs_across(table, names)):
+            return None
+    if keys is None:
+        keys, labels = ("row",), [*(name for name in labels if name != "row"), "row"]
+        table = replace(table, cells=table.cells.assign(row=table.cells.index))
+    steps = pd.Series(range(len(names))) if counted_steps else pd.Series(names, dtype="str")
+    times = steps.array.take(np.tile(np.arange(len(names)), len(table.cells)))
+    long = _stacked(table, names, labels, times)
+    long.implied |= {"id_column": keys} | ({"time_format": "count"} if counted_steps else {})
+    return long
+
+
+def _period(name: str) -> int | None:
+    """The first month of a month or quarter that is named without a year."""
+    day = None if re.search(r"\d\d", name) else read_date(f"2000 {name.lower()}", "ymd")
+    return day.month if day and not name.isdigit() else None
+
+
+def year_grid(table: Table, options: ReadingConfig) -> Table | None:
+    columns = table.cells.columns
+    if len(columns) > 40:
+        return None
+    months = {name: month for name in columns if (month := _period(name))}
+    if not months and (options.layout == "grid" or plain(columns[0]) == "year"):
+        months = {name: int(name) for name in columns if name.isdecimal() and 0 < int(name) < 13}
+    if sorted(months.values()) not in (list(range(1, 13)), [1, 4, 7, 10]):
+        return None
+    table, labels = table.rows(table.filled), [name for name in columns if name not in months]
+    years = {
+        name: pd.to_numeric(table.cells[name].astype("str"), errors="coerce") for name in labels
+    }
+    year = next((n for n in labels if years[n].between(1000, 2200).mean() > 0.8), None)
+    if year is None:
+        return None
+    dated = years[year].between(1000, 2200).to_numpy()
+    if not dated.all():
+        table.notes.append(f"Left out rows without a year: {listing(table.cells[year][~dated])}.")
+    times = [f"{y:.0f}-{month:02}-01" for y in years[year][dated] for month in months.values()]
+    others = [name for name in labels if name != year]
+    return _stacked(table.rows(dated), list(months), others, pd.array(times, dtype="str"))

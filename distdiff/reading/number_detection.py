@@ -1,0 +1,97 @@
+"""Whether cells hold numbers, under any currency, unit or separator."""
+
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyarrow import compute
+
+from distdiff.reading.cells import end_to_end, normalised, sample_cells
+from distdiff.reading.times.dates import MONTH_WORD
+
+_MISSING = (
+    r"(?i)n[./]?a\.?|nan|nat|null|none|nil|missing|unknown|n[./]?[dve]\.?|k\.a\.|no data|\\n|<na>"
+    r"|\(?(blank|empty|null)\)?|[-–—.:?*_x]+|#.*"
+)
+_USUAL_MISSING = pa.array(
+    ["NA", "N/A", "n/a", "NULL", "null", "None", "-", "?", ":", "#N/A"], pa.large_string()
+)
+_SHORT, MANY_COLUMNS = 10_000, 100  # cells of a column, and columns of a table
+_CURRENCY = r"(?:[$€£¥₹]|USD|EUR|GBP|CHF|R\$)"
+_UNIT = r"(?:\s*(?:[%‰$€£¥₹]|°[CF]?)|\s*[A-Za-zµμ][A-Za-zµμ/]{0,7}[23]?)"
+_NO_NUMBER = rf"(?i).*\d\s*(?:am|pm|st|nd|rd|th)|\d{{4}}[\s-]*(?:[qh][1-4]|{MONTH_WORD})"
+_DIGITS = r"(?:\d{1,3}(?:[.,' ]\d{2,3})*[.,' ]\d{3}|\d+)?(?:[.,]\d*)?"
+_NUMBER = rf"[+-]?{_DIGITS}(?:[eE][+-]?\d+)?"
+PLAIN_NUMBER = r"(?i)[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf|infinity)"
+
+
+def _undressed(cells: pd.Series) -> pd.Series:
+    text = normalised(cells).str.replace("[−–]", "-", regex=True).str.replace("’", "'")
+    text = text.mask(text.str.fullmatch(_NO_NUMBER))
+    for pattern, replacement in (
+        (r"^[<>≤≥]=?\s*", ""),
+        (r"^\((.*)\)$", r"-\1"),
+        (rf"^([+-]?){_CURRENCY}\s*", r"\1"),
+        (rf"(\d){_UNIT}$", r"\1"),
+        (r"^([^-]+)-$", r"-\1"),
+    ):
+        text = text.str.replace(pattern, replacement, regex=True)
+    number = text.str.fullmatch(_NUMBER) & text.str.contains(r"^[+-]?[.,]?\d")
+    return text.where(number | text.str.fullmatch(PLAIN_NUMBER))
+
+
+def bare_numbers(cells: pd.Series) -> pd.Series:
+    """Without currency or unit, and with the sign in front; missing where no number is left."""
+    bare = cells.str.fullmatch(r"-?[0-9]+(?:[.,][0-9]+)?")
+    if bare.all():
+        return cells
+    # Only the rest are worth the slow look, and a time of day is not among them.
+    numbered = cells.reset_index(drop=True)  # a table of series in rows repeats its row numbers
+    dressed = numbered[~bare.to_numpy()].dropna()
+    dressed = dressed[~dressed.str.contains(":", regex=False)]
+    found = numbered.where(bare.to_numpy(), _undressed(dressed) if len(dressed) else None)
+    return found.set_axis(cells.index)
+
+
+def is_missing(cells: pd.Series) -> pd.Series:
+    return cells.fillna("-").str.fullmatch(f"{_MISSING}|")
+
+
+def looks_numeric(cells: pd.Series) -> pd.Series:
+    return bare_numbers(cells).notna()
+
+
+def plain_numbers(cells: pd.Series) -> np.ndarray | None:
+    """Without any pattern, for the usual column: numbers, and the usual words for none."""
+    text = pa.array(cells)
+    with suppress(pa.ArrowInvalid):
+        return compute.cast(text, pa.float64()).to_numpy(zero_copy_only=False)
+    with suppress(pa.ArrowInvalid):
+        text = compute.if_else(compute.is_in(text, _USUAL_MISSING), None, text)
+        return compute.cast(text, pa.float64()).to_numpy(zero_copy_only=False)
+    return None
+
+
+def is_numeric(column: pd.Series) -> bool:
+    if column.dtype != "str":
+        return column.dtype.kind in "biuf"
+    if len(column) <= _SHORT and plain_numbers(column) is not None:
+        return True
+    if plain_numbers(cells := sample_cells(column)) is not None:
+        return True
+    present = (
+        column[~column.str.fullmatch(_MISSING)] if cells.str.fullmatch(_MISSING).any() else cells
+    )
+    return bool(looks_numeric(sample_cells(present)).mean() > 0.5) or not present.notna().any()
+
+
+def numeric_columns(cells: pd.DataFrame) -> list[str]:
+    """Those that `is_numeric`. Of very many, the first rows clear most at once."""
+    text = [name for name, dtype in cells.dtypes.items() if dtype == "str"]
+    clear = set()
+    if len(text) >= MANY_COLUMNS and (rows := min(len(cells), 10)):
+        head = end_to_end((cells[name] for name in text), rows)
+        share = looks_numeric(head).to_numpy().reshape(-1, rows).mean(1)
+        clear = {name for name, part in zip(text, share, strict=True) if part > 0.5}
+    return [name for name in cells if name in clear or is_numeric(cells[name])]

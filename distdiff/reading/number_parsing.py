@@ -1,0 +1,136 @@
+"""Numbers as people write them."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from distdiff.errors import DistdiffError, counted, option
+from distdiff.reading.cells import end_to_end
+from distdiff.reading.number_detection import (
+    MANY_COLUMNS,
+    PLAIN_NUMBER,
+    bare_numbers,
+    is_missing,
+    plain_numbers,
+)
+from distdiff.reading.table import Table
+
+_MULTIPLIERS = {1e3: r"\s*[kK]", 1e6: r"M|\s*(?i:mn|mio)", 1e9: r"B|\s*(?i:bn)"}
+
+
+def _factors(name: str, cells: pd.Series, notes: list[str]) -> np.ndarray:
+    """What 22.3K and <1 mean beyond their digits."""
+    factors = np.ones(len(cells))
+    if not cells.str.contains(r"^[<≤]|[kKMBnNo]\)?$").any():
+        return factors
+    for factor, suffix in _MULTIPLIERS.items():
+        factors[cells.str.fullmatch(rf".*\d(?:{suffix})\)?").to_numpy()] = factor
+    if (below := cells.str.match("[<≤]").to_numpy()).any():
+        factors[below] /= 2
+        notes.append(
+            f"Column {name!r} has {counted(int(below.sum()), 'cell')} such as "
+            f"{cells[below].iloc[0]!r}, taken as half the bound."
+        )
+    return factors
+
+
+def _marks_shown(cells: pd.Series) -> set[str]:
+    """The decimal marks that some cell proves, since a thousands mark could not stand there."""
+    shown = set()
+    for mark, other in (".,", ",."):
+        decimal = rf"[{mark}](?:\d{{0,2}}|\d{{4,}}|\d*[eE].*)$|^[+-]?(?:0?|\d{{4,}})[{mark}]"
+        beside = rf"[{other}' ]\d+[{mark}]\d*$|[{other}]\d+[{other}]"
+        if cells.str.contains(f"{decimal}|{beside}").any():
+            shown.add(mark)
+    return shown
+
+
+def _settle_mark(name: str, cells: pd.Series, table: Table) -> str:
+    """The decimal mark of a column in which every mark is followed by exactly three digits."""
+    marked = cells[cells.str.contains("[.,]")]
+    mark = "," if marked.str.contains(",").any() else "."
+    if marked.empty or (mark == "." and table.separator != ";"):
+        return "."
+    doubt = f"{marked.iloc[0]!r} in column {name!r}, row {marked.index[0]:,},"
+    comma = option("reading.decimal", ",")
+    remedy = f"{comma} or {option('reading.decimal', '.')}"
+    if table.separator == ",":
+        table.notes.append(f"{doubt} was read as thousands. If not, use {comma}")
+        return "."
+    if table.separator == ";" and len(marked) == cells.count():
+        table.notes.append(f"{doubt} was read as a decimal. To choose, use {remedy}")
+        return mark
+    raise DistdiffError(f"{doubt} may be a decimal or thousands. Name the decimal mark: {remedy}")
+
+
+def _parse_text(
+    columns: Mapping[str, pd.Series], table: Table, decimal: str | None
+) -> dict[str, np.ndarray]:
+    # Only among semicolons is a column of plain 1.234 likely to be thousands.
+    trust_points = decimal == "." or (decimal is None and table.separator != ";")
+    parsed, bare = {}, {}
+    for name, cells in columns.items():
+        values = plain_numbers(cells) if trust_points else None
+        if values is None and trust_points:
+            values = plain_numbers(cells.mask(is_missing(cells)))
+        if values is not None:
+            parsed[name] = values
+        else:
+            bare[name] = bare_numbers(cells)
+    shown = {name: _marks_shown(cells) for name, cells in bare.items()}
+    in_file = set().union(*shown.values())
+    if bare and any((values > np.floor(values)).any() for values in parsed.values()):
+        in_file.add(".")
+
+    for name, cells in bare.items():
+        if len(shown[name]) > 1 and not decimal:
+            at = int(cells.str.contains(",").argmax())
+            raise DistdiffError(
+                f"Column {name!r} mixes decimal points and decimal commas, such as "
+                f"{columns[name].iloc[at]!r} in row {cells.index[at]:,}. Make them agree."
+            )
+        known = {decimal} if decimal else shown[name] or in_file
+        mark = next(iter(known)) if len(known) == 1 else _settle_mark(name, cells, table)
+        grouping = "," if mark == "." else "."
+        text = cells
+        if cells.str.contains(f"[{grouping}' ]").any():
+            text = cells.str.replace(rf"[{grouping}' ](\d\d[,]|\d{{3}})", r"\1", regex=True)
+        text = text.str.replace(",", "." if mark == "," else "" if "," not in shown[name] else ",")
+        text = text.where(text.str.fullmatch(PLAIN_NUMBER))
+        parsed[name] = text.astype("float64[pyarrow]").to_numpy(np.float64, na_value=np.nan)
+        parsed[name] = parsed[name] * _factors(name, columns[name], table.notes)
+        unread = columns[name][text.isna().to_numpy()].dropna()
+        if len(unread := unread[~is_missing(unread)]):
+            table.notes.append(
+                f"Column {name!r} has {counted(len(unread), 'cell')} without a number, taken as "
+                f"missing, first {unread.iloc[0]!r} in row {unread.index[0]:,}."
+            )
+    return parsed
+
+
+def parse_numbers(table: Table, names: list[str], decimal: str | None) -> dict[str, np.ndarray]:
+    """The columns as float64, with NaN for what is missing."""
+    columns = {name: table.cells[name] for name in names}
+    text = {name: cells for name, cells in columns.items() if cells.dtype == "str"}
+    parsed = _parsed_as_one(text, table, decimal) or _parse_text(text, table, decimal)
+    return {
+        name: parsed[name] if name in text else cells.to_numpy(float, na_value=np.nan)
+        for name, cells in columns.items()
+    }
+
+
+def _parsed_as_one(
+    columns: Mapping[str, pd.Series], table: Table, decimal: str | None
+) -> dict[str, np.ndarray] | None:
+    """Very many columns end to end, unless there is something to say about one of them."""
+    if len(columns) < MANY_COLUMNS:
+        return None
+    silent = replace(table, notes=[])
+    with suppress(DistdiffError):
+        values = _parse_text({"": end_to_end(columns.values())}, silent, decimal)[""]
+        if not silent.notes:
+            return dict(zip(columns, values.reshape(len(columns), -1), strict=True))
+    return None

@@ -1,0 +1,28 @@
+"""The data that a config names."""
+
+from pathlib import Path
+
+from distdiff.config import Config
+from distdiff.config.catalogue import DEMO, STREAM
+from distdiff.data.panel import Panel
+from distdiff.errors import DistdiffError, warn
+from distdiff.reading import read_panel
+from distdiff.sources.benchmarks import load_benchmark
+from distdiff.sources.demo import synthetic_panel
+from distdiff.sources.stream import stream_sample
+
+
+def load_panel(config: Config) -> Panel:
+    if config.data.path:
+        panel = read_panel(Path(config.data.path), config.reading)
+    elif config.data.dataset == DEMO:
+        panel = synthetic_panel()
+    elif config.data.dataset == STREAM:
+        panel = stream_sample()
+    elif config.data.dataset:
+        panel = load_benchmark(config.data.dataset)
+    else:
+        raise DistdiffError("This model was fitted on data in memory. Name a file with --data.")
+    for warning in panel.warnings:
+        warn(warning)
+    return panel

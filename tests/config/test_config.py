@@ -1,0 +1,65 @@
+import pytest
+from support import ROOT
+
+from distdiff import DistdiffError
+from distdiff.config import build_config, dump_config
+from distdiff.config.catalogue import benchmarks
+from distdiff.config.loading import parse_assignments, read_settings, settings_of
+from distdiff.tuning.request import parse_duration
+from distdiff.tuning.space import Space
+
+
+@pytest.mark.parametrize(
+    ("dataset", "horizon", "expected"),
+    [("etth1", 96, (0.4, 2, 2)), ("etth2", 720, (0.4, 2, 4)), ("Weather", 720, (0.2, 3, 4))],
+)
+def test_the_paper_preset_applies_the_papers_table(dataset, horizon, expected):
+    model = build_config(
+        {"preset": "paper", "data": {"dataset": dataset, "horizon": horizon}}
+    ).model
+    assert (model.dropout, model.encoder_layers, model.decoder_layers) == expected
+
+
+def test_the_papers_table_has_every_data_set_and_horizon():
+    assert len(benchmarks()) == 8
+    for name in benchmarks():
+        keys = read_settings(ROOT / "configs" / "paper" / f"{name}.yaml")
+        assert {key.split(".")[0] for key in keys} == {"96", "192", "336", "720"}
+
+
+def test_the_default_preset_knows_no_data_set():
+    """But for what the catalogue itself says of one."""
+    configs = {
+        build_config({"data.dataset": name, "model.weekly": False}).model_dump_json(
+            exclude={"data", "asked"}
+        )
+        for name in benchmarks()
+    }
+    assert len(configs) == 1
+
+
+def test_a_dumped_config_reads_back_and_later_layers_win(tmp_path):
+    config = build_config({"preset": "paper"}, parse_assignments(["reading.time_column=007"]))
+    (path := tmp_path / "config.yaml").write_text(dump_config(config))
+    assert settings_of(build_config(read_settings(path))) == settings_of(config)
+    assert config.reading.time_column == "007"
+    assert build_config(read_settings(path), {"model.width": 16}).model.width == 16
+
+
+@pytest.mark.parametrize(("text", "seconds"), [("90", 90), ("45m", 2700), ("1h30m", 5400)])
+def test_durations(text, seconds):
+    assert parse_duration(text) == seconds
+
+
+@pytest.mark.parametrize(
+    ("space", "word"),
+    [
+        ({"model.dropuot": [0.1]}, "model.dropout"),
+        ({"model.dropout": [0.1, 2]}, "cannot be 2"),
+        ({"model.dropout": {"low": 0.5, "high": 0.1}}, "low must not exceed"),
+        ({"data.horizon": [1, 2]}, "comparable"),
+    ],
+)
+def test_a_bad_space_is_refused_by_name(space, word):
+    with pytest.raises(DistdiffError, match=word):
+        Space.of(space).check(build_config())

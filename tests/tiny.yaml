@@ -1,7 +1,0 @@
-# A model that trains in a second.
-data: {horizon: 12, context: 24}
-model: {width: 8, heads: 2, feedforward: 16, encoder_layers: 1, decoder_layers: 1, patch: 6}
-pilot: {windows: 5, samples: 4}
-training: {epochs: 2, steps_per_epoch: 10, batch_size: 16, learning_rate: 0.01}
-evaluation: {samples: 10, teraflops: 0.00002}
-runtime: {precision: float32, threads: 1}

@@ -1,0 +1,71 @@
+import json
+import sys
+
+import pytest
+import torch
+from support import FAMILIES, PLUGIN, ROOT, TINY, finish, free_port, tiny_config, wide_frame
+
+from distdiff.tuning.execution.worker import rank_environment, within_share
+
+
+@pytest.mark.slow
+def test_two_rank_trials_span_two_nodes_are_pruned_and_survive_a_lost_node(tmp_path):
+    """Each node has one CPU, so no trial starts unless the one before has freed its workers."""
+    (driver := tmp_path / "driver").mkdir()
+    wide_frame().to_csv(driver / "data.csv")
+    (driver / "space.yaml").write_text(
+        "model.network: {sweep: [patch, prior, mlp]}\n"
+        "model.options.hidden: {by: model.network, cases: {mlp: [4, 8]}}\n"
+        "training.learning_rate: {low: 1.0e-6, high: 0.01, log: true}"
+    )
+    (driver / "layers.py").write_text("def width(hidden):\n    return hidden\n")
+    own = PLUGIN.read_text().replace(
+        "self.head = nn.Linear(", "self.head = nn.Linear(0 * width(1) + "
+    )
+    (driver / "plugin.py").write_text(f"from layers import width\n{own}")
+    output = finish([sys.executable, ROOT / "tests" / "tuning" / "cluster_probe.py"], tmp_path)
+    outcome = json.loads((tmp_path / "outcome.json").read_text())
+    assert outcome["status"] == 0, output
+    before, after = outcome["before"], outcome["after"]
+    assert 3 <= len(before) < len(after) == 8
+    assert all(after[name] == trial for name, trial in before.items())
+    completed = [trial for trial in after.values() if trial["status"] == "completed"]
+    assert {t["settings"].get("model.network", "patch") for t in completed} == set(FAMILIES)
+    assert any(trial["losses"] for trial in after.values())
+    assert any(t["status"] == "pruned" and len(t["history"]) < 4 for t in after.values())
+
+
+def test_an_address_where_nothing_listens_is_refused(cli):
+    address = f"127.0.0.1:{free_port()}"
+    assert (
+        "No Ray cluster answers"
+        in cli("tune", "--config", TINY, "--address", address, status=2).err
+    )
+
+
+@pytest.mark.slow
+def test_all_slots_start_together_and_a_broken_one_costs_no_trial(tmp_path):
+    finish([sys.executable, ROOT / "tests" / "tuning" / "slots_probe.py"], tmp_path)
+    outcome = json.loads((tmp_path / "outcome.json").read_text())
+    # A trial that met the broken slot twice, before it was retired, has been replaced.
+    assert sorted(outcome["statuses"]) in (["completed"] * 12 + ["failed"] * n for n in (0, 1))
+    assert len(list(tmp_path.glob("gpu-[!3]-*"))) == 3  # no good worker was discarded
+    assert 1 <= len(list(tmp_path.glob("gpu-3-*"))) <= 3
+    assert outcome["alive"], "the caller's Ray was shut down"
+    if not torch.cuda.is_available():
+        assert (outcome["gpus"], outcome["slots"]) == (0, 4)
+
+
+def test_ranks_on_one_node_see_each_others_gpus():
+    places = [("a", ["5"]), ("b", ["0"]), ("a", ["2"])]
+    seen = [rank_environment(rank, places) for rank in range(3)]
+    assert [(e["CUDA_VISIBLE_DEVICES"], e["LOCAL_RANK"], e["LOCAL_WORLD_SIZE"]) for e in seen] == [
+        ("5,2", "0", "2"),
+        ("0", "0", "1"),
+        ("5,2", "1", "2"),
+    ]
+
+
+def test_a_fraction_of_a_gpu_gets_that_fraction_of_the_memory():
+    assert within_share(tiny_config(), 0.25).runtime.memory_mb == 512
+    assert within_share(tiny_config({"runtime.memory_mb": 7}), 0.25).runtime.memory_mb == 7

@@ -1,0 +1,247 @@
+"""The order of trials and their verdict, mostly with made-up scores in place of training."""
+
+import json
+import warnings
+from functools import partial
+from types import SimpleNamespace
+
+import pytest
+from support import TINY
+
+from distdiff.config import differences
+from distdiff.config.loading import read_settings
+from distdiff.runtime.ranks import Ranks
+from distdiff.runtime.resources import Resources
+from distdiff.sources import load_panel
+from distdiff.training.trainer import Trainer
+from distdiff.tuning import scheduler as scheduler_module
+from distdiff.tuning.definition import define
+from distdiff.tuning.execution.slots import Slots
+from distdiff.tuning.execution.worker import Worker
+from distdiff.tuning.gain import Gain
+from distdiff.tuning.ledger import Ledger
+from distdiff.tuning.outcome import Outcome
+from distdiff.tuning.recorder import Recorder
+from distdiff.tuning.request import Request
+from distdiff.tuning.scheduler import RepeatScheduler, Scheduler
+from distdiff.tuning.space import Space
+from distdiff.tuning.table import hyperparameter_rows
+
+
+def ledger_of(folder, **options):
+    request = Request(read_settings(TINY), **options)
+    return Ledger(folder, define(request, request.checked_space(None))[0], [])
+
+
+def usual_score(config):
+    return abs(config.model.dropout - 0.3) + config.model.encoder_layers
+
+
+def play(scheduler, trial, score=None, handicap=0):
+    """The network's own score ranks the trials the wrong way round."""
+    loss = (score or usual_score)(scheduler.ledger.config(trial))
+    trial.status, trial.early = "completed", loss + 3 + handicap
+    for epoch in range(1, 5):
+        if scheduler.should_stop(trial):
+            trial.status = "pruned"
+            break
+        own = {"validation_mse": 99 - loss + 1 / epoch, "validation_mae": 1, "t_delta": 1}
+        trial.history.append(own | {"delivered_mse": loss + 1 / epoch})
+    else:
+        scheduler.should_stop(trial)
+    scheduler.end(trial)
+
+
+def play_all(ledger, score=None):
+    for stage in (Scheduler, partial(RepeatScheduler, origin="rerun"))[: 1 + bool(score)]:
+        scheduler = stage(ledger)
+        while trial := scheduler.start(1):
+            play(scheduler, trial, score)
+    return ledger
+
+
+def test_the_default_and_the_paper_go_first_and_a_horizons_winner_seeds_the_next(tmp_path):
+    ledger = play_all(ledger_of(tmp_path, horizons=[6, 12], trials=12))
+    short, long = ledger.definition.cells
+    for cell in (short, long):
+        default, paper = ledger.searched(cell)[:2]
+        assert (default.origin, differences(ledger.config(default), cell.base)) == ("default", [])
+        assert (paper.origin, paper.settings["model.dropout"]) == ("paper", 0.2)
+    (seeded,) = [trial for trial in ledger.searched(long) if trial.origin == "seeded"]
+    assert seeded.settings == ledger.winner(short).settings
+
+
+def test_a_resumed_search_proposes_and_prunes_as_an_unbroken_one(tmp_path):
+    unbroken = play_all(ledger_of(tmp_path, trials=16))
+    resumed = play_all(ledger_of(tmp_path, trials=9))
+    resumed.definition.trials = 16
+    for trial in play_all(resumed).trials + unbroken.trials:
+        trial.core_seconds = 0
+    assert resumed.trials == unbroken.trials
+    assert {trial.status for trial in unbroken.trials[9:]} == {"completed", "pruned"}
+
+
+@pytest.mark.parametrize("steps", [7, 135, 800, 801, 1500])
+def test_a_trial_gets_its_whole_step_budget_in_several_epochs(steps):
+    settings = {"training.max_steps": steps, "training.batch_size": 8, "model.prior": "none"}
+    (base,) = Request(settings, horizons=[12]).bases()
+    plan = Trainer(base, load_panel(base), Ranks(base.runtime)).plan
+    assert plan.total_steps == steps
+    assert plan.epochs >= min(3, steps // 10)
+
+
+def test_cells_share_a_time_budget_fairly(tmp_path, monkeypatch):
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(scheduler_module, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    ledger = ledger_of(tmp_path, horizons=[2, 6, 12], trials=999, method="random", reruns=0)
+    scheduler = Scheduler(ledger, 180)
+    while trial := scheduler.start(1):
+        clock.now += ledger.cells[trial.cell].horizon
+        play(scheduler, trial)
+    assert [scheduler.spent(cell) for cell in ledger.cells.values()] == pytest.approx(
+        [60] * 3, abs=12
+    )
+
+
+@pytest.mark.parametrize("broken", ["slot", "trial"])
+def test_a_broken_slot_is_retired_and_a_trial_that_breaks_any_slot_is_replaced(tmp_path, broken):
+    ledger = ledger_of(tmp_path, trials=3, method="random")
+    recorder = Recorder(Scheduler(ledger), 1, lambda *_: None)
+    slots, fault = Slots(recorder, Resources()), Outcome("failed", device_fault=True, slot="first")
+    with warnings.catch_warnings(action="ignore"):
+        while trial := recorder.scheduler.start(1):
+            if not slots.retired if broken == "slot" else trial.number == 0:
+                slots.failed(trial, fault)
+            else:
+                slots.worked("first")
+                play(recorder.scheduler, trial)
+    assert [trial.lost for trial in ledger.trials] == [True] * (broken == "trial") + [False] * 3
+    assert all(trial.ended for trial in ledger.trials)
+    assert {"default", "paper"} <= {trial.origin for trial in ledger.trials if not trial.lost}
+    assert bool(slots.retired) == (broken == "slot")
+
+
+def dropouts(folder, **options):
+    (space := folder / "space.yaml").write_text("model.dropout: [0.0, 0.4]")
+    return ledger_of(folder, space=str(space), trials=4, prune=False, **options)
+
+
+@pytest.mark.parametrize(
+    ("challengers", "dropout", "verdict"),
+    [
+        ({0.0: [1, 3, 3], 0.4: [2, 2.1, 2.2]}, 0.4, "clear of the noise"),
+        ({0.0: [1, 9, 9], 0.4: [4, 6, 7]}, 0.15, "the default is best"),
+        ({0.0: [4, 5.5, 5], 0.4: [9, 1, 1]}, 0.0, "within the noise"),
+    ],
+)
+def test_a_lucky_seed_does_not_win(tmp_path, challengers, dropout, verdict):
+    scores = {0.15: [5, 5.2, 4.8], 0.2: [8, 8, 8]} | challengers
+    ledger = play_all(dropouts(tmp_path), lambda c: scores[c.model.dropout][c.training.seed])
+    (cell,) = ledger.definition.cells
+    gain = Gain.of(ledger, cell)
+    assert (ledger.config(ledger.winner(cell)).model.dropout, gain.verdict) == (dropout, verdict)
+    assert (gain.default, gain.winner) == pytest.approx((5.25, sum(scores[dropout]) / 3 + 0.25))
+
+
+def test_the_default_is_never_pruned_and_a_poor_trial_is_within_its_first_epoch(tmp_path):
+    ledger = ledger_of(tmp_path, trials=9)
+    scheduler = Scheduler(ledger)
+    default = scheduler.start(2)
+    while trial := scheduler.start(2):
+        play(scheduler, trial)
+    play(scheduler, default, lambda _: 50)
+    assert default.status == "completed"
+    assert any(trial.status == "pruned" and not trial.history for trial in ledger.trials)
+
+
+@pytest.mark.parametrize("form", ["sweep", "choices"])
+def test_a_swept_choice_that_starts_slowly_is_trained_in_full_and_wins(tmp_path, form):
+    (space := tmp_path / "space.yaml").write_text(
+        f"model.dropout: {{{form}: [0.15, 0.0, 0.3]}}\ndiffusion.p: {{low: 0.5, high: 0.8}}"
+    )
+    ledger = ledger_of(tmp_path, space=str(space), trials=9)
+    scheduler = Scheduler(ledger)
+    while trial := scheduler.start(1):
+        slow = ledger.config(trial).model.dropout == 0.3
+        play(scheduler, trial, lambda _, slow=slow: 1 if slow else 2, handicap=9 * slow)
+    swept = [trial.settings for trial in ledger.trials if trial.origin == "swept"]
+    assert swept == [{"model.dropout": 0.0}, {"model.dropout": 0.3}] * (form == "sweep")
+    assert (ledger.winner(ledger.definition.cells[0]).settings in swept[1:]) == (form == "sweep")
+    rows = hyperparameter_rows(ledger)
+    assert (rows[1][rows[0].index("Dropout")] == "{0.3}") == (form == "sweep")
+
+
+def test_a_time_budget_leaves_room_for_reruns_that_take_longer_than_their_trials(
+    tmp_path, monkeypatch
+):
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(scheduler_module, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    scheduler = Scheduler(ledger_of(tmp_path, trials=999, method="random"), 400)
+    while trial := scheduler.start(1):
+        clock.now += 10
+        play(scheduler, trial)
+    reserve = 1.5 * 10 * (3 * 2 + 1)
+    assert clock.now == 400 - reserve + 5  # the last trial begins 5 s before the reserve
+
+
+def test_a_space_with_numbers_as_cases_survives_being_stored():
+    space = Space.of({"model.patch": {"by": "data.context", "cases": {96: [12], None: [6]}}})
+    assert Space.of(json.loads(json.dumps(space.entries))).dimensions == space.dimensions
+
+
+def run_trial(ledger, stop_after=None):
+    """One trial on a real worker, which may be lost after so many looks."""
+    recorder, worker = Recorder(Scheduler(ledger), 1, lambda *_: None), Worker(Resources())
+    trial, task = recorder.start(1)
+    for look in range(99):
+        if look == stop_after:
+            recorder.record(trial, Outcome("interrupted"))
+        if trial.status != "running":
+            return trial, look
+        recorder.record(trial, worker.epoch(task, load_panel(task.config), first=not look))
+    raise AssertionError
+
+
+@pytest.mark.slow
+def test_an_interrupted_trial_goes_on_from_its_last_epoch_and_scores_what_is_delivered(tmp_path):
+    settings = read_settings(TINY) | {"training.epochs": 3, "training.steps_per_epoch": 30}
+    request = Request(settings | {"training.validation_rows": 9999}, trials=1)
+    definition = define(request, request.checked_space(None))[0]
+    whole, looks = run_trial(Ledger(tmp_path / "whole", definition, []))
+    ledger = Ledger(tmp_path / "broken", definition, [])
+    run_trial(ledger, stop_after=3)
+    resumed, further = run_trial(ledger)
+    assert (looks, further, resumed.early) == (4, 1, whole.early)
+    for name in ("train_loss", "delivered_mse"):
+        assert [e[name] for e in resumed.history] == [e[name] for e in whole.history]
+    assert not list(tmp_path.rglob("*.safetensors"))
+
+    config = ledger.config(resumed)
+    trainer = Trainer(config, load_panel(config), Ranks(config.runtime))
+    while not trainer.finished:
+        trainer.run_epoch()
+    predictor, windows = trainer.finish().predictor(), trainer.dataset.validation
+    batch = windows.gather(windows.evenly_spaced(9999))
+    forecast = predictor.quantiles(batch)[0]
+    mse = float((forecast - batch.target).square().mean())
+    assert ledger.value(resumed) == pytest.approx(mse, rel=1e-4)
+    assert ledger.value(resumed) < 0.99 * ledger.best_epoch(resumed)["validation_mse"]
+
+
+def test_a_searched_prior_or_context_decides_what_follows_from_it(tmp_path):
+    request = Request({"training.max_steps": 4}, horizons=[96], space="wide")
+    definition, panels = define(request, request.checked_space(None))
+    ledger, trainers = Ledger(tmp_path, definition, []), []
+    for settings in ({"model.prior": "synthetic-1"}, {"model.prior": "none", "data.context": 336}):
+        config = ledger.asked(ledger.add(definition.cells[0], "sampled", settings))
+        trainers.append(Trainer(config, panels["demo"], Ranks(config.runtime)))
+    tuned, scratch = (trainer.config for trainer in trainers)
+    assert (tuned.model.network, tuned.training.batch_size) == ("prior", 128)
+    assert (scratch.model.network, scratch.model.patch) == ("patch", 48)
+    first, second = (
+        t.dataset.validation.gather(
+            t.dataset.validation.evenly_spaced(t.plan.validation_rows)
+        ).target
+        for t in trainers
+    )
+    assert first.equal(second)
