@@ -2,6 +2,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --no-compile --disable-pip-version-check --constraint constraints.txt
+LOOPBACK := $(if $(filter Darwin,$(shell uname)),lo0,lo)
+DEMO := --dataset demo --set model.prior=none
 
 # pip compiles nothing, which shortens the install, so Python must cache what it does import.
 unexport PYTHONDONTWRITEBYTECODE
@@ -9,7 +11,9 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: demo quick test lint benchmark docs
 
 demo: .venv/product
-	$(BIN)/distdiff train
+	ACCELERATE_USE_CPU=1 GLOO_SOCKET_IFNAME=$(LOOPBACK) $(BIN)/accelerate launch \
+		--config_file configs/accelerate/cpu_ranks.yaml launch/train.py $(DEMO) --max-steps 400
+	$(BIN)/python launch/tune.py $(DEMO) --max-steps 80 --horizons 24,48 --trials 4 --reruns 0
 
 quick: .venv/dev
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not slow"

@@ -1,17 +1,10 @@
-"""Many short series: a fit of 20 steps, which is nearly all set-up, and `predict`.
-
-The other side is the release of format 1, taken from this clone's history.
-"""
+"""Many short series: a fit of 20 steps, which is nearly all set-up, and `predict`."""
 
 import json
-import shutil
 import sys
-import tempfile
-from pathlib import Path
 
 from benchmarks.measuring import Tables, command
 
-RELEASE = "7a302fa"
 _PROGRAM = """
 import json, sys, time, warnings
 import numpy as np, pandas as pd
@@ -32,26 +25,9 @@ print(json.dumps(times))
 """
 
 
-def _times(root: Path, settings: dict[str, str]) -> list[float]:
-    return json.loads(
-        command(sys.executable, "-P", "-c", _PROGRAM, json.dumps(settings), PYTHONPATH=str(root))
-    )
-
-
 def run() -> Tables:
-    root = Path(__file__).resolve().parents[1]
-    with tempfile.TemporaryDirectory() as folder:
-        command("git", "-C", root, "archive", "--output", Path(folder, "release.zip"), RELEASE)
-        shutil.unpack_archive(Path(folder, "release.zip"), folder)
-        before = _times(Path(folder), {})
-    table = [["50,000 series of 120 steps", "fit, s", "Speed-up", "predict, s", "Speed-up"]]
-    for name, times in (
-        (f"Release {RELEASE}", before),
-        ("From scratch", _times(root, {"model.prior": "none"})),
-        ("From the prior", _times(root, {})),
-    ):
-        pairs = (
-            (f"{now:.1f}", f"{then / now:.1f}x") for then, now in zip(before, times, strict=True)
-        )
-        table.append([name, *(cell for pair in pairs for cell in pair)])
+    table = [["50,000 series of 120 steps", "fit, s", "predict, s"]]
+    for name, settings in (("From scratch", {"model.prior": "none"}), ("From the prior", {})):
+        times = json.loads(command(sys.executable, "-c", _PROGRAM, json.dumps(settings)))
+        table.append([name, *(f"{seconds:.1f}" for seconds in times)])
     return {"series": table}

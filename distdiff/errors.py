@@ -73,16 +73,29 @@ def unknown(kind: str, given: object, choices: Iterable[object]) -> DistdiffErro
 
 
 ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
-_FLAGS = {
-    **{f"data.{key}": key for key in ("horizon", "context")},
-    **{f"reading.{key}": key for key in ("time_column", "id_column", "frequency", "timezone")},
-    **{
-        f"reading.{key}": key for key in ("date_order", "aggregate", "fill", "layout", "header_row")
-    },
-    **{f"reading.{key}": key for key in ("time_format", "known", "observed", "static")},
-    "reading.targets": "target",
-    "preset": "preset",
+FLAGS = {
+    "preset": ("preset", "default|paper|large"),
+    "data.dataset": ("dataset", "NAME"),
+    "data.path": ("data", "FILE"),
+    **{f"data.{key}": (key, "N") for key in ("horizon", "context")},
+    **{f"training.{key}": (key, "N") for key in ("epochs", "max_steps", "seed")},
+    "training.objective": ("objective", "mse|mae|crps"),
+    "evaluation.sampler": ("sampler", "calibrated|early|full|instance"),
+    **{f"evaluation.{key}": (key, "N") for key in ("samples", "stride", "seed")},
+    "reading.header_row": ("header_row", "N"),
+    "reading.layout": ("layout", "columns|rows|grid"),
+    **{f"reading.{key}": (key, "COLUMN") for key in ("time_column", "id_column")},
+    "reading.targets": ("target", "COLUMN"),
+    "reading.time_format": ("time_format", "FORMAT"),
+    "reading.frequency": ("frequency", "STEP"),
+    "reading.aggregate": ("aggregate", "mean|sum|min|max|last"),
+    "reading.fill": ("fill", "NUMBER"),
+    "reading.timezone": ("timezone", "ZONE"),
+    "reading.date_order": ("date_order", "dmy|mdy|ymd"),
+    **{f"reading.{key}": (key, "A,B") for key in ("known", "observed", "static")},
+    "reading.holidays": ("holidays", "COUNTRY"),
 }
+"""The settings that have a flag: its name, and what it takes."""
 
 
 def cli_or_python(command_line: str, python: str) -> str:
@@ -95,8 +108,8 @@ def option(key: str, value: object = None) -> str:
     name = key.rpartition(".")[2]
     if not ON_COMMAND_LINE.get():
         return f"{name}=..." if value is None else f"{name}={value!r}"
-    flag = f"--{_FLAGS[key].replace('_', '-')} " if key in _FLAGS else f"--set {key}="
+    flag = f"--{FLAGS[key][0].replace('_', '-')} " if key in FLAGS else f"--set {key}="
     if value is None:
-        return flag.strip() + "..." * (key not in _FLAGS)
+        return flag.strip() + "..." * (key not in FLAGS)
     values = value if isinstance(value, list) else [value]
     return " ".join(flag + shlex.quote(str(one)) for one in values)

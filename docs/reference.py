@@ -9,7 +9,7 @@ from typing import Any
 
 import typer
 
-from distdiff import Forecaster, read_series
+from distdiff import Denoiser, Forecaster, read_series, register
 from distdiff.cli import app
 from distdiff.config import Config
 from distdiff.data.panel import Panel
@@ -28,7 +28,7 @@ def settings() -> str:
     rows = (
         [
             f"`{section}.{name}`",
-            "" if field.default is None else json.dumps(field.default).strip('"'),
+            "" if field.default in (None, {}) else json.dumps(field.default).strip('"'),
             field.description,
         ]
         for section, values in Config()
@@ -64,6 +64,9 @@ def python() -> str:
         _attributes(Forecaster, properties),
         *(_call(f"Forecaster.{n}", getattr(Forecaster, n)) for n in public if n not in properties),
         _call("read_series", read_series),
+        _call("register", register),
+        f"### `Denoiser`\n\n{inspect.getdoc(Denoiser)}\n",
+        _call("Denoiser.forward", Denoiser.forward),
         f"### `Panel`\n\n{inspect.getdoc(Panel)} `len` counts them.\n",
         _attributes(Panel, ["names", "frequency", "warnings", "reading", "to_frame", "describe"]),
         f"### `Backtest`\n\n{inspect.getdoc(Backtest)}\n",

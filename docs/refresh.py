@@ -17,6 +17,7 @@ from running import ROOT, with_outputs
 from distdiff.display.tables import to_markdown
 from distdiff.tuning.gain import gain_rows
 from distdiff.tuning.ledger import SEED, Ledger
+from distdiff.tuning.table import hyperparameter_rows
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 RUNNABLE = {ROOT / "README.md": ["forecast.png"], ROOT / "docs" / "tutorial.md": ["promotions.png"]}
@@ -27,33 +28,44 @@ _PART = re.compile(r"<!-- (\S+) -->\n.*?<!-- end -->", re.DOTALL)
 
 
 def _cell(table: str, row: str, column: str) -> str:
-    cells = pd.read_csv(ROOT / "results" / f"{table}.csv", dtype=str, index_col=0)
-    return str(cells.loc[row, column]).split(" ±")[0]
+    lines = (ROOT / "results" / f"{table}.md").read_text().splitlines()
+    header, *rows = (line.strip("| ").split(" | ") for line in lines if line.startswith("| "))
+    return next(cells for cells in rows if cells[0] == row)[header.index(column)].split(" ±")[0]
 
 
 def headline() -> str:
-    sets, prices = "Eight competition sets, MASE", "Three electricity markets, MAE"
+    five, sets = "Five benchmarks at horizon 96, MSE", "Eight competition sets, MASE"
+    prices, updated = "Three electricity markets, MAE", "updated every 28 days, tracked"
     rows = [
         ["Data", "distdiff", "Against (quoted)", "Ratio of errors"],
+        *(
+            [five, f"{preset} preset", "the paper", _cell("main/ratios", preset, "MSE / paper's")]
+            for preset in ("paper", "default")
+        ),
         *(
             [sets, name, rival, _cell("sets/ratios", method, f"MASE / {rival}'s")]
             for method, name in (("fit", "fitted"), ("pretrained", "no training"))
             for rival in ("AutoETS", "TiRex")
         ),
-        [
-            "Five benchmarks at horizon 96, MSE",
-            "fitted",
-            "the paper",
-            _cell("main/ratios", "96", "MSE / paper's"),
-        ],
-        [
-            prices,
-            "covariates, updated every 28 days",
-            "LEAR, refitted daily",
-            _cell("prices/ratios", "updated every 28 days, tracked", "MAE / LEAR's"),
-        ],
+        *(
+            [
+                prices,
+                "covariates, updated every 28 days",
+                f"Lago's {rival}, refitted daily",
+                _cell("prices/ratios", updated, f"MAE / {rival}'s"),
+            ]
+            for rival in ("LEAR", "DNN")
+        ),
     ]
     return to_markdown(rows)
+
+
+def hyperparameters() -> str:
+    return to_markdown(hyperparameter_rows(Ledger.open(ROOT / "results" / "searches" / "table")))
+
+
+def own_denoiser() -> str:
+    return f"```python\n{(ROOT / 'examples' / 'own_denoiser.py').read_text()}```\n"
 
 
 def _searches() -> dict[str, Ledger]:
@@ -85,7 +97,7 @@ def search_scores() -> str:
     return to_markdown(rows)
 
 
-_OWN = headline, search_gains, search_scores
+_OWN = headline, hyperparameters, own_denoiser, search_gains, search_scores
 _GENERATED = {
     f.__name__: f for f in (*_OWN, reference.settings, reference.python, reference.commands)
 }

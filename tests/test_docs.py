@@ -1,4 +1,5 @@
 import re
+import subprocess
 from importlib import import_module
 from operator import attrgetter
 
@@ -6,10 +7,6 @@ import pytest
 from refresh import PAGES, RUNNABLE, refreshed
 from running import with_outputs
 from support import ROOT
-
-from distdiff.display.tables import to_markdown
-from distdiff.tuning.ledger import Ledger
-from distdiff.tuning.table import hyperparameter_rows
 
 EACH_PAGE = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
@@ -19,10 +16,13 @@ def test_generated_parts_are_current(page):
     assert page.read_text() == refreshed(page), "run `make docs`"
 
 
-def test_the_hyperparameter_table_follows_from_the_committed_trials():
-    folder = ROOT / "results" / "searches" / "table"
-    rows = hyperparameter_rows(Ledger.open(folder))
-    assert to_markdown(rows) == (folder / "table.md").read_text()
+@pytest.mark.skipif(not (ROOT / ".git").exists(), reason="needs a clone")
+def test_every_kept_table_and_figure_is_shown_or_linked():
+    manual = "".join(page.read_text() for page in PAGES)
+    tracked = subprocess.check_output(["git", "ls-files", "results"], cwd=ROOT, text=True).split()
+    made = [path for path in tracked if not path.endswith((".csv", ".json"))]
+    assert made
+    assert [path for path in made if path not in manual] == []
 
 
 def test_links_lead_to_files():

@@ -22,8 +22,7 @@ tables:
     only: {preset: paper}
     values: [mse, mae, crps, coverage_50, coverage_90, training_steps]
   ratios:
-    rows: [horizon]
-    only: {preset: default}
+    rows: [preset]
     values: [mse, mae]
     ratio: true
 figures:

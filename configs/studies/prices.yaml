@@ -10,15 +10,15 @@ methods:
   fitted once, tracked: {track: true}
   updated every 28 days, tracked: {update_every: 672, track: true}
 tables:
-  table: {measure: rolling, rows: [method, dataset], values: [mae, LEAR_MAE, coverage_90]}
-  ratios: {measure: rolling, rows: [method], values: [mae], ratio: true, against: [LEAR]}
+  table: {measure: rolling, rows: [method, dataset], values: [mae, LEAR_MAE, DNN_MAE, coverage_90]}
+  ratios: {measure: rolling, rows: [method], values: [mae], ratio: true, against: [LEAR, DNN]}
 figures:
   figure: {measure: rolling, x: dataset, y: [mae, coverage_90], lines: method}
 quoted:
   author: Lago et al.
-  source: the published forecasts of their LEAR ensemble, which is refitted daily
+  source: the published forecasts of their LEAR and DNN ensembles, which are refitted daily
   values: |
-    dataset, LEAR_MAE_quoted
-    NP, 1.738
-    PJM, 3.013
-    DE, 3.609
+    dataset, LEAR_MAE_quoted, DNN_MAE_quoted
+    NP, 1.738, 1.683
+    PJM, 3.013, 2.862
+    DE, 3.609, 3.413

@@ -10,11 +10,9 @@ from torch import Tensor
 
 from distdiff.models.quantiles import LEVELS, LOW, MEDIAN, NORMAL_SCORES, deviation_of
 
-_OUTWARDS = np.sign(NORMAL_SCORES)
-_PRIOR_OUTCOMES = 20
 _LEAST_VALUES = 400  # per group of leads
 _GROWTH, _LAST_GROWTH = 1.4, 1.15  # least ratio of a group's ends; the last may be shorter
-_STRETCH_OUTCOMES, _STRETCH_HORIZONS, _MOST_STRETCHES = 40, 2, 4
+_PART_OUTCOMES, _PART_HORIZONS, _MOST_PARTS = 40, 2, 4
 
 
 def _unit(offsets: Tensor) -> Tensor:
@@ -81,20 +79,6 @@ def _lead_groups(counts: np.ndarray) -> list[slice]:
     return [slice(*pair) for pair in pairwise([*edges, len(counts)])]
 
 
-def _agreed(estimates: Sequence[np.ndarray]) -> np.ndarray:
-    """As much as every estimate calls for: the smallest, or zero where their signs differ."""
-    return np.clip(0, np.min(estimates, axis=0), np.max(estimates, axis=0))
-
-
-def _shift(misses: np.ndarray) -> np.ndarray:
-    """The shift that both ends of each central interval call for, from [levels, values].
-
-    With e_τ the τ-quantile of y - q_τ, it is (e_τ + e_(1-τ)) / 2.
-    """
-    ends = np.array([np.quantile(row, level) for row, level in zip(misses, LEVELS, strict=True)])
-    return (ends + ends[::-1]) / 2
-
-
 def _widening(misses: np.ndarray) -> np.ndarray:
     """Conformalised quantile regression: widen each interval until it holds its share.
 
@@ -107,34 +91,15 @@ def _widening(misses: np.ndarray) -> np.ndarray:
     return widening
 
 
-def _fit_group(misses: np.ndarray, progress: np.ndarray, stretches: int) -> np.ndarray:
-    """Corrections from [levels, values] of outcome minus quantile.
-
-    correction = agreed(each stretch's shift) + w + agreed(each stretch's widening - w), where w is
-    the widening on training rows.
-    """
-    masks = (np.floor(progress * stretches) == index for index in range(stretches))
-    parts, training = [mask for mask in masks if mask.sum() >= _LEAST_VALUES // 4], progress < 0
-    if len(parts) < 2 or not training.any():
-        both = [_widening(misses[:, mask]) for mask in (training, ~training) if mask.any()]
-        return _OUTWARDS * np.max(_OUTWARDS * both, axis=0)
-    # A shift is often one period's trend, and a poor width one season's.
-    shift = _agreed([_shift(misses[:, mask]) for mask in parts])
-    misses = misses - shift[:, None]
-    usual = _widening(misses[:, training])
-    return shift + usual + _agreed([_widening(misses[:, mask]) - usual for mask in parts])
-
-
-def _fit_lightly_tuned(misses: np.ndarray, progress: np.ndarray) -> np.ndarray:
-    """The mean widening of training and validation rows: a tuned prior overfits little."""
-    parts = [mask for mask in (progress < 0, progress >= 0) if mask.any()]
-    return np.mean([_widening(misses[:, mask]) for mask in parts], axis=0)
-
-
-def _stretches(spans: np.ndarray) -> int:
-    """Series may move together, so each stretch needs time of its own as well as outcomes."""
-    allowed = min(spans.sum() // _STRETCH_OUTCOMES, spans.max() // _STRETCH_HORIZONS)
-    return int(np.clip(allowed, 1, _MOST_STRETCHES))
+def _fit_group(misses: np.ndarray, progress: np.ndarray, parts: int) -> np.ndarray:
+    """Corrections from [levels, values] of outcome minus quantile."""
+    masks = (np.floor(progress * parts) == index for index in range(parts))
+    enough = [mask for mask in masks if mask.sum() >= _LEAST_VALUES // _MOST_PARTS]
+    asked = np.array([_widening(misses[:, mask]) for mask in enough or [progress >= 0]])
+    usual = _widening(misses[:, progress < 0]) if (progress < 0).any() else asked.mean(0)
+    # All parts agree on the least of their differences, or on none where the signs differ.
+    agreed = np.clip(usual, asked.min(0), asked.max(0)) - usual
+    return usual + agreed * len(asked) / (len(asked) + 1)
 
 
 def fit_corrections(
@@ -142,21 +107,17 @@ def fit_corrections(
     residual: Tensor,
     progress: Tensor,
     spans: np.ndarray,
-    *,
-    pretrained: bool = False,
     map_groups: Callable = map,
 ) -> Tensor:
     """[horizon, levels] corrections, in units of each forecast's own spread.
 
     `residual` is [rows, horizon] outcome minus centre, NaN where unknown. `progress` is each row's
     place in the validation period, in [0, 1), or negative for a training row. `spans` is each
-    series' length of that period, in horizons.
+    series' length of that period, in horizons. `map_groups` may share the work among ranks.
 
     Training residuals span many seasons but flatter the model; validation residuals are honest but
-    may be one odd season's. So the first set the width, plus whatever every stretch of the second
-    adds. Where the period is too short to cut into stretches, the wider of the two sets it.
-
-    `map_groups` maps a function over the groups of leads, and may share them among ranks.
+    may be one odd season's. So the first set the width, and the second move it as far as all parts
+    of their period agree.
     """
     shapes = offsets / _unit(offsets)
     misses = (residual[..., None] / _unit(offsets) - shapes).numpy()
@@ -165,19 +126,20 @@ def fit_corrections(
     held_out = known & (places >= 0)
     if not held_out.any():
         return torch.zeros(misses.shape[1:])
-    groups, stretches = _lead_groups(held_out.sum(0)), _stretches(spans)
+    groups = _lead_groups(held_out.sum(0))
+    # Series may move together, so each part needs time of its own as well as outcomes.
+    parts = np.clip(
+        min(spans.sum() // _PART_OUTCOMES, spans.max() // _PART_HORIZONS), 1, _MOST_PARTS
+    )
 
     def fit(leads: slice) -> np.ndarray:
         kept = known[:, leads]
-        own, at = misses[:, leads][kept].T.copy(), places[:, leads][kept]
-        return _fit_lightly_tuned(own, at) if pretrained else _fit_group(own, at, stretches)
+        return _fit_group(misses[:, leads][kept].T.copy(), places[:, leads][kept], int(parts))
 
     fitted = list(map_groups(fit, groups))
     leads, centres = np.arange(known.shape[1]), [(g.start + g.stop - 1) / 2 for g in groups]
     by_level = [np.interp(leads, centres, level) for level in np.transpose(fitted)]
     corrections = torch.tensor(np.transpose(by_level), dtype=torch.float32)
-    if pretrained:  # its own intervals are sound, so few outcomes should hardly move them
-        return corrections * float(spans.sum() / (spans.sum() + _PRIOR_OUTCOMES))
     # A level and a spread estimated from few outcomes are themselves uncertain.
     typical = shapes.mean(0) + corrections
     margin = math.sqrt(1 + 2 / spans.sum()) - 1

@@ -24,16 +24,15 @@ _CHOICES = {
 }
 
 
-@flag.with_reading
+@flag.with_flags(*flag.READING)
 def inspect(
+    flags: Settings,
     file: Annotated[Path, Argument(help="CSV, TSV, gzip, Parquet or Excel.", show_default=False)],
     as_json: flag.Json = False,
     assignments: flag.Assignments = None,
-    *,
-    reading: Settings,
 ) -> None:
     """Show how a file is read: each guess with its flag, the series, and anything doubtful."""
-    options = changed(Config(), reading | flag.assigned(assignments, ("reading.",))).reading
+    options = changed(Config(), flags | flag.assigned(assignments, ("reading.",))).reading
 
     from distdiff.reading import read_panel
 

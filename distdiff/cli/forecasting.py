@@ -26,16 +26,12 @@ def opened(
     run: Path | None,
     data: Path | None,
     horizon: int | None,
-    sampler: str | None,
     settings: Settings,
     assignments: list[str] | None,
     plugins: list[str] | None,
 ) -> tuple["TrainedModel", Config, Config]:
     """The model, its config under the flags, and the flags alone."""
-    settings = {
-        "evaluation.sampler": sampler or "calibrated",
-        "runtime.precision": "float32",
-    } | settings
+    settings = {"evaluation.sampler": "calibrated", "runtime.precision": "float32"} | settings
     allowed = "reading.", "evaluation.", "runtime.", "data.guard", "data.seasons"
     settings |= flag.assigned(assignments, allowed)
     asked = changed(Config(), settings | given({"data.horizon": horizon}))
@@ -67,15 +63,16 @@ def history(model: "TrainedModel", config: Config, data: Path | None, asked: Con
     return model.read(data, asked.reading) if data else load_panel(config)
 
 
-@flag.with_reading
+@flag.with_flags("evaluation.sampler", "evaluation.seed", *flag.READING)
 def forecast(
+    flags: Settings,
     run: flag.RunOrPrior = None,
     *,
     path: Annotated[
         Path, Option("--out", help="Table to write: CSV, TSV, Parquet or Excel.", metavar="FILE")
     ],
     data: flag.History = None,
-    horizon: flag.OtherHorizon = None,
+    horizon: Annotated[int | None, Option(help="Steps to forecast; else the model's.")] = None,
     quantiles: Annotated[str, Option(help="Levels.", metavar="LIST")] = "0.05,0.5,0.95",
     plot: Annotated[Path | None, Option(help="Also draw history and fan.", metavar="FILE")] = None,
     future: Annotated[
@@ -86,22 +83,18 @@ def forecast(
     ] = None,
     over_horizon: Annotated[bool, Option("--over-horizon", help="Sum over the steps.")] = False,
     track: flag.Track = False,
-    sampler: flag.Sampler = None,
-    seed: flag.Seed = None,
     non_negative: Annotated[
         bool, Option("--non-negative", help="Keep series that are never negative so.")
     ] = False,
     assignments: flag.Assignments = None,
     plugins: flag.Plugins = None,
-    reading: Settings,
 ) -> None:
     """Forecast the steps after the end of each series; without RUN, with no training."""
-    settings = given({"evaluation.seed": seed}) | reading
     if summed := bool(total or over_horizon):
-        settings["evaluation.samples"] = _TOTAL_SAMPLES
+        flags["evaluation.samples"] = _TOTAL_SAMPLES
         if plot:
             raise DistdiffError("--plot draws single series. Leave it out to write totals.")
-    model, config, asked = opened(run, data, horizon, sampler, settings, assignments, plugins)
+    model, config, asked = opened(run, data, horizon, flags, assignments, plugins)
 
     from distdiff.display.figures import image_format, save_figure
     from distdiff.forecasting.export import table_format, write_forecast
@@ -133,30 +126,26 @@ def forecast(
         say(f"Drew them in {plot}.")
 
 
-@flag.with_reading
+@flag.with_flags("evaluation.sampler", "evaluation.stride", *flag.READING)
 def backtest(
+    flags: Settings,
     run: flag.RunOrPrior = None,
-    *,
     data: flag.History = None,
     horizon: Annotated[int | None, Option(help="Steps to forecast, for a prior.")] = None,
-    stride: Annotated[int | None, Option(help="Steps between origins.")] = None,
     update_every: Annotated[
         int | None, Option(min=1, help="Update the model after this many steps.")
     ] = None,
     track: flag.Track = False,
     joint: Annotated[bool, Option("--joint", help="Also score sums of paths.")] = False,
-    sampler: flag.Sampler = None,
     path: Annotated[
         Path | None, Option("--out", help="Also write every forecast.", metavar="FILE")
     ] = None,
     assignments: flag.Assignments = None,
     plugins: flag.Plugins = None,
     as_json: flag.Json = False,
-    reading: Settings,
 ) -> None:
     """Forecast from origins that the model has not learnt from, beside the simple baselines."""
-    settings = given({"evaluation.stride": stride}) | reading
-    model, config, asked = opened(run, data, horizon, sampler, settings, assignments, plugins)
+    model, config, asked = opened(run, data, horizon, flags, assignments, plugins)
     if horizon not in (None, config.data.horizon):
         raise DistdiffError(f"This model is backtested at its own horizon, {config.data.horizon}.")
     _refuse_overwriting(path, data, config.data.path)

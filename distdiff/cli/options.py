@@ -9,150 +9,82 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from distdiff.config.loading import parse_assignments, read_settings
-from distdiff.errors import DistdiffError
-from distdiff.settings import Settings, given
+from distdiff.config.loading import field_of, parse_assignments, read_settings
+from distdiff.errors import FLAGS, DistdiffError
+from distdiff.settings import Settings
 
 
-def _text(*names: str, help: str, metavar: str, panel: str | None = None) -> Any:
-    return Option(*names, help=help, metavar=metavar, rich_help_panel=panel, show_default=False)
-
-
-def _reading(*names: str, help: str, metavar: str) -> Any:
-    return _text(*names, help=help, metavar=metavar, panel="Reading a file (detected unless given)")
-
-
-def _covariate(help: str, metavar: str = "A,B") -> Any:
-    return _text(help=help, metavar=metavar, panel="Covariates")
+def text(*names: str, help: str, metavar: str) -> Any:
+    return Option(*names, help=help, metavar=metavar, show_default=False)
 
 
 Run = Annotated[Path, Argument(help="A run's folder, or a saved model.", show_default=False)]
-Data = Annotated[Path | None, _text(help="A table of your own series.", metavar="FILE")]
-ConfigFile = Annotated[Path | None, _text("--config", help="Settings in YAML.", metavar="FILE")]
-Preset = Annotated[
-    str | None, _text(help="The recipe to start from.", metavar="default|paper|large")
+RunOrPrior = Annotated[
+    Path | None,
+    Argument(help="A run's folder or a saved model; else the shipped prior.", show_default=False),
 ]
-Context = Annotated[int | None, Option(help="Steps of history; chosen from the data if unset.")]
-Epochs = Annotated[int | None, Option(help="Most epochs.")]
-MaxSteps = Annotated[int | None, Option(help="Most optimiser steps of a training.")]
-Seed = Annotated[int | None, Option(help="Seed of the random numbers.")]
+History = Annotated[Path | None, text(help="The series; by default the run's own.", metavar="FILE")]
+ConfigFile = Annotated[Path | None, text("--config", help="Settings in YAML.", metavar="FILE")]
 Assignments = Annotated[
-    list[str] | None, _text("--set", help="Any setting; repeatable.", metavar="SECTION.KEY=VALUE")
+    list[str] | None, text("--set", help="Any setting; repeatable.", metavar="SECTION.KEY=VALUE")
 ]
-Sampler = Annotated[
-    str | None, _text(help="calibrated (default), early, full or instance.", metavar="NAME")
+Plugins = Annotated[
+    list[str] | None,
+    text("--plugin", help="Your own network; repeatable.", metavar="FILE_OR_MODULE"),
 ]
-Samples = Annotated[int | None, Option(help="Samples per forecast.")]
 RunOut = Annotated[
-    Path | None, _text("--out", help="Run folder; by default a new one in runs/.", metavar="RUN")
+    Path | None, text("--out", help="Run folder; by default a new one in runs/.", metavar="RUN")
 ]
-Resume = Annotated[bool, Option("--resume", help="Continue the run.")]
+Resume = Annotated[bool, Option("--resume", help="Continue where it stopped.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the run at --out.")]
 Track = Annotated[bool, Option("--track", help="Let intervals follow their recent misses.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
-Plugins = Annotated[
-    list[str] | None,
-    _text(
-        "--plugin", help="Registers a network of your own; repeatable.", metavar="FILE_OR_MODULE"
-    ),
-]
-Address = Annotated[str | None, _text(help="Join this Ray cluster.", metavar="HOST:PORT")]
+Address = Annotated[str | None, text(help="Join this Ray cluster.", metavar="HOST:PORT")]
 
-RunOrPrior = Annotated[
-    Path | None,
-    Argument(
-        help="A run's folder or a saved model; by default the shipped prior.", show_default=False
-    ),
-]
-History = Annotated[
-    Path | None, _text(help="The series; by default the run's own.", metavar="FILE")
-]
-OtherHorizon = Annotated[int | None, Option(help="Steps to forecast; by default the model's.")]
-
-# Each `reading.*` setting that has a flag of its own.
-_READING: dict[str, Any] = {
-    "header_row": Annotated[
-        int | None, _reading(help="Row of the names; 0 for none.", metavar="N")
-    ],
-    "layout": Annotated[
-        str | None, _reading(help="A row per time, series or year.", metavar="columns|rows|grid")
-    ],
-    "time_column": Annotated[
-        list[str] | None,
-        _reading(help="Column of times; repeat it for their parts.", metavar="NAME"),
-    ],
-    "time_format": Annotated[
-        str | None, _reading(help="Such as %d/%m/%Y, epoch or count.", metavar="FORMAT")
-    ],
-    "id_column": Annotated[
-        list[str] | None, _reading(help="Column of series names; repeatable.", metavar="NAME")
-    ],
-    "targets": Annotated[
-        list[str] | None,
-        _reading("--target", help="Column to forecast; repeatable.", metavar="NAME"),
-    ],
-    "frequency": Annotated[
-        str | None, _reading(help="Time step, such as h or MS.", metavar="STEP")
-    ],
-    "aggregate": Annotated[
-        str | None, _reading(help="Join the rows of one step.", metavar="mean|sum|min|max|last")
-    ],
-    "fill": Annotated[
-        float | None, _reading(help="Value of a step without a row.", metavar="NUMBER")
-    ],
-    "timezone": Annotated[str | None, _reading(help="Such as Europe/Berlin.", metavar="ZONE")],
-    "date_order": Annotated[
-        str | None, _reading(help="Order within dates.", metavar="dmy|mdy|ymd")
-    ],
-    "known": Annotated[list[str] | None, _covariate("Columns whose future is given.")],
-    "observed": Annotated[list[str] | None, _covariate("Columns known up to the present.")],
-    "static": Annotated[list[str] | None, _covariate("Columns with a value per series.")],
-    "holidays": Annotated[str | None, _covariate("Public holidays of DE, DE-BY, ...", "COUNTRY")],
-}
+READING = [key for key in FLAGS if key.startswith("reading.")]
+LENGTH = ["training.max_steps", "training.seed"]
+TRAINING = ["data.path", "data.context", "preset", "training.epochs", *LENGTH]
+_COVARIATES = ("known", "observed", "static", "holidays")
+_TYPES = {"N": int, "NUMBER": float, "COLUMN": list[str], "A,B": list[str]}
 
 
-def _setting(name: str, value: Any) -> Any:
-    if name in ("known", "observed", "static"):
+def _parameter(key: str) -> Parameter:
+    """A setting's flag, with the help that the schema gives it."""
+    (name, metavar), panel = FLAGS[key], None
+    if key in READING:
+        panel = "Covariates" if name in _COVARIATES else "Reading a file (detected unless given)"
+    field, kind = field_of(key), _TYPES.get(metavar, str)
+    words = str(field.description).replace("`", "") + " Repeatable." * (metavar == "COLUMN")
+    words += f" Default: {field.default}." if field.default else ""
+    option = Option(help=words, metavar=metavar, rich_help_panel=panel, show_default=False)
+    annotation = Annotated[kind | None, option]  # type: ignore[valid-type]
+    return Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+
+
+def _setting(key: str, value: Any) -> Any:
+    if FLAGS[key][1] == "A,B":
         return [part.strip() for listed in value for part in listed.split(",")]
-    return value[0] if name.endswith("_column") and len(value) == 1 else value
+    if key.endswith("_column") and len(value) == 1:
+        return [] if value == ["[]"] else value[0]
+    return value
 
 
-def with_reading(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the flags for reading a file, which reach it as the settings `reading`."""
+def with_flags(*keys: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command the flags of these settings. Those that are given reach it as `flags`."""
 
-    @wraps(command)
-    def run(**arguments: Any) -> None:
-        flags = {name: arguments.pop(name) for name in _READING}
-        reading = {f"reading.{k}": _setting(k, v) for k, v in flags.items() if v not in (None, [])}
-        command(**arguments, reading=reading)
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @wraps(command)
+        def run(**arguments: Any) -> None:
+            values = {key: arguments.pop(FLAGS[key][0]) for key in keys}
+            flags = {k: _setting(k, v) for k, v in values.items() if v not in (None, [])}
+            command(**arguments, flags=flags)
 
-    own = [p for p in signature(command).parameters.values() if p.name != "reading"]
-    added = [
-        Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=kind)
-        for name, kind in _READING.items()
-    ]
-    run.__signature__ = Signature([*own, *added])  # type: ignore[attr-defined]
-    return run
+        own = (p for p in signature(command).parameters.values() if p.name != "flags")
+        parameters = [*map(_parameter, keys), *(p.replace(kind=p.KEYWORD_ONLY) for p in own)]
+        run.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
+        return run
 
-
-def training_settings(
-    data: Path | None,
-    preset: str | None,
-    context: int | None,
-    epochs: int | None,
-    max_steps: int | None,
-    seed: int | None,
-) -> Settings:
-    return given(
-        {
-            "data.path": data and str(data),
-            "preset": preset,
-            "data.context": context,
-            "training.epochs": epochs,
-            "training.max_steps": max_steps,
-            "training.seed": seed,
-        }
-    )
+    return decorate
 
 
 def plug_in(plugins: list[str] | None) -> None:

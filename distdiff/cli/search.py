@@ -16,7 +16,7 @@ from distdiff.display.tables import SUFFIXES, render
 from distdiff.display.terminal import err, grid, say
 from distdiff.errors import DistdiffError, unknown
 from distdiff.runtime.resources import Resources
-from distdiff.settings import Settings, given
+from distdiff.settings import Settings
 from distdiff.storage import locked, numbered_folder
 from distdiff.tuning.gain import gain_rows
 from distdiff.tuning.ledger import DEFINITION, FAILURES, Ledger, Trial
@@ -54,12 +54,12 @@ def _default_folder(request: Request, *, resume: bool) -> Path:
     return numbered_folder(Path("runs", f"tune_{label}"), resume=resume)
 
 
-@flag.with_reading
+@flag.with_flags(*flag.TRAINING, "training.objective", *flag.READING)
 def tune(
+    flags: Settings,
     dataset: Annotated[
         str | None, Option(help="Benchmarks, or all.", metavar="NAME[,NAME...]")
     ] = None,
-    data: flag.Data = None,
     horizons: Annotated[
         str | None, Option(help="96,192,336,720 unless given.", metavar="LIST")
     ] = None,
@@ -71,9 +71,6 @@ def tune(
     ] = None,
     time_budget: Annotated[
         str | None, Option(help="For the search and its reruns, such as 2h.", metavar="TIME")
-    ] = None,
-    objective: Annotated[
-        str | None, Option(help="Validation score to minimise.", metavar="mse|mae|crps")
     ] = None,
     seeds: Annotated[
         int | None, Option(min=0, help="Retrain each winner on this many seeds and test it.")
@@ -91,29 +88,18 @@ def tune(
         float | None, Option(min=0, help="1 if there are GPUs; a fraction shares one.")
     ] = None,
     address: flag.Address = None,
-    context: flag.Context = None,
     config_file: flag.ConfigFile = None,
-    preset: flag.Preset = None,
-    epochs: flag.Epochs = None,
-    max_steps: flag.MaxSteps = None,
-    seed: flag.Seed = None,
     assignments: flag.Assignments = None,
     plugins: flag.Plugins = None,
     out: Annotated[
         Path | None, Option(help="Search folder; by default a new one in runs/.", metavar="DIR")
     ] = None,
-    resume: Annotated[bool, Option("--resume", help="Continue the search.")] = False,
-    *,
-    reading: Settings,
+    resume: flag.Resume = False,
 ) -> None:
     """Search hyperparameters on validation data, and write the paper's table of them."""
-    if dataset and data:
+    if dataset and "data.path" in flags:
         raise DistdiffError("Give --dataset or --data, not both.")
-    flags = flag.training_settings(data, preset, context, epochs, max_steps, seed)
-    flags |= reading
-    from_file, *typed = flag.layers(
-        config_file, flags | given({"training.objective": objective}), assignments
-    )
+    from_file, *typed = flag.layers(config_file, flags, assignments)
     pinned = typed[0] | typed[1]
     request = Request(
         from_file | pinned,

@@ -12,7 +12,7 @@ from distdiff.config.files import shipped
 from distdiff.config.loading import parse_assignments
 from distdiff.display.tables import to_markdown
 from distdiff.display.terminal import grid, out, progress_bar, say
-from distdiff.settings import given
+from distdiff.settings import Settings, given
 from distdiff.studies.spec import Study
 from distdiff.tuning.request import parse_datasets, parse_horizons
 
@@ -41,7 +41,9 @@ def _run(study: Study, runs: Path, folder: Path, address: str | None, *, serial:
     run_study(study, runs, folder, execute)
 
 
+@flag.with_flags("training.max_steps")
 def study(
+    flags: Settings,
     names: Annotated[
         list[str] | None, Argument(help="Studies or their files; none lists them.", metavar="NAME")
     ] = None,
@@ -49,7 +51,6 @@ def study(
         str | None, Option(help="Other benchmarks, or all.", metavar="NAME[,NAME...]")
     ] = None,
     horizons: Annotated[str | None, Option(help="Other horizons.", metavar="LIST")] = None,
-    max_steps: flag.MaxSteps = None,
     assignments: flag.Assignments = None,
     plugins: flag.Plugins = None,
     results: Annotated[
@@ -72,7 +73,7 @@ def study(
         "data.dataset": dataset and parse_datasets(dataset),
         "data.horizon": horizons and parse_horizons(horizons),
     }
-    overrides = given({"training.max_steps": max_steps}) | parse_assignments(assignments or [])
+    overrides = flags | parse_assignments(assignments or [])
     studies = {Path(name).stem: Study.read(name).varied(given(axes), overrides) for name in names}
     for one in studies.values():  # a wrong setting is refused before anything trains
         for model in one.models():

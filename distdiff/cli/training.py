@@ -17,7 +17,7 @@ from distdiff.config.files import shipped
 from distdiff.config.loading import read_settings, source_name
 from distdiff.display.terminal import progress_bar, say, show_scores
 from distdiff.errors import DistdiffError
-from distdiff.settings import Settings, given
+from distdiff.settings import Settings
 from distdiff.storage import numbered_folder
 
 if TYPE_CHECKING:
@@ -63,35 +63,20 @@ def _run(
     return path, metrics
 
 
-@flag.with_reading
+@flag.with_flags("data.dataset", "data.horizon", *flag.TRAINING, *flag.READING)
 def train(
-    dataset: Annotated[
-        str | None, Option(help="A benchmark; without data, the synthetic demo.", metavar="NAME")
-    ] = None,
-    data: flag.Data = None,
-    horizon: Annotated[int | None, Option(help="Steps to forecast: 96 unless given.")] = None,
-    context: flag.Context = None,
+    flags: Settings,
     config_file: flag.ConfigFile = None,
-    preset: flag.Preset = None,
-    epochs: flag.Epochs = None,
-    max_steps: flag.MaxSteps = None,
-    seed: flag.Seed = None,
     assignments: flag.Assignments = None,
     plugins: flag.Plugins = None,
     out: flag.RunOut = None,
     resume: flag.Resume = False,
     overwrite: flag.Overwrite = False,
-    *,
-    reading: Settings,
 ) -> None:
     """Train a forecaster and score it on the test split."""
-    flags = given({"data.dataset": dataset, "data.horizon": horizon})
-    flags |= flag.training_settings(data, preset, context, epochs, max_steps, seed)
-    flags |= reading
+    layers = flag.layers(config_file, flags, assignments)
     flag.plug_in(plugins)
-    path, metrics = _run(
-        {"data.dataset": DEMO}, flag.layers(config_file, flags, assignments), out, resume, overwrite
-    )
+    path, metrics = _run({"data.dataset": DEMO}, layers, out, resume, overwrite)
     if metrics:
         show_scores(metrics)
     run, trained = shlex.quote(str(path)), (path / "drift.png").exists()
@@ -101,17 +86,16 @@ def train(
         say(f"  tensorboard --logdir {run}")
 
 
+@flag.with_flags(*flag.LENGTH)
 def pretrain(
+    flags: Settings,
     config_file: flag.ConfigFile = None,
-    max_steps: flag.MaxSteps = None,
-    seed: flag.Seed = None,
     assignments: flag.Assignments = None,
     out: flag.RunOut = None,
     resume: flag.Resume = False,
     overwrite: flag.Overwrite = False,
 ) -> None:
     """Train a prior on an endless stream of synthetic series."""
-    flags = given({"training.max_steps": max_steps, "training.seed": seed})
     layers = flag.layers(config_file, flags, assignments)
     path, _ = _run(read_settings(shipped("configs/pretrain.yaml")), layers, out, resume, overwrite)
     run = shlex.quote(str(path))
@@ -120,13 +104,10 @@ def pretrain(
     say(f"  distdiff train --data FILE --horizon H --set model.prior={run}")
 
 
+@flag.with_flags("evaluation.sampler", "evaluation.samples", "evaluation.stride")
 def evaluate(
+    flags: Settings,
     run: flag.Run,
-    sampler: flag.Sampler = None,
-    samples: flag.Samples = None,
-    stride: Annotated[
-        int | None, Option(help="Score every this many windows; 1 scores them all.")
-    ] = None,
     data: Annotated[
         Path | None, Option(help="Where the training file is now, if it moved.", metavar="FILE")
     ] = None,
@@ -135,8 +116,6 @@ def evaluate(
     as_json: flag.Json = False,
 ) -> None:
     """Score a trained model on its test split, beside the simple baselines."""
-    flags = {"evaluation.sampler": sampler, "evaluation.samples": samples}
-    flags = given(flags | {"evaluation.stride": stride})
     settings = flags | flag.assigned(
         assignments, ("evaluation.", "runtime.", "reading.", *_SAMPLING)
     )
@@ -154,18 +133,17 @@ def evaluate(
         print(json.dumps(metrics, indent=2))
 
 
-@flag.with_reading
+@flag.with_flags(*flag.READING)
 def update(
+    flags: Settings,
     run: flag.Run,
-    *,
     data: Annotated[Path, Option(help="The older rows and the newer.", metavar="FILE")],
     out: Annotated[Path, Option(help="Folder for the updated model.", metavar="NEW_RUN")],
     assignments: flag.Assignments = None,
     plugins: flag.Plugins = None,
-    reading: Settings,
 ) -> None:
     """Continue a model on newer rows, and refresh its calibration."""
-    settings = reading | flag.assigned(assignments, ("reading.", "runtime."))
+    settings = flags | flag.assigned(assignments, ("reading.", "runtime."))
     asked = changed(Config(), settings)
     flag.plug_in(plugins)
     with _joined(asked) as ranks, progress_bar() as bar:

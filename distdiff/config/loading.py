@@ -8,6 +8,7 @@ from typing import Any, get_args, get_origin
 
 import yaml
 from pydantic import ValidationError
+from pydantic.fields import FieldInfo
 
 from distdiff.config.catalogue import benchmark_protocol, dataset_name
 from distdiff.config.files import read_yaml, shipped
@@ -36,14 +37,15 @@ def check_key(key: str) -> None:
     raise unknown("config key", key, same_name or same_section or KEYS)
 
 
+def field_of(key: str) -> FieldInfo:
+    section, _, name = key.rpartition(".")
+    return type(getattr(Config(), section, Config())).model_fields[name]
+
+
 @cache
 def _types(key: str) -> tuple[Any, ...]:
     """The alternatives that a field's annotation allows."""
-    if key not in KEYS:
-        return ()
-    annotation: Any = Config
-    for part in key.split("."):
-        annotation = annotation.model_fields[part].annotation
+    annotation = field_of(key).annotation if key in KEYS else Any
     return (annotation, *get_args(annotation))
 
 

@@ -89,7 +89,7 @@ class ReadingConfig(Section):
 
 class DataConfig(Section):
     dataset: str | None = None
-    """A benchmark's name, or `demo`."""
+    """A benchmark's name, or `demo`, which is synthetic and is used if no data is named."""
     path: str | None = None
     """A file of your own."""
     horizon: Count = 96
@@ -272,7 +272,7 @@ class EvaluationConfig(Section):
     mean: Literal["distribution", "centre"] = "distribution"
     """What a forecast's `mean` column holds. `metrics.json` always scores the centre."""
     stride: Count | None = None
-    """Score every this many windows; if unset, as densely as `teraflops` allows."""
+    """Steps between the origins that are scored; if unset, as few as the budget allows."""
     teraflops: Positive = 2.0
     """Arithmetic that scoring may spend when `stride` is unset."""
     seed: Seed = 0
@@ -296,6 +296,7 @@ class RuntimeConfig(Section):
 
 class Config(Section):
     preset: Literal["default", "paper", "large"] = "default"
+    """The recipe to start from."""
     data: DataConfig = DataConfig()
     reading: ReadingConfig = ReadingConfig()
     model: ModelConfig = ModelConfig()

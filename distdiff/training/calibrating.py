@@ -87,14 +87,8 @@ def fit_intervals(
     residual = residual.masked_fill(flat & ~flat.all(), torch.nan)
     progress = held_out.elapsed / torch.as_tensor(dataset.validation.counts)[held_out.batch.series]
     progress = torch.cat([progress, -torch.ones(len(parts[1].rows))])
-    corrections = fit_corrections(
-        offsets,
-        residual,
-        progress,
-        dataset.validation_spans + known_spans,
-        pretrained=dataset.config.model.network == "prior",
-        map_groups=held_out.ranks.map,
-    )
+    spans = dataset.validation_spans + known_spans
+    corrections = fit_corrections(offsets, residual, progress, spans, held_out.ranks.map)
     rows = len(held_out.rows)
     return corrections, scores_of(corrected(offsets[:rows], corrections), residual[:rows])
 

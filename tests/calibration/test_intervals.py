@@ -38,10 +38,10 @@ def test_corrections_make_intervals_hold_at_every_lead():
 
 @pytest.mark.parametrize(
     ("spreads", "span", "expected"),
-    [([3, 3, 1, 3], 999, 1), ([2, 3, 2, 3], 999, 2), ([0.5] * 4, 999, 0.5), ([3] * 4, 60, 3)],
+    [([3, 3, 1, 3], 999, 1), ([2, 3, 2, 3], 999, 1.8), ([0.5] * 4, 999, 0.6), ([3] * 4, 60, 2)],
     ids=["one odd season", "overfitted", "too wide", "short"],
 )
-def test_validation_changes_the_width_as_far_as_all_its_stretches_agree(spreads, span, expected):
+def test_validation_changes_the_width_as_far_as_all_its_parts_agree(spreads, span, expected):
     scales = torch.tensor([1, *spreads]).repeat_interleave(4000)[:, None]
     residual = scales * torch.randn(20_000, 1, generator=torch.Generator().manual_seed(0))
     offsets, progress = NORMAL.expand(20_000, 1, -1), (torch.arange(20_000) - 3999.5) / 16_000
@@ -50,9 +50,9 @@ def test_validation_changes_the_width_as_far_as_all_its_stretches_agree(spreads,
 
 
 @pytest.mark.parametrize("series", [8, 500])
-def test_one_validation_outcome_that_all_series_share_neither_shifts_nor_narrows(series):
+def test_one_validation_outcome_that_all_series_share_shifts_nothing_and_few_add_a_margin(series):
     noise = torch.randn(8000, 1, generator=torch.Generator().manual_seed(0))
-    residual = torch.cat([noise[:4000], 0.5 + 0.05 * noise[4000:]])
+    residual = torch.cat([noise[:4000], 1.645 + 0.001 * noise[4000:]])
     offsets, progress = NORMAL.expand(8000, 1, -1), (torch.arange(8000) - 3999.5) / 4000
     corrections = fit_corrections(offsets, residual, progress, np.full(series, 1.05))
     interval = at_levels(corrected(offsets[:1], corrections), [0.05, 0.5, 0.95]).flatten()

@@ -30,12 +30,12 @@ def test_ragged_windows_equal_slices_and_never_cross_a_border():
     frame.iloc[:90, 1], frame.iloc[-50:, 2], frame.iloc[100:104, 0] = np.nan, np.nan, np.nan
     panel = read_series(frame)
     dataset = build_dataset(panel, tiny_config(), CPU)
-    for split, windows in enumerate((dataset.train, dataset.validation, dataset.test)):
+    for part, windows in enumerate((dataset.train, dataset.validation, dataset.test)):
         batch = windows.gather(torch.arange(len(windows)))
         assert len(set(batch.key.tolist())) == len(windows)
         for row, (series, origin) in enumerate(zip(batch.series, batch.origin, strict=True)):
             borders, values = [0, *dataset.borders[series]], panel.series(series)
-            assert borders[split] <= origin <= borders[split + 1] - 12
+            assert borders[part] <= origin <= borders[part + 1] - 12
             seen = values[: borders[1]]
             expected = (values[origin - 24 : origin + 12] - np.nanmean(seen)) / np.nanstd(seen)
             actual = torch.cat([batch.context[row], batch.target[row]])

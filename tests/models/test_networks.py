@@ -21,7 +21,6 @@ from distdiff.models.patch.profile import profile_gain
 from distdiff.models.quantiles import LEVELS, pinball_loss
 from distdiff.models.registry import build_network
 from distdiff.models.simple import Naive, Ridge
-from distdiff.runtime.hardware import GPU_MEMORY_MB
 from distdiff.runtime.ranks import Ranks
 from distdiff.sources.demo import synthetic_panel
 from distdiff.sources.stream import Stream
@@ -173,11 +172,11 @@ def test_attention_never_gets_more_rows_than_flash_attention_takes(preset, horiz
     config = build_config({"preset": preset, "data.horizon": horizon, "model.prior": "none"})
     dataset = build_dataset(wide_panel(), config, torch.device("meta"))
     inference = Inference(build_network(dataset.config, 64, 24).to("meta"), dataset.config)
-    assert inference.memory == GPU_MEMORY_MB * 2**20
-    predictor, rows = (
-        Predictor(inference, 350, Calibration.none()),
+    ensemble, rows = (
+        Ensemble((Network(inference.network, 350, 1),)),
         torch.arange(len(dataset.train)),
     )
+    predictor = Predictor(ensemble, Calibration.none(), dataset.config)
     for sampler in ("calibrated", "early", "full", "instance"):
         batch = next(predictor.under(sampler=sampler).chunks(dataset.train, rows, paths=True))
         assert len(batch.key) < len(rows)

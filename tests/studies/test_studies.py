@@ -85,7 +85,7 @@ def test_the_committed_tables_follow_from_the_committed_results(cli, name):
     shutil.copytree(ROOT / "results" / name, name)
     tables = {path: path.read_text() for path in Path(name).glob("*.md")}
     cli("study", name, "--report", "--out", ".")
-    assert tables
+    assert Path(name, "table.md").exists()
     assert {path: path.read_text() for path in tables} == tables
 
 
