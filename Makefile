@@ -8,7 +8,7 @@ DEMO := --dataset demo --set model.prior=none
 # pip compiles nothing, which shortens the install, so Python must cache what it does import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo quick test lint benchmark docs
+.PHONY: demo quick test oldest lint benchmark docs
 
 demo: .venv/product
 	ACCELERATE_USE_CPU=1 GLOO_SOCKET_IFNAME=$(LOOPBACK) $(BIN)/accelerate launch \
@@ -20,6 +20,10 @@ quick: .venv/dev
 
 test: .venv/dev
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+# The quick tests, with every dependency at the lower bound that pyproject.toml gives it.
+oldest: .venv/oldest/ready
+	.venv/oldest/bin/pytest --numprocesses 2 --dist worksteal -m "not slow"
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -39,4 +43,10 @@ docs: .venv/product
 
 .venv/dev .venv/peers: .venv/product
 	$(PIP) --editable '.[$(@F)]'
+	touch $@
+
+.venv/oldest/ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	sed -n -E 's/^    "([a-z-]+)(\[.*\])?>=([0-9.]+).*/\1==\3/p' pyproject.toml > $(@D)/bounds.txt
+	$(@D)/bin/pip install --quiet --no-compile --constraint $(@D)/bounds.txt --editable '.[dev]'
 	touch $@

@@ -46,16 +46,16 @@ def plain_step(trainer: Trainer) -> Callable[[], None]:
     for module in network.modules():
         if type(module) in stock:
             module.forward = partial(stock[type(module)], module)
-    objective = TrainingLoss(network, trainer.inference.schedule)
+    objective, t_delta = (
+        TrainingLoss(network, trainer.config),
+        torch.tensor([T_DELTA], device=DEVICE),
+    )
     optimiser, steps = torch.optim.Adam(objective.to(DEVICE).train().parameters()), count()
 
     def step() -> None:
         optimiser.zero_grad()
         batch = stepper.batches(next(steps), stepper.passes[0])
-        loss, _ = objective(
-            batch, torch.full_like(batch.key, T_DELTA), torch.randn_like(batch.target)
-        )
-        loss.mean().backward()
+        objective(batch, batch.key, t_delta)[1].mean().backward()
         optimiser.step()
 
     return step

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -26,6 +25,8 @@ from distdiff.forecasting.totals import Grouping, total_quantiles
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.reading import Source, read_and_warn
 from distdiff.runtime.hardware import checked_device
+from distdiff.runtime.journal import Journal
+from distdiff.runtime.ranks import Ranks
 from distdiff.runtime.threads import isolated_torch
 from distdiff.settings import given
 
@@ -84,6 +85,7 @@ class Forecaster:
         layers = read_settings(Path(config)) if config else {}, settings or {}, given(named)
         self._config = build_config(*layers)
         self._model: TrainedModel | None = None
+        self._device: torch.device | None = None
 
     @classmethod
     def pretrained(
@@ -104,6 +106,7 @@ class Forecaster:
         with isolated_torch(None):
             model = load_prior(str(prior), checked_device(device))
         forecaster._model = model.for_settings(forecaster._config)
+        forecaster._device = None if device is None else model.device
         return forecaster
 
     def __repr__(self) -> str:
@@ -151,11 +154,13 @@ class Forecaster:
         Args:
             data: The series to learn from.
         """
-        from distdiff.training.fit import fit  # a forecast alone needs no Accelerate
+        from distdiff.training.fit import fit  # a forecast alone imports no training
 
         config = changed(self._config, {"data.dataset": None, "data.path": _path_of(data)})
         with isolated_torch(config.runtime.threads), progress_bar() as bar:
-            self._model = fit(config, read_and_warn(data, config.reading), bar.show)
+            ranks = Ranks(config.runtime, self._device)
+            model = fit(config, read_and_warn(data, config.reading), ranks, bar.show)
+        self._model = model.to(self._device or ranks.device)
         return self
 
     def update(self, data: Source) -> Self:
@@ -164,13 +169,12 @@ class Forecaster:
         Args:
             data: The newer rows after the older ones, or after at least a context of them.
         """
-        from distdiff.runtime.ranks import Ranks
         from distdiff.training.update import update
 
         model = self._fitted()
         with isolated_torch(model.config.runtime.threads), progress_bar() as bar:
-            ranks, progress = Ranks(model.config.runtime), partial(bar.show, "Updating")
-            self._model = update(model, model.config, model.read(data), ranks, progress)
+            journal = Journal(Ranks(model.config.runtime, model.device))
+            self._model = update(model, model.config, model.read(data), journal, bar.show)
         return self
 
     def predict(
@@ -346,8 +350,9 @@ class Forecaster:
         with isolated_torch(None):
             model = load_model(Path(path).expanduser(), place)
         if model.config.data.dataset == STREAM:
-            return cls.pretrained(model.config.data.horizon, prior=Path(path), device=place)
+            return cls.pretrained(model.config.data.horizon, prior=Path(path), device=device)
         forecaster._model, forecaster._config = model, build_config(model.config.asked)
+        forecaster._device = None if device is None else place
         return forecaster
 
 

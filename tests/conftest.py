@@ -52,8 +52,8 @@ def cli(capsys, tmp_path, monkeypatch):
         with pytest.raises(SystemExit) as exit_info:
             main([str(argument) for argument in arguments])
         out, err = capsys.readouterr()
-        assert exit_info.value.code == status, err
-        return SimpleNamespace(out=out, err=err)
+        assert status in (None, exit_info.value.code), err
+        return SimpleNamespace(out=out, err=err, status=exit_info.value.code)
 
     return run
 

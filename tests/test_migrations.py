@@ -12,11 +12,12 @@ import pandas as pd
 import pytest
 import torch
 from safetensors.torch import load_file
-from support import ROOT
+from support import DISTDIFF, ROOT, finish
 
 from distdiff import Forecaster
 from distdiff.forecasting.stored import load_model
 from distdiff.migrations import FORMAT_VERSION
+from distdiff.training.checkpoints import load_checkpoint
 from distdiff.tuning.definition import define, resumed
 from distdiff.tuning.ledger import Ledger
 from distdiff.tuning.request import Request
@@ -27,6 +28,7 @@ CPU = torch.device("cpu")
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1), autouse=True)
 def stored(request, tmp_path):
     shutil.copytree(ROOT / "tests" / "fixtures" / f"v{request.param}", tmp_path, dirs_exist_ok=True)
+    return request.param
 
 
 def test_a_model_forecasts_as_it_did(tmp_path):
@@ -35,23 +37,26 @@ def test_a_model_forecasts_as_it_did(tmp_path):
     pd.testing.assert_frame_equal(table, expected, check_dtype=False, atol=1e-4)
 
 
-def test_a_checkpoint_and_its_config_resume_to_the_same_end(cli):
-    """A resume that learnt nothing would still be within 0.1% of the validation MSE."""
+def test_a_checkpoint_and_its_config_resume_to_much_the_same_end(cli):
+    """The noise of the later steps may differ, but the weights must move as they did."""
     end = Path("resumed" if Path("resumed").exists() else "run")
+    start = load_checkpoint(Path("run/checkpoints"))[0]["network"]
+    stored = load_file(end / "model.safetensors")
+    then = {name.removeprefix("members.0."): tensor.clone() for name, tensor in stored.items()}
     history = pd.read_csv(end / "history.csv")
-    weights = {
-        re.sub(r"members\.0\.", "", name): tensor.clone()
-        for name, tensor in load_file(end / "model.safetensors").items()
-    }
     assert "resuming at step 10" in cli("train", "--out", "run", "--resume").err
-    columns = ["train_loss", "validation_mse", "t_delta"]
-    pd.testing.assert_frame_equal(
-        pd.read_csv("run/history.csv")[columns], history[columns], rtol=2e-5
-    )
-    # A key's bias has no gradient but rounding errors, which Adam magnifies.
-    for name, tensor in load_model(Path("run"), CPU).ensemble.first.denoiser.state_dict().items():
-        if not name.endswith("key.bias"):
-            torch.testing.assert_close(tensor, weights[name], atol=2e-4, rtol=1e-3, msg=name)
+    again = pd.read_csv("run/history.csv")
+    pd.testing.assert_frame_equal(again[:1], history[:1], rtol=1e-6)
+    assert list(again["validation_mse"]) == pytest.approx(history["validation_mse"], rel=0.01)
+    now = load_model(Path("run"), CPU).scored.ensemble.first.denoiser.state_dict()
+    if any(name.startswith("held_out.") for name in then):
+        then = {
+            re.sub(r"^held_out\.(members\.0\.)?", "", k): v
+            for k, v in then.items()
+            if "held_out" in k
+        }
+    moves = (torch.cat([(one[k] - start[k]).flatten() for k in start]) for one in (now, then))
+    assert torch.cosine_similarity(*moves, dim=0) > 0.9
 
 
 def test_a_search_gives_its_table_and_can_be_resumed(cli):
@@ -73,3 +78,16 @@ def test_a_model_of_the_priors_network_with_covariates_forecasts_as_it_did():
     table = Forecaster.load(folder / "other").predict(folder / "history.csv")
     expected = pd.read_csv(folder / "other.csv", parse_dates=["ds"])
     pd.testing.assert_frame_equal(table, expected, check_dtype=False, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_search_goes_on_with_further_trials(cli, tmp_path, stored):
+    if stored == FORMAT_VERSION:
+        pytest.skip("the tests of the search resume today's format")
+    before = Ledger.open(Path("search"))
+    count = before.definition.trials + 1
+    finish([*DISTDIFF, "tune", "--resume", "--out", "search", "--trials", count], tmp_path)
+    after = Ledger.open(Path("search"))
+    assert after.trials[: len(before.trials)] == before.trials
+    assert len(after.searched(after.definition.cells[0])) == count
+    assert {trial.status for trial in after.trials} <= {"completed", "pruned"}

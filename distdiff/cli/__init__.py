@@ -1,5 +1,6 @@
 """The command line. Commands import torch, pandas and Ray only once their flags have passed."""
 
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -7,7 +8,7 @@ from collections.abc import Sequence
 import typer
 
 from distdiff import __version__
-from distdiff.cli import data, forecasting, search, studies, training
+from distdiff.cli import data, doctor, forecasting, search, studies, training
 from distdiff.display.terminal import complain, show_warning
 from distdiff.errors import ON_COMMAND_LINE, DistdiffError, DistdiffWarning, RankLostError
 
@@ -28,6 +29,7 @@ for command in (
     search.tune,
     search.table,
     studies.study,
+    doctor.doctor,
 ):
     app.command()(command)
 
@@ -41,6 +43,11 @@ def _root(version: bool = typer.Option(False, "--version", help="Print the versi
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    if "torch" not in sys.modules and "OMP_WAIT_POLICY" not in os.environ:
+        # OpenMP reads these as torch is imported. Waiting threads that spin for long would slow a
+        # busy machine several times over, and those that never spin an idle one.
+        os.environ.setdefault("GOMP_SPINCOUNT", "2000")
+        os.environ.setdefault("KMP_BLOCKTIME", "0")
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a series' name must never crash an ASCII terminal
             stream.reconfigure(errors="backslashreplace")

@@ -4,7 +4,6 @@ import json
 import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -27,7 +26,7 @@ _SAMPLING = tuple(f"diffusion.{key}" for key in ("method", "eta", "signal_floor"
 
 
 @contextmanager
-def _joined(config: Config) -> Iterator["Ranks"]:
+def joined(config: Config) -> Iterator["Ranks"]:
     from distdiff.runtime.ranks import Ranks, explained_silence
     from distdiff.runtime.threads import tune_process
 
@@ -53,13 +52,21 @@ def _run(
         return path, config
 
     # Each rank needs its runtime settings before it can ask the main one for the rest.
-    with _joined(locate()[1] if resume else config) as ranks, progress_bar() as bar:
-        from distdiff.cli.watching import TerminalWatcher
+    with joined(locate()[1] if resume else config) as ranks, progress_bar() as bar:
+        from distdiff.cli.watching import introduce, report_epoch
         from distdiff.training.run import train_run
 
         path, final = ranks.from_main(locate)
-        watcher = TerminalWatcher(bar)
-        metrics = train_run(final, path, ranks, watcher, resume=resume, overwrite=overwrite)
+        metrics = train_run(
+            final,
+            path,
+            ranks,
+            bar.show,
+            introduce,
+            report_epoch,
+            resume=resume,
+            overwrite=overwrite,
+        )
     return path, metrics
 
 
@@ -123,10 +130,10 @@ def evaluate(
         settings |= {"data.path": str(data), "data.dataset": None}
 
     flag.plug_in(plugins)
-    with _joined(changed(Config(), settings)) as ranks, progress_bar() as bar:
+    with joined(changed(Config(), settings)) as ranks, progress_bar() as bar:
         from distdiff.evaluation.held_out import score_saved_model
 
-        metrics = score_saved_model(run, settings, ranks, lambda *at: bar.show("Scoring", *at))
+        metrics = score_saved_model(run, settings, ranks, bar.show)
     if not as_json:
         show_scores(metrics)
     elif ranks.is_main:
@@ -139,6 +146,7 @@ def update(
     run: flag.Run,
     data: Annotated[Path, Option(help="The older rows and the newer.", metavar="FILE")],
     out: Annotated[Path, Option(help="Folder for the updated model.", metavar="NEW_RUN")],
+    resume: flag.Resume = False,
     assignments: flag.Assignments = None,
     plugins: flag.Plugins = None,
 ) -> None:
@@ -146,9 +154,9 @@ def update(
     settings = flags | flag.assigned(assignments, ("reading.", "runtime."))
     asked = changed(Config(), settings)
     flag.plug_in(plugins)
-    with _joined(asked) as ranks, progress_bar() as bar:
+    with joined(asked) as ranks, progress_bar() as bar:
         from distdiff.training.run import update_run
 
-        update_run(run, data, out, asked, ranks, partial(bar.show, "Updating"))
+        update_run(run, data, out, asked, ranks, bar.show, resume)
     say(f"Saved {out}. Next:")
     say(f"  distdiff forecast {shlex.quote(str(out))}{flag.repeated(plugins)} --out forecast.csv")

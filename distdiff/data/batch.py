@@ -83,3 +83,14 @@ class RowSource(Protocol):
     horizon: int
 
     def gather(self, rows: Tensor) -> Batch: ...
+
+
+class Batches:
+    """The rows that each step trains on."""
+
+    changes_shape = False
+    """If the shapes differ between steps, `step` comes as a number. Else it comes as a tensor."""
+
+    def __call__(self, step: Any, slots: Tensor) -> Batch:
+        """The rows at these places of the step's global batch."""
+        raise NotImplementedError

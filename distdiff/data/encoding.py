@@ -11,6 +11,7 @@ import pandas as pd
 from distdiff.config.schema import ReadingConfig
 from distdiff.data.covariates import Covariates
 from distdiff.data.panel import Panel, ranges
+from distdiff.data.text import TEXT
 from distdiff.errors import DistdiffError, listing, unknown
 
 HOLIDAYS = "holidays"
@@ -48,7 +49,7 @@ class Column(NamedTuple):
                 )
             return 2 * np.arcsinh((numbers - self.centre) / self.scale / 2)[:, None]
         codes = pd.Index(self.levels).get_indexer(
-            values.astype("str").str.removesuffix(".0" * (values.dtype.kind == "f"))
+            values.astype(TEXT).str.removesuffix(".0" * (values.dtype.kind == "f"))
         )
         table = np.vstack([2 * (np.eye(self.width) - self.shares), np.zeros(self.width)])
         return np.where(values.isna().to_numpy()[:, None], np.nan, table[codes])

@@ -97,7 +97,8 @@ class Windows:
         origin = self._first[series] + (rows - self._row_offsets[series]) * self.stride
         positions = origin[:, None] + self._leads
         inside = (positions >= 0) & (positions < self._end[series, None])
-        values = panel.values[panel.offsets[series, None] + positions * inside]
+        places = panel.offsets[series, None] + positions * inside
+        values = panel.values.index_select(0, places.flatten()).view(places.shape)
         context, target = values.where(inside, torch.nan).split([self.context, self.horizon], 1)
         # Nothing can be forecast from inside a gap, so such rows count nowhere.
         target = target.masked_fill(context.isnan().all(1, keepdim=True), torch.nan)

@@ -12,8 +12,11 @@ def denoising_loss(estimate: Tensor, target: Tensor, fourier: str, decay: float 
     observed = ~target.isnan()
     count = observed.sum(1).clamp(min=1)
     error = (estimate.float() - target.nan_to_num()) * observed  # the FFT needs full precision
-    weights = torch.arange(1.0, target.shape[1] + 1, device=target.device) ** -decay
-    loss = (error.abs() * (weights / weights.mean())).sum(1) / count
+    size = error.abs()
+    if decay:
+        weights = torch.arange(1.0, target.shape[1] + 1, device=target.device) ** -decay
+        size = size * (weights / weights.mean())
+    loss = size.sum(1) / count
     if fourier == "none":
         return loss
     # A gap lowers the spectrum's power in proportion; this gives it back.

@@ -103,8 +103,15 @@ class Bar:
             self.printed_at = time.monotonic()
 
 
+_OPEN: list[Bar] = []
+
+
 @contextmanager
 def progress_bar() -> Iterator[Bar]:
+    """Work within other work shares its display."""
+    if _OPEN:
+        yield _OPEN[0]
+        return
     with progress.Progress(
         progress.TextColumn("{task.description}"),
         progress.BarColumn(bar_width=24),
@@ -117,4 +124,8 @@ def progress_bar() -> Iterator[Bar]:
         speed_estimate_period=math.inf,  # one job of a study can take hours
         disable=not (err.is_terminal or err.is_jupyter) or err.quiet,
     ) as display:
-        yield Bar(display)
+        _OPEN.append(bar := Bar(display))
+        try:
+            yield bar
+        finally:
+            _OPEN.remove(bar)

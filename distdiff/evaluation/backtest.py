@@ -29,6 +29,8 @@ from distdiff.forecasting.samplers import Predictor
 from distdiff.forecasting.tables import columns_of, keys_of, stacked
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.models.simple import Simple
+from distdiff.runtime.journal import Journal
+from distdiff.runtime.ranks import Ranks
 
 _MOST_WINDOWS, _MOST_VALUES = 200, 5_000_000
 _UNSEEN_SHARE, _JOINT_WINDOWS = 0.2, 100
@@ -67,7 +69,7 @@ def _baselines(panel: Panel, windows: Windows, season: int) -> dict[str, Simple]
     past = Windows(
         windows.panel, np.minimum(context, end // 2), end - horizon, end, context, horizon
     )
-    return simple_baselines(past, season)
+    return simple_baselines(past, season, Journal(Ranks.alone(past.device)))
 
 
 def _rows_of(panel: Panel, scaler: Scaler, batch: Batch, forecast: Forecast) -> pd.DataFrame:

@@ -13,14 +13,16 @@ from distdiff.errors import DistdiffError
 from distdiff.evaluation.metrics import averages
 from distdiff.evaluation.scoring import (
     MODEL,
-    OnProgress,
-    score_sums,
+    Progress,
+    score_rows,
+    silently,
     simple_baselines,
     within_budget,
 )
 from distdiff.forecasting.alignment import build_dataset
 from distdiff.forecasting.stored import load_model
 from distdiff.forecasting.trained import TrainedModel
+from distdiff.runtime.journal import Journal
 from distdiff.runtime.ranks import Ranks
 from distdiff.sources import load_panel
 
@@ -31,18 +33,16 @@ def score_test_split(
     model: TrainedModel,
     dataset: Dataset,
     config: Config,
-    ranks: Ranks,
-    progress: OnProgress | None = None,
+    journal: Journal,
+    progress: Progress = silently,
 ) -> dict[str, Any]:
     """The record that `metrics.json` and `evaluate --json` hold."""
     if not len(dataset.test):
         raise DistdiffError("There is no test split to score: data.test_fraction is 0.")
     settings, predictor = config.evaluation, model.predictor(config).under(mean="centre")
     windows = within_budget(dataset.test, predictor, dataset.season)
-    baselines = simple_baselines(dataset.train, dataset.season, ranks)
-    rows = ranks.shard(torch.arange(len(windows)))
-    sums = score_sums(predictor, baselines, windows, rows, progress)
-    sums = {name: ranks.sum(part) for name, part in sums.items()}
+    baselines = simple_baselines(dataset.train, dataset.season, journal)
+    sums = score_rows(predictor, baselines, windows, torch.arange(len(windows)), journal, progress)
     if not sums[MODEL][0]:
         raise DistdiffError(
             f"The test windows at stride {windows.stride} hold only missing values. The model is "
@@ -56,7 +56,7 @@ def score_test_split(
         "samples": settings.samples,
         "sampler": settings.sampler,
         "t_delta": model.t_delta,
-        "world_size": ranks.size,
+        "world_size": journal.ranks.size,
         "data_verified": dataset.panel.verified,
         "baselines": {name: averages(sums[name]) for name in baselines},
     }
@@ -67,7 +67,7 @@ def held_out(model: TrainedModel, config: Config, ranks: Ranks) -> Dataset:
     if not model.fingerprint:
         raise DistdiffError("This model has learnt from all its data, so it has no test split.")
     path = config.data.path
-    panel = ranks.from_main(
+    panel = ranks.patiently_from_main(
         lambda: model.read(path, config.reading) if path else load_panel(config)
     )
     if panel.fingerprint != model.fingerprint:
@@ -80,22 +80,21 @@ def held_out(model: TrainedModel, config: Config, ranks: Ranks) -> Dataset:
 
 
 def score_saved_model(
-    path: Path, settings: Mapping[str, Any], ranks: Ranks, progress: OnProgress | None = None
+    path: Path, settings: Mapping[str, Any], ranks: Ranks, progress: Progress = silently
 ) -> dict[str, Any]:
     model = ranks.from_main(lambda: load_model(path, torch.device("cpu")).scored)
     if not model.fitted:
         raise DistdiffError(
             f"{path} holds a prior, which has no test split. Backtest it on a file."
         )
-    for network in model.ensemble.networks:
-        network.denoiser.to(ranks.device)
+    model.to(ranks.device)
     config = changed(model.config, settings)
     dataset = held_out(model, config, ranks)
-    return score_test_split(model, dataset, config, ranks, progress)
+    return score_test_split(model, dataset, config, Journal(ranks), progress)
 
 
 def compare_stopping(
-    model: TrainedModel, dataset: Dataset, config: Config, ranks: Ranks, progress: OnProgress
+    model: TrainedModel, dataset: Dataset, config: Config, journal: Journal, progress: Progress
 ) -> dict[str, dict[str, Any]]:
     """The paper's comparison, on the same windows: stopped at t_δ, and the full process."""
     settings, season = config.evaluation, dataset.season
@@ -111,7 +110,7 @@ def compare_stopping(
             model,
             dataset,
             changed(config, {"evaluation": shared | {"sampler": sampler}}),
-            ranks,
+            journal,
             progress,
         )
         for sampler in ("early", "full")

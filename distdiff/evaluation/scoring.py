@@ -1,9 +1,8 @@
 """Score a predictor and the baselines on the same rows."""
 
-from __future__ import annotations
-
+import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -21,17 +20,20 @@ from distdiff.evaluation.metrics import (
 from distdiff.forecasting.marginals import Forecast
 from distdiff.forecasting.samplers import Predictor
 from distdiff.models.simple import Ridge, Simple, naive_forecasts
-
-if TYPE_CHECKING:
-    from distdiff.runtime.ranks import Ranks
+from distdiff.runtime.journal import Journal
 
 MODEL = "distdiff"
-OnProgress = Callable[[int, int], None]  # (done, of)
+Progress = Callable[[str, int, int], None]  # (what, done, of)
+_PIECE_FLOPS, _MOST_PIECES = 1e11, 200  # a piece takes a CPU a few seconds
 
 
-def simple_baselines(train: Windows, season: int, ranks: Ranks | None = None) -> dict[str, Simple]:
+def silently(*_: object) -> None:
+    """Shows no progress."""
+
+
+def simple_baselines(train: Windows, season: int, journal: Journal) -> dict[str, Simple]:
     """The forecasts that a model has to beat."""
-    ridge = {"least squares": Ridge.fit(train, ranks)} if len(train) else {}
+    ridge = {"least squares": Ridge.fit(train, journal)} if len(train) else {}
     return {**naive_forecasts(season, train.context), **ridge}
 
 
@@ -54,24 +56,31 @@ def scored_batches(
         yield batch, forecast, terms
 
 
-def score_sums(
+def score_rows(
     predictor: Predictor,
     baselines: Mapping[str, Simple],
     windows: Windows,
     rows: Tensor,
-    progress: OnProgress | None = None,
+    journal: Journal,
+    progress: Progress = silently,
 ) -> dict[str, Tensor]:
-    """Sums over `rows`, which may be none, for `averages`."""
+    """The model's and each baseline's sums over the rows, for `averages`."""
     widths = {MODEL: len(SCORES)} | dict.fromkeys(baselines, len(POINT_SCORES))
-    sums = {
-        name: torch.zeros(1 + width, dtype=torch.float64, device=windows.device)
-        for name, width in widths.items()
-    }
-    done = 0
-    for batch, _, terms in scored_batches(predictor, baselines, windows, rows):
-        for name in sums:
-            sums[name] += total(terms[name])
-        done += len(batch.key)
-        if progress:
-            progress(done, len(rows))
-    return sums
+    ranks, label = journal.ranks, f"scores of {len(rows)} rows, {predictor.config.evaluation}"
+
+    def score(some: Tensor) -> dict[str, Tensor]:
+        sums = {
+            name: torch.zeros(1 + width, dtype=torch.float64, device=windows.device)
+            for name, width in widths.items()
+        }
+        for _, _, terms in scored_batches(predictor, baselines, windows, ranks.shard(some)):
+            for name in sums:
+                sums[name] += total(terms[name])
+        return {name: ranks.sum(part).cpu() for name, part in sums.items()}
+
+    count = min(math.ceil(len(rows) * predictor.flops_per_row / _PIECE_FLOPS), _MOST_PIECES)
+    pieces = []
+    for some in rows.tensor_split(max(count, 1)):
+        pieces.append(journal.piece(label, partial(score, some)))
+        progress("Scoring", len(pieces), count)
+    return {name: torch.stack([piece[name] for piece in pieces]).sum(0) for name in widths}

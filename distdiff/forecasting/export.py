@@ -9,6 +9,7 @@ from pathlib import Path
 import pandas as pd
 from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
+from distdiff.data.text import TEXT
 from distdiff.display.tables import spreadsheet_safe
 from distdiff.errors import DistdiffError, unknown
 from distdiff.storage import write_atomically
@@ -34,7 +35,7 @@ def _text_columns(frame: pd.DataFrame) -> list[str]:
 def _with_text(frame: pd.DataFrame, change: Callable[[str], str]) -> pd.DataFrame:
     """With the user's words changed: series' names, keys, and the headings of keys."""
     columns = {
-        name: frame[name].astype("str").map(change, na_action="ignore")
+        name: frame[name].astype(TEXT).map(change, na_action="ignore")
         for name in _text_columns(frame)
     }
     return frame.assign(**columns).rename(columns=change)
@@ -44,7 +45,7 @@ def _workbook(frame: pd.DataFrame) -> bytes:
     if len(frame) > _EXCEL_ROWS:
         raise DistdiffError(f"{len(frame):,} rows are too many for Excel. Write .csv or .parquet.")
     zoned = frame.select_dtypes("datetimetz")  # Excel's times have no zone
-    frame = _with_text(frame.assign(**zoned.astype("str")), partial(ILLEGAL_CHARACTERS_RE.sub, " "))
+    frame = _with_text(frame.assign(**zoned.astype(TEXT)), partial(ILLEGAL_CHARACTERS_RE.sub, " "))
     buffer = io.BytesIO()
     with pd.ExcelWriter(buffer, engine="openpyxl") as writer:
         frame.to_excel(writer, sheet_name="forecast", index=False)

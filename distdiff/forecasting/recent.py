@@ -1,12 +1,11 @@
 """What recent outcomes add to a forecast: tracked intervals, and the dependence between series."""
 
-from __future__ import annotations
-
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from distdiff.calibration.factors import Factors
 from distdiff.calibration.intervals import scores_of
@@ -17,9 +16,8 @@ from distdiff.data.windows import Windows, coprime_stride
 from distdiff.forecasting.alignment import align_to_model, identities
 from distdiff.forecasting.samplers import Predictor
 from distdiff.forecasting.trained import TrainedModel
-
-if TYPE_CHECKING:  # Accelerate is slow to import, and a forecast does without
-    from distdiff.runtime.ranks import Ranks
+from distdiff.runtime.journal import Journal
+from distdiff.runtime.ranks import Ranks
 
 _MOST_WINDOWS, _RECENT_SHARE = 200, 0.3
 _FACTOR_VALUES, _LEAST_ROW_VALUES = 2_000_000, 48  # a short row costs as much as this many leads
@@ -54,24 +52,21 @@ def tracking(model: TrainedModel, panel: Panel) -> Tracker:
     return tracker
 
 
-def fit_factors(
-    predictor: Predictor, windows: Windows, ranks: Ranks | None = None
-) -> Factors | None:
+def fit_factors(predictor: Predictor, windows: Windows, journal: Journal) -> Factors | None:
     """From the normal scores of all series' outcomes, at the same origins."""
     series, horizon = len(windows.counts), windows.horizon
     if not predictor.config.model.joint or series < 2 or not len(windows):
         return None
     count = _FACTOR_VALUES // series // max(horizon, _LEAST_ROW_VALUES)
     rows = windows.at_shared_origins(min(max(1, count), _MOST_WINDOWS))
-    present, predictor = rows[rows >= 0], predictor.under(sampler="calibrated", samples=1)
-    pieces = [
-        scores_of(predictor.quantiles(batch)[1], batch.target)
-        for batch in predictor.chunks(windows, ranks.shard(present) if ranks else present)
-    ]
+    predictor = predictor.under(sampler="calibrated", samples=1)
+
+    def outcomes(some: Tensor) -> Iterator[Tensor]:
+        for batch in predictor.chunks(windows, some):
+            yield scores_of(predictor.quantiles(batch)[1], batch.target)
+
     scores = torch.full((*rows.shape, horizon), torch.nan)
-    scores[rows >= 0] = (
-        ranks.gather(pieces, len(present), horizon) if ranks else torch.cat(pieces).cpu()
-    )
+    scores[rows >= 0] = journal.over_rows("outcomes", outcomes, rows[rows >= 0], (horizon,))
     return Factors.fit(scores, min(len(rows), 1 + (windows.windows - 1) / horizon))
 
 
@@ -80,7 +75,8 @@ def with_dependence(model: TrainedModel, panel: Panel, ends: np.ndarray) -> Trai
     if model.names or not model.config.model.joint:
         return model
     past = panel.between(0 * ends, ends)
-    factors = fit_factors(model.predictor(), _windows(model, past, _last_part(past)))
+    windows = _windows(model, past, _last_part(past))
+    factors = fit_factors(model.predictor(), windows, Journal(Ranks.alone(model.device)))
     return replace(
         model,
         calibration=replace(model.calibration, factors=factors),

@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 
 from distdiff.data.panel import Panel
+from distdiff.data.text import TEXT
 from distdiff.errors import DistdiffError, option, unknown
 from distdiff.forecasting.marginals import from_samples
 from distdiff.forecasting.tables import NextHorizon, columns_of, keys_of, stacked
@@ -31,7 +32,7 @@ def _labels(panel: Panel, by: Grouping) -> pd.Series:
     return (
         columns[names[0]]
         if len(names) == 1
-        else columns[names].astype("str").fillna("").agg("/".join, axis=1)
+        else columns[names].astype(TEXT).fillna("").agg("/".join, axis=1)
     )
 
 

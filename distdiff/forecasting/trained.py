@@ -88,6 +88,12 @@ class TrainedModel:
     def calendar(self) -> Calendar:
         return Calendar.of(self.frequency)
 
+    def to(self, device: torch.device) -> Self:
+        """Moves the networks in place."""
+        for network in self.ensemble.networks:
+            network.denoiser.to(device)
+        return self
+
     def context_for(self, panel: Panel) -> int:
         return self.ensemble.context(self.config, int(panel.lengths.max()))
 

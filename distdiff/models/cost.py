@@ -70,7 +70,6 @@ def cost_of(network: Denoiser) -> Cost:
     """Counted on the CPU, so that every machine gets the same numbers."""
     if network not in _COUNTED:
         shell = copy.deepcopy(network).cpu().eval()
-        with torch.device("cpu"):
-            (one, kept), (two, more) = _count(shell, 1), _count(shell, 2)
+        (one, kept), (two, more) = _count(shell, 1), _count(shell, 2)
         _COUNTED[network] = Cost(2 * one - two, max(two - one, 1), more - kept)
     return _COUNTED[network]

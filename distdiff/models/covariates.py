@@ -14,7 +14,8 @@ from torch.nn import functional as F
 
 from distdiff.config import Config
 from distdiff.data.batch import History
-from distdiff.models.layers import mlp
+from distdiff.models.constants import constant
+from distdiff.models.layers import asinh, mlp
 from distdiff.models.revin import fill_forward
 
 _HIDDEN, _WIDE, _CHANNELS, _HARMONICS = 32, 256, 4, 3
@@ -29,21 +30,18 @@ class Effects(NamedTuple):
     embedding: Tensor  # [rows, width]
 
 
+@constant
+def _waves(quarters: int, device: torch.device) -> Tensor:
+    harmonics = torch.arange(1, _HARMONICS + 1, device=device)
+    angles = 2 * math.pi / quarters * torch.arange(quarters, device=device)[:, None] * harmonics
+    return torch.cat([angles.sin(), angles.cos()], 1)
+
+
 def _clock(history: History) -> Tensor:
     """[rows, steps, _CLOCK] waves of the first two seasons, at each step's place in them."""
     ticks = history.clock[:, None] + history.steps
-    harmonics = torch.arange(1, _HARMONICS + 1, device=ticks.device)
-    waves = []
-    for period in history.seasons:
-        quarters = round(4 * period)  # whole numbers keep a large tick exact
-        angles = (
-            2
-            * math.pi
-            / quarters
-            * torch.arange(quarters, device=ticks.device)[:, None]
-            * harmonics
-        )
-        waves.append(torch.cat([angles.sin(), angles.cos()], 1)[4 * ticks % quarters])
+    quarters = [round(4 * period) for period in history.seasons]  # whole, so large ticks stay exact
+    waves = [F.embedding(4 * ticks % count, _waves(count, ticks.device)) for count in quarters]
     found = torch.cat([ticks.new_zeros(*ticks.shape, 0, dtype=torch.float32), *waves], 2)
     return F.pad(found, (0, _CLOCK - found.shape[2]))
 
@@ -97,7 +95,7 @@ class CovariateEncoder(nn.Module):
         levels = recent[:, latest].mean(1)
         changes = self.channels(recent - levels[:, None]).flatten(1)
         x = torch.cat(
-            [(target - level).asinh(), changes, levels, level.asinh(), clock[:, context], own], 1
+            [asinh(target - level), changes, levels, level.asinh(), clock[:, context], own], 1
         )
         shift, embedding = self.direct(self.read(x)).tensor_split([horizon], dim=1)
         future = effect[:, context:] + _SHIFT_GAIN * (shift + self.linear(x))

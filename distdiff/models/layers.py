@@ -1,7 +1,6 @@
 """The blocks of a diffusion transformer with adaptive layer normalisation."""
 
 import math
-from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -9,16 +8,29 @@ from einops import rearrange
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from distdiff.models.constants import constant, numbers
 from distdiff.models.dropout import Dropout
 
 MOST_ATTENTION_ROWS = 65_535  # flash attention puts the batch in a dimension of the CUDA grid
 _PACKED_TOKENS = 32
 
 
+def asinh(x: Tensor) -> Tensor:
+    """torch's own is not vectorised on a CPU, where it takes ten times as long."""
+    if not x.is_cpu:
+        return x.asinh()
+    sign = x.new_ones(()).copysign(x.detach())
+    return sign * (sign * x + (x * x + 1).sqrt()).log()
+
+
+@constant
+def _frequencies(count: int, device: torch.device) -> Tensor:
+    return 10_000 ** (-torch.arange(count, device=device) / count)
+
+
 def sinusoids(t: Tensor, width: int) -> Tensor:
     """[n] timesteps -> [n, width]."""
-    half = math.ceil(width / 2)
-    angles = t[:, None] * 10_000 ** (-torch.arange(half, device=t.device) / half)
+    angles = t[:, None] * _frequencies(math.ceil(width / 2), t.device)
     return torch.cat([angles.cos(), angles.sin()], dim=1)[:, :width]
 
 
@@ -32,7 +44,9 @@ def modulate(x: Tensor, shift: Tensor, scale: Tensor) -> Tensor:
     """Normalise [rows, tokens, width], then apply [rows or 1, 1, width] FiLM."""
     if len(shift) == 1:  # one modulation for all rows folds into the normalisation's own pass
         return F.layer_norm(x, x.shape[-1:], (1 + scale).flatten().to(x), shift.flatten().to(x))
-    return torch.addcmul(shift, F.layer_norm(x, x.shape[-1:]), 1 + scale)
+    # A CPU normalises faster with an affine map than without one.
+    one, zero = (numbers((value,) * x.shape[-1], x.device) for value in (1.0, 0.0))
+    return torch.addcmul(shift, F.layer_norm(x, x.shape[-1:], one.to(x), zero.to(x)), 1 + scale)
 
 
 def fused_attention(query: Tensor, key: Tensor, value: Tensor, heads: int) -> Tensor:
@@ -55,10 +69,9 @@ def _round_up(count: int, multiple: int) -> int:
     return -(-count // multiple) * multiple
 
 
-@cache
+@constant
 def _own_head(heads: int, queries: int, keys: int, dtype: torch.dtype) -> Tensor:
-    with torch.inference_mode(False):
-        return torch.eye(heads, dtype=dtype).log().repeat(queries, keys)
+    return torch.eye(heads, dtype=dtype).log().repeat(queries, keys)
 
 
 def packed_attention(query: Tensor, key: Tensor, value: Tensor, heads: int) -> Tensor:

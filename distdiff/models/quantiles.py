@@ -8,6 +8,7 @@ from einops import rearrange
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from distdiff.models.constants import numbers
 from distdiff.models.layers import full_precision
 
 LEVELS = (0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99)
@@ -23,7 +24,7 @@ class Marginals(NamedTuple):
 
 
 def normal_offsets(centre: Tensor) -> Tensor:
-    return centre.new_tensor(NORMAL_SCORES).expand(*centre.shape, -1)
+    return numbers(NORMAL_SCORES, centre.device).expand(*centre.shape, -1)
 
 
 def deviation_of(quantiles: Tensor) -> Tensor:
@@ -35,7 +36,7 @@ def pinball_loss(quantiles: Tensor, target: Tensor) -> Tensor:
     """Twice each row's mean pinball loss. A NaN target counts for nothing."""
     observed = ~target.isnan()
     over = quantiles.permute(2, 0, 1) - target.nan_to_num()  # levels first: long inner loops
-    loss = (over.relu() - over * target.new_tensor(LEVELS)[:, None, None]).mean(0)
+    loss = (over.relu() - over * numbers(LEVELS, target.device)[:, None, None]).mean(0)
     return 2 * (loss * observed).sum(1) / observed.sum(1).clamp(min=1)
 
 

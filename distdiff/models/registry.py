@@ -100,7 +100,7 @@ def build_network(
                 f"model setting. Give it a default, and it becomes {OPTIONS}{name}."
             )
         arguments[name] = known[name]
-    with _GLOBAL_GENERATOR, torch.random.fork_rng(devices=[]), torch.device("cpu"):
+    with _GLOBAL_GENERATOR, torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(config.training.seed)
         network = family(**arguments)
         network.config = config

@@ -13,10 +13,10 @@ from distdiff.config import Config
 from distdiff.data.batch import Batch
 from distdiff.models.quantiles import Marginals
 from distdiff.models.revin import fill_forward, moments
+from distdiff.runtime.journal import Journal
 
 if TYPE_CHECKING:
     from distdiff.data.windows import Windows
-    from distdiff.runtime.ranks import Ranks
 
 _FITTED_VALUES = 6_000_000
 _PENALTY, _PENALTY_PER_COEFFICIENT = 1e-3, 0.1  # the second, in rows, steadies short data
@@ -49,13 +49,18 @@ class Ridge:
     weight: Tensor  # [horizon, context]
 
     @classmethod
-    def fit(cls, windows: Windows, ranks: Ranks | None = None) -> Self:
-        rows = fitting_rows(windows)
-        batch = windows.gather(ranks.shard(rows) if ranks else rows)
-        values = fill_forward(torch.cat([batch.context, batch.target], dim=1))
-        values = (values - moments(batch.context)[0]).double()
-        products = values[:, : windows.context].T @ values  # xᵀ[x, y] adds up over the ranks
-        gram, cross = (ranks.sum(products) if ranks else products).tensor_split([len(products)], 1)
+    def fit(cls, windows: Windows, journal: Journal) -> Self:
+        rows, ranks = fitting_rows(windows), journal.ranks
+
+        def products() -> Tensor:
+            batch = windows.gather(ranks.shard(rows))
+            values = fill_forward(torch.cat([batch.context, batch.target], dim=1))
+            values = (values - moments(batch.context)[0]).double()
+            return ranks.sum(values[:, : windows.context].T @ values)  # xᵀ[x, y]
+
+        gram, cross = (
+            journal.tensor("ridge", products).cpu().clone().tensor_split([windows.context], 1)
+        )
         penalty = _PENALTY + _PENALTY_PER_COEFFICIENT * len(gram) / len(rows)
         gram.diagonal().add_(gram.diagonal().mean() * penalty + 1e-9)
         return cls(torch.linalg.solve(gram, cross).T.float())

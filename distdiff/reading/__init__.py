@@ -13,6 +13,7 @@ from narwhals.typing import IntoFrame
 from distdiff.config import Config, changed
 from distdiff.config.schema import ReadingConfig
 from distdiff.data.panel import Panel
+from distdiff.data.text import TEXT
 from distdiff.errors import DistdiffError, warn
 from distdiff.reading.assembly import to_panel, with_future
 from distdiff.reading.files import read_table
@@ -99,7 +100,7 @@ def _observations(
                         earlier,
                         with_targets,
                     )
-                    names = pd.Series(reading.table.cells.columns, dtype="str")
+                    names = pd.Series(reading.table.cells.columns, dtype=TEXT)
                     if reading.clean and not (looks_numeric(names) | looks_dated(names)).any():
                         return observations(reading, with_targets=with_targets), reading
         raise

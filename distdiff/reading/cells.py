@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from distdiff.data.text import TEXT, contains
+
 
 @lru_cache(2**16)
 def plain(name: str) -> str:
@@ -32,17 +34,17 @@ def end_to_end(columns: Iterable[pd.Series], rows: int | None = None) -> pd.Seri
     """The first rows of many columns of text, as one."""
     parts = (pa.array(column.array).slice(0, rows) for column in columns)
     chunks = [chunk for part in parts for chunk in getattr(part, "chunks", [part])]
-    return pd.Series(pa.concat_arrays(chunks), dtype="str")
+    return pd.Series(pa.concat_arrays(chunks), dtype=TEXT)
 
 
 def normalised(column: pd.Series) -> pd.Series:
     """With full-width digits, narrow spaces and the like in their plain form."""
-    return column if column.dropna().str.isascii().all() else column.str.normalize("NFKC")
+    return column.str.normalize("NFKC") if contains(column, "[^[:ascii:]]").any() else column
 
 
 def as_text(column: pd.Series) -> pd.Series:
     """Trimmed text, with empty cells missing."""
-    text = column.astype("str").str.strip()
+    text = column.astype(TEXT).str.strip()
     return text.mask(empty) if (empty := text == "").any() else text
 
 

@@ -16,6 +16,7 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from distdiff.config.schema import ReadingConfig
+from distdiff.data.text import TEXT
 from distdiff.errors import DistdiffError, listing, option, unknown
 from distdiff.reading.delimited import read_delimited
 from distdiff.reading.encodings import as_utf8
@@ -78,7 +79,7 @@ def _read_workbook(content: bytes, options: ReadingConfig, notes: list[str]) -> 
         sheets = pd.read_excel(
             io.BytesIO(content), sheet_name=None, header=None, dtype=object, keep_default_na=False
         )
-    sheets = {name: cells.astype("str").fillna("") for name, cells in sheets.items()}
+    sheets = {name: cells.astype(TEXT).fillna("") for name, cells in sheets.items()}
     sizes = {name: int((cells != "").sum().sum()) for name, cells in sheets.items()}
     if (sheet := options.sheet) is not None and sheet not in sheets:
         raise unknown("sheet", sheet, sheets)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from distdiff.data.text import TEXT
 from distdiff.errors import DistdiffError, option
 from distdiff.reading.number_detection import is_missing, looks_numeric
 from distdiff.reading.times.parsing import looks_dated
@@ -24,7 +25,7 @@ class Header(NamedTuple):
 def _kinds(rows: Sequence[Sequence[str]]) -> pd.DataFrame:
     """Each cell as `date`, `number`, `text` or empty."""
     frame = pd.DataFrame([dict(enumerate(row[:40])) for row in rows])
-    cells = pd.Series(frame.to_numpy().ravel(), dtype="str").fillna("").str.strip()
+    cells = pd.Series(frame.to_numpy().ravel(), dtype=TEXT).fillna("").str.strip()
     numeric = looks_numeric(cells)
     kinds = pd.Series("text", index=cells.index).mask(numeric, "number").mask(is_missing(cells), "")
     kinds = kinds.mask(looks_dated(cells.mask(numeric)), "date")

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from distdiff.config.schema import ReadingConfig
+from distdiff.data.text import TEXT, fullmatch
 from distdiff.errors import DistdiffError, listing, option
 from distdiff.reading.cells import names_a_key, plain, sample_cells
 from distdiff.reading.regularity import Regularity
@@ -129,7 +130,7 @@ def find_keys(
 
 def _typed(column: pd.Series) -> pd.Series:
     """Whole numbers as numbers, as any reader of the same file would have them."""
-    if column.dtype == "str" and column.str.fullmatch(r"0|[1-9]\d{0,17}").all():
+    if column.dtype == TEXT and fullmatch(column, r"0|[1-9]\d{0,17}").all():
         return column.astype(np.int64)
     return column
 
@@ -147,7 +148,7 @@ def series_of(
         )
     names = firsts.iloc[:, 0].tolist()
     if len(keys.columns) > 1:
-        text = firsts.astype("str")
+        text = firsts.astype(TEXT)
         names = ["/".join(part for part in row if pd.notna(part)) for row in text.to_numpy()]
         if len(set(names)) < len(names):
             names = [repr(tuple(row)) for row in text.fillna("").to_numpy()]

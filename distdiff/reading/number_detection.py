@@ -7,6 +7,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import compute
 
+from distdiff.data.text import TEXT, contains, fullmatch
 from distdiff.reading.cells import end_to_end, normalised, sample_cells
 from distdiff.reading.times.dates import MONTH_WORD
 
@@ -28,7 +29,7 @@ PLAIN_NUMBER = r"(?i)[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf|infinity)"
 
 def _undressed(cells: pd.Series) -> pd.Series:
     text = normalised(cells).str.replace("[−–]", "-", regex=True).str.replace("’", "'")
-    text = text.mask(text.str.fullmatch(_NO_NUMBER))
+    text = text.mask(fullmatch(text, _NO_NUMBER))
     for pattern, replacement in (
         (r"^[<>≤≥]=?\s*", ""),
         (r"^\((.*)\)$", r"-\1"),
@@ -37,25 +38,25 @@ def _undressed(cells: pd.Series) -> pd.Series:
         (r"^([^-]+)-$", r"-\1"),
     ):
         text = text.str.replace(pattern, replacement, regex=True)
-    number = text.str.fullmatch(_NUMBER) & text.str.contains(r"^[+-]?[.,]?\d")
-    return text.where(number | text.str.fullmatch(PLAIN_NUMBER))
+    number = fullmatch(text, _NUMBER) & contains(text, r"^[+-]?[.,]?\d")
+    return text.where(number | fullmatch(text, PLAIN_NUMBER))
 
 
 def bare_numbers(cells: pd.Series) -> pd.Series:
     """Without currency or unit, and with the sign in front; missing where no number is left."""
-    bare = cells.str.fullmatch(r"-?[0-9]+(?:[.,][0-9]+)?")
+    bare = fullmatch(cells, r"-?[0-9]+(?:[.,][0-9]+)?")
     if bare.all():
         return cells
     # Only the rest are worth the slow look, and a time of day is not among them.
     numbered = cells.reset_index(drop=True)  # a table of series in rows repeats its row numbers
     dressed = numbered[~bare.to_numpy()].dropna()
-    dressed = dressed[~dressed.str.contains(":", regex=False)]
+    dressed = dressed[~contains(dressed, ":")]
     found = numbered.where(bare.to_numpy(), _undressed(dressed) if len(dressed) else None)
     return found.set_axis(cells.index)
 
 
 def is_missing(cells: pd.Series) -> pd.Series:
-    return cells.fillna("-").str.fullmatch(f"{_MISSING}|")
+    return cells.fillna("-").pipe(fullmatch, f"{_MISSING}|")
 
 
 def looks_numeric(cells: pd.Series) -> pd.Series:
@@ -74,21 +75,19 @@ def plain_numbers(cells: pd.Series) -> np.ndarray | None:
 
 
 def is_numeric(column: pd.Series) -> bool:
-    if column.dtype != "str":
+    if column.dtype != TEXT:
         return column.dtype.kind in "biuf"
     if len(column) <= _SHORT and plain_numbers(column) is not None:
         return True
     if plain_numbers(cells := sample_cells(column)) is not None:
         return True
-    present = (
-        column[~column.str.fullmatch(_MISSING)] if cells.str.fullmatch(_MISSING).any() else cells
-    )
+    present = column[~fullmatch(column, _MISSING)] if fullmatch(cells, _MISSING).any() else cells
     return bool(looks_numeric(sample_cells(present)).mean() > 0.5) or not present.notna().any()
 
 
 def numeric_columns(cells: pd.DataFrame) -> list[str]:
     """Those that `is_numeric`. Of very many, the first rows clear most at once."""
-    text = [name for name, dtype in cells.dtypes.items() if dtype == "str"]
+    text = [name for name, dtype in cells.dtypes.items() if dtype == TEXT]
     clear = set()
     if len(text) >= MANY_COLUMNS and (rows := min(len(cells), 10)):
         head = end_to_end((cells[name] for name in text), rows)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from distdiff.data.text import TEXT, contains, fullmatch
 from distdiff.errors import DistdiffError, counted, option
 from distdiff.reading.cells import end_to_end
 from distdiff.reading.number_detection import (
@@ -24,11 +25,11 @@ _MULTIPLIERS = {1e3: r"\s*[kK]", 1e6: r"M|\s*(?i:mn|mio)", 1e9: r"B|\s*(?i:bn)"}
 def _factors(name: str, cells: pd.Series, notes: list[str]) -> np.ndarray:
     """What 22.3K and <1 mean beyond their digits."""
     factors = np.ones(len(cells))
-    if not cells.str.contains(r"^[<≤]|[kKMBnNo]\)?$").any():
+    if not contains(cells, r"^[<≤]|[kKMBnNo]\)?$").any():
         return factors
     for factor, suffix in _MULTIPLIERS.items():
-        factors[cells.str.fullmatch(rf".*\d(?:{suffix})\)?").to_numpy()] = factor
-    if (below := cells.str.match("[<≤]").to_numpy()).any():
+        factors[fullmatch(cells, rf".*\d(?:{suffix})\)?").to_numpy()] = factor
+    if (below := contains(cells, "^[<≤]").to_numpy()).any():
         factors[below] /= 2
         notes.append(
             f"Column {name!r} has {counted(int(below.sum()), 'cell')} such as "
@@ -43,15 +44,15 @@ def _marks_shown(cells: pd.Series) -> set[str]:
     for mark, other in (".,", ",."):
         decimal = rf"[{mark}](?:\d{{0,2}}|\d{{4,}}|\d*[eE].*)$|^[+-]?(?:0?|\d{{4,}})[{mark}]"
         beside = rf"[{other}' ]\d+[{mark}]\d*$|[{other}]\d+[{other}]"
-        if cells.str.contains(f"{decimal}|{beside}").any():
+        if contains(cells, f"{decimal}|{beside}").any():
             shown.add(mark)
     return shown
 
 
 def _settle_mark(name: str, cells: pd.Series, table: Table) -> str:
     """The decimal mark of a column in which every mark is followed by exactly three digits."""
-    marked = cells[cells.str.contains("[.,]")]
-    mark = "," if marked.str.contains(",").any() else "."
+    marked = cells[contains(cells, "[.,]")]
+    mark = "," if contains(marked, ",").any() else "."
     if marked.empty or (mark == "." and table.separator != ";"):
         return "."
     doubt = f"{marked.iloc[0]!r} in column {name!r}, row {marked.index[0]:,},"
@@ -87,7 +88,7 @@ def _parse_text(
 
     for name, cells in bare.items():
         if len(shown[name]) > 1 and not decimal:
-            at = int(cells.str.contains(",").argmax())
+            at = int(contains(cells, ",").argmax())
             raise DistdiffError(
                 f"Column {name!r} mixes decimal points and decimal commas, such as "
                 f"{columns[name].iloc[at]!r} in row {cells.index[at]:,}. Make them agree."
@@ -96,10 +97,10 @@ def _parse_text(
         mark = next(iter(known)) if len(known) == 1 else _settle_mark(name, cells, table)
         grouping = "," if mark == "." else "."
         text = cells
-        if cells.str.contains(f"[{grouping}' ]").any():
+        if contains(cells, f"[{grouping}' ]").any():
             text = cells.str.replace(rf"[{grouping}' ](\d\d[,]|\d{{3}})", r"\1", regex=True)
         text = text.str.replace(",", "." if mark == "," else "" if "," not in shown[name] else ",")
-        text = text.where(text.str.fullmatch(PLAIN_NUMBER))
+        text = text.where(fullmatch(text, PLAIN_NUMBER))
         parsed[name] = text.astype("float64[pyarrow]").to_numpy(np.float64, na_value=np.nan)
         parsed[name] = parsed[name] * _factors(name, columns[name], table.notes)
         unread = columns[name][text.isna().to_numpy()].dropna()
@@ -114,7 +115,7 @@ def _parse_text(
 def parse_numbers(table: Table, names: list[str], decimal: str | None) -> dict[str, np.ndarray]:
     """The columns as float64, with NaN for what is missing."""
     columns = {name: table.cells[name] for name in names}
-    text = {name: cells for name, cells in columns.items() if cells.dtype == "str"}
+    text = {name: cells for name, cells in columns.items() if cells.dtype == TEXT}
     parsed = _parsed_as_one(text, table, decimal) or _parse_text(text, table, decimal)
     return {
         name: parsed[name] if name in text else cells.to_numpy(float, na_value=np.nan)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from distdiff.config.schema import ReadingConfig
+from distdiff.data.text import TEXT
 from distdiff.errors import DistdiffError, listing, option
 from distdiff.reading.cells import plain
 from distdiff.reading.keys import Keys, find_keys, series_of
@@ -156,8 +157,8 @@ def _covariates(table: Table, options: ReadingConfig) -> pd.DataFrame:
                     columns[given],
                 )
                 continue
-            text = cells.astype("str").mask(
-                cells.astype("str").isin(["NA", "N/A", "n/a", "#N/A", "NULL", "null"])
+            text = cells.astype(TEXT).mask(
+                cells.astype(TEXT).isin(["NA", "N/A", "n/a", "#N/A", "NULL", "null"])
             )
             truth = text.str.lower().map(_TRUTHS)
             columns[given] = truth.to_numpy(float) if truth.count() == text.count() else text.array

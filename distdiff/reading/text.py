@@ -5,6 +5,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import compute
 
+from distdiff.data.text import TEXT
 from distdiff.errors import DistdiffError
 from distdiff.reading.header import Header
 from distdiff.reading.number_detection import is_missing, looks_numeric
@@ -13,7 +14,6 @@ from distdiff.reading.times.parsing import looks_dated
 
 Columns = list[pa.ChunkedArray]
 _CHECKED_GAPS = 50
-_TEXT = pd.StringDtype("pyarrow", np.nan)
 _NOTHING = pa.scalar(None, pa.large_string())
 
 
@@ -31,9 +31,7 @@ def _table_end(columns: Columns, filled: np.ndarray, names: list[str]) -> int:
     after_gap = np.flatnonzero(filled[1:] & ~filled[:-1]) + 1
     for start in after_gap[int(not filled[:1].all()) :][-_CHECKED_GAPS:]:
         for row in range(start, min(start + 3, len(filled))):
-            cells = pd.Series(
-                [column[row].as_py() for column in columns[:40]], dtype="str"
-            ).dropna()
+            cells = pd.Series([column[row].as_py() for column in columns[:40]], dtype=TEXT).dropna()
             numbers = looks_numeric(cells) | looks_dated(cells) | is_missing(cells)
             if numbers.any() or cells.tolist() == names[: len(cells)] != []:
                 break
@@ -63,8 +61,6 @@ def table_of_text(columns: Columns, header: Header, separator: str, notes: list[
             "file with quotes or another separator."
         )
     rows = pd.RangeIndex(header.start + 1, header.start + 1 + end)
-    cells = pd.DataFrame(
-        {i: pd.arrays.ArrowStringArray(columns[i], dtype=_TEXT) for i in kept}, rows, copy=False
-    )
+    cells = pd.DataFrame({i: TEXT.__from_arrow__(columns[i]) for i in kept}, rows, copy=False)
     table = Table(cells, filled[:end], separator, notes, header.row)
     return table.name_columns("".join(names[i : i + 1]) for i in kept)

@@ -2,18 +2,46 @@
 
 import os
 from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
 
 import torch
 
-from distdiff.errors import DistdiffError, counted
+from distdiff.errors import DistdiffError, counted, warn
 
 GPU_MEMORY_MB = 2048
 _DTYPES = {"float32": torch.float32, "bfloat16": torch.bfloat16, "float16": torch.float16}
 _LAUNCHER_PRECISIONS = {"bf16": "bfloat16", "fp16": "float16"}
 
 
+def is_set(variable: str) -> bool:
+    return os.environ.get(variable, "").lower() in ("1", "true", "yes", "on", "y", "t")
+
+
+def cpu_was_asked_for() -> bool:
+    hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1", "NoDevFiles")
+    return hidden or is_set("ACCELERATE_USE_CPU")
+
+
+def nvidia_devices() -> int:
+    return len(list(Path("/dev").glob("nvidia[0-9]*")))
+
+
+def unusable_gpus() -> str:
+    """What is wrong, if this machine has GPUs that torch cannot use."""
+    if cpu_was_asked_for() or not (count := nvidia_devices()) or torch.cuda.is_available():
+        return ""
+    cuda = torch.version.cuda
+    cause = f"needs a driver for CUDA {cuda}" if cuda else "was built without CUDA"
+    return (
+        f"This machine has {counted(count, 'NVIDIA GPU')}, but torch {torch.__version__} {cause}. "
+        "Install a torch for the CUDA version that nvidia-smi shows."
+    )
+
+
 def best_device() -> torch.device:
-    return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    if problem := unusable_gpus():
+        warn(f"{problem} The CPU is used instead; ACCELERATE_USE_CPU=1 says that you mean it.")
+    return torch.device("cuda" if not cpu_was_asked_for() and torch.cuda.is_available() else "cpu")
 
 
 def checked_device(asked: str | torch.device | None) -> torch.device:
@@ -40,8 +68,12 @@ def has_bfloat16(device: torch.device) -> bool:
     """Natively: emulated bfloat16 is many times slower than float32."""
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
-    features = torch.cpu.get_capabilities()
-    return device.type == "cpu" and bool(features.get("avx512_bf16") or features.get("amx_bf16"))
+    if hasattr(torch.cpu, "get_capabilities"):
+        features = torch.cpu.get_capabilities()
+        return device.type == "cpu" and bool(
+            features.get("avx512_bf16") or features.get("amx_bf16")
+        )
+    return device.type == "cpu" and bool(torch.cpu._is_avx512_bf16_supported())
 
 
 def choose_dtype(precision: str, device: torch.device) -> torch.dtype:

@@ -34,9 +34,22 @@ def uniform(keys: Tensor, stream: int, *shape: int) -> Tensor:
     count = math.prod(shape)
     counters = torch.arange(1, math.ceil(count / 2) + 1, device=keys.device) * _GOLDEN
     words = _mix(_mix(keys ^ stream)[:, None] + counters)
-    halves = words.view(torch.int32)[:, :count] >> 9  # 23 bits each, centred on zero
+    if torch.compiler.is_compiling():  # Inductor writes out of bounds for a view of another type
+        halves = torch.stack([words << 32 >> 32, words >> 32], 2).flatten(1)
+    else:
+        halves = words.view(torch.int32)
+    halves = halves[:, :count] >> 9  # 23 bits each, centred on zero
     return halves.float().add_(2**22 + 0.5).mul_(2.0**-23).view(len(keys), *shape)
 
 
+def to_normal(draws: Tensor) -> Tensor:
+    return (2 * draws).sub_(1).erfinv_().mul_(math.sqrt(2))
+
+
 def normal(keys: Tensor, stream: int, *shape: int) -> Tensor:
-    return uniform(keys, stream, *shape).mul_(2).sub_(1).erfinv_().mul_(math.sqrt(2))
+    return to_normal(uniform(keys, stream, *shape))
+
+
+def step_keys(step: Tensor | int, slots: Tensor) -> Tensor:
+    """A key for each place in the global batch of a training step."""
+    return slots + step * 2**32

@@ -1,40 +1,24 @@
 """The processes of one job. Every rank must make the same calls in the same order."""
 
-import os
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, wait
 from contextlib import contextmanager
+from contextvars import copy_context
 from datetime import timedelta
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import torch
-from accelerate import Accelerator, InitProcessGroupKwargs
-from accelerate.state import is_initialized
-from accelerate.utils import (
-    DistributedDataParallelKwargs,
-    broadcast,
-    broadcast_object_list,
-    gather_object,
-    parse_flag_from_env,
-)
-from torch import Tensor, nn
+from torch import Tensor, distributed, nn
 
 from distdiff.config.schema import RuntimeConfig
 from distdiff.errors import DistdiffError, RankLostError
-from distdiff.runtime.hardware import choose_dtype
+from distdiff.runtime.hardware import best_device, choose_dtype
+from distdiff.runtime.launch import LAUNCH_LINE, check_launch, launched_ranks
 
 T = TypeVar("T")
-
-
-def _refuse_lone_process() -> None:
-    """Accelerate sets a rendezvous address but no world size when it starts one of several."""
-    launched = "ACCELERATE_DYNAMO_BACKEND" in os.environ
-    if launched and "MASTER_ADDR" in os.environ and "WORLD_SIZE" not in os.environ:
-        raise DistdiffError(
-            "This launch asks for several processes, but Accelerate started only one. Use "
-            "`accelerate launch --multi_gpu --num_processes N`, which gives CPU ranks too where "
-            "there is no GPU. If you meant one process, unset MASTER_ADDR."
-        )
+_HEARTBEAT_SECONDS = 1.0
 
 
 @contextmanager
@@ -59,38 +43,57 @@ def explained_silence(runtime: RuntimeConfig) -> Iterator[None]:
         ) from None
 
 
-class Ranks:
-    def __init__(self, runtime: RuntimeConfig) -> None:
-        _refuse_lone_process()
-        # Left to itself on a CPU host, every rank would take itself for the only one.
-        cpu = not torch.cuda.is_available() or parse_flag_from_env("ACCELERATE_USE_CPU")
-        on_machine = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
-        if not cpu and on_machine > torch.cuda.device_count():
-            raise DistdiffError(
-                f"{on_machine} processes were started for {torch.cuda.device_count()} GPUs. Lower "
-                "--num_processes, or set ACCELERATE_USE_CPU=1 for CPU ranks."
-            )
-        group = InitProcessGroupKwargs(timeout=timedelta(seconds=runtime.timeout_seconds))
-        group.backend = None  # follow the device; the default insists on NCCL
-        ddp = DistributedDataParallelKwargs(broadcast_buffers=False, gradient_as_bucket_view=True)
-        # Accelerate fixes one precision for the life of a process, so distdiff casts by itself.
-        self.accelerator = Accelerator(
-            cpu=cpu,
-            mixed_precision=None if is_initialized() else "no",
-            kwargs_handlers=[group, ddp],
+def _accelerator(runtime: RuntimeConfig, *, cpu: bool) -> Any:
+    from accelerate import Accelerator, DistributedDataParallelKwargs, InitProcessGroupKwargs
+    from accelerate.state import is_initialized
+
+    group = InitProcessGroupKwargs(timeout=timedelta(seconds=runtime.timeout_seconds))
+    group.backend = None  # follow the device; the default insists on NCCL
+    ddp = DistributedDataParallelKwargs(broadcast_buffers=False, gradient_as_bucket_view=True)
+    # Accelerate fixes one precision for the life of a process, so distdiff casts by itself.
+    precision = None if is_initialized() else "no"
+    accelerator = Accelerator(cpu=cpu, mixed_precision=precision, kwargs_handlers=[group, ddp])
+    kind, size = accelerator.distributed_type.value, accelerator.num_processes
+    if kind not in ("MULTI_CPU", "MULTI_GPU") or size != launched_ranks():
+        raise DistdiffError(
+            f"{launched_ranks()} ranks were started, but Accelerate joined {size} as {kind}, and "
+            f"distdiff needs plain DDP. Start the job with {LAUNCH_LINE} or torchrun."
         )
-        self.index, self.size = self.accelerator.process_index, self.accelerator.num_processes
-        self.is_main = self.index == 0
-        device = self.accelerator.device
-        self.device = torch.device("cpu") if device.type == "cpu" else device
-        if self.size != int(os.environ.get("WORLD_SIZE", "1")):
-            raise DistdiffError(
-                f"WORLD_SIZE is {os.environ['WORLD_SIZE']}, but only {self.size} process joined. "
-                "Start the job with `accelerate launch --multi_gpu` or `torchrun`."
-            )
+    return accelerator
+
+
+class Ranks:
+    """A process that was not launched as one of several does without Accelerate."""
+
+    accelerator: Any = None
+    index, size = 0, 1
+
+    def __init__(self, runtime: RuntimeConfig, device: torch.device | None = None) -> None:
+        check_launch()
+        if launched_ranks() == 1:
+            self.device = device or best_device()
+            return
+        # Left to itself on a CPU host, every rank would take itself for the only one.
+        cpu = best_device().type == "cpu"
+        self.accelerator = accelerator = _accelerator(runtime, cpu=cpu)
+        self.index, self.size = accelerator.process_index, accelerator.num_processes
+        self.device = torch.device("cpu") if cpu else accelerator.device
+
+    @classmethod
+    def alone(cls, device: torch.device) -> Self:
+        """For work that each process does by itself, however it was launched."""
+        ranks = cls.__new__(cls)
+        ranks.device = device
+        return ranks
+
+    @property
+    def is_main(self) -> bool:
+        return self.index == 0
 
     def synchronised(self, module: nn.Module) -> nn.Module:
         """The module on this rank's device, with gradients that are averaged over the ranks."""
+        if self.size == 1:
+            return module.to(self.device)
         with warnings.catch_warnings():  # Accelerate does not pass on its successor yet
             warnings.filterwarnings("ignore", "`broadcast_buffers` is deprecated")
             return self.accelerator.prepare_model(module.to(self.device), device_placement=False)
@@ -123,14 +126,20 @@ class Ranks:
             whole[self.span(shape[0])] = torch.cat(pieces)
         return self.sum(whole).cpu()
 
+    def each(self, own: Tensor) -> Tensor:
+        """[ranks, ...] every rank's tensor."""
+        return self.gather([own[None].to(self.device)], self.size, *own.shape)
+
     def broadcast(self, number: int) -> int:
         """The main process's number."""
-        return int(broadcast(torch.tensor([number], device=self.device)))
+        return self.from_main(lambda: number)
 
     def from_main(self, work: Callable[[], T]) -> T:
         """Run on the main process alone; every rank gets the result, or raises the error."""
         if self.size == 1:
             return work()
+        from accelerate.utils import broadcast_object_list
+
         outcome: list = [None, None]
         if self.is_main:
             try:
@@ -142,10 +151,30 @@ class Ranks:
             raise failure
         return result
 
+    def patiently_from_main(self, work: Callable[[], T]) -> T:
+        """The same for work that may outlast the ranks' timeout, such as a download."""
+        if self.size == 1:
+            return work()
+        future: Future[T] = Future()
+
+        def run() -> None:
+            try:
+                future.set_result(work())
+            except Exception as error:
+                future.set_exception(error)
+
+        if self.is_main:  # a daemon, so that Ctrl-C need not wait for it
+            threading.Thread(target=copy_context().run, args=(run,), daemon=True).start()
+        while not self.from_main(lambda: bool(wait([future], _HEARTBEAT_SECONDS).done)):
+            pass
+        return self.from_main(future.result)
+
     def map(self, work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         """Each rank works on its share of the items, and all get every result."""
-        results = [work(item) for item in items[self.span(len(items))]]
-        return results if self.size == 1 else gather_object(results)
+        shares: list = [[work(item) for item in items[self.span(len(items))]]] * self.size
+        if self.size > 1:
+            distributed.all_gather_object(shares, shares[0])
+        return [result for share in shares for result in share]
 
     def close(self) -> None:
         if self.size > 1:

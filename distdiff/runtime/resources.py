@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass, replace
 from typing import Self
 
-from distdiff.errors import DistdiffError
+from distdiff.errors import DistdiffError, warn
 
 
 def _nodes() -> list[dict[str, float]]:
@@ -69,6 +69,8 @@ class Resources:
         """With GPUs assigned. A request that can never be met is refused, as Ray would wait."""
         if nodes is None:
             usable = self.gpus != 0 and _torch_can_use_gpus()
+            if self.gpus is None and not usable and any(node.get("GPU") for node in _nodes()):
+                warn("Ray sees GPUs that torch cannot use, so trials run on CPUs.")
             nodes = [node if usable else node | {"GPU": 0} for node in _nodes()]
         cpus, gpus = (sum(node.get(kind, 0) for node in nodes) for kind in ("CPU", "GPU"))
         settled = replace(self, gpus=float(gpus > 0) if self.gpus is None else self.gpus)

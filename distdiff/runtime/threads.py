@@ -1,4 +1,4 @@
-"""CPU threads, and the state of a process that distdiff owns or is a guest in."""
+"""CPU threads, and the state of a process that distdiff owns or is called from."""
 
 import ctypes
 import math
@@ -6,13 +6,11 @@ import os
 import platform
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
 import psutil
 import torch
-
-from distdiff.runtime.spinning import spin_only_when_idle
 
 
 def usable_cores() -> int:
@@ -34,34 +32,40 @@ def _keep_freed_memory() -> None:
         ctypes.CDLL(None).mallopt(trim_threshold, 512 * 2**20)
 
 
-class _Guests:
-    """Library calls under way. The first sets torch's default type, and the last restores it."""
+class _Calls:
+    """Library calls under way. The first sets torch's global state, and the last restores it.
 
-    lock, count, host_dtype = threading.Lock(), 0, torch.float32
+    cuDNN's attention is switched off, as it plans every new shape for about half a second.
+    """
+
+    lock, count, host_dtype, host_cudnn = threading.Lock(), 0, torch.float32, True
 
 
 @contextmanager
 def isolated_torch(threads: int | None) -> Iterator[None]:
     """For library calls, which work in any state of their host and leave it as they found it."""
     before = torch.get_num_threads()
-    spin_only_when_idle(threads or before)
-    with _Guests.lock:
-        if not _Guests.count:
-            _Guests.host_dtype = torch.get_default_dtype()
+    with _Calls.lock:
+        if not _Calls.count:
+            _Calls.host_dtype = torch.get_default_dtype()
+            _Calls.host_cudnn = torch.backends.cuda.cudnn_sdp_enabled()
             torch.set_default_dtype(torch.float32)
-        _Guests.count += 1
+            torch.backends.cuda.enable_cudnn_sdp(False)
+        _Calls.count += 1
     if threads:
         torch.set_num_threads(threads)
+    on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
     try:
-        with torch.inference_mode(False), torch.enable_grad():
+        with torch.inference_mode(False), torch.enable_grad(), on_cpu:
             yield
     finally:
         if threads:
             torch.set_num_threads(before)
-        with _Guests.lock:
-            _Guests.count -= 1
-            if not _Guests.count:
-                torch.set_default_dtype(_Guests.host_dtype)
+        with _Calls.lock:
+            _Calls.count -= 1
+            if not _Calls.count:
+                torch.set_default_dtype(_Calls.host_dtype)
+                torch.backends.cuda.enable_cudnn_sdp(_Calls.host_cudnn)
 
 
 def tune_process(threads: int | None) -> None:
@@ -73,11 +77,12 @@ def tune_process(threads: int | None) -> None:
         threads = int(asked)
     neighbours = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
     torch.set_num_threads(threads or max(1, usable_cores() // neighbours))
-    spin_only_when_idle(torch.get_num_threads())
+    torch.backends.cuda.enable_cudnn_sdp(False)
     _keep_freed_memory()
 
 
 def prepare_process(threads: int, *, gpu: bool) -> None:
+    """For a worker on Ray."""
     for name in ("RANK", "WORLD_SIZE", "LOCAL_RANK", "LOCAL_WORLD_SIZE", "MASTER_ADDR"):
         os.environ.pop(name, None)  # a scheduler's, inherited through Ray
     os.environ["ACCELERATE_USE_CPU"] = str(not gpu)

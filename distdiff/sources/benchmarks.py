@@ -10,17 +10,45 @@ import pooch
 
 from distdiff.config.catalogue import Benchmark, benchmarks, data_folder, download_base
 from distdiff.data.panel import Panel
+from distdiff.display.terminal import Bar, progress_bar, say
 from distdiff.errors import DistdiffError
+
+_RETRIES = 3
+
+
+class _Shown:
+    """What pooch expects of a progress bar."""
+
+    def __init__(self, bar: Bar, label: str) -> None:
+        self.bar, self.label, self.done, self.total = bar, label, 0, 0
+
+    def update(self, size: int) -> None:
+        self.done = min(self.done + size, self.total)
+        self.bar.show(self.label, self.done // 1000, self.total // 1000)
+
+    def reset(self) -> None:
+        self.done = 0
+
+    close = reset
 
 
 def _download(benchmark: Benchmark, path: Path) -> None:
     """Pooch checks the hash of a temporary file, so a cut download leaves nothing."""
     url = f"{(os.environ.get('DISTDIFF_MIRROR') or download_base()).rstrip('/')}/{benchmark.path}"
     pooch.get_logger().setLevel("WARNING")
+    hashes, urls = {path.name: f"sha256:{benchmark.sha256}"}, {path.name: url}
+    source = pooch.Pooch(path.parent, "", hashes, urls, retry_if_failed=_RETRIES)
+    say(f"Downloading {benchmark.title} to {path}")
     try:
-        pooch.retrieve(url, f"sha256:{benchmark.sha256}", fname=path.name, path=path.parent)
+        with progress_bar() as bar:
+            shown = _Shown(bar, f"{benchmark.title}, kB")
+            source.fetch(path.name, downloader=pooch.HTTPDownloader(shown, chunk_size=2**16))
+        # A temporary file is private. This one gets the rights that its folder gives to readers.
+        path.chmod(path.parent.stat().st_mode & 0o666)
     except (OSError, ValueError) as error:
+        response = getattr(error, "response", None)
         cause = "its SHA-256 is wrong" if "SHA256" in str(error) else type(error).__name__
+        cause = cause if response is None else f"HTTP {response.status_code} {response.reason}"
         raise DistdiffError(
             f"{benchmark.title} is not on disk, and downloading {url} failed ({cause}). Put "
             f"{path.name} ({benchmark.rows:,} rows of {benchmark.series} series, SHA-256 "

@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from distdiff.data.batch import Batch, History
+from distdiff.data.batch import Batch, Batches, History
 from distdiff.data.panel import Panel
 from distdiff.runtime.keyed import derive
 from distdiff.sources.processes import Draws, draw_series
@@ -58,8 +58,10 @@ def _hidden(draws: Draws, seasons: Sequence[float], context: int) -> Tensor:
     return (age > length) | ((scattered | block) & (age > 1))
 
 
-class Stream:
+class Stream(Batches):
     """Batches as a function of the seed, the step and the place in the global batch."""
+
+    changes_shape = True
 
     def __init__(self, seed: int) -> None:
         self.seed = seed

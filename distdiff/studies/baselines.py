@@ -21,6 +21,8 @@ from distdiff.evaluation.scoring import simple_baselines
 from distdiff.forecasting.marginals import Forecast, even_levels
 from distdiff.models.quantiles import NORMAL_SCORES
 from distdiff.models.simple import Simple, fitting_rows
+from distdiff.runtime.journal import Journal
+from distdiff.runtime.ranks import Ranks
 from distdiff.studies.peers import PEERS, Peer
 
 GAUSSIAN = "linear Gaussian"
@@ -51,7 +53,7 @@ def _gaussian(linear: Simple, dataset: Dataset) -> Terms:
 def score_baseline(name: str, dataset: Dataset) -> dict[str, Any]:
     config = dataset.config
     windows = dataset.test.strided(config.evaluation.stride or 1)
-    simple = simple_baselines(dataset.train, dataset.season)
+    simple = simple_baselines(dataset.train, dataset.season, Journal(Ranks.alone(windows.device)))
     terms: Terms
     if name in PEERS:
         means = Peer.fit(name, dataset, config.training.max_steps).forecast(windows)

@@ -17,6 +17,7 @@ from distdiff.forecasting.tables import NextHorizon
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.reading import read_panel
 from distdiff.runtime.hardware import best_device
+from distdiff.runtime.ranks import Ranks
 from distdiff.studies.spec import Method, SeriesFile
 from distdiff.training.fit import fit
 from distdiff.training.update import rolling_updates
@@ -51,7 +52,7 @@ def _model(config: Config, method: Method, past: Panel, folder: Path) -> Trained
     if method.pretrained:
         return load_prior(SHIPPED_PRIOR, best_device()).for_settings(config)
     if not (folder / RECORD).is_file():
-        save_model(fit(config, past, lambda *_: None), folder)
+        save_model(fit(config, past, Ranks(config.runtime)), folder)
     return load_model(folder, best_device())
 
 

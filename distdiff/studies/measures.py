@@ -12,18 +12,20 @@ import torch
 from distdiff.calibration.tracking import Tracker
 from distdiff.config import Config
 from distdiff.data.dataset import Dataset
+from distdiff.data.windows import Windows
 from distdiff.diffusion.drift import run_pilot
+from distdiff.diffusion.forward import Noising
 from distdiff.diffusion.schedules import FULL
 from distdiff.evaluation.joint import joint_scores
 from distdiff.evaluation.metrics import INTERVAL_LEVELS, averages
-from distdiff.evaluation.scoring import MODEL, score_sums
+from distdiff.evaluation.scoring import MODEL, score_rows
 from distdiff.forecasting.samplers import Predictor
 from distdiff.forecasting.trained import TrainedModel
+from distdiff.runtime.journal import Journal
 from distdiff.runtime.keyed import derive, normal
 from distdiff.runtime.ranks import Ranks
 from distdiff.training.folder import HISTORY
 from distdiff.training.plan import Plan
-from distdiff.training.step import TrainingLoss
 
 Records = Iterator[dict[str, Any]]
 _CURVE_WINDOWS, _CURVE_SERIES = 48, 8
@@ -44,6 +46,9 @@ class Subject:
     def predictor(self) -> Predictor:
         return self.model.predictor(self.config).under(mean="centre")
 
+    def sums(self, predictor: Predictor, windows: Windows, rows: torch.Tensor) -> torch.Tensor:
+        return score_rows(predictor, {}, windows, rows, Journal(self.ranks))[MODEL]
+
     @property
     def history(self) -> pd.DataFrame:
         return pd.read_csv(self.folder / HISTORY)
@@ -58,7 +63,7 @@ def scores(subject: Subject) -> Records:
     piloted = time.perf_counter()
     ensemble = predictor.ensemble.replacing(network, replace(network, t_delta=t_delta))
     predictor, windows = replace(predictor, ensemble=ensemble), dataset.test.strided(subject.stride)
-    results = averages(score_sums(predictor, {}, windows, torch.arange(len(windows)))[MODEL])
+    results = averages(subject.sums(predictor, windows, torch.arange(len(windows))))
     seconds, schedule = time.perf_counter() - piloted, inference.schedule
     stop = FULL if predictor.sampler == "full" else t_delta
     yield results | {
@@ -78,7 +83,7 @@ def scores(subject: Subject) -> Records:
 def validation(subject: Subject) -> Records:
     """Scores to choose a recipe by. Calibration was fitted here, so they flatter it a little."""
     windows = subject.dataset.validation.strided(subject.stride)
-    yield averages(score_sums(subject.predictor, {}, windows, torch.arange(len(windows)))[MODEL])
+    yield averages(subject.sums(subject.predictor, windows, torch.arange(len(windows))))
 
 
 def sums(subject: Subject) -> Records:
@@ -92,7 +97,7 @@ def tracked(subject: Subject) -> Records:
     windows = subject.dataset.test.strided(subject.stride)
     for name, tracker in (("fixed", None), ("tracked", Tracker(windows.horizon))):
         predictor = replace(subject.predictor, tracker=tracker)
-        terms = score_sums(predictor, {}, windows, windows.by_time()[0])[MODEL]
+        terms = subject.sums(predictor, windows, windows.by_time()[0])
         yield {"intervals": name} | averages(terms)
 
 
@@ -105,15 +110,15 @@ def by_step(subject: Subject) -> Records:
         inference, windows, rows, config.evaluation.samples, subject.ranks, oracle=True
     )
     batch = windows.gather(rows.flatten())
-    objective = TrainingLoss(inference.network, inference.schedule)
-    objective.to(windows.device).eval()
     for t, error, candidate in zip(curve.grid, curve.errors, curve.sample_errors, strict=True):
         noise = normal(batch.key, derive(config.evaluation.seed, "loss", t), windows.horizon)
+        step, alpha_bar = torch.full_like(batch.key, t), inference.schedule.alpha_bar[t]
+        noising = Noising(step, torch.full_like(noise[:, 0], alpha_bar), noise, step < 0)
         yield {
             "t": t,
             "t_delta": subject.model.t_delta,
-            "signal": inference.schedule.alpha_bar[t] ** 0.5,
-            "loss": float(objective(batch, torch.full_like(batch.key, t), noise)[0].mean()),
+            "signal": alpha_bar**0.5,
+            "loss": float(inference.network.loss(batch, noising)[0].mean()),
             "mse": float(error),
             "candidate_mse": float(candidate),
         }

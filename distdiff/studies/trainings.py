@@ -10,7 +10,7 @@ from distdiff.forecasting.stored import RECORD
 from distdiff.models.choice import left_to_the_recipe
 from distdiff.runtime.ranks import Ranks
 from distdiff.training.folder import FREE_ON_RESUME, SCORING
-from distdiff.training.run import Watcher, train_run
+from distdiff.training.run import train_run
 
 
 def digest(content: object) -> str:
@@ -33,4 +33,4 @@ def train(config: Config, folder: Path) -> None:
     if not is_trained(folder):
         plain = changed(config, {key: settings_of(Config())[key] for key in SCORING})
         ranks = Ranks(config.runtime)
-        train_run(plain, folder, ranks, Watcher(), resume=folder.exists(), score=False)
+        train_run(plain, folder, ranks, resume=folder.exists(), score=False)

@@ -1,7 +1,8 @@
 """Fit an ensemble's calibration on the validation split, shared among the ranks."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -17,7 +18,7 @@ from distdiff.forecasting.recent import fit_factors
 from distdiff.forecasting.samplers import Predictor
 from distdiff.models.quantiles import LEVELS, Marginals
 from distdiff.models.revin import VARIANCE_FLOOR, moments
-from distdiff.runtime.ranks import Ranks
+from distdiff.runtime.journal import Journal
 
 _CALIBRATED_VALUES, _CALIBRATED_ROWS = 900_000, 16_000
 _RANKED_VALUES, _RANKED_ROWS = 6_000, (8, 128)
@@ -26,41 +27,42 @@ _RANKED_VALUES, _RANKED_ROWS = 6_000, (8, 128)
 class Forecasts:
     """Members' forecasts of some rows, each made once, and whole on the CPU of every rank."""
 
-    def __init__(self, dataset: Dataset, windows: Windows, rows: Tensor, ranks: Ranks) -> None:
-        self.dataset, self.windows, self.rows, self.ranks = dataset, windows, rows, ranks
+    def __init__(self, dataset: Dataset, windows: Windows, rows: Tensor, journal: Journal) -> None:
+        self.dataset, self.windows, self.rows, self.journal = dataset, windows, rows, journal
         self.batch = batch = windows.gather(rows).map(Tensor.cpu)
         self.elapsed = batch.origin - torch.as_tensor(windows.first)[batch.series]
         self._made: dict[Member, Marginals] = {}
 
     @classmethod
-    def of_validation(cls, dataset: Dataset, ranks: Ranks, most: int = 0) -> "Forecasts":
+    def of_validation(cls, dataset: Dataset, journal: Journal, most: int = 0) -> "Forecasts":
         windows = dataset.validation
         # A row costs by its horizon, or by its context where that is much longer.
         usual = _CALIBRATED_VALUES // max(windows.horizon, min(windows.context // 2, 200))
         rows = windows.evenly_spaced(most or max(1, min(usual, _CALIBRATED_ROWS)))
-        return cls(dataset, windows, rows, ranks)
+        return cls(dataset, windows, rows, journal)
 
     @cached_property
     def of_training(self) -> "Forecasts":
         """A third as many rows of the training split."""
         train = self.dataset.train
         return Forecasts(
-            self.dataset, train, train.evenly_spaced(1 + len(self.rows) // 3), self.ranks
+            self.dataset, train, train.evenly_spaced(1 + len(self.rows) // 3), self.journal
         )
 
     def _make(self, member: Member) -> Marginals:
-        config, ranks = self.dataset.config, self.ranks
         if not isinstance(member, Network):
             return member.forecast(self.batch)
-        inference, shape = member.inference(config), (len(self.rows), self.windows.horizon)
-        chunks = inference.chunks(self.windows, ranks.shard(self.rows), inference.centre_draws)
-        own = [inference.marginals(batch) for batch in chunks]
-        return Marginals(
-            ranks.gather([centre for centre, _ in own], *shape),
-            ranks.gather(
-                [offsets for _, offsets in own if offsets is not None], *shape, len(LEVELS)
-            ),
-        )
+        inference = member.inference(self.dataset.config)
+
+        def forecast(rows: Tensor) -> Iterator[Tensor]:
+            for batch in inference.chunks(self.windows, rows, inference.centre_draws):
+                centre, offsets = inference.marginals(batch)
+                assert offsets is not None
+                yield torch.cat([centre[..., None], offsets], 2)
+
+        shape = self.windows.horizon, 1 + len(LEVELS)
+        both = self.journal.over_rows("forecasts", forecast, self.rows, shape)
+        return Marginals(both[..., 0], both[..., 1:])
 
     def of(self, member: Member) -> Marginals:
         if member not in self._made:
@@ -88,13 +90,14 @@ def fit_intervals(
     progress = held_out.elapsed / torch.as_tensor(dataset.validation.counts)[held_out.batch.series]
     progress = torch.cat([progress, -torch.ones(len(parts[1].rows))])
     spans = dataset.validation_spans + known_spans
-    corrections = fit_corrections(offsets, residual, progress, spans, held_out.ranks.map)
+    fit = partial(fit_corrections, offsets, residual, progress, spans, held_out.journal.ranks.map)
+    corrections = held_out.journal.tensor("corrections", fit)
     rows = len(held_out.rows)
     return corrections, scores_of(corrected(offsets[:rows], corrections), residual[:rows])
 
 
 def recalibrate(
-    old: Calibration, ensemble: Ensemble, dataset: Dataset, ranks: Ranks
+    old: Calibration, ensemble: Ensemble, dataset: Dataset, journal: Journal
 ) -> Calibration:
     """Move the intervals towards what newer outcomes, the dataset's validation split, call for.
 
@@ -102,23 +105,24 @@ def recalibrate(
     """
     data, spans = dataset.config.data, dataset.validation_spans
     known = max(1.0, data.validation_fraction * float(dataset.borders[:, 0].mean()) / data.horizon)
-    corrections, _ = fit_intervals(ensemble, Forecasts.of_validation(dataset, ranks), known)
+    corrections, _ = fit_intervals(ensemble, Forecasts.of_validation(dataset, journal), known)
     share = float(spans.mean() / (spans.mean() + known))
     return replace(old, corrections=old.corrections.lerp(corrections, share))
 
 
 def calibrate(ensemble: Ensemble, held_out: Forecasts) -> Calibration:
     """The intervals, then the dependence across leads, then that between series."""
-    config, windows, ranks = held_out.dataset.config, held_out.windows, held_out.ranks
+    config, windows, journal = held_out.dataset.config, held_out.windows, held_out.journal
     corrections, outcomes = fit_intervals(ensemble, held_out)
     inference, (least, most) = ensemble.first.inference(config), _RANKED_ROWS
     rows = windows.evenly_spaced(min(max(least, _RANKED_VALUES // windows.horizon), most))
-    pieces = [
-        rank_scores(inference.paths(batch, RANKED_PATHS, stop=FULL))
-        for batch in inference.chunks(windows, ranks.shard(rows), RANKED_PATHS)
-    ]
-    paths = ranks.gather(pieces, len(rows), RANKED_PATHS, windows.horizon)
+
+    def ranked(some: Tensor) -> Iterator[Tensor]:
+        for batch in inference.chunks(windows, some, RANKED_PATHS):
+            yield rank_scores(inference.paths(batch, RANKED_PATHS, stop=FULL))
+
+    paths = journal.over_rows("paths", ranked, rows, (RANKED_PATHS, windows.horizon), 2 * least)
     share = fit_noise_share(coherence(paths), coherence(outcomes), windows.horizon)
     calibration = Calibration(corrections, share)
-    factors = fit_factors(Predictor(ensemble, calibration, config), windows, ranks)
+    factors = fit_factors(Predictor(ensemble, calibration, config), windows, journal)
     return replace(calibration, factors=factors)

@@ -20,7 +20,7 @@ from distdiff.forecasting.stored import RECORD, WEIGHTS, save_model
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.storage import is_vacant, locked, write_atomically
 from distdiff.training.board import log_images, log_scalars
-from distdiff.training.checkpoints import Groups, load_checkpoint, save_checkpoint
+from distdiff.training.checkpoints import Groups, load_checkpoint
 from distdiff.training.painter import paint
 from distdiff.training.reports import EpochReport
 
@@ -67,12 +67,6 @@ class RunFolder:
     def write_config(self, config: Config) -> None:
         write_atomically(self.path / CONFIG, dump_config(config))
 
-    def save(
-        self, config: Config, fingerprint: str, groups: Groups, record: dict[str, Any]
-    ) -> None:
-        record = record | {"config": config.model_dump(mode="json"), "data_sha256": fingerprint}
-        save_checkpoint(self.path / CHECKPOINTS, record["progress"]["step"], groups, record)
-
     def load(self, config: Config, fingerprint: str) -> tuple[Groups, dict[str, Any]] | None:
         """The checkpoint to resume from, provided that config and data are still the same."""
         checkpoint = load_checkpoint(self.path / CHECKPOINTS)
@@ -93,9 +87,10 @@ class RunFolder:
         return SummaryWriter(str(self.path / BOARD), purge_step=resumed_at + 1)
 
     def log_epoch(
-        self, board: SummaryWriter, report: EpochReport, progress: Mapping[str, Any]
+        self, board: SummaryWriter | None, report: EpochReport, record: Mapping[str, Any]
     ) -> None:
-        images = paint(report)
+        assert board is not None
+        images, progress = paint(report), record["progress"]
         log_scalars(board, report)
         log_images(board, images, report.step)
         board.flush()

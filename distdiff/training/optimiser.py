@@ -3,122 +3,126 @@
 import copy
 import math
 from collections.abc import Mapping
-from itertools import chain
-from typing import Any, NamedTuple
+from itertools import accumulate
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from distdiff.config.schema import TrainingConfig
 from distdiff.models.denoiser import Denoiser
 
 _COVARIATE_DECAY = 0.1
+_ALIGNMENT = 64  # floats; cuBLAS may fault on, or slow down for, a weight off a 256-byte boundary
 
 
-class _Group(NamedTuple):
-    parameters: list[nn.Parameter]
-    decay: float
-    rate: float = 1.0
+class _Group:
+    """Weights that are views of one vector, as a call per tensor would cost more than its sums."""
 
+    def __init__(self, weights: list[nn.Parameter], decay: float, rate: float) -> None:
+        self.weights, self.decay, self.rate = weights, decay, rate
+        sizes = (math.ceil(weight.numel() / _ALIGNMENT) * _ALIGNMENT for weight in weights)
+        *self.starts, total = accumulate(sizes, initial=0)
+        self.vector = nn.Parameter(weights[0].new_zeros(total))
+        for weight, view in zip(weights, self.views(self.vector), strict=True):
+            weight.data = view.copy_(weight.detach())
 
-def _flattened(parameters: list[nn.Parameter]) -> nn.Parameter:
-    """One vector, of which the parameters become views."""
-    vector = parameters_to_vector(parameters).detach()
-    vector_to_parameters(vector, parameters)
-    return nn.Parameter(vector)
+    def views(self, vector: Tensor) -> list[Tensor]:
+        pairs = zip(self.starts, self.weights, strict=True)
+        return [vector.detach()[at : at + w.numel()].view(w.shape) for at, w in pairs]
 
 
 def _groups(network: Denoiser, decay: float) -> list[_Group]:
     """The weights that decay, those that do not, and the covariates' if there are any."""
-    groups = (
-        _Group([], decay),
-        _Group([], 0.0),
-        _Group([], _COVARIATE_DECAY, network.covariate_rate),
-    )
+    weights: list[list[nn.Parameter]] = [[], [], []]
     for name, weight in network.named_parameters():
-        index = 2 if name.startswith("covariates.") else not network.decays(name, weight)
         if weight.requires_grad:
-            groups[index].parameters.append(weight)
-    return [group for group in groups if group.parameters]
+            index = 2 if name.startswith("covariates.") else not network.decays(name, weight)
+            weights[index].append(weight)
+    settings = (decay, 1.0), (0.0, 1.0), (_COVARIATE_DECAY, network.covariate_rate)
+    return [_Group(own, *pair) for own, pair in zip(weights, settings, strict=True) if own]
+
+
+def learning_rates(training: TrainingConfig, total_steps: int) -> Tensor:
+    """[steps] a linear warm-up times a cosine decay."""
+    step = torch.arange(total_steps, dtype=torch.float64)
+    warmup = min(training.warmup_steps, total_steps // 10)
+    decay = (1 + (math.pi * step / total_steps).cos()) / 2
+    peak = training.learning_rate * math.sqrt(training.scale or 1)
+    return peak * decay * ((step + 1) / (warmup + 1)).clamp(max=1)
 
 
 class Optimiser:
-    """Adam moves `live`; `network`, the one that forecasts, is its moving average or itself.
-
-    Each group of weights is one vector, as a call per tensor would cost more than the arithmetic.
-    """
+    """Adam moves `live`; `network`, the one that forecasts, is its moving average or itself."""
 
     def __init__(
         self, network: Denoiser, training: TrainingConfig, total_steps: int, dtype: torch.dtype
     ) -> None:
-        self.network, self.training, self.total_steps = network, training, total_steps
+        self.network, self.clip_norm, device = network, training.clip_norm, network.device
         self.live = copy.deepcopy(network) if training.averaging else network
-        groups, kind = _groups(self.live, training.weight_decay), network.device.type
-        self.groups, self.rates = [g.parameters for g in groups], [g.rate for g in groups]
-        self.vectors = list(map(_flattened, self.groups))
-        averaged = _groups(network, 0) if training.averaging else []
-        self.averages = [_flattened(group.parameters) for group in averaged]
-        pairs = zip(self.vectors, groups, strict=True)
-        settings = [{"params": [vector], "weight_decay": group.decay} for vector, group in pairs]
-        self.adam = torch.optim.AdamW(settings, fused=kind != "meta")
-        self.scaler = torch.amp.GradScaler(
-            "cuda" if kind == "cuda" else "cpu", enabled=dtype == torch.float16
+        self.groups = groups = _groups(self.live, training.weight_decay)
+        self.vectors = [group.vector for group in groups]
+        self.averages = (
+            [group.vector for group in _groups(network, 0)] if training.averaging else []
         )
+        self.weights, self.gradients = [w for group in groups for w in group.weights], []
+        for group in groups:
+            group.vector.grad = torch.zeros_like(group.vector)
+            self.gradients += group.views(group.vector.grad)
 
-    def learning_rate(self, step: int) -> float:
-        """A linear warm-up times a cosine decay."""
-        warmup = min(self.training.warmup_steps, self.total_steps // 10)
-        decay = (1 + math.cos(math.pi * step / self.total_steps)) / 2
-        peak = self.training.learning_rate * math.sqrt(self.training.scale or 1)
-        return peak * decay * min(1, (step + 1) / (warmup + 1))
+        # For each step: every group's learning rate, and the new weights' share of the average.
+        self.rates, step = learning_rates(training, total_steps), torch.arange(total_steps)
+        share = 1 - (step / (step + 4)).clamp(max=training.averaging)  # forget the start
+        columns = [*(group.rate * self.rates.float() for group in groups), share]
+        self.table = torch.stack(columns, 1).to(device)
+        self.numbers = self.table[:1].clone()
+        settings = [
+            {"params": [group.vector], "weight_decay": group.decay, "lr": rate}
+            for group, rate in zip(groups, self.numbers[0], strict=False)
+        ]
+        self.adam = torch.optim.AdamW(settings, fused=True, capturable=device.type == "cuda")
+        self.scaler = torch.amp.GradScaler(device.type, enabled=dtype == torch.float16)
 
     def forget_gradients(self) -> None:
-        for parameter in chain.from_iterable(self.groups):
-            parameter.grad = None
+        for weight in self.weights:
+            weight.grad = None
 
     def backward(self, loss: Tensor) -> None:
         self.scaler.scale(loss).backward()
 
     @torch.no_grad()
-    def update(self, step: int) -> None:
-        for vector, group in zip(self.vectors, self.groups, strict=True):
-            vector.grad = parameters_to_vector(
-                torch.zeros_like(p) if p.grad is None else p.grad for p in group
-            )
-        for settings, rate in zip(self.adam.param_groups, self.rates, strict=False):
-            settings["lr"] = rate * self.learning_rate(step)
-        if self.training.clip_norm:
+    def update(self, step: Tensor) -> None:
+        found = [torch.zeros_like(w) if w.grad is None else w.grad for w in self.weights]
+        torch._foreach_copy_(self.gradients, found)
+        self.numbers.copy_(self.table.index_select(0, step))
+        if self.clip_norm:
             self.scaler.unscale_(self.adam)
-            nn.utils.clip_grad_norm_(self.vectors, self.training.clip_norm)
+            nn.utils.clip_grad_norm_(self.vectors, self.clip_norm)
         self.scaler.step(self.adam)
         self.scaler.update()
-        decay = min(self.training.averaging, step / (step + 4))  # forget the start
         for average, vector in zip(self.averages, self.vectors, strict=False):
-            average.lerp_(vector, 1 - decay)
+            average.lerp_(vector, self.numbers[0, -1])
 
     def moments(self) -> dict[str, Tensor]:
-        """Adam's state as checkpoints hold it: by tensor, numbered through the groups."""
-        moments, first = {}, 0
-        for vector, group in zip(self.vectors, self.groups, strict=True):
-            for name, value in self.adam.state.get(vector, {}).items():
-                parts = (
-                    value.split([p.numel() for p in group]) if value.ndim else [value] * len(group)
-                )
-                for index, (part, parameter) in enumerate(zip(parts, group, strict=True), first):
-                    moments[f"{index}.{name}"] = part.view_as(parameter) if value.ndim else part
-            first += len(group)
+        """Adam's state as checkpoints hold it: by weight, numbered through the groups."""
+        moments: dict[str, Tensor] = {}
+        first = 0
+        for group in self.groups:
+            for name, value in self.adam.state.get(group.vector, {}).items():
+                parts = group.views(value) if value.ndim else [value] * len(group.weights)
+                moments |= {f"{index}.{name}": part for index, part in enumerate(parts, first)}
+            first += len(group.weights)
         return moments
 
     def restore(self, moments: Mapping[str, Tensor], scaler: dict[str, Any]) -> None:
-        state, first = {}, 0
-        for number, group in enumerate(self.groups if moments else ()):
-            own = range(first, first + len(group))
-            state[number] = {"step": moments[f"{first}.step"]} | {
-                name: parameters_to_vector(moments[f"{index}.{name}"] for index in own)
-                for name in ("exp_avg", "exp_avg_sq")
-            }
-            first += len(group)
-        self.adam.load_state_dict(self.adam.state_dict() | {"state": state})
+        first = 0
+        for group in self.groups if moments else ():
+            state = {name: torch.zeros_like(group.vector) for name in ("exp_avg", "exp_avg_sq")}
+            for name, vector in state.items():
+                for index, view in enumerate(group.views(vector), first):
+                    view.copy_(moments[f"{index}.{name}"])
+            step = moments[f"{first}.step"].to(group.vector.device, copy=True)
+            self.adam.state[group.vector] = {"step": step} | state
+            first += len(group.weights)
         if scaler:
             self.scaler.load_state_dict(scaler)

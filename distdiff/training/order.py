@@ -1,16 +1,15 @@
 """Which rows each step trains on, as a function of the step's number."""
 
 import math
-from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from distdiff.config.schema import TrainingConfig
-from distdiff.data.batch import Batch
+from distdiff.data.batch import Batch, Batches
 from distdiff.data.windows import Windows
-from distdiff.runtime.keyed import derive, uniform
+from distdiff.runtime.keyed import derive, step_keys, uniform
 
 
 def _golden_stride(count: int) -> int:
@@ -21,25 +20,20 @@ def _golden_stride(count: int) -> int:
     return stride
 
 
-class Batches(Protocol):
-    def __call__(self, step: int, slots: Tensor) -> Batch:
-        """The rows at these places of the step's global batch."""
-
-
-class Passes:
+class Passes(Batches):
     """Every row of the windows once, then again."""
 
     def __init__(self, windows: Windows, training: TrainingConfig) -> None:
         self.windows, self.training = windows, training
         self.stride = _golden_stride(len(windows))
 
-    def __call__(self, step: int, slots: Tensor) -> Batch:
+    def __call__(self, step: Tensor | int, slots: Tensor) -> Batch:
         count = len(self.windows)
-        visit = (derive(self.training.seed, "order") + step * self.training.rows) % count
+        visit = derive(self.training.seed, "order") % count + step * self.training.rows
         return self.windows.gather((visit + slots) % count * self.stride % count)
 
 
-class WholeWindows:
+class WholeWindows(Batches):
     """Every window once, with all its series, then again. A shorter series starts over."""
 
     def __init__(self, windows: Windows, rows: int, seed: int) -> None:
@@ -49,14 +43,14 @@ class WholeWindows:
         self.starts = torch.tensor(windows.row_offsets[present], device=windows.device)
         self.per_step, self.stride = rows // len(self.counts), _golden_stride(windows.windows)
 
-    def __call__(self, step: int, slots: Tensor) -> Batch:
+    def __call__(self, step: Tensor | int, slots: Tensor) -> Batch:
         count, series = self.windows.windows, slots % len(self.counts)
-        visit = (derive(self.seed, "order") + step * self.per_step) % count
+        visit = derive(self.seed, "order") % count + step * self.per_step
         age = (visit + slots // len(self.counts)) % count * self.stride % count
         return self.windows.gather(self.starts[series] + (-1 - age) % self.counts[series])
 
 
-class Newest:
+class Newest(Batches):
     """A third of the rows from the new windows, and the rest from all, the later the likelier."""
 
     def __init__(self, windows: Windows, new_from: np.ndarray, seed: int) -> None:
@@ -67,8 +61,8 @@ class Newest:
         self.ends = torch.tensor(windows.row_offsets + windows.counts, device=windows.device)
         self.shares = (self.counts.cumsum(1) / self.counts.sum(1, keepdim=True)).float()
 
-    def __call__(self, step: int, slots: Tensor) -> Batch:
-        which, place = uniform(slots, derive(self.seed, "newest", step), 2).T
+    def __call__(self, step: Tensor | int, slots: Tensor) -> Batch:
+        which, place = uniform(step_keys(step, slots), derive(self.seed, "newest"), 2).T
         new = (slots % 3 == 0).long()
         series = torch.searchsorted(self.shares, which.expand(2, -1).contiguous())
         series = series.gather(0, new[None])[0].clamp(max=len(self.ends) - 1)

@@ -1,9 +1,8 @@
-"""A training run from config to scores: checkpoints, logs and signals around the trainer."""
+"""A run or an update in a folder: checkpoints, logs and signals around every phase."""
 
-import time
-from concurrent.futures import Future, ThreadPoolExecutor
+import shutil
+from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,111 +11,59 @@ import torch
 
 from distdiff.config import Config, changed
 from distdiff.data.panel import Panel
-from distdiff.errors import DistdiffError, StoppedError, TooShortError, warn
+from distdiff.errors import DistdiffError, TooShortError, warn
 from distdiff.evaluation.held_out import compare_stopping, score_test_split
-from distdiff.evaluation.scoring import OnProgress
-from distdiff.forecasting.stored import load_model, save_model
+from distdiff.evaluation.scoring import Progress, silently
+from distdiff.forecasting.stored import RECORD, load_model, save_model
 from distdiff.forecasting.trained import TrainedModel
+from distdiff.runtime.journal import Journal, State
 from distdiff.runtime.ranks import Ranks
-from distdiff.runtime.signals import StopRequest, deferred_signals
 from distdiff.sources import load_panel
-from distdiff.storage import is_vacant, write_json
-from distdiff.training.checkpoints import on_cpu
+from distdiff.storage import is_vacant, locked, read_record, write_json
+from distdiff.training.checkpoints import load_checkpoint
 from distdiff.training.fit import refit, without_training
-from distdiff.training.folder import METRICS, RunFolder
-from distdiff.training.reports import EpochReport
+from distdiff.training.folder import CHECKPOINTS, CONFIG, METRICS, RunFolder
+from distdiff.training.keeper import keeping
 from distdiff.training.trainer import Trainer
 from distdiff.training.update import update
 
 
-class Watcher:
-    """Told how a run is going. This one keeps silent."""
+def _begin(trainer: Trainer, journal: Journal, folder: RunFolder, *, resume: bool) -> None:
+    config, ranks = trainer.config, trainer.ranks
+    if checkpoint := resume and ranks.from_main(lambda: folder.load(config, trainer.fingerprint)):
+        trainer.restore(*checkpoint)
+        journal.restore(*checkpoint)
+        # The stored config has been given as if the user had asked for all of it.
+        trainer.config = config.model_copy(update={"asked": checkpoint[1]["config"]["asked"]})
+    else:
+        if resume:
+            warn(f"{folder.path} holds no checkpoint yet, so training starts from the beginning.")
+        ranks.from_main(folder.clear)
+    ranks.from_main(lambda: folder.write_config(config))
 
-    def training(self, trainer: Trainer) -> None:
-        """At the start, between steps and after each epoch."""
 
-    def refitting(self, done: int, of: int) -> None:
-        """After each step on the newest rows."""
-
-    def scoring(self, done: int, of: int) -> None:
-        """After each chunk of test rows."""
-
-
-@dataclass
-class _Loop:
-    """The main rank writes logs and checkpoints in a thread, in order, while training goes on."""
-
-    trainer: Trainer
-    folder: RunFolder
-    watcher: Watcher
-    stack: ExitStack
-    saved_at: float = field(default_factory=time.monotonic)
-    writing: Future | None = None
-
-    def __post_init__(self) -> None:
-        if self.trainer.ranks.is_main:
-            self.board = self.stack.enter_context(self.folder.board(self.trainer.progress.step))
-            self.writer = self.stack.enter_context(ThreadPoolExecutor(1))
-
-    def wait(self) -> None:
-        """Until all is written. Every rank raises what the writing raised."""
-        self.trainer.ranks.from_main(lambda: self.writing and self.writing.result())
-
-    def save(self, report: EpochReport | None = None) -> None:
-        trainer, (groups, record) = self.trainer, self.trainer.state()
-        self.wait()
-        self.saved_at = time.monotonic()
-        if not trainer.ranks.is_main:
-            return
-        copies = on_cpu(groups)
-
-        def write() -> None:
-            # Logs go first: a kill before the checkpoint then repeats the epoch, not skips it.
-            if report:
-                self.folder.log_epoch(self.board, report, record["progress"])
-            self.folder.save(trainer.config, trainer.fingerprint, copies, record)
-
-        self.writing = self.writer.submit(write)
-
-    def pause(self, stop: StopRequest, report: EpochReport | None = None) -> None:
-        """A signal, a clock or a failed write on any one rank decides for all."""
-        trainer, number = self.trainer, stop.signal_number
-        due = time.monotonic() - self.saved_at >= trainer.config.runtime.checkpoint_seconds
-        due |= bool(self.writing and self.writing.done() and self.writing.exception())
-        signalled, numbers, overdue = trainer.ranks.sum(
-            torch.tensor([number > 0, number, due])
-        ).tolist()
-        self.watcher.training(trainer)
-        if report or signalled or overdue:
-            self.save(report)
-        if signalled:
-            self.wait()
-            raise StoppedError(
-                f"Stopped at step {trainer.progress.step} and saved. Continue with "
-                f"--resume --out {self.folder.path}",
-                numbers // signalled,
-            )
-
-    def run(self, stop: StopRequest) -> None:
-        self.watcher.training(self.trainer)
-        while not self.trainer.finished:
-            self.pause(stop, self.trainer.run_epoch(partial(self.pause, stop)))
+def _state(trainer: Trainer, journal: Journal) -> State:
+    (groups, record), (results, labels) = trainer.state(), journal.state()
+    origin = {"config": trainer.config.model_dump(mode="json"), "data_sha256": trainer.fingerprint}
+    return groups | results, record | labels | origin
 
 
 def train_run(
     config: Config,
     path: Path,
     ranks: Ranks,
-    watcher: Watcher,
+    progress: Progress = silently,
+    on_start: Callable[[Trainer], None] = silently,
+    on_epoch: Callable[[Trainer], None] = silently,
     *,
     resume: bool = False,
     overwrite: bool = False,
     score: bool = True,
 ) -> dict[str, Any] | None:
     """Train into a folder. Returns the test scores, if the config holds out a test split."""
-    folder = RunFolder(path)
+    folder, journal = RunFolder(path), Journal(ranks)
     with ExitStack() as stack:
-        panel = ranks.from_main(lambda: load_panel(config))
+        panel = ranks.patiently_from_main(lambda: load_panel(config))
         claim = folder.claimed(resume=resume, overwrite=overwrite)
         try:
             trainer = Trainer(config, panel, ranks)
@@ -125,52 +72,66 @@ def train_run(
             ranks.from_main(lambda: stack.enter_context(claim))
             ranks.from_main(lambda: folder.hold_untrained(model, config, resume=resume))
             return None
-        config = trainer.config
         ranks.from_main(lambda: stack.enter_context(claim))
-        checkpoint = resume and ranks.from_main(lambda: folder.load(config, panel.fingerprint))
-        if checkpoint:
-            trainer.restore(*checkpoint)
-            # The stored config has been given as if the user had asked for all of it.
-            trainer.config = config.model_copy(update={"asked": checkpoint[1]["config"]["asked"]})
-        else:
-            if resume:
-                warn(f"{path} holds no checkpoint yet, so training starts from the beginning.")
-            ranks.from_main(folder.clear)
-        ranks.from_main(lambda: folder.write_config(config))
-        with deferred_signals() as stop:
-            loop = _Loop(trainer, folder, watcher, stack)
-            loop.run(stop)
+        _begin(trainer, journal, folder, resume=resume)
+        config, state = trainer.config, partial(_state, trainer, journal)
+        keeper = stack.enter_context(keeping(path, ranks, config.runtime.checkpoint_seconds, state))
+        board = stack.enter_context(folder.board(trainer.progress.step)) if ranks.is_main else None
+        stack.callback(keeper.writer.shutdown)  # it still needs the board
 
-        model = refit(trainer, panel, watcher.refitting)
-        loop.wait()
+        on_start(trainer)
+        while not trainer.finished:
+            report = trainer.run_epoch(keeper.pause, partial(progress, "Training"))
+            on_epoch(trainer)
+            keeper.pause(partial(folder.log_epoch, board, report))
+        journal.pause = keeper.pause
+        model = refit(trainer, panel, journal, progress)
+        keeper.wait()
         ranks.from_main(lambda: save_model(model, path))
         if not (score and len(trainer.dataset.test)):
             return None
-        metrics = score_test_split(model.scored, trainer.dataset, config, ranks, watcher.scoring)
+        scoring = model.scored, trainer.dataset, config, journal, progress
+        metrics = score_test_split(*scoring)
         if config.preset == "paper":
-            metrics["paper"] = compare_stopping(
-                model.scored, trainer.dataset, config, ranks, watcher.scoring
-            )
+            metrics["paper"] = compare_stopping(*scoring)
         ranks.from_main(lambda: write_json(path / METRICS, metrics))
         return metrics
 
 
 def update_run(
-    run: Path, data: Path, out: Path, asked: Config, ranks: Ranks, progress: OnProgress
+    run: Path, data: Path, out: Path, asked: Config, ranks: Ranks, progress: Progress, resume: bool
 ) -> None:
     """Save the model of `run`, continued on `data`, into a new folder."""
 
-    def opened() -> tuple[TrainedModel, Panel]:
-        if not is_vacant(out):
-            raise DistdiffError(f"{out} is already in use. Choose another --out.")
+    def begin() -> tuple[TrainedModel, Panel, dict[str, Any], State | None]:
+        unfinished = (out / CHECKPOINTS).is_dir() and not (out / CONFIG).exists()
+        if not (is_vacant(out) or (unfinished and resume)):
+            remedy = "Add --resume to continue it, or choose" if unfinished else "Choose"
+            raise DistdiffError(f"{out} is already in use. {remedy} another --out.")
         model = load_model(run, torch.device("cpu"))
-        return model, model.read(data, asked.reading)
+        panel = model.read(data, asked.reading)
+        weights = read_record("model", (run if run.is_dir() else run.parent) / RECORD)
+        origin = {"weights_sha256": weights["weights_sha256"], "data_sha256": panel.fingerprint}
+        checkpoint = load_checkpoint(out / CHECKPOINTS)
+        if checkpoint and not origin.items() <= checkpoint[1].items():
+            raise DistdiffError(f"Cannot resume {out}: it began with another model or other data.")
+        stack.enter_context(locked(out))
+        return model, panel, origin | {"progress": {"step": 0}}, checkpoint
 
-    model, panel = ranks.from_main(opened)
-    source = {"data.path": str(data.absolute()), "data.dataset": None}
-    reading = asked.reading.model_dump(exclude_defaults=True)
-    config = changed(
-        model.config, source | {"reading": reading, "runtime": asked.runtime.model_dump()}
-    )
-    model = update(model, config, panel, ranks, progress)
-    ranks.from_main(lambda: save_model(model, out))
+    def state() -> State:
+        groups, record = journal.state()
+        return groups, record | origin
+
+    with ExitStack() as stack:
+        (model, panel, origin, checkpoint), journal = ranks.from_main(begin), Journal(ranks)
+        if checkpoint:
+            journal.restore(*checkpoint)
+        source = {"data.path": str(data.absolute()), "data.dataset": None}
+        reading = asked.reading.model_dump(exclude_defaults=True)
+        own = {"reading": reading, "runtime": asked.runtime.model_dump()}
+        config = changed(model.config, source | own)
+        with keeping(out, ranks, config.runtime.checkpoint_seconds, state) as keeper:
+            journal.pause = keeper.pause
+            model = update(model, config, panel, journal, progress)
+            ranks.from_main(lambda: save_model(model, out))
+        ranks.from_main(lambda: shutil.rmtree(out / CHECKPOINTS, ignore_errors=True))

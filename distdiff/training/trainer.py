@@ -5,7 +5,6 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -13,17 +12,20 @@ from torch import Tensor
 
 from distdiff.config import Config
 from distdiff.config.catalogue import STREAM
+from distdiff.data.batch import Batches
 from distdiff.data.panel import Panel
 from distdiff.errors import DistdiffError, DivergedError, warn
+from distdiff.evaluation.scoring import silently
 from distdiff.forecasting.ensemble import Ensemble, Network
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.models.inference import Inference
 from distdiff.models.simple import Ridge
+from distdiff.runtime.journal import Journal, State, Tensors
 from distdiff.runtime.ranks import Ranks
 from distdiff.sources.stream import Stream
 from distdiff.training.calibrating import Forecasts, calibrate
 from distdiff.training.monitoring import LossTally, sample_fans
-from distdiff.training.order import Batches, Passes, WholeWindows
+from distdiff.training.order import Passes, WholeWindows
 from distdiff.training.plan import Plan
 from distdiff.training.recipe import network_for, starting_model, training_dataset, with_network
 from distdiff.training.reports import EpochReport
@@ -31,8 +33,6 @@ from distdiff.training.selection import best_epoch
 from distdiff.training.step import Stepper
 from distdiff.training.validation import validate
 from distdiff.training.weighting import FEW_HORIZONS, choose_members, drop_useless_covariates
-
-_PAUSE_STEPS = 20  # reading the loss stalls a GPU, and makes ranks wait for each other
 
 
 @dataclass
@@ -74,6 +74,7 @@ class Trainer:
             network, config, self._batches(), plan.total_steps, ranks, plan.batch_rows
         )
         self.progress = RunState()
+        self._ridge: Ridge | None = None
         self.tally = LossTally(config.diffusion.steps, ranks.device)
         self.best_weights: dict[str, Tensor] = {}
 
@@ -91,29 +92,28 @@ class Trainer:
         out_of_patience = progress.epoch - progress.best_epoch >= self.config.training.patience
         return out_of_patience or progress.epoch >= self.plan.epochs
 
-    def run_epoch(self, on_pause: Callable[[], None] | None = None) -> EpochReport:
+    def run_epoch(
+        self, pause: Callable[[], None] = silently, show: Callable[[int, int], None] = silently
+    ) -> EpochReport:
         """Train to the epoch's end, then run the pilot and validate.
 
-        `on_pause` is called between steps, where `state` is consistent; it may raise to stop.
+        `pause` is called between steps, where `state` is consistent; it may raise to stop.
         """
         end = min((self.progress.epoch + 1) * self.plan.epoch_steps, self.plan.total_steps)
-        self.run_until(end, on_pause)
+        while self.progress.step < end:
+            self.run_steps(min(self.stepper.pause_steps, end - self.progress.step))
+            show(self.progress.step, self.plan.total_steps)
+            if self.progress.step < end:
+                pause()
         return self._close_epoch()
 
-    def run_until(self, end: int, on_pause: Callable[[], None] | None = None) -> None:
-        """Train up to that step of the present epoch."""
-        progress, device = self.progress, self.ranks.device
-        pause_steps = 1 if device.type == "cpu" and self.ranks.size == 1 else _PAUSE_STEPS
-        while progress.step < end:
-            started = time.perf_counter()
-            for _ in range(min(pause_steps, end - progress.step)):
-                self.tally.add(*self.stepper(progress.step, progress.t_delta))
-                progress.step += 1
-            self._require_finite("training loss", float(self.ranks.sum(self.tally.sums.sum())))
-            progress.epoch_seconds += time.perf_counter() - started
-            if on_pause and progress.step < end:
-                on_pause()
-        self.stepper.share_buffers()
+    def run_steps(self, count: int) -> None:
+        progress, started = self.progress, time.perf_counter()
+        for _ in range(count):
+            self.tally.add(*self.stepper(progress.step, progress.t_delta))
+            progress.step += 1
+        self._require_finite("training loss", self.stepper.check(self.tally.sums.sum()))
+        progress.epoch_seconds += time.perf_counter() - started
 
     def _require_finite(self, what: str, value: float) -> None:
         if not math.isfinite(value):
@@ -126,7 +126,7 @@ class Trainer:
 
     def _close_epoch(self) -> EpochReport:
         progress, dataset, started = self.progress, self.dataset, time.perf_counter()
-        held_out = Forecasts.of_validation(dataset, self.ranks, self.plan.validation_rows)
+        held_out = self._validation_rows()
         scores = validate(Ensemble((Network(self.network, 0, 0),)), held_out)
         objective = self.config.training.objective
         if held_out.batch.target.isnan().all():
@@ -142,7 +142,7 @@ class Trainer:
         report = EpochReport(
             progress.epoch,
             progress.step,
-            self.stepper.optimiser.learning_rate(progress.step - 1),
+            float(self.stepper.optimiser.rates[progress.step - 1]),
             self.ranks.sum(self.tally.sums).cpu().numpy().copy(),
             scores,
             pilot,
@@ -161,24 +161,26 @@ class Trainer:
         self.tally.sums.zero_()
         return report
 
-    @cached_property
-    def _ridge(self) -> Ridge | None:
-        return Ridge.fit(self.dataset.train, self.ranks) if self.config.model.linear_blend else None
-
     def _ensemble(self, trained: Network, held_out: Forecasts) -> Ensemble:
-        drop_useless_covariates(trained.inference(self.config), held_out.windows, self.ranks)
+        journal, wanted = held_out.journal, self.config.model.linear_blend
+        drop_useless_covariates(trained.inference(self.config), held_out.windows, journal)
+        if wanted and self._ridge is None:
+            self._ridge = Ridge.fit(self.dataset.train, journal)
         return choose_members(trained, self.untouched, self._ridge, held_out)
+
+    def _validation_rows(self) -> Forecasts:
+        self.stepper.share_buffers()
+        return Forecasts.of_validation(self.dataset, Journal(self.ranks), self.plan.validation_rows)
 
     def delivered_score(self) -> float:
         """The validation objective if the present weights were delivered. Training is untouched."""
-        held_out = Forecasts.of_validation(self.dataset, self.ranks, self.plan.validation_rows)
+        held_out, objective = self._validation_rows(), self.config.training.objective
         ensemble = self._ensemble(Network(copy.deepcopy(self.network), 0, 0), held_out)
-        objective = self.config.training.objective
         score = validate(ensemble, held_out)[objective]
         self._require_finite(f"validation {objective.upper()}", score)
         return score
 
-    def finish(self) -> TrainedModel:
+    def finish(self, journal: Journal | None = None) -> TrainedModel:
         """The best epoch's network in an ensemble, weighted and calibrated on validation data."""
         dataset, panel, best = self.dataset, self.dataset.panel, self.progress.best
         trained = Network(copy.deepcopy(self.network), int(best["t_delta"]), int(best["step"]))
@@ -190,7 +192,7 @@ class Trainer:
                 f"Validation holds only {horizons:.1f} horizons of data, so the intervals are "
                 "rough and have been widened. Give more history or a shorter horizon."
             )
-        held_out = Forecasts.of_validation(dataset, self.ranks)
+        held_out = Forecasts.of_validation(dataset, journal or Journal(self.ranks))
         ensemble = self._ensemble(trained, held_out)
         return TrainedModel(
             self.config,
@@ -205,27 +207,15 @@ class Trainer:
             {"options": panel.reading, "sha256": self.fingerprint},
         )
 
-    def state(self) -> tuple[dict[str, dict[str, Tensor]], dict[str, Any]]:
-        """All that a resumed run needs, as groups of tensors and a JSON record. A collective."""
-        optimiser = self.stepper.optimiser
-        tensors = {
-            "network": self.network.state_dict(),
-            "live": optimiser.live.state_dict() if self.config.training.averaging else {},
-            "best": self.best_weights,
-            "adam": optimiser.moments(),
-            "tally": {"sums": self.ranks.sum(self.tally.sums)},
-        }
-        return tensors, {
-            "progress": asdict(self.progress),
-            "scaler": optimiser.scaler.state_dict(),
-        }
+    def state(self) -> State:
+        """All that a resumed run needs. A collective."""
+        groups, record = self.stepper.state()
+        groups |= {"best": self.best_weights, "tally": {"sums": self.ranks.sum(self.tally.sums)}}
+        return groups, record | {"progress": asdict(self.progress)}
 
-    def restore(self, tensors: dict[str, dict[str, Tensor]], record: dict[str, Any]) -> None:
-        optimiser = self.stepper.optimiser
-        self.network.load_state_dict(tensors["network"])
-        optimiser.live.load_state_dict(tensors.get("live", tensors["network"]))
-        self.best_weights = tensors.get("best", {})
-        optimiser.restore(tensors.get("adam", {}), record["scaler"])
+    def restore(self, groups: dict[str, Tensors], record: dict[str, Any]) -> None:
+        self.stepper.restore(groups, record)
+        self.best_weights = groups.get("best", {})
         if self.ranks.is_main:
-            self.tally.sums.copy_(tensors["tally"]["sums"])
+            self.tally.sums.copy_(groups["tally"]["sums"])
         self.progress = RunState(**record["progress"])

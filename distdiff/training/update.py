@@ -2,28 +2,30 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
 
 from distdiff.config import Config, resolved
-from distdiff.data.batch import UNSEEN
+from distdiff.data.batch import UNSEEN, Batches
 from distdiff.data.dataset import Dataset, first_origins
 from distdiff.data.panel import Panel
 from distdiff.data.scaling import Scaler
 from distdiff.data.windows import Windows
 from distdiff.errors import DistdiffError, DivergedError
 from distdiff.evaluation.backtest import Rolling
-from distdiff.evaluation.scoring import OnProgress
+from distdiff.evaluation.scoring import Progress, silently
 from distdiff.forecasting.alignment import align_to_model, check_frequency, identities, long_enough
 from distdiff.forecasting.ensemble import Network
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.models.registry import build_network
 from distdiff.models.simple import Ridge
+from distdiff.runtime.journal import Journal, State, Tensors
 from distdiff.runtime.keyed import derive
 from distdiff.runtime.ranks import Ranks
 from distdiff.training.calibrating import recalibrate
-from distdiff.training.order import Batches, Newest
+from distdiff.training.order import Newest
 from distdiff.training.step import Stepper
 
 _LEAST_STEPS, _MOST_SHARE = 20, 0.5  # of the steps that the fit took
@@ -52,29 +54,44 @@ def _with_series(model: TrainedModel, panel: Panel, device: torch.device) -> Tra
 
 
 def _train(
-    network: Network, batches: Batches, share: float, ranks: Ranks, progress: OnProgress | None
-) -> None:
-    """In place, for that share of the steps behind it."""
-    denoiser, config = network.denoiser, network.denoiser.config
+    network: Network, batches: Batches, share: float, journal: Journal, progress: Progress
+) -> Tensors:
+    """Its weights after that share of the steps behind it."""
+    denoiser, config, ranks = network.denoiser, network.denoiser.config, journal.ranks
     steps = max(round(share * network.steps), min(_LEAST_STEPS, network.steps))
     rate = {"training.learning_rate": config.training.learning_rate * denoiser.update_rate}
-    stepper = Stepper(denoiser, resolved(config, rate), batches, steps, ranks)
-    loss = torch.zeros((), device=ranks.device)
-    for step in range(steps):
-        loss += stepper(step, network.t_delta)[1].sum()
-        if progress:
-            progress(step + 1, steps)
-    if not math.isfinite(ranks.sum(loss)):
-        raise DivergedError("The update diverged, so the model is as it was. Check the new rows.")
+    stepper, done = Stepper(denoiser, resolved(config, rate), batches, steps, ranks), 0
+    if journal.unfinished:
+        groups, record = journal.unfinished()
+        stepper.restore(groups, record)
+        done = record["done"]
+
+    def state() -> State:
+        groups, record = stepper.state()
+        return groups, record | {"done": done}
+
+    journal.unfinished = state
+    while done < steps:
+        some = range(done, min(done + stepper.pause_steps, steps))
+        loss = torch.stack([stepper(step, network.t_delta)[1].sum() for step in some]).sum()
+        if not math.isfinite(stepper.check(loss)):
+            raise DivergedError(
+                "The update diverged, so the model is as it was. Check the new rows."
+            )
+        progress("Learning the newest rows", done := some.stop, steps)
+        if journal.pause:
+            journal.pause()
+    journal.unfinished = None
     stepper.share_buffers()
+    return denoiser.state_dict()
 
 
 def update(
     model: TrainedModel,
     config: Config,
     panel: Panel,
-    ranks: Ranks,
-    progress: OnProgress | None = None,
+    journal: Journal,
+    progress: Progress = silently,
     *,
     trained_until: np.ndarray | None = None,
 ) -> TrainedModel:
@@ -86,7 +103,10 @@ def update(
         raise DistdiffError("A prior has no earlier data to continue from. Fit a model first.")
     check_frequency(model, panel)
     panel = long_enough(model, panel, quiet=True)
-    model = _with_series(replace(model, config=config), panel, ranks.device)
+    home, model = (
+        model.device,
+        _with_series(replace(model, config=config), panel, journal.ranks.device),
+    )
     ends, numbers, horizon = panel.lengths, identities(model, panel), config.data.horizon
     until = model.fitted_until.copy()
     if trained_until is not None:
@@ -101,23 +121,26 @@ def update(
     dataset = Dataset.cut(config, panel, np.stack([known, ends, ends], 1), scaler, tensors, context)
     ensemble, calibration = model.ensemble, model.calibration
     if len(dataset.validation):
-        calibration = recalibrate(calibration, ensemble, dataset, ranks)
+        calibration = recalibrate(calibration, ensemble, dataset, journal)
 
     # The last origins have only a part of their horizon, but they hold the newest values.
     first, last = first_origins(config, ends), np.maximum(ends - math.ceil(horizon / 2), 1)
-    windows = Windows(tensors, np.minimum(first, last), last, ends, context, horizon)
     share = min(_STEPS_PER_SHARE * (1 - learnt.sum() / ends.sum()), _MOST_SHARE)
     seed = derive(config.training.seed, int(panel.ticks_at(ends).max()))
     for member in ensemble.members:
         if isinstance(member, Network) and member.steps:
-            _train(member, Newest(windows, learnt - horizon // 2, seed), share, ranks, progress)
+            own = min(context, member.denoiser.config.context)
+            windows = Windows(tensors, np.minimum(first, last), last, ends, own, horizon)
+            batches = Newest(windows, learnt - horizon // 2, seed)
+            train = partial(_train, member, batches, share, journal, progress)
+            member.denoiser.load_state_dict(journal.piece("weights", train))
         elif isinstance(member, Ridge):
             whole = Windows.within(tensors, first, ends, context, horizon)
-            ensemble = ensemble.replacing(member, Ridge.fit(whole, ranks))
+            ensemble = ensemble.replacing(member, Ridge.fit(whole, journal))
     until[numbers - 1] = np.maximum(until[numbers - 1], panel.ticks_at(ends - 1))
     return replace(
         model, ensemble=ensemble, calibration=calibration, fitted_until=until, fingerprint=""
-    )
+    ).to(home)
 
 
 def rolling_updates(config: Config, every: int | None, **options: bool) -> Rolling:
@@ -126,6 +149,6 @@ def rolling_updates(config: Config, every: int | None, **options: bool) -> Rolli
         raise DistdiffError(f"Updates must be at least one step apart, not {every}.")
 
     def renew(model: TrainedModel, panel: Panel) -> TrainedModel:
-        return update(model, config, panel, Ranks(config.runtime))
+        return update(model, config, panel, Journal(Ranks.alone(model.device)))
 
     return Rolling(update_every=every, update=renew, **options)

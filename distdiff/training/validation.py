@@ -2,7 +2,7 @@
 
 from distdiff.calibration.record import Calibration
 from distdiff.evaluation.metrics import averages, point_terms, total
-from distdiff.evaluation.scoring import MODEL, score_sums
+from distdiff.evaluation.scoring import MODEL, score_rows
 from distdiff.forecasting.ensemble import Ensemble
 from distdiff.forecasting.samplers import Predictor
 from distdiff.training.calibrating import Forecasts, fit_intervals
@@ -12,11 +12,11 @@ _CRPS_SAMPLES = 20
 
 def validate(ensemble: Ensemble, held_out: Forecasts) -> dict[str, float]:
     """MSE and MAE of the centre, and the calibrated CRPS if that is the objective."""
-    config, ranks = held_out.dataset.config, held_out.ranks
+    config = held_out.dataset.config
     scores = averages(total(point_terms(held_out.combined(ensemble)[0], held_out.batch.target)))
     if config.training.objective != "crps":
         return scores
     predictor = Predictor(ensemble, Calibration(fit_intervals(ensemble, held_out)[0]), config)
     predictor = predictor.under(sampler="calibrated", samples=_CRPS_SAMPLES)
-    sums = score_sums(predictor, {}, held_out.windows, ranks.shard(held_out.rows))[MODEL]
-    return scores | {"crps": averages(ranks.sum(sums))["crps"]}
+    sums = score_rows(predictor, {}, held_out.windows, held_out.rows, held_out.journal)[MODEL]
+    return scores | {"crps": averages(sums)["crps"]}

@@ -18,7 +18,7 @@ from distdiff.forecasting.ensemble import Ensemble, Member, Network
 from distdiff.models.inference import Inference
 from distdiff.models.scale_free import scale_free_loss
 from distdiff.models.simple import Naive, Ridge, naive_forecasts
-from distdiff.runtime.ranks import Ranks
+from distdiff.runtime.journal import Journal
 from distdiff.training.calibrating import Forecasts
 
 FEW_HORIZONS = 5
@@ -119,23 +119,23 @@ def choose_members(
     return _with_naive(ensemble, held_out) if held_out.dataset.config.model.shrinkage else ensemble
 
 
-def drop_useless_covariates(inference: Inference, windows: Windows, ranks: Ranks) -> None:
+def drop_useless_covariates(inference: Inference, windows: Windows, journal: Journal) -> None:
     """Switch off, one by one, each covariate without which validation is no worse."""
     if (encoder := inference.network.covariates) is None:
         return
-    rows = ranks.shard(windows.evenly_spaced(_COVARIATE_ROWS))
+    rows = journal.ranks.shard(windows.evenly_spaced(_COVARIATE_ROWS))
     batches = list(inference.chunks(windows, rows, 1))
 
-    def error() -> float:
+    def error() -> Tensor:
         total = torch.zeros((), dtype=torch.float64, device=windows.device)
         for batch in batches:
             total += (inference.marginals(batch).centre - batch.target).abs().nansum()
-        return float(ranks.sum(total))
+        return journal.ranks.sum(total)
 
-    least = error()
+    least = float(journal.tensor("error", error))
     for _, span in windows.panel.encoding.spans():
         encoder.active[span] = 0
-        if (without := error()) < least:
+        if (without := float(journal.tensor("error", error))) < least:
             least = without
         else:
             encoder.active[span] = 1

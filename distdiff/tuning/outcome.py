@@ -13,6 +13,7 @@ from distdiff.tuning.ledger import Status
 from distdiff.tuning.states import State
 
 _DEVICE_ERRORS = re.compile(r"CUDA (driver )?error|CUDA GPUs|CUBLAS_|CUDNN_|CUFFT_|NCCL|ECC error")
+_FULL = re.compile(r"allocate memory|out of memory|ALLOC_FAILED|cudaErrorMemoryAllocation")
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,7 +50,7 @@ class Outcome:
         if isinstance(error, DivergedError):
             return cls("diverged", reason=text)
         reason = f"{type(error).__name__}: {text}"
-        if isinstance(error, MemoryError | torch.OutOfMemoryError) or "allocate memory" in text:
+        if isinstance(error, MemoryError | torch.OutOfMemoryError) or _FULL.search(text):
             return cls("out_of_memory", reason=reason)
-        fault = isinstance(error, torch.AcceleratorError) or bool(_DEVICE_ERRORS.search(text))
+        fault = type(error).__name__ == "AcceleratorError" or bool(_DEVICE_ERRORS.search(text))
         return cls("failed", reason=reason, device_fault=fault)

@@ -54,8 +54,13 @@ class Scheduler:
         return len(self._started)
 
     @property
+    def remaining(self) -> int:
+        """Trials that run or are still to run."""
+        return self.running + len(self._interrupted()) + sum(map(self._room, self._unfilled()))
+
+    @property
     def done(self) -> bool:
-        return not (self.running or self._interrupted() or self._unfilled())
+        return not self.remaining
 
     def _interrupted(self) -> list[Trial]:
         return [t for t in self.ledger.trials if t.status == "interrupted" and not t.repeats]

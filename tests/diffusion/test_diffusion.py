@@ -94,11 +94,11 @@ def test_the_median_of_an_even_count_stays_on_the_grid():
     assert median_step(torch.tensor([300, 400, 350, 300])) == 350
 
 
-@pytest.mark.parametrize(("t_delta", "p"), [(4, 0.9), (10, 0.5), (None, 0.9), (4, None), (1, 0.9)])
+@pytest.mark.parametrize(("t_delta", "p"), [(4, 0.9), (10, 0.5), (4, None), (1, 0.9)])
 def test_timesteps_follow_the_bernoulli_density(t_delta, p):
-    t = draw_timesteps(keyed.uniform(torch.arange(100_000), 1, 2), 10, t_delta, p)
+    t = draw_timesteps(keyed.uniform(torch.arange(100_000), 1, 2), 10, torch.tensor([t_delta]), p)
     expected = np.full(10, 0.1)
-    if p and t_delta not in (None, 1):
+    if p and t_delta > 1:
         expected = np.where(
             np.arange(1, 11) >= t_delta, p / (11 - t_delta), (1 - p) / (t_delta - 1)
         )

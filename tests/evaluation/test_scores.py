@@ -13,6 +13,7 @@ from distdiff.evaluation.held_out import score_test_split
 from distdiff.evaluation.joint import joint_scores
 from distdiff.evaluation.metrics import INTERVAL_LEVELS, averages, crps, forecast_terms, total
 from distdiff.forecasting.marginals import from_samples
+from distdiff.runtime.journal import Journal
 from distdiff.runtime.ranks import Ranks
 from distdiff.sources.demo import synthetic_panel
 from distdiff.training.trainer import Trainer
@@ -58,7 +59,7 @@ def test_forecasts_of_an_autoregression_are_near_its_known_law(preset):
     while not trainer.finished:
         trainer.run_epoch()
     trained, dataset = trainer.finish(), trainer.dataset
-    scores = score_test_split(trained, dataset, config, trainer.ranks)
+    scores = score_test_split(trained, dataset, config, Journal(trainer.ranks))
 
     windows, leads = dataset.test.strided(11), np.arange(1, 13)
     batch = windows.gather(torch.arange(len(windows)))
@@ -80,6 +81,6 @@ def test_forecasts_of_an_autoregression_are_near_its_known_law(preset):
     assert sum_coverage(independent, dataset.test.strided(55)) < 0.7
 
     early = changed(config, {"evaluation.sampler": "early"})
-    early_scores = score_test_split(trained, dataset, early, trainer.ranks)
+    early_scores = score_test_split(trained, dataset, early, Journal(trainer.ranks))
     assert early_scores["coverage_90"] < 0.6
     assert scores["mse"] < early_scores["mse"] * 1.005

@@ -16,17 +16,15 @@ from distdiff.forecasting.ensemble import Ensemble, Network
 from distdiff.forecasting.samplers import Predictor
 from distdiff.models.dropout import Dropout
 from distdiff.models.inference import Inference
-from distdiff.models.layers import fused_attention, packed_attention
+from distdiff.models.layers import asinh, fused_attention, packed_attention
 from distdiff.models.patch.profile import profile_gain
 from distdiff.models.quantiles import LEVELS, pinball_loss
 from distdiff.models.registry import build_network
 from distdiff.models.simple import Naive, Ridge
 from distdiff.runtime.ranks import Ranks
 from distdiff.sources.demo import synthetic_panel
-from distdiff.sources.stream import Stream
 from distdiff.training.order import Passes
-from distdiff.training.recipe import with_network
-from distdiff.training.step import Stepper
+from distdiff.training.step import TrainingLoss
 
 PRESETS = pytest.mark.parametrize("preset", ["default", "paper"])
 DEVICES = ["meta", pytest.param("cuda", marks=pytest.mark.gpu)]
@@ -112,12 +110,10 @@ def test_the_pilot_finds_each_windows_kink_and_takes_their_median():
 @pytest.mark.parametrize("device", DEVICES)
 def test_training_and_sampling_stay_on_the_device(preset, device):
     """`meta` raises on any stray CPU tensor and on any value read by the host."""
-    dataset, inference = parts({"preset": preset, "training.accumulation": 2}, device)
-    ranks = Ranks(dataset.config.runtime)
-    ranks.device = torch.device(device)
-    t, losses = Stepper(
-        inference.network, dataset.config, Passes(dataset.train, dataset.config.training), 10, ranks
-    )(3, 350)
+    dataset, inference = parts({"preset": preset}, device)
+    keys, t_delta = (torch.tensor(part, device=device) for part in (range(16), [350]))
+    loss = TrainingLoss(inference.network, dataset.config).to(device)
+    t, losses = loss(Passes(dataset.train, dataset.config.training)(3, keys), keys, t_delta)
     assert (t.device.type, losses.shape) == (device, (16, 2))
 
     members = Network(inference.network, 350, 1), Ridge(torch.zeros(12, 24)), Naive(1)
@@ -191,14 +187,11 @@ def test_attention_in_pieces_is_attention_as_a_whole(monkeypatch):
     torch.testing.assert_close(fused_attention(query, key, value, 3), whole)
 
 
-def test_the_prior_and_its_stream_stay_on_the_device():
-    config = with_network(
-        build_config({"data.context": 48, "data.horizon": 8}), synthetic_panel(99)
-    )
-    ranks = Ranks(config.runtime)
-    ranks.device = torch.device("meta")
-    step = Stepper(build_network(config, 0, 1).to("meta"), config, Stream(0), 10, ranks)
-    assert [step(number, 350)[1].shape for number in (1, 2)] == [(128, 2)] * 2
+def test_the_inverse_hyperbolic_sine_and_its_slope_are_torchs():
+    x = torch.tensor([-1e12, -3.0, -1e-3, 0.0, 0.5, 1e12], requires_grad=True)
+    ours, theirs = asinh(x), x.asinh()
+    torch.testing.assert_close(ours, theirs)
+    torch.testing.assert_close(*(torch.autograd.grad(y.sum(), x) for y in (ours, theirs)))
 
 
 @pytest.mark.parametrize("factor", [0.0, 0.3, 1.0, 2.5])

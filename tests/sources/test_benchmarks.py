@@ -4,6 +4,7 @@ import threading
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -55,14 +56,14 @@ def test_weather_is_kept_as_published_by_name_and_questioned_as_a_file():
 
 
 @contextmanager
-def mirror(monkeypatch, folder, body, claimed=None):
-    """A loopback server that gives `body` for any path, or 404 for None."""
+def mirror(monkeypatch, folder, body, claimed=None, failures=0):
+    """A loopback server that gives `body` for any path, or 404 for None, after some 503s."""
     asked = []
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
             asked.append(self.path)
-            self.send_response(404 if body is None else 200)
+            self.send_response(503 if len(asked) <= failures else 404 if body is None else 200)
             self.send_header("Content-Length", str(claimed or len(body or b"")))
             self.end_headers()
             self.wfile.write(body or b"")
@@ -74,6 +75,7 @@ def mirror(monkeypatch, folder, body, claimed=None):
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         monkeypatch.setenv("DISTDIFF_MIRROR", f"http://127.0.0.1:{server.server_port}/base")
         monkeypatch.setenv("DISTDIFF_DATA", str(folder))
+        monkeypatch.setattr("pooch.core.time", SimpleNamespace(sleep=lambda _: None))
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         yield asked
         server.shutdown()
@@ -92,6 +94,20 @@ def test_a_benchmark_is_downloaded_once(small_etth1, monkeypatch, tmp_path):
     assert asked == ["/base/ETT-small/ETTh1.csv"]
 
 
+def test_a_download_is_retried_shows_its_progress_and_can_be_read_by_others(
+    small_etth1, monkeypatch, tmp_path
+):
+    shown = []
+    monkeypatch.setattr("distdiff.display.terminal.Bar.show", lambda _, *at: shown.append(at))
+    (folder := tmp_path / "ETT-small").mkdir()
+    folder.chmod(0o755)
+    with mirror(monkeypatch, tmp_path, CONTENT, failures=2) as asked:
+        assert load_benchmark("etth1").verified
+    assert len(asked) == 3
+    assert shown[-1] == ("ETTh1, kB", *[len(CONTENT) // 1000] * 2)
+    assert (folder / "ETTh1.csv").stat().st_mode & 0o777 == 0o644
+
+
 @pytest.mark.parametrize("claimed", [None, len(CONTENT)], ids=["wrong", "cut"])
 def test_a_bad_download_leaves_nothing(small_etth1, monkeypatch, tmp_path, claimed):
     with mirror(monkeypatch, tmp_path, CONTENT[:200], claimed), pytest.raises(DistdiffError):
@@ -103,6 +119,7 @@ def test_a_failed_download_says_what_to_put_where(cli, monkeypatch, tmp_path):
     with mirror(monkeypatch, tmp_path / "cache", None):
         message = cli("tune", "--dataset", "electricity", "--config", TINY, status=2).err
     assert str(tmp_path / "cache" / "electricity" / "electricity.csv") in message
+    assert "HTTP 404 Not Found" in message
     assert "26,304 rows of 321 series" in message
     assert not (tmp_path / "runs").exists()
 

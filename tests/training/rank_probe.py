@@ -1,18 +1,25 @@
 """What every rank computes, for comparison with a lone process. Run under `accelerate launch`."""
 
 import sys
+import time
+from functools import partial
+from unittest.mock import patch
 
+import pytest
 import torch
 from support import tiny_config
 
+from distdiff import DistdiffError
 from distdiff.config import build_config, changed
 from distdiff.config.files import shipped
 from distdiff.config.loading import read_settings
 from distdiff.evaluation.held_out import score_test_split
 from distdiff.models.registry import build_network
+from distdiff.runtime.journal import Journal
 from distdiff.runtime.ranks import Ranks
+from distdiff.sources import load_panel
 from distdiff.sources.demo import synthetic_panel
-from distdiff.sources.stream import Stream
+from distdiff.sources.stream import KINDS, Stream
 from distdiff.training.fit import refit
 from distdiff.training.step import Stepper
 from distdiff.training.trainer import Trainer
@@ -47,11 +54,11 @@ def probe(family, settings):
         parameter.grad.clone() for parameter in trainer.stepper.optimiser.live.parameters()
     ]
     reports = [trainer.run_epoch(), trainer.run_epoch()]
-    final = refit(trainer, panel)
+    final = refit(trainer, panel, Journal(ranks))
     model, scores = final.scored, []
     for sampler in ("calibrated", "full"):
         chosen = changed(model.config, {"evaluation.sampler": sampler})
-        metrics = score_test_split(model, trainer.dataset, chosen, ranks)
+        metrics = score_test_split(model, trainer.dataset, chosen, Journal(ranks))
         scores.append([metrics[name] for name in ("values", "mse", "mae", "crps")])
     return {
         "size": ranks.size,
@@ -81,11 +88,45 @@ def pretrained_gradient():
     return step.optimiser.live.head.weight.grad
 
 
+def graphs(config):
+    """Of two compiled steps under DDP. Tracing alone decides their number."""
+    traced, config = [], changed(config, {"runtime.compile": True})
+    backend = {"backend": lambda graph, _: traced.append(graph) or graph}
+    with patch.object(torch, "compile", partial(torch.compile, **backend)):
+        trainer = Trainer(config, load_panel(config), Ranks(config.runtime))
+    for step, t_delta in ((0, None), (len(KINDS), 350)):  # the stream's kinds take turns
+        trainer.stepper(step, t_delta)
+    return len(traced)
+
+
+def message_of_ranks_that_train_apart():
+    trainer = Trainer(config := tiny_config(), synthetic_panel(300), Ranks(config.runtime))
+    trainer.stepper.loss = trainer.stepper.loss.module  # as without DDP
+    with pytest.raises(DistdiffError) as caught:
+        trainer.run_epoch()
+    return str(caught.value)
+
+
+def result_of_slow_work():
+    """The other rank is never left waiting for long."""
+    ranks, times = Ranks(tiny_config().runtime), [time.monotonic()]
+    from_main = ranks.from_main
+    ranks.from_main = lambda work: (from_main(work), times.append(time.monotonic()))[0]
+    return ranks.patiently_from_main(lambda: time.sleep(2.5) or "done"), len(times) - 1
+
+
 if __name__ == "__main__":
     results = {name: probe(*case) for name, case in CASES.items()}
     results |= {
         "precision": [agreed_precision() == "torch.float16"],
         "stream": pretrained_gradient(),
+    }
+    large = {"preset": "large", "training.batch_size": 8, "data.dataset": "demo"}
+    stream = read_settings(shipped("configs/pretrain.yaml")) | {"training.batch_size": 4}
+    results["remarks"] = {
+        "graphs": [graphs(build_config(settings)) for settings in (large, stream)],
+        "apart": message_of_ranks_that_train_apart(),
+        "slow": result_of_slow_work(),
     }
     torch.save(results, f"{sys.argv[1]}/rank{torch.distributed.get_rank()}.pt")
     torch.distributed.destroy_process_group()

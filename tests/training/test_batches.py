@@ -75,7 +75,7 @@ def test_the_large_batch_follows_the_ranks_and_the_data(series, ranks, scale):
     assert trainer.plan.batch_rows == 64 * scale
     assert trainer.plan.passes >= 20
     plain = trainer_of(panel, {"preset": "large", "training.batch_size": 64 * scale})
-    rates = [one.stepper.optimiser.learning_rate(300) for one in (trainer, plain)]
+    rates = [one.stepper.optimiser.rates[300].item() for one in (trainer, plain)]
     assert rates[0] == pytest.approx(rates[1] * scale**0.5)
 
 

@@ -17,6 +17,11 @@ def test_two_ranks_agree_with_each_other_and_with_one(tmp_path):
     probe_path = ROOT / "tests" / "training" / "rank_probe.py"
     finish([*accelerate(), probe_path, tmp_path], tmp_path)
     first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in range(2))
+    for remarks in (first.pop("remarks"), second.pop("remarks")):
+        assert remarks["graphs"] == [1, 1]
+        assert "weights of rank 1 differ" in remarks["apart"]
+        assert remarks["slow"][0] == "done"
+        assert remarks["slow"][1] >= 4
     torch.testing.assert_close(first, second, rtol=0, atol=0)
     assert first["precision"] == second["precision"] == [True]
     torch.testing.assert_close(first["stream"], pretrained_gradient(), rtol=1e-2, atol=1e-4)

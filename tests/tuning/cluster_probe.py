@@ -42,7 +42,7 @@ def main():
             "--address",
             cluster.address,
         ]
-        flags += ["--plugin", "plugin.py"]
+        flags += ["--plugin", "plugin.py", *sets(model={"prior": "none"})]
         flags += sets(training={"epochs": 4, "steps_per_epoch": 20})
         search = subprocess.Popen([*DISTDIFF, "tune", *flags], cwd="driver")
         wait_for(lambda: len(ended()) >= 3 or search.poll() is not None, pause=0.2)

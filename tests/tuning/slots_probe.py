@@ -6,7 +6,6 @@ import sys
 import time
 from pathlib import Path
 
-import torch
 from support import TINY, wait_for
 
 from distdiff.config.loading import read_settings
@@ -33,7 +32,7 @@ class Sleeper(Worker):
         (gpu,), folder = ray.get_gpu_ids(), Path(os.environ["PROBE_FOLDER"])
         (folder / f"gpu-{gpu}-process-{os.getpid()}").touch()
         if str(gpu) == "3":
-            return Outcome.of_error(torch.AcceleratorError("CUDA error: uncorrectable ECC error"))
+            return Outcome.of_error(RuntimeError("CUDA error: uncorrectable ECC error"))
         time.sleep(4)
         return Outcome("completed")
 
@@ -52,7 +51,11 @@ def main():
             super().setup(config, **shared)
             self.worker = type("Placed", (trainable._RayWorker, Sleeper), {})(shared["resources"])
 
-    tune.TrialSteps = Steps
+    def request_resources(bundles):
+        requests.append(len(bundles))
+        ray.autoscaler.sdk.request_resources(bundles=bundles)
+
+    tune.TrialSteps, tune.request_resources, requests = Steps, request_resources, []
     ray.init(
         address="local",
         num_cpus=SLOTS,
@@ -70,7 +73,9 @@ def main():
         tune.run_trials(recorder, tune.share(panels), Resources(gpus=1), StopRequest())
     outcome = {"statuses": [trial.status for trial in ledger.trials], "alive": ray.is_initialized()}
     Path("outcome.json").write_text(
-        json.dumps(outcome | {"gpus": unusable.gpus, "slots": unusable.slots()})
+        json.dumps(
+            outcome | {"gpus": unusable.gpus, "slots": unusable.slots(), "requests": requests}
+        )
     )
     ray.shutdown()
 

@@ -51,6 +51,9 @@ def test_all_slots_start_together_and_a_broken_one_costs_no_trial(tmp_path):
     assert sorted(outcome["statuses"]) in (["completed"] * 12 + ["failed"] * n for n in (0, 1))
     assert len(list(tmp_path.glob("gpu-[!3]-*"))) == 3  # no good worker was discarded
     assert 1 <= len(list(tmp_path.glob("gpu-3-*"))) <= 3
+    # An autoscaler is asked for twice the slots, less as the trials run out, and none at the end.
+    assert (outcome["requests"][0], outcome["requests"][-1]) == (8, 0)
+    assert 5 in outcome["requests"]
     assert outcome["alive"], "the caller's Ray was shut down"
     if not torch.cuda.is_available():
         assert (outcome["gpus"], outcome["slots"]) == (0, 4)

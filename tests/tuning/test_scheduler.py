@@ -121,6 +121,36 @@ def test_a_broken_slot_is_retired_and_a_trial_that_breaks_any_slot_is_replaced(t
     assert bool(slots.retired) == (broken == "slot")
 
 
+def test_a_broken_gpu_that_four_trials_share_counts_as_four_slots(tmp_path, monkeypatch):
+    monkeypatch.setattr("distdiff.runtime.resources._nodes", lambda: [{"CPU": 8, "GPU": 1}])
+    recorder = Recorder(Scheduler(ledger_of(tmp_path, trials=9)), 1, lambda *_: None)
+    slots, idled = Slots(recorder, Resources(gpus=0.25)), []
+    fault = Outcome("failed", device_fault=True, slot="the GPU")
+    with pytest.warns(UserWarning, match="keeps failing") as caught:
+        while not slots.all_broken:
+            idled.append(slots.failed(recorder.scheduler.start(slots.usable), fault))
+    assert (idled, len(caught)) == ([False] * 2 + [True] * 4, 1)
+    assert not any(trial.losses for trial in recorder.ledger.trials)
+
+
+@pytest.mark.parametrize(
+    ("text", "status", "broken"),
+    [
+        ("CUDA error: out of memory", "out_of_memory", False),
+        (
+            "CUDA error: CUBLAS_STATUS_ALLOC_FAILED when calling cublasCreate",
+            "out_of_memory",
+            False,
+        ),
+        ("cuFFT error: CUFFT_ALLOC_FAILED", "out_of_memory", False),
+        ("CUDA error: uncorrectable ECC error encountered", "failed", True),
+    ],
+)
+def test_a_full_gpu_is_not_taken_for_a_broken_one(text, status, broken):
+    outcome = Outcome.of_error(RuntimeError(text))
+    assert (outcome.status, outcome.device_fault) == (status, broken)
+
+
 def dropouts(folder, **options):
     (space := folder / "space.yaml").write_text("model.dropout: [0.0, 0.4]")
     return ledger_of(folder, space=str(space), trials=4, prune=False, **options)

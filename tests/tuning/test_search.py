@@ -95,10 +95,12 @@ def test_a_search_of_a_users_file_leaves_its_table_and_all_else(cli, tmp_path):
     cli("train", "--config", best, "--out", "again")
     history = pd.read_csv("again/history.csv").to_dict("records")
     again = history[best_epoch(history, "crps")]["validation_crps"]
-    assert again == pytest.approx(float(winners["delivered_crps"].iloc[1]), rel=1e-4)
+    assert again == pytest.approx(float(winners["validation_crps"].iloc[1]), rel=1e-4)
 
     study = optuna.load_study(study_name=best.stem, storage=f"sqlite:///{folder}/optuna.db")
-    assert pytest.approx(again, rel=1e-4) in [trial.value for trial in study.trials]
+    assert pytest.approx(float(winners["delivered_crps"].iloc[1])) in [
+        trial.value for trial in study.trials
+    ]
     board = events(folder / "tensorboard" / best.stem / f"trial-{winners['trial'].iloc[1]}")
     assert board.Images("drift/curve")
     assert "_hparams_/session_start_info" in board.PluginTagToContent("hparams")

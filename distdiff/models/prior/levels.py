@@ -7,6 +7,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from distdiff.data.batch import History
+from distdiff.models.constants import constant, numbers
+from distdiff.models.layers import asinh
 from distdiff.models.revin import fill_forward
 
 _EDGES = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 384, 768)  # ages, in steps
@@ -31,47 +33,63 @@ class Level(NamedTuple):
 
 
 def _newest_first(values: Tensor, count: int) -> Tensor:
-    return F.pad(values.flip(1), (0, count - values.shape[1]), value=torch.nan)
+    newest = values[:, -count:].flip(1)
+    return (
+        F.pad(newest, (0, count - newest.shape[1]), value=torch.nan)
+        if count > newest.shape[1]
+        else newest
+    )
+
+
+@constant
+def _bins(length: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    """[length, 3 · bins] each age's bin, times 1, the age and its square; the bins' sizes; and
+    each age's weight in the typical step."""
+    ages, edges = torch.arange(length, device=device)[:, None], numbers(_EDGES, device)
+    bins = ((ages >= edges[:-1]) & (ages < edges[1:])).float()
+    return torch.cat([bins, bins * ages, bins * ages**2], 1), edges.diff(), (1 + ages / _LAGS) ** -2
 
 
 def read_level(adjusted: Tensor, history: History) -> Level:
     """`adjusted` is the history's context less its seasonal profiles."""
     length = min(max(adjusted.shape[1], _LAGS + 1), _EDGES[-1])
-    missing = _newest_first(history.context, length).isnan()
-    seen = (~missing).float()
+    moments, sizes, recency = _bins(length, adjusted.device)
+    bins, raw = moments[:, : len(sizes)], _newest_first(history.context, length) - history.zero
+    seen = (raw * 0 + 1).nan_to_num()
     filled = _newest_first(fill_forward(adjusted[:, -length:]), length).nan_to_num()
-    anchor, ages = filled[:, :1], torch.arange(length, device=filled.device)
-    change = F.pad(-filled.diff(dim=1), (0, 1))
-    changed = seen * (seen.flip(1).cumsum(1).flip(1) > 1)  # the oldest value follows nothing
-    recency = changed / (1 + ages / 48).square()
-    raw = _newest_first(history.context, length) - history.zero
-    width = (raw - raw.nanmean(1, keepdim=True)).abs().nanmean(1, keepdim=True).nan_to_num()
-    step = (change.detach().abs() * recency).sum(1, keepdim=True) / recency.sum(1, True).clamp(1e-6)
+    anchor, change = filled[:, :1], F.pad(filled[:, :-1] - filled[:, 1:], (0, 1))
+    count = seen.sum(1, keepdim=True)
+    changed = seen * (count - seen.cumsum(1)).clamp(max=1)  # the oldest value follows nothing
+    mean = raw.nansum(1, keepdim=True) / count
+    width = ((raw - mean).abs().nansum(1, keepdim=True) / count).nan_to_num()
+    step = (change.detach().abs() * changed) @ recency / (changed @ recency).clamp(1e-6)
     step = step + 2e-3 * width + 1e-6
-    z, change = (((v / step).clamp(-_LIMIT, _LIMIT)) for v in (filled - anchor, change))
-    z, change = z * seen, change * changed
+    z = ((filled - anchor) * (seen / step)).clamp(-_LIMIT, _LIMIT)
+    change = (change * (changed / step)).clamp(-_LIMIT, _LIMIT)
 
-    edges = torch.tensor(_EDGES, device=ages.device)
-    bins = ((ages[:, None] >= edges[:-1]) & (ages[:, None] < edges[1:])).float()
-    counts, sums = seen @ bins, z @ bins
-    per_bin = counts.clamp(min=1)
-    so_far = counts.cumsum(1).clamp(min=1)
-    means, mean_age = sums.cumsum(1) / so_far, ((seen * ages) @ bins).cumsum(1) / so_far
-    covariance = ((z * ages) @ bins).cumsum(1) / so_far - means * mean_age
-    variance = ((seen * ages**2) @ bins).cumsum(1) / so_far - mean_age**2
-    slopes = -(covariance / (variance + 0.1))[:, [edge - 1 for edge in _SLOPES]]
+    # A line through the values up to each edge, by least squares.
+    counts, ages, squares = (seen @ moments).chunk(3, 1)
+    sums, products = (z @ moments[:, : 2 * len(sizes)]).chunk(2, 1)
+    per_bin, so_far = counts.clamp(min=1), counts.cumsum(1).clamp(min=1)
+    means, mean_age, mean_product, mean_square = (
+        torch.stack([sums, ages, products, squares]).cumsum(2) / so_far
+    )
+    slopes = (means * mean_age - mean_product) / (mean_square - mean_age**2 + 0.1)
+    slopes = slopes.index_select(1, numbers(_SLOPES, slopes.device) - 1)
 
     height = ((anchor - history.zero) / step).clamp(-_LIMIT, _LIMIT)
-    at_zero, latest = (raw == 0).float(), raw[:, :_RAW_LAGS]
+    at_zero = (raw == 0).float()
+    latest = ((raw[:, :_RAW_LAGS] - raw[:, :1]) / (4 * step)).nan_to_num().clamp(-_LIMIT, _LIMIT)
+    signed = z[:, :_LAGS] / 4, change[:, :_LAGS] / 2, latest, sums / per_bin / 4, height
+    lags, changes, latest, binned, above = asinh(torch.cat(signed, 1)).split(
+        [x.shape[1] for x in signed], 1
+    )
     features = [
-        (z[:, :_LAGS] / 4).asinh(),
-        (change[:, :_LAGS] / 2).asinh(),
-        ((latest - raw[:, :1]) / (4 * step)).nan_to_num().clamp(-_LIMIT, _LIMIT).asinh() / 2,
-        (sums / per_bin / 4).asinh(),
+        *(lags, changes, latest / 2, binned),
         (change.abs() @ bins / per_bin).log1p(),
-        counts / edges.diff() / 2,
+        counts / sizes / 2,
         at_zero @ bins / per_bin,
-        height.asinh() / 3,
+        above / 3,
         (width / step).log1p() / 2,
         (raw < 0).any(1, keepdim=True).float(),
         at_zero.sum(1, keepdim=True) / so_far[:, -1:],

@@ -16,6 +16,7 @@ from distdiff.config import Config
 from distdiff.data.batch import Batch, History
 from distdiff.diffusion.forward import Noising
 from distdiff.diffusion.loss import denoising_loss
+from distdiff.models.constants import constant, numbers
 from distdiff.models.denoiser import (
     CONTEXT,
     LEAST_CONTEXT,
@@ -24,7 +25,7 @@ from distdiff.models.denoiser import (
     Denoiser,
     Extent,
 )
-from distdiff.models.layers import full_precision, mlp, sinusoids
+from distdiff.models.layers import asinh, full_precision, mlp, sinusoids
 from distdiff.models.prior.levels import FEATURES, MOVES, read_level
 from distdiff.models.prior.seasons import Season, SeasonEstimator
 from distdiff.models.quantiles import HIGH, LOW, MEDIAN, Marginals, QuantileHead
@@ -58,11 +59,23 @@ _DRIFT_GAIN, _GATE_GAIN = 1 / 4, 1 / 8
 _WIDTH_OF_80 = 2.56  # of a normal law's 80% interval, in deviations
 
 
-def _between_knots(leads: Tensor) -> Tensor:
-    """[horizon, knots] weights of linear interpolation in the logarithm of the lead."""
-    knots = leads.new_tensor(_KNOTS).log()
+@constant
+def _by_lead(horizon: int, seasons: tuple[float, ...], device: torch.device) -> tuple[Tensor, ...]:
+    """The leads; [horizon, knots] weights that interpolate in their logarithm; and their clocks."""
+    leads, knots = torch.arange(1.0, horizon + 1, device=device), numbers(_KNOTS, device).log()
     passed = ((leads.log()[:, None] - knots[:-1]) / knots.diff()).clamp(0, 1)
-    return F.pad(passed, (1, 0), value=1.0) - F.pad(passed, (0, 1))
+    turns = [leads / period for period in seasons] + [0 * leads] * (SEASONS - len(seasons))
+    waves = ((2 * math.pi * turn).cos() / turn.ceil().clamp(1) for turn in turns)
+    clocks = torch.stack([leads.log() / 3, *waves], 1).asinh()
+    return leads, F.pad(passed, (1, 0), value=1.0) - F.pad(passed, (0, 1)), clocks
+
+
+@constant
+def _smoothers(horizon: int, device: torch.device) -> Tensor:
+    """[horizon, horizon · smoothers] moving averages."""
+    leads = torch.arange(horizon, device=device)
+    kernels = numbers(_SMOOTHERS, device) ** (leads[:, None] - leads).abs()[..., None]
+    return (kernels / kernels.sum(0)).flatten(1)
 
 
 class PriorDenoiser(Denoiser):
@@ -154,27 +167,19 @@ class PriorDenoiser(Denoiser):
         for block in self.encoder:
             x = x + block(x)
 
-        leads = torch.arange(1.0, history.horizon + 1, device=x.device)
-        cyclic = [
-            part / level.step
-            for season in seasons
-            for part in (season.profile, season.surprise, season.deviation)
-        ]
-        turns = [leads / period for period in history.seasons]
-        turns += [0 * leads] * (SEASONS - len(turns))
-        clocks = [
-            leads.log() / 3,
-            *((2 * math.pi * turn).cos() / turn.ceil().clamp(1) for turn in turns),
-        ]
-        by_lead = torch.stack([*cyclic, *(clock.expand(rows, -1) for clock in clocks)], dim=2)
-        tokens = _between_knots(leads) @ self.knots(x).view(rows, len(_KNOTS), -1)
-        tokens = tokens + self.embed_lead(by_lead.asinh())  # [rows, horizon, width]
+        leads, between, clocks = _by_lead(history.horizon, history.seasons, x.device)
+        parts = [part for one in seasons for part in (one.profile, one.surprise, one.deviation)]
+        cyclic = torch.stack(parts, 2) / level.step[..., None]
+        tokens = between @ self.knots(x).view(rows, len(_KNOTS), -1)  # [rows, horizon, width]
+        tokens = tokens + self.embed_lead(
+            torch.cat([asinh(cyclic), clocks.expand(rows, -1, -1)], 2)
+        )
         for block in self.decoder:
             tokens = tokens + block(tokens)
 
         drift, log_spread, gates = self.head(tokens).split([1, 1, MOVES + 2 * SEASONS], dim=2)
-        signed = [part for i, part in enumerate(cyclic) if i % _PER_SEASON < 2]
-        moves = torch.cat([level.moves(leads), torch.stack(signed, dim=2)], dim=2)
+        signed = cyclic.unflatten(2, (SEASONS, _PER_SEASON))[..., :2].flatten(2)
+        moves = torch.cat([level.moves(leads), signed], dim=2)
         move = _DRIFT_GAIN * drift[..., 0] * leads.sqrt() + _GATE_GAIN * (gates * moves).sum(2)
         centre = level.anchor + level.step * move
         # The spread starts by growing with the lead's fourth root, between white noise and a walk.
@@ -195,10 +200,9 @@ class PriorDenoiser(Denoiser):
         self, noisy: Tensor, t: Tensor, signal: Tensor, condition: Condition
     ) -> tuple[Tensor, Tensor | None]:
         """Each lead weighs moving averages of the noisy future. At pure noise it gives zero."""
-        leads = torch.arange(noisy.shape[2], device=noisy.device)
-        kernels = noisy.new_tensor(_SMOOTHERS)[:, None, None] ** (leads[:, None] - leads).abs()
-        kernels = kernels / kernels.sum(2, keepdim=True)
-        views = torch.einsum("rsh,kgh->rsgk", noisy, kernels)
+        views = (noisy @ _smoothers(noisy.shape[2], noisy.device)).unflatten(
+            2, (noisy.shape[2], -1)
+        )
         time = self.time(sinusoids(t, self.embed_token.out_features))
         x = (condition.tokens + time[:, None])[:, None] + self.embed_noisy(views)
         free, gates = self.denoise(x).float().split([1, len(_SMOOTHERS)], dim=3)

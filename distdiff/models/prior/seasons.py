@@ -6,6 +6,7 @@ and whether the season grows with the level.
 """
 
 import math
+from itertools import combinations
 from typing import NamedTuple
 
 import torch
@@ -13,6 +14,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from distdiff.data.batch import History
+from distdiff.models.constants import constant, numbers
 from distdiff.models.layers import mlp
 
 CYCLES = 32
@@ -20,6 +22,8 @@ _BANDS = (1, 2, 4, 8)  # distances between cycles whose likeness is reported
 _RECENT = 4
 _EVIDENCE = 3 * (len(_BANDS) + 1 + _RECENT * (_RECENT + 1) // 2) + 9
 _TINY, _FACTORS = 1e-12, (0.2, 5.0)
+_SHORT_CYCLE = 100  # phases; up to here, a product with a matrix is the faster moving average
+_MEMORIES = (0.03, 0.5, 0.8, 0.96)  # decays of a cycle's weight with its distance
 _LEAST_HEIGHT = 0.01  # deviations; a cycle of zeros lies a rounding error above zero
 
 
@@ -36,92 +40,125 @@ class Season(NamedTuple):
     def remove(self, context: Tensor, zero: Tensor) -> Tensor:
         factor, shift = self.factor[:, : context.shape[1]], self.shift[:, : context.shape[1]]
         known = context.nan_to_num()  # a NaN would spoil the factor's gradient
-        adjusted = known + ((known - zero) * (1 - factor) - shift) / factor
-        return adjusted.masked_fill(context.isnan(), torch.nan)
+        return context + ((known - zero) * (1 - factor) - shift) / factor
 
     def restore(self, future: Tensor, zero: Tensor) -> Tensor:
         factor, shift = self.factor[:, -future.shape[1] :], self.shift[:, -future.shape[1] :]
         return future + (future - zero) * (factor - 1) + shift
 
 
-def _places(steps: Tensor, period: float, context: int) -> tuple[Tensor, Tensor]:
-    """The cycle and phase of each step. Cycle 0 is the future, and cycle 1 ends at the origin."""
-    reach = context + math.ceil(period)  # a change of the clocks moves a step by less than a cycle
-    every = torch.arange(-reach, steps.shape[1] - context + math.ceil(period), device=steps.device)
+@constant
+def _calendar(period: float, context: int, horizon: int, device: torch.device) -> Tensor:
+    """[2, steps] the cycle and phase of each step, from a cycle before the context to one after."""
+    margin = math.ceil(period)  # a change of the clocks moves a step by less than a cycle
+    every = torch.arange(-context - margin, horizon + margin, device=device)
     cycle = ((every + 0.5) / period).floor()
-    phase = (every - (cycle * period).round()).clamp(0, int(period) - 1).long()
-    index = (steps + reach).clamp(0, len(every) - 1)
-    return (-cycle).clamp(min=0).long()[index], phase[index]
+    phase = (every - (cycle * period).round()).clamp(0, int(period) - 1)
+    return torch.stack([(-cycle).clamp(min=0), phase]).long()
 
 
-def _ratio(sums: Tensor, counts: Tensor) -> Tensor:
-    """NaN where the count is zero, without a NaN in the gradient."""
-    return (sums / counts.clamp(min=1)).masked_fill(counts == 0, torch.nan)
+def _places(history: History, period: float) -> tuple[Tensor, Tensor]:
+    """The cycle and phase of each step. Cycle 0 is the future, and cycle 1 ends at the origin.
+
+    They have a single row if all rows share their steps.
+    """
+    context, steps = history.context.shape[1], history.steps
+    calendar = _calendar(period, context, history.horizon, steps.device)
+    index = (steps if steps.stride(0) else steps[:1]) + context + math.ceil(period)
+    cycle, phase = calendar[:, index.clamp(0, calendar.shape[1] - 1)]
+    return cycle, phase
 
 
-def _fold(values: Tensor, cycle: Tensor, phase: Tensor, cycles: int, phases: int) -> Tensor:
-    """[rows, context] -> [rows, cycles, phases], NaN where there is no value."""
-    cells = cycle.clamp(max=cycles + 1) * phases + phase
-    empty = values.new_zeros(len(values), (cycles + 2) * phases)
-    sums = empty.scatter_add(1, cells, values.nan_to_num())
-    counts = empty.scatter_add(1, cells, (~values.isnan()).float())
-    return _ratio(sums, counts).view(-1, cycles + 2, phases)[:, 1:-1]
+def _fold(values: Tensor, cells: Tensor, cycles: int, phases: int) -> tuple[Tensor, Tensor]:
+    """[rows, context] -> [rows, cycles, phases] means, and 1 where there is any value, else 0."""
+    rows = len(values)
+    both = torch.stack([values.nan_to_num(), (values.detach() * 0 + 1).nan_to_num()])
+    empty = values.new_zeros(2, rows, (cycles + 2) * phases)
+    added = empty.scatter_add_(2, cells.expand(2, rows, -1), both)
+    sums, counts = added.view(2, rows, cycles + 2, phases)[:, :, 1:-1]
+    counts = counts.detach()
+    return sums / counts.clamp(min=1), counts.clamp(max=1)
 
 
-def _detrended(folded: Tensor) -> tuple[Tensor, Tensor]:
-    """Departures from a line through each cycle, and those lines' [rows, cycles, 1] levels."""
-    counts = (~folded.isnan()).sum(2, keepdim=True)
-    whole = counts >= 0.75 * counts.amax(1, keepdim=True)  # half a cycle's mean is no level
-    level = _ratio(folded.nan_to_num().sum(2, keepdim=True), counts).where(whole, torch.nan)
-    rise = F.pad(-level.diff(dim=1), (0, 0, 1, 1), value=torch.nan)
-    rises = torch.stack([rise[:, 1:], rise[:, :-1]])
-    slope = rises.nan_to_num().sum(0) / (~rises.isnan()).sum(0).clamp(min=1)
-    phases = folded.shape[2]
-    within = (torch.arange(phases, device=folded.device) - (phases - 1) / 2) / phases
-    return folded - level - slope * within, level
+@constant
+def _ramp(phases: int, device: torch.device) -> Tensor:
+    return (torch.arange(phases, device=device) - (phases - 1) / 2) / phases
+
+
+def _detrended(folded: Tensor, seen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Departures from a line through each cycle, where they count, and those lines' levels."""
+    counts = seen.sum(2, keepdim=True)
+    # Half a cycle's mean is no level.
+    whole = (counts >= 0.75 * counts.amax(1, keepdim=True)) & (counts > 0)
+    level, seen = folded.sum(2, keepdim=True) / counts.clamp(min=1), seen * whole
+    linked = whole[:, 1:] & whole[:, :-1]
+    rises = F.pad(torch.cat([-level.diff(dim=1) * linked, linked], 2), (0, 0, 1, 1))
+    rise, links = (rises[:, 1:] + rises[:, :-1]).chunk(2, 2)
+    line = torch.addcmul(level, rise / links.clamp(min=1), _ramp(folded.shape[2], folded.device))
+    return (folded - line) * seen, seen, level.detach().where(whole, torch.nan)
+
+
+def _moving_average(cycles: Tensor, share: float) -> Tensor:
+    reach = max(1, round(cycles.shape[-1] * share / 2))
+    sums = torch.cat([cycles[..., -reach - 1 :], cycles, cycles[..., :reach]], dim=-1).cumsum(-1)
+    return (sums[..., 2 * reach + 1 :] - sums[..., : -2 * reach - 1]) / (2 * reach + 1)
+
+
+@constant
+def _smoother(phases: int, share: float, device: torch.device) -> Tensor:
+    return _moving_average(torch.eye(phases, device=device), share)
 
 
 def _smoothed(cycles: Tensor, share: float) -> Tensor:
     """A moving average around the cycle, over about this share of it."""
-    reach = max(1, round(cycles.shape[2] * share / 2))
-    sums = torch.cat([cycles[..., -reach - 1 :], cycles, cycles[..., :reach]], dim=2).cumsum(2)
-    return (sums[..., 2 * reach + 1 :] - sums[..., : -2 * reach - 1]) / (2 * reach + 1)
+    if cycles.shape[2] > _SHORT_CYCLE:
+        return _moving_average(cycles, share)
+    return cycles @ _smoother(cycles.shape[2], share, cycles.device)
 
 
-def _likeness(cycles: Tensor, present: Tensor, size: Tensor) -> list[Tensor]:
-    """Correlations between cycles, by distance and among the latest, and the latest's sizes."""
-    gram = cycles @ cycles.mT
-    energy = gram.diagonal(dim1=1, dim2=2) + _TINY
-    pairs = present[:, :, None] * present[:, None]
-    scores = (0.999 * gram * (energy[:, :, None] * energy[:, None]).rsqrt()).atanh()
-    bands = [
-        scores.diagonal(d, 1, 2).sum(1) / pairs.diagonal(d, 1, 2).sum(1).clamp(min=1)
-        for d in _BANDS
+@constant
+def _pairs(cycles: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Where each pair of cycles lies in a flat Gram matrix, and [pairs, groups] what it counts for:
+    its band of distance, all pairs, and by itself if both are among the latest."""
+    first, second = torch.triu_indices(cycles, cycles, 1, device=device)
+    groups = [*(second - first == distance for distance in _BANDS), first >= 0]
+    groups += [(first == i) & (second == j) for i, j in combinations(range(_RECENT), 2)]
+    return first * cycles + second, torch.stack(groups, 1).float()
+
+
+def _likeness(views: Tensor, present: Tensor, size: Tensor) -> Tensor:
+    """Correlations between the cycles of [rows, views, cycles, phases], and the latest's sizes."""
+    places, groups = _pairs(views.shape[2], views.device)
+    gram = views @ views.mT
+    energy = gram.diagonal(dim1=2, dim2=3) + _TINY
+    norm = energy.rsqrt()
+    correlations = (gram * (0.999 * norm[..., None]) * norm[:, :, None]).flatten(2)
+    scores = correlations.gather(2, places.expand(*views.shape[:2], -1)).atanh() @ groups
+    counts = (present[:, :, None] * present[:, None]).flatten(1).index_select(1, places) @ groups
+    sizes = (energy[..., :_RECENT] / size[..., None]).log().clamp(-8, 4) * present[
+        :, None, :_RECENT
     ]
-    overall = scores.triu(1).sum((1, 2)) / pairs.triu(1).sum((1, 2)).clamp(min=1)
-    first, second = torch.triu_indices(_RECENT, _RECENT, 1, device=cycles.device)
-    sizes = ((energy / size).log() / 2).clamp(-4, 2) * present / 2
-    return [torch.stack([*bands, overall], 1), scores[:, first, second], sizes[:, :_RECENT]]
+    return torch.cat([scores / counts.clamp(min=1)[:, None], sizes / 4], 2).flatten(1)
 
 
 def _evidence(departures: Tensor, present: Tensor, growth: Tensor, height: Tensor) -> Tensor:
     """[rows, _EVIDENCE] statistics that no change of units moves."""
     count = present.sum(1, keepdim=True).clamp(min=1)
-    energy = departures.square().sum(2)
+    energy = (squares := departures.square()).sum(2)
     size = energy.sum(1, keepdim=True) / count + _TINY
     views = departures, departures - departures.roll(1, 2), _smoothed(departures, 1 / 6)
-    likeness = [part for view in views for part in _likeness(view, present, size)]
+    likeness = _likeness(torch.stack(views, 1), present, size)
 
     # Regress log amplitude on log level: the slope is 1 for a multiplicative season.
     x, y = growth * present, (energy / size + 1e-3).log() / 2 * present
     x = (x - x.sum(1, keepdim=True) / count) * present
     variance = x.square().sum(1, keepdim=True)
     slopes = [(x * y).sum(1, keepdim=True) / (variance + prior) for prior in (0.01, 0.2)]
-    peak = departures.square().amax((1, 2))[:, None] * departures.shape[2] / size
+    peak = squares.amax((1, 2))[:, None] * departures.shape[2] / size
     period = torch.full_like(count, math.log(min(departures.shape[2], 400)) / 3)
     # So is one whose noise is larger at its peaks, or whose troughs come close to zero.
     shape = departures.sum(1) / count
-    noise = ((departures - shape[:, None]).abs() * present[..., None]).sum(1)
+    noise = (departures - shape[:, None]).abs_().mul_(present[..., None]).sum(1)
     lopsided = (noise * shape).sum(1, True) / (
         noise.sum(1, True) * shape.abs().mean(1, True) + _TINY
     )
@@ -135,7 +172,7 @@ def _evidence(departures: Tensor, present: Tensor, growth: Tensor, height: Tenso
         peak.log1p() / 3,
         period,
     ]
-    return torch.cat([*likeness, *(slope.clamp(-2, 3) for slope in slopes), *others], dim=1)
+    return torch.cat([likeness, *(slope.clamp(-2, 3) for slope in slopes), *others], dim=1)
 
 
 class SeasonEstimator(nn.Module):
@@ -153,7 +190,10 @@ class SeasonEstimator(nn.Module):
         future = zeros(rows, history.horizon)
         summary = zeros(rows, self.width)
         if self.training:  # DDP waits for a gradient of every weight
-            summary = summary + 0 * sum(weight.sum() for weight in self.parameters())
+            summary = (
+                summary
+                + torch.cat([weight.flatten()[:1] for weight in self.parameters()]).sum() * 0
+            )
         nothing = zeros(history.steps.shape)
         return Season(1 + nothing, nothing, future, future, future, summary)
 
@@ -162,12 +202,10 @@ class SeasonEstimator(nn.Module):
             return self._absent(history)
         context = history.context.shape[1]
         phases, cycles = int(period), min(max(math.ceil(context / period), _RECENT), CYCLES)
-        cycle, phase = _places(history.steps, period, context)
-        folded = _fold(history.context, cycle[:, :context], phase[:, :context], cycles, phases)
-        departures, level = _detrended(folded)
-        seen = (~departures.isnan()).float()
-        departures, present = departures.nan_to_num(), seen.amax(2)
-        height = level.detach() - history.zero[..., None]
+        cycle, phase = _places(history, period)
+        cells = cycle[:, :context].clamp(max=cycles + 1) * phases + phase[:, :context]
+        departures, seen, level = _detrended(*_fold(history.context, cells, cycles, phases))
+        present, height = seen.amax(2), level - history.zero[..., None]
         positive = (height[:, :1] > _LEAST_HEIGHT) & ~(height <= _LEAST_HEIGHT).any(1, keepdim=True)
         height = height.where(~height.isnan(), height[:, :1]).where(positive, math.inf)
         growth = (height / height[:, :1]).log().nan_to_num().clamp(-3, 3)
@@ -181,21 +219,27 @@ class SeasonEstimator(nn.Module):
         stretch = (power * growth).exp()
         departures = departures / stretch
         trust = seen / (1 + (robustness - 3).exp() * _outlying(departures.detach(), seen))
-        weights = _weights(memory, cycles)
+        # Each cycle's profile, and the future's, is a weighted mean of the other cycles.
+        kernels = _kernels(cycles, memory.device)
+        weights = ((2 * memory[:, 0]).softmax(1) @ kernels).view(-1, 1 + cycles, cycles)
         profile = weights @ (departures * trust) / (weights @ trust + _TINY)
-        views = profile, _smoothed(profile, 1 / 50), _smoothed(profile, 1 / 8)
-        shares = (smoothing + smoothing.new_tensor([2, 0, 0])).softmax(2) * (3 * gain).sigmoid()
-        profile = torch.einsum("vrcp,rv->rcp", torch.stack(views), shares[:, 0])
+        shares = (smoothing + numbers((2.0, 0.0, 0.0), smoothing.device)).softmax(2)
+        plain, fine, coarse = (shares * (3 * gain).sigmoid()).split(1, 2)
+        profile = (
+            plain * profile + fine * _smoothed(profile, 1 / 50) + coarse * _smoothed(profile, 1 / 8)
+        )
 
-        misses = ((departures - profile[:, 1:]) * seen).detach()
-        deviation = misses.abs().sum(1) / seen.sum(1).clamp(min=1)
+        with torch.no_grad():
+            misses = (departures - profile[:, 1:]).mul_(seen)
+            deviation = misses.abs().sum(1) / seen.sum(1).clamp(min=1)
         profile = profile * F.pad(stretch, (0, 0, 1, 0), value=1.0)
         height = torch.cat([height[:, :1], height], dim=1)
-        factor = (1 + power * profile / height).clamp(*_FACTORS)
-        shift = profile - (factor - 1) * height.where(positive, 0)
-        cells, ahead = cycle.clamp(max=cycles) * phases + phase, phase[:, context:]
+        growing = (profile * (power / height)).clamp(_FACTORS[0] - 1, _FACTORS[1] - 1)
+        shift = profile - growing * height.where(positive, 0)
+        cells = (cycle.clamp(max=cycles) * phases + phase).expand(len(profile), -1)
+        ahead = phase[:, context:].expand(len(profile), -1)
         return Season(
-            factor.flatten(1).gather(1, cells),
+            1 + growing.flatten(1).gather(1, cells),
             shift.flatten(1).gather(1, cells),
             profile[:, 0].gather(1, ahead),
             deviation.gather(1, ahead),
@@ -206,16 +250,20 @@ class SeasonEstimator(nn.Module):
 
 def _outlying(departures: Tensor, seen: Tensor) -> Tensor:
     """Each cell's squared distance from its phase's mean, in typical distances."""
-    mean = departures.sum(1, keepdim=True) / seen.sum(1, keepdim=True).clamp(min=1)
-    distance = (departures - mean).abs() * seen
-    typical = distance.sum((1, 2), keepdim=True) / seen.sum((1, 2), keepdim=True).clamp(min=1)
-    return (distance / (typical + _TINY)).square()
+    counts = seen.sum(1, keepdim=True)
+    distance = (
+        (departures - departures.sum(1, keepdim=True) / counts.clamp(min=1)).abs_().mul_(seen)
+    )
+    typical = distance.sum((1, 2), keepdim=True) / counts.sum(2, keepdim=True).clamp(min=1)
+    return distance.div_(typical + _TINY).square_()
 
 
-def _weights(memory: Tensor, cycles: int) -> Tensor:
-    """[rows, 1 + cycles, cycles] weight of each past cycle for the future and for each other."""
-    distance = torch.arange(1, cycles + 1, device=memory.device)
-    decays = memory.new_tensor([0.03, 0.5, 0.8, 0.96])[:, None]
-    kernel = (2 * memory[:, 0]).softmax(1) @ ((1 - decays) * decays ** (distance - 1))
-    apart = (torch.arange(cycles + 1, device=memory.device)[:, None] - distance).abs()
-    return F.pad(kernel, (1, 0))[:, apart]
+@constant
+def _kernels(cycles: int, device: torch.device) -> Tensor:
+    """[memories, (1 + cycles) · cycles] weights of each past cycle for the future and the rest."""
+    places = torch.arange(cycles + 1, device=device)
+    apart, decays = (
+        (places[:, None] - places[1:]).abs().flatten(),
+        numbers(_MEMORIES, device)[:, None],
+    )
+    return (1 - decays) * decays ** (apart - 1) * (apart > 0)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from distdiff.config.schema import ReadingConfig
+from distdiff.data.text import TEXT, fullmatch
 from distdiff.errors import listing
 from distdiff.reading.cells import names_a_key, plain
 from distdiff.reading.number_detection import is_missing, is_numeric, looks_numeric
@@ -25,9 +26,7 @@ def _stacked(table: Table, names: list[str], labels: list[str], times: Any) -> T
     wide, count = table.cells, len(names)
     block = wide[names]
     block = (
-        block.astype("str")
-        if block.dtypes.nunique() > 1 and (block.dtypes == "str").any()
-        else block
+        block.astype(TEXT) if block.dtypes.nunique() > 1 and (block.dtypes == TEXT).any() else block
     )
     order = np.arange(len(wide) * count).reshape(count, -1).T.ravel()
     values = pd.concat([column for _, column in block.items()], ignore_index=True).array.take(order)
@@ -40,8 +39,8 @@ def _stacked(table: Table, names: list[str], labels: list[str], times: Any) -> T
 
 
 def _dated_names(table: Table) -> list[str]:
-    names = pd.Series(table.cells.columns, dtype="str")
-    dated = looks_dated(names) & ~names.str.fullmatch(r"\d{5}|(?:[03-9]\d|1[0-7]|2[1-9])\d\d")
+    names = pd.Series(table.cells.columns, dtype=TEXT)
+    dated = looks_dated(names) & ~fullmatch(names, r"\d{5}|(?:[03-9]\d|1[0-7]|2[1-9])\d\d")
     return names[dated].tolist() if dated.sum() >= max(3, 0.4 * len(names)) else []
 
 
@@ -93,7 +92,7 @@ def row_per_series(table: Table, options: ReadingConfig) -> Table | None:
         return None
     if labels and len(table.cells) > 1:  # a row of units may follow the header
         first, named = (
-            table.cells[names].iloc[0].astype("str"),
+            table.cells[names].iloc[0].astype(TEXT),
             table.cells[labels].iloc[0].notna().any(),
         )
         units = not (looks_numeric(first).any() or (named and is_missing(first).all()))
@@ -106,7 +105,7 @@ def row_per_series(table: Table, options: ReadingConfig) -> Table | None:
     if keys is None:
         keys, labels = ("row",), [*(name for name in labels if name != "row"), "row"]
         table = replace(table, cells=table.cells.assign(row=table.cells.index))
-    steps = pd.Series(range(len(names))) if counted_steps else pd.Series(names, dtype="str")
+    steps = pd.Series(range(len(names))) if counted_steps else pd.Series(names, dtype=TEXT)
     times = steps.array.take(np.tile(np.arange(len(names)), len(table.cells)))
     long = _stacked(table, names, labels, times)
     long.implied |= {"id_column": keys} | ({"time_format": "count"} if counted_steps else {})
@@ -130,7 +129,7 @@ def year_grid(table: Table, options: ReadingConfig) -> Table | None:
         return None
     table, labels = table.rows(table.filled), [name for name in columns if name not in months]
     years = {
-        name: pd.to_numeric(table.cells[name].astype("str"), errors="coerce") for name in labels
+        name: pd.to_numeric(table.cells[name].astype(TEXT), errors="coerce") for name in labels
     }
     year = next((n for n in labels if years[n].between(1000, 2200).mean() > 0.8), None)
     if year is None:
@@ -140,4 +139,4 @@ def year_grid(table: Table, options: ReadingConfig) -> Table | None:
         table.notes.append(f"Left out rows without a year: {listing(table.cells[year][~dated])}.")
     times = [f"{y:.0f}-{month:02}-01" for y in years[year][dated] for month in months.values()]
     others = [name for name in labels if name != year]
-    return _stacked(table.rows(dated), list(months), others, pd.array(times, dtype="str"))
+    return _stacked(table.rows(dated), list(months), others, pd.array(times, dtype=TEXT))

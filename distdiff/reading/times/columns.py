@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from distdiff.config.schema import ReadingConfig
+from distdiff.data.text import TEXT, contains, fullmatch
 from distdiff.errors import DistdiffError, counted, option
 from distdiff.reading.cells import plain, sample_cells
 from distdiff.reading.number_detection import is_numeric, looks_numeric
@@ -28,7 +29,7 @@ _END_NAME = re.compile(r"(^|_)(end|ende|to|until|bis|stop)(_|$)")
 
 
 def _is_dated(column: pd.Series) -> bool:
-    if column.dtype != "str" or is_numeric(column):
+    if column.dtype != TEXT or is_numeric(column):
         return column.dtype.kind == "M"
     return bool(looks_dated(sample_cells(column)).mean() >= 0.5)
 
@@ -36,7 +37,7 @@ def _is_dated(column: pd.Series) -> bool:
 def _is_axis(column: pd.Series) -> bool:
     """Whether numbers under a time-like name are times, and not, say, a temperature called T."""
     numbers = pd.to_numeric(
-        sample_cells(column).astype("str").str.replace(",", "."), errors="coerce"
+        sample_cells(column).astype(TEXT).str.replace(",", "."), errors="coerce"
     )
     if numbers.isna().mean() > 0.2 or numbers.nunique() < 2:
         return False
@@ -51,19 +52,19 @@ def _is_axis(column: pd.Series) -> bool:
 def _with_clock(table: Table, name: str) -> tuple[pd.Series, list[str]]:
     """Join a column of dates with one that holds the time of day, if there is one."""
     column = table.cells[name]
-    dates = sample_cells(column).astype("str").str.removesuffix(" 00:00:00")
-    if dates.str.contains("[:時时]").any() or not column.duplicated().any():
+    dates = sample_cells(column).astype(TEXT).str.removesuffix(" 00:00:00")
+    if contains(dates, "[:時时]").any() or not column.duplicated().any():
         return column, [name]
     others = [name for name in table.cells if name not in table.numeric or part_of(name) == "%H"]
     for other in sorted(others, key=lambda other: bool(_END_NAME.search(plain(other)))):
-        cells, suffix = sample_cells(table.cells[other]).astype("str").str.lower(), None
-        if cells.str.match(f"{CLOCK}(?:$|\\s*[-–])").mean() > 0.8:
+        cells, suffix = sample_cells(table.cells[other]).astype(TEXT).str.lower(), None
+        if contains(cells, f"^{CLOCK}(?:$|\\s*[-–])").mean() > 0.8:
             suffix = ""
-        elif part_of(other) == "%H" and cells.str.fullmatch(r"\d\d?").all():
+        elif part_of(other) == "%H" and fullmatch(cells, r"\d\d?").all():
             suffix = ":00"
         if other != name and suffix is not None:
-            clock = table.cells[other].astype("str").str.replace(r"\s*[-–].*", "", regex=True)
-            day = column.astype("str").str.removesuffix(" 00:00:00")
+            clock = table.cells[other].astype(TEXT).str.replace(r"\s*[-–].*", "", regex=True)
+            day = column.astype(TEXT).str.removesuffix(" 00:00:00")
             return (day + " " + clock + suffix).rename(name), [name, other]
     return column, [name]
 
@@ -170,14 +171,14 @@ def dated_rows(table: Table, axis: TimeAxis, options: ReadingConfig) -> np.ndarr
     dated = ~axis.times.isna()
     if not (lost := ~dated & table.filled).any():
         return dated
-    cells = table.cells[axis.columns[0]][lost].astype("str").fillna("")
+    cells = table.cells[axis.columns[0]][lost].astype(TEXT).fillna("")
     numbers = table.cells.loc[
         lost, [n for n in islice(table.numeric, _FIRST_COLUMNS) if n not in axis.columns]
     ]
-    valued = numbers.apply(lambda column: looks_numeric(column.astype("str"))).any(axis=1)
+    valued = numbers.apply(lambda column: looks_numeric(column.astype(TEXT))).any(axis=1)
     inside = (dated.cumsum() > 0) & (dated[::-1].cumsum()[::-1] > 0)
     data = (
-        valued.to_numpy() & (cells.str.match(r"\W*\d") | ((cells == "") & inside[lost])).to_numpy()
+        valued.to_numpy() & (contains(cells, r"^\W*\d") | ((cells == "") & inside[lost])).to_numpy()
     )
     many = len(cells) > max(5, 0.05 * len(dated)) or not dated.any()
     if many or (data.any() and not options.skip_bad_times):

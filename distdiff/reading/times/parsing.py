@@ -8,6 +8,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import compute
 
+from distdiff.data.text import TEXT, fullmatch
 from distdiff.errors import DistdiffError, option, unknown
 from distdiff.reading.cells import normalised, sample_cells
 from distdiff.reading.times.dates import is_date, read_date, read_dates
@@ -98,11 +99,11 @@ def _from_text(cells: pd.Series, order: str | None, notes: list[str]) -> pd.Date
 def _numbers(cells: pd.Series) -> pd.Series:
     if cells.dtype.kind in "iuf":
         return cells.astype(float)
-    return pd.to_numeric(cells.astype("str").str.replace(",", "."), errors="coerce").astype(float)
+    return pd.to_numeric(cells.astype(TEXT).str.replace(",", "."), errors="coerce").astype(float)
 
 
 def _digits(cells: pd.Series) -> pd.Series:
-    return cells.astype("str").str.removesuffix(".0")
+    return cells.astype(TEXT).str.removesuffix(".0")
 
 
 def format_of_numbers(cells: pd.Series) -> str:
@@ -115,13 +116,13 @@ def format_of_numbers(cells: pd.Series) -> str:
         re.search("year|jahr", name) or 1800 <= low <= high <= 2100
     ):
         return "date"
-    weeks = digits.str.fullmatch(r"(?:19|20)\d\d(?:[0-4]\d|5[0-3])").all()
+    weeks = fullmatch(digits, r"(?:19|20)\d\d(?:[0-4]\d|5[0-3])").all()
     # Steps 190001 to 190053 and on would hold weeks 54 to 99.
     if weeks and ((present % 100).max() > 12 or re.search("week|woche|^kw", name)):
         return "%G%V"
-    if digits.str.fullmatch(_COMPACT).mean() > 0.95:
+    if fullmatch(digits, _COMPACT).mean() > 0.95:
         return "date"
-    if digits.str.fullmatch(r"(?:19|20)\d\d(?:[0-2]\d\d|3[0-5]\d|36[0-6])").all():
+    if fullmatch(digits, r"(?:19|20)\d\d(?:[0-2]\d\d|3[0-5]\d|36[0-6])").all():
         return "%Y%j"
     if low >= 1e8:
         return "epoch"
@@ -141,7 +142,7 @@ def _from_epoch(numbers: pd.Series) -> pd.DatetimeIndex:
 
 def _from_codes(cells: pd.Series, pattern: str) -> pd.DatetimeIndex:
     codes, spellings = _digits(cells).factorize()
-    text = pd.Series(spellings, dtype="str")
+    text = pd.Series(spellings, dtype=TEXT)
     if pattern.replace(" ", "") in ("%G%V", "%Y%q"):  # strptime has no week alone, and no quarter
         letter = "w" if "V" in pattern else "q"
         dates = [read_date(f"{t[:4]} {letter}{t[4:].lower().strip(' -wq')}", "ymd") for t in text]
@@ -165,7 +166,7 @@ def parse_times(cells: pd.Series, form: str, order: str | None, notes: list[str]
     if "%" in form:
         return _from_codes(cells, form)
     if form == "date":
-        return _from_text(cells if cells.dtype == "str" else _digits(cells), order, notes)
+        return _from_text(cells if cells.dtype == TEXT else _digits(cells), order, notes)
     numbers = _numbers(cells)
     if form == "count":
         return pd.Index(numbers.where((numbers % 1 == 0) & (numbers.abs() < 2**53)))

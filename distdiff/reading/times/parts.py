@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from distdiff.data.text import TEXT
 from distdiff.reading.cells import names_a_key, plain, sample_cells
 from distdiff.reading.table import Table
 
@@ -110,7 +111,7 @@ def _is_year(column: pd.Series) -> bool:
 
 def joined(table: Table, parts: Parts) -> tuple[pd.Series, str]:
     """The parts in one column, and its format. A month may be a word, and an hour may be 24."""
-    year, *rest = (table.cells[name].astype("str").str.removesuffix(".0") for name in parts.columns)
+    year, *rest = (table.cells[name].astype(TEXT).str.removesuffix(".0") for name in parts.columns)
     codes = parts.pattern.split()
     if codes == ["%Y", "%m", "%d", "%H", "%M", "%S"][: len(codes)] and len(codes) == len(
         parts.columns

@@ -18,12 +18,14 @@ class Slots:
     strikes: dict[str, list[Trial]] = field(default_factory=dict)
     """The trials that each slot has lost since it last worked."""
     retired: dict[str, str] = field(default_factory=dict)
-    """The last error of each slot that is given no more work."""
+    """The last error of each GPU or node that is given no more work."""
+    idle: int = 0
+    """Workers that hold a share of those, so that Ray places no trial there."""
 
     @property
     def usable(self) -> int:
         """Counted anew each time, as nodes come and go."""
-        return self.resources.slots() - len(self.retired)
+        return self.resources.slots() - self.idle
 
     @property
     def all_broken(self) -> bool:
@@ -33,14 +35,15 @@ class Slots:
         self.strikes.pop(slot, None)
 
     def failed(self, trial: Trial, outcome: Outcome) -> bool:
-        """Record a fault of the device. Returns whether it retires the slot."""
+        """Record a fault of the device. Returns whether its worker is to stay idle."""
         self.recorder.lose(trial, outcome.reason)
         lost = self.strikes.setdefault(outcome.slot, [])
         lost.append(trial)
-        if len(lost) < _STRIKES:
+        if len(lost) < _STRIKES and outcome.slot not in self.retired:
             return False
         for victim in self.strikes.pop(outcome.slot):
             self.recorder.undo_loss(victim)
-        self.retired[outcome.slot] = outcome.reason
-        warn(f"{outcome.slot} keeps failing, and gets no more trials: {outcome.reason}")
+        if outcome.slot not in self.retired:
+            warn(f"{outcome.slot} keeps failing, and gets no more trials: {outcome.reason}")
+        self.retired[outcome.slot], self.idle = outcome.reason, self.idle + 1
         return True

@@ -6,6 +6,7 @@ from typing import Any
 
 import ray
 from ray import tune
+from ray.autoscaler.sdk import request_resources
 from ray.tune.schedulers import FIFOScheduler
 from ray.tune.search import Searcher
 
@@ -24,8 +25,18 @@ class _TuneSearcher(Searcher):
     def __init__(self, slots: Slots, trials: dict[str, Trial]) -> None:
         super().__init__()
         self.recorder, self.slots, self.trials = slots.recorder, slots, trials
+        self.requested = 0
+
+    def _ask_for_nodes(self) -> None:
+        """An autoscaler grows only on demand. Doubling lets later trials learn from earlier."""
+        slots, resources = self.slots, self.slots.resources
+        wanted = slots.idle + min(self.recorder.scheduler.remaining, 2 * max(slots.usable, 1))
+        if wanted != self.requested:
+            request_resources(bundles=[resources.bundle] * resources.workers * wanted)
+            self.requested = wanted
 
     def suggest(self, trial_id: str) -> Any:
+        self._ask_for_nodes()
         # Without any slot, one trial waits for a node to come.
         if started := self.recorder.start(max(1, self.slots.usable)):
             self.trials[trial_id], task = started
@@ -115,6 +126,7 @@ def run_trials(
                 verbose=0,
             )
     finally:
+        request_resources(bundles=[])
         for trial in trials.values():
             if trial.status == "running":
                 recorder.record(trial, Outcome("interrupted", reason="The search was stopped."))

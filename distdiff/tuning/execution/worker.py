@@ -14,6 +14,7 @@ from distdiff.evaluation.held_out import score_test_split
 from distdiff.models.plugins import unpack_plugins
 from distdiff.runtime.cluster import loopback_interface
 from distdiff.runtime.hardware import GPU_MEMORY_MB
+from distdiff.runtime.journal import Journal
 from distdiff.runtime.ranks import Ranks
 from distdiff.runtime.resources import Resources
 from distdiff.runtime.threads import prepare_process
@@ -56,14 +57,14 @@ def _advance(trainer: Trainer, task: Task) -> Outcome:
     """To the next point at which the trial may be pruned."""
     config, early = trainer.config, trainer.plan.epoch_steps // EARLY_PART
     if not trainer.progress.step and early >= _LEAST_EARLY_STEPS:
-        trainer.run_until(early)
+        trainer.run_steps(early)
         return Outcome("running", delivered=trainer.delivered_score(), config=config)
     report, scores = trainer.run_epoch(), None
     delivered = trainer.delivered_score()
     if not trainer.finished:
         return Outcome("running", report, delivered=delivered, config=config, state=_state(trainer))
     if task.test:
-        scores = score_test_split(trainer.finish(), trainer.dataset, config, trainer.ranks)
+        scores = score_test_split(trainer.finish(), trainer.dataset, config, Journal(trainer.ranks))
     return Outcome("completed", report, scores, delivered=delivered, config=config)
 
 

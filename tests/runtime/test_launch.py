@@ -1,0 +1,76 @@
+import os
+import sys
+import threading
+
+import pytest
+import torch
+from support import TINY, finish, wide_frame
+
+from distdiff import DistdiffWarning, Forecaster
+from distdiff.runtime.hardware import best_device
+
+NO_GPU = pytest.mark.skipif(torch.cuda.is_available(), reason="torch can use a GPU here")
+
+
+@pytest.fixture(autouse=True)
+def plain_environment(monkeypatch):
+    for name in ("ACCELERATE_USE_CPU", "CUDA_VISIBLE_DEVICES"):
+        monkeypatch.delenv(name, raising=False)
+
+
+@pytest.mark.parametrize(
+    ("environment", "words"),
+    [
+        ({"WORLD_SIZE": 2, "ACCELERATE_USE_DEEPSPEED": "true"}, "DeepSpeed"),
+        ({"WORLD_SIZE": 2, "ACCELERATE_USE_FSDP": "true"}, "FSDP"),
+        ({"SLURM_STEP_NUM_TASKS": 8}, "8 copies"),
+        ({"OMPI_COMM_WORLD_SIZE": 4}, "4 copies"),
+    ],
+)
+def test_a_launch_that_would_train_apart_is_refused_with_one_that_works(
+    cli, monkeypatch, environment, words
+):
+    for name, value in environment.items():
+        monkeypatch.setenv(name, str(value))
+    message = cli("train", "--config", TINY, status=2).err
+    assert words in message
+    assert "accelerate launch --multi_gpu" in message
+    assert not os.listdir()  # noqa: PTH208
+
+
+def test_a_rank_that_sees_only_its_own_gpu_is_refused(cli, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setenv("WORLD_SIZE", "8")
+    monkeypatch.setenv("LOCAL_RANK", "3")
+    monkeypatch.setattr("distdiff.cli.complain", lambda message, **_: print(message))
+    assert "--gpus-per-task" in cli("train", status=2).out
+
+
+@NO_GPU
+def test_gpus_that_torch_cannot_use_warn_one_process_and_stop_several(cli, monkeypatch, recwarn):
+    monkeypatch.setattr("distdiff.runtime.hardware.nvidia_devices", lambda: 4)
+    with pytest.warns(DistdiffWarning, match="4 NVIDIA GPUs, but torch"):
+        Forecaster.pretrained(3)
+    monkeypatch.setenv("WORLD_SIZE", "4")
+    assert "ACCELERATE_USE_CPU=1" in cli("train", status=2).err
+    monkeypatch.setenv("ACCELERATE_USE_CPU", "1")
+    recwarn.clear()
+    assert (best_device().type, list(recwarn)) == ("cpu", [])
+
+
+def test_a_forecast_on_several_threads_leaves_none_of_ours_behind(prior):
+    before = set(threading.enumerate())
+    torch.set_num_threads(2)
+    try:
+        prior.predict(wide_frame())
+    finally:
+        torch.set_num_threads(1)
+    assert set(threading.enumerate()) == before
+
+
+def test_the_command_limits_the_spinning_of_threads_unless_the_user_has_chosen(tmp_path):
+    code = "import atexit, os, distdiff.cli as c\n"
+    code += "atexit.register(lambda: print(os.getenv('GOMP_SPINCOUNT')))\n"
+    command = [sys.executable, "-c", code + "c.main(['--version'])"]
+    assert finish(command, tmp_path).split()[-1].isdigit()
+    assert finish(command, tmp_path, OMP_WAIT_POLICY="ACTIVE").split()[-1] == "None"
