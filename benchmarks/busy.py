@@ -11,9 +11,9 @@ from functools import partial
 from benchmarks.measuring import DISTDIFF, Tables, command, ratio, timed
 from distdiff.runtime.threads import usable_cores
 
-_ROUNDS, _STEPS = 2, 150
+_ROUNDS, _STEPS = 2, 100
 _SPINNING = {"GOMP_SPINCOUNT": "300000"}  # the default of GNU's OpenMP
-# torch comes first, as in a notebook, so OpenMP has already read its settings.
+_BRIEF = {"GOMP_SPINCOUNT": "2000"}  # what the command sets, and the manual advises for the library
 _FIT = (
     "import torch, distdiff; from distdiff.sources.demo import synthetic_panel\n"
     f"model = distdiff.Forecaster(max_steps={_STEPS}, settings={{'model.prior': 'none'}})\n"
@@ -49,7 +49,7 @@ def run() -> Tables:
     table = [["", "Idle, s", "Busy over idle", "Idle over idle with spinning threads"]]
     works: dict[str, Callable[..., object]] = {
         "distdiff train": _train,
-        "Forecaster.fit": partial(command, sys.executable, "-c", _FIT),
+        "Forecaster.fit, with the setting": partial(command, sys.executable, "-c", _FIT, **_BRIEF),
     }
     for name, work in works.items():
         idle, spinning, busy = [], [], []

@@ -1,7 +1,8 @@
-"""Whole runs on two ranks against one, each rank on a core or GPU of its own."""
+"""Whole default runs on two ranks against one, each rank on a core or GPU of its own."""
 
 import os
 import socket
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -12,12 +13,12 @@ from functools import partial
 
 import psutil
 
-from benchmarks.measuring import DISTDIFF, Tables
+from benchmarks.measuring import DISTDIFF, Tables, ratio, trainer_for
 from distdiff.config import build_config
 from distdiff.config.files import shipped
 from distdiff.runtime.cluster import loopback_interface
 
-STEPS = 600
+_ROUNDS = 3
 
 
 def _seconds(command: Sequence[object], core: int | None = None) -> float:
@@ -47,30 +48,25 @@ def two_ranks() -> list[object]:
     return [*launcher, "--config_file", shipped("configs/accelerate/cpu_ranks.yaml")]
 
 
-def _compare(preset: str) -> list[str]:
-    launcher = [*two_ranks(), "-m", "distdiff"]
-    config, cores = build_config({"preset": preset}), psutil.Process().cpu_affinity()[:2]
-    train = ["train", "--dataset", "etth1", "--preset", preset, "--max-steps", STEPS]
-    train += ["--set", "runtime.threads=1", "--set", "training.patience=99"]
-    # Half the rows of each step, in epochs of the same length, and half the scoring.
-    half = [
-        *("--set", f"training.batch_size={config.training.batch_size // 2}"),
-        *("--set", f"evaluation.teraflops={config.evaluation.teraflops / 2}"),
-    ]
-    train += ["--set", f"training.steps_per_epoch={STEPS // 3}"]
-    one, two = _seconds([*DISTDIFF, *train], cores[0]), _seconds([*launcher, *train])
-    with ThreadPoolExecutor() as pool:
-        apart = max(pool.map(partial(_seconds, [*DISTDIFF, *train, *half]), cores))
-    return [
-        preset,
-        f"{one:.1f}",
-        f"{two:.1f}",
-        f"{one / two:.2f}x",
-        f"{one / apart:.2f}x",
-        f"{apart / two:.0%}",
-    ]
-
-
 def run() -> Tables:
-    header = ["Preset", "One rank, s", "Two ranks, s", "Speed-up", "Ceiling", "Of the ceiling"]
-    return {"ranks": [header, _compare("default"), _compare("paper")]}
+    cores = psutil.Process().cpu_affinity()[:2]
+    config, plan = build_config(), trainer_for({}).plan
+    train = ["train", "--dataset", "etth1", "--set", "runtime.threads=1"]
+    # Half the rows of each step, in epochs of the same length, and half the scoring.
+    half = {
+        "training.batch_size": config.training.batch_size // 2,
+        "training.steps_per_epoch": plan.epoch_steps,
+        "training.epochs": plan.epochs,
+        "evaluation.stride": 2,
+    }
+    halved = [*DISTDIFF, *train, *(f"--set={key}={value}" for key, value in half.items())]
+    one, two, apart = [], [], []
+    for _ in range(_ROUNDS):
+        one.append(_seconds([*DISTDIFF, *train], cores[0]))
+        two.append(_seconds([*two_ranks(), "-m", "distdiff", *train]))
+        with ThreadPoolExecutor() as pool:
+            apart.append(max(pool.map(partial(_seconds, halved), cores)))
+    share = statistics.median(a / b for a, b in zip(apart, two, strict=True))
+    seconds = (f"{statistics.median(times):.1f}" for times in (one, two))
+    header = ["One rank, s", "Two ranks, s", "Speed-up", "Ceiling", "Of the ceiling"]
+    return {"ranks": [header, [*seconds, ratio(one, two), ratio(one, apart), f"{share:.0%}"]]}
