@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from distdiff.config import Config, build_config
-from distdiff.config.loading import settings_of
+from distdiff.config.loading import resolved, settings_of
 from distdiff.display.tables import spreadsheet_safe
 from distdiff.errors import DistdiffWarning
 from distdiff.evaluation.held_out import held_out
@@ -26,6 +26,7 @@ from distdiff.studies.held_back import HELD_BACK
 from distdiff.studies.measures import MEASURES, Subject
 from distdiff.studies.spec import Measure, Point, Study
 from distdiff.studies.trainings import digest, is_trained, run_folder, train
+from distdiff.training.folder import FREE_ON_RESUME
 
 Job = Callable[[], None]
 Executor = Callable[
@@ -34,12 +35,18 @@ Executor = Callable[
 Records = list[dict[str, Any]]
 
 
-def _measure(name: str, scorings: list[Point], folder: Path) -> Records:
+def _as_scored(scoring: Config, trained: Config, model: Config) -> Config:
+    """The model's config, which holds what its data decided, with a scoring's own settings."""
+    before, own = settings_of(trained), settings_of(scoring).items()
+    return resolved(model, {k: v for k, v in own if v != before[k] or k.startswith(FREE_ON_RESUME)})
+
+
+def _measure(name: str, trained: Config, scorings: list[Point], folder: Path) -> Records:
     """Every scoring takes the stride of the dearest, so that they are compared like for like."""
     ranks = Ranks(scorings[0].config.runtime)
     model = load_model(folder, ranks.device).scored
     dataset = held_out(model, scorings[0].config, ranks)
-    configs = [config for _, config in scorings]
+    configs = [_as_scored(config, trained, model.config) for _, config in scorings]
     stride = max(
         within_budget(dataset.test, model.predictor(c), dataset.season).stride for c in configs
     )
@@ -69,7 +76,7 @@ def _pieces(study: Study, measure: str, config: Config, runs: Path) -> Iterable[
         folder, scorings = run_folder(runs, config), study.scorings(config)
         key = digest([[labels, settings_of(one)] for labels, one in scorings])
         path = folder / "measures" / f"{measure}-{key}.json"
-        yield path, partial(_store, path, partial(_measure, measure, scorings, folder))
+        yield path, partial(_store, path, partial(_measure, measure, config, scorings, folder))
 
 
 def _held_back_pieces(study: Study, runs: Path) -> Iterator[tuple[Measure, dict, Path, Job]]:

@@ -138,3 +138,12 @@ def test_held_back_scores_equal_those_of_the_forecasts(cli, monkeypatch, tmp_pat
     assert scores["mase"] == pytest.approx((errors / past.diff(12).abs().mean()).mean(), rel=1e-3)
     assert scores["wql"] == pytest.approx(2 * np.mean(losses) / outcome.sum(), rel=1e-3)
     assert pd.read_csv("own/rolling.csv")["windows"].item() == 2
+
+
+def test_a_study_scores_with_what_the_data_decided(cli):
+    settings = {"data.dataset": "demo", "data.horizon": 6, "training.max_steps": 1}
+    study = {"title": "t", "settings": settings | {"evaluation.stride": 97}}
+    study["tables"] = {"table": {"measure": "validation", "rows": ["dataset"], "values": ["mse"]}}
+    Path("study.yaml").write_text(json.dumps(study))
+    cli("study", "study.yaml", "--serial", "--out", "out")
+    assert 0 < pd.read_csv("out/study/validation.csv")["mse"][0] < 1
