@@ -27,7 +27,16 @@ from distdiff.training.reports import EpochReport
 CONFIG, METRICS, HISTORY, DRIFT = "config.yaml", "metrics.json", "history.csv", "drift.png"
 CHECKPOINTS, BOARD = "checkpoints", "tensorboard"
 SCORING = tuple(f"evaluation.{key}" for key in ("sampler", "samples", "stride", "teraflops"))
-_LAYOUT = tuple(f"reading.{key}" for key in ("layout", "time_column", "id_column", "frequency"))
+_GUESSES = (
+    "header_row",
+    "layout",
+    "time_column",
+    "time_format",
+    "id_column",
+    "targets",
+    "frequency",
+)
+_LAYOUT = tuple(f"reading.{key}" for key in _GUESSES)
 FREE_ON_RESUME = ("runtime.", "data.path", *SCORING, *_LAYOUT)  # the data's hash guards the last
 
 
