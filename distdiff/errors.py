@@ -111,5 +111,7 @@ def option(key: str, value: object = None) -> str:
     flag = f"--{FLAGS[key][0].replace('_', '-')} " if key in FLAGS else f"--set {key}="
     if value is None:
         return flag.strip() + "..." * (key not in FLAGS)
+    if value == []:
+        return f"--set '{key}=[]'"
     values = value if isinstance(value, list) else [value]
     return " ".join(flag + shlex.quote(str(one)) for one in values)

@@ -8,7 +8,8 @@ from support import ROOT, finish
 LAYERS = [
     *("errors", "settings", "migrations", "storage", "config", "display", "runtime", "data"),
     *("reading", "sources", "diffusion", "models", "calibration", "forecasting", "evaluation"),
-    *("training", "doctor", "studies", "tuning", "forecaster", "cli", "__main__", "__init__"),
+    *("training", "doctor", "studies", "tuning", "forecaster", "sktime", "cli"),
+    *("__main__", "__init__"),
 ]
 SOURCES = sorted((ROOT / "distdiff").rglob("*.py"))
 

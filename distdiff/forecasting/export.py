@@ -51,8 +51,8 @@ def _workbook(frame: pd.DataFrame) -> bytes:
         frame.to_excel(writer, sheet_name="forecast", index=False)
         sheet = writer.sheets["forecast"]
         sheet.column_dimensions["A"].width = sheet.column_dimensions["B"].width = 26
-        for cell in (cell for row in sheet.iter_rows() for cell in row if cell.data_type == "f"):
-            cell.data_type = "s"  # never a formula
+        for cell in (cell for row in sheet.iter_rows() for cell in row if cell.data_type in "fe"):
+            cell.data_type = "s"  # never a formula or an error
     return buffer.getvalue()
 
 

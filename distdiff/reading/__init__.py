@@ -13,16 +13,13 @@ from narwhals.typing import IntoFrame
 from distdiff.config import Config, changed
 from distdiff.config.schema import ReadingConfig
 from distdiff.data.panel import Panel
-from distdiff.data.text import TEXT
 from distdiff.errors import DistdiffError, warn
 from distdiff.reading.assembly import to_panel, with_future
 from distdiff.reading.files import read_table
 from distdiff.reading.frames import table_of_frame
 from distdiff.reading.memory import Budget
-from distdiff.reading.number_detection import looks_numeric
-from distdiff.reading.readings import Observations, Reading, best_reading, observations
+from distdiff.reading.readings import Reading, best_reading, observations
 from distdiff.reading.table import Table
-from distdiff.reading.times.parsing import looks_dated
 
 Source: TypeAlias = (
     str | os.PathLike[str] | pd.DataFrame | pd.Series | np.ndarray | Panel | IntoFrame
@@ -30,7 +27,6 @@ Source: TypeAlias = (
 
 
 _OPENING = ("header_row", "sheet")
-_OTHER_HEADERS, _REREAD_BYTES = range(1, 5), 10**6
 
 
 def _inherit(options: ReadingConfig, earlier: ReadingConfig, table: Table) -> ReadingConfig:
@@ -73,39 +69,6 @@ def _opened(path: Path, options: ReadingConfig, earlier: ReadingConfig | None) -
     return read_table(path, options, Budget(str(path)))
 
 
-def _observations(
-    source: Source,
-    options: ReadingConfig,
-    earlier: ReadingConfig | None,
-    *,
-    with_targets: bool = True,
-) -> tuple[Observations, Reading]:
-    """If the likeliest header leads nowhere, another row of words may give a clean panel."""
-    try:
-        reading = _reading(source, options, earlier, with_targets)
-        return observations(reading, with_targets=with_targets), reading
-    except DistdiffError:
-        path = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
-        if (
-            options.header_row is None
-            and path
-            and path.is_file()
-            and path.stat().st_size < _REREAD_BYTES
-        ):
-            for row in _OTHER_HEADERS:
-                with suppress(DistdiffError):
-                    reading = _reading(
-                        source,
-                        options.model_copy(update={"header_row": row}),
-                        earlier,
-                        with_targets,
-                    )
-                    names = pd.Series(reading.table.cells.columns, dtype=TEXT)
-                    if reading.clean and not (looks_numeric(names) | looks_dated(names)).any():
-                        return observations(reading, with_targets=with_targets), reading
-        raise
-
-
 def read_panel(
     source: Source, options: ReadingConfig, earlier: ReadingConfig | None = None
 ) -> Panel:
@@ -113,8 +76,8 @@ def read_panel(
     if isinstance(source, Panel):
         return source
     try:
-        data, reading = _observations(source, options, earlier)
-        notes = reading.table.notes
+        reading = _reading(source, options, earlier, with_targets=True)
+        data, notes = observations(reading), reading.table.notes
         return replace(to_panel(data, reading.options, notes), warnings=tuple(dict.fromkeys(notes)))
     except MemoryError:
         name = str(source) if isinstance(source, str | os.PathLike) else "The table"
@@ -127,12 +90,14 @@ def read_future(panel: Panel, source: Source, earlier: ReadingConfig) -> Panel:
         raise DistdiffError(
             "This model has no known covariates, so it has no use for their future."
         )
-    keys = ReadingConfig(id_column=panel.reading["id_column"])
+
+    def added(options: ReadingConfig) -> Panel:
+        reading = _reading(source, options, earlier, with_targets=False)
+        return with_future(panel, observations(reading, with_targets=False))
+
     with suppress(DistdiffError):  # a table without the keys holds for every series
-        return with_future(panel, _observations(source, keys, earlier, with_targets=False)[0])
-    return with_future(
-        panel, _observations(source, ReadingConfig(), earlier, with_targets=False)[0]
-    )
+        return added(ReadingConfig(id_column=panel.reading["id_column"]))
+    return added(ReadingConfig())
 
 
 def read_and_warn(

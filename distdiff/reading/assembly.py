@@ -10,8 +10,8 @@ from distdiff.data.covariates import Covariates, one_row_per_step
 from distdiff.data.panel import Panel, ranges
 from distdiff.errors import DistdiffError, listing
 from distdiff.reading.doubts import (
+    check_absent_steps,
     check_repeats,
-    note_absent_steps,
     note_far_times,
     note_stale_series,
     note_totals,
@@ -38,7 +38,7 @@ def to_panel(data: Observations, options: ReadingConfig, notes: list[str]) -> Pa
     grid = Steps.of(data, options, notes)
     check_repeats(grid, data.targets.values(), options, notes)
     note_far_times(grid, notes)
-    note_absent_steps(grid, data.ids or (), options, notes)
+    check_absent_steps(grid, data.ids or (), options, notes)
 
     labels = [""] if data.ids is None else [str(name) for name in data.ids]
     names: list[str] = []

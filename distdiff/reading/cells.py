@@ -54,5 +54,9 @@ _KEY_NAME = re.compile(
 )
 
 
+def names_an_end(name: str) -> bool:
+    return bool(re.search(r"(^|_)(end|ende|to|until|bis|stop)(_|$)", plain(name)))
+
+
 def names_a_key(name: str) -> bool:
     return bool(_KEY_NAME.search(plain(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name))))

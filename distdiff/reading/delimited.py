@@ -10,7 +10,7 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from distdiff.errors import DistdiffError
-from distdiff.reading.header import HEAD_ROWS, find_header
+from distdiff.reading.header import HEAD_ROWS, Header, find_header
 from distdiff.reading.memory import Budget
 from distdiff.reading.table import Table
 from distdiff.reading.text import Columns, table_of_text
@@ -63,8 +63,12 @@ def _fast_columns(content: bytes, separator: str, start: int, width: int) -> Col
         return None
 
 
-def _ragged_columns(content: bytes, separator: str, start: int) -> Columns:
-    rows = _rows(content.decode(), separator)[start:]
+def _ragged_columns(content: bytes, separator: str, header: Header, budget: Budget) -> Columns:
+    rows, width = _rows(content.decode(), separator)[header.start :], len(header.names)
+    rows = [row if any(row[width:]) else row[:width] for row in rows]
+    widths = [len(row) for row in rows] or [0]
+    widest = f"row {header.start + widths.index(max(widths)) + 1:,}"
+    budget.check_spread(sum(widths), len(rows), max(widths), widest)
     return [pa.chunked_array([cells], pa.large_string()) for cells in zip_longest(*rows)]
 
 
@@ -101,5 +105,5 @@ def read_delimited(
     columns = _fast_columns(content, separator, header.start, width) if simple else None
     if columns is None:
         budget.check(len(content), _OBJECT_FACTOR * cells, lines)
-        columns = _ragged_columns(content, separator, header.start)
+        columns = _ragged_columns(content, separator, header, budget)
     return table_of_text(columns, header, separator, notes)

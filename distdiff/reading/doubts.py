@@ -8,10 +8,11 @@ import numpy as np
 from distdiff.config.schema import ReadingConfig
 from distdiff.data.panel import Panel
 from distdiff.errors import DistdiffError, counted, listing, option
-from distdiff.reading.grid import Steps
+from distdiff.reading.grid import Steps, adding_up
 
 _TOTALS = {"total", "grand total", "sum", "summe", "gesamt"}
 _OVERLAP_STEPS, _FAR_STEPS, _STALE_STEPS = 24, 60, 12
+_LEAST_FILLED = 0.1  # of the steps, below which rows are events and not a panel
 
 
 def check_repeats(
@@ -30,12 +31,12 @@ def check_repeats(
     conflicts = grid.slots[grid.repeated & differs]
     steps = np.unique(conflicts)
     overlap = (steps[_OVERLAP_STEPS:] - steps[:-_OVERLAP_STEPS] == _OVERLAP_STEPS).any()
-    many = len(conflicts) > max(5, 0.3 * len(grid.rows))
+    # Events come at random, so they crowd some steps and miss others.
+    many = len(conflicts) > max(5, (0.05 if grid.filled < 0.7 else 0.3) * len(grid.rows))
     if options.frequency is None and (many or overlap):
         raise DistdiffError(
             f"{where}. Name the column that tells the series apart with "
-            f"{option('reading.id_column')}, or join the rows of a step with "
-            f"{option('reading.aggregate', 'sum')} or {option('reading.aggregate', 'mean')}."
+            f"{option('reading.id_column')}. {adding_up()}"
         )
     notes.append(f"{where}; the values at each were averaged ({option('reading.aggregate')}).")
 
@@ -57,10 +58,16 @@ def note_far_times(grid: Steps, notes: list[str]) -> None:
             return
 
 
-def note_absent_steps(
+def check_absent_steps(
     grid: Steps, names: Sequence[Any], options: ReadingConfig, notes: list[str]
 ) -> None:
     present = np.bincount(grid.groups[~grid.repeated])
+    told = options.id_column is not None or options.frequency or options.aggregate
+    if len(names) > 1 and grid.filled < _LEAST_FILLED and not told and options.fill is None:
+        raise DistdiffError(
+            f"The rows would form {len(names):,} series with no row on {1 - grid.filled:.0%} of "
+            f"their steps. {adding_up()}"
+        )
     sparse = np.flatnonzero((present < grid.lengths / 2) & (present > 2))
     if len(sparse) and options.fill is None:
         share = 1 - present[sparse].sum() / grid.lengths[sparse].sum()

@@ -2,12 +2,11 @@
 
 import codecs
 import io
-import math
 import re
 from contextlib import suppress
 from itertools import islice, pairwise
 
-import charset_normalizer
+import chardet
 import numpy as np
 import pyarrow as pa
 
@@ -20,7 +19,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "big5"]
-_ENOUGH_FOR_STATISTICS, _SAMPLE_BYTES = 1000, 100_000
+_SAMPLE_BYTES = 100_000
 
 
 def _declared(content: bytes) -> str | None:
@@ -31,58 +30,6 @@ def _declared(content: bytes) -> str | None:
     if odd.count(0) > len(odd) / 2 > even.count(0):
         return "utf-16-le"
     return "utf-16-be" if even.count(0) > len(even) / 2 > odd.count(0) else None
-
-
-def _by_rank(letters: str) -> dict[str, float]:
-    """Log probabilities that fall with the rank, as the letters of an alphabet do."""
-    return {letter: -2.2 - 0.11 * rank for rank, letter in enumerate(letters)}
-
-
-_LETTERS = _by_rank("оеаинтсрвлкмдпуяыьгзбчйхжшюцщэфъёіїє") | _by_rank(
-    "αοιετσνηυρπκμλωςδγάέίόχθήύφβώξζψ"
-)
-# The commonest characters of each two-byte code page lie in one range of its codes.
-_COMMON = {"gb18030": (0xB0A1, 0xD7F9), "big5": (0xA440, 0xC67E), "cp932": (0x889F, 0x9872)}
-
-
-def _likelihood(character: str, page: str) -> float:
-    """Roughly the log probability of a character that is not ASCII, in text of that code page."""
-    if page == "cp1252":
-        return -3.5 if character.isalpha() or character in "°€£–’µ²³" else -9
-    if page == "cp949" and "가" <= character <= "힣":
-        number = ord(character) - ord("가")
-        first, vowel, final = number // 588, number // 28 % 21, number % 28
-        rare = (
-            (first in (1, 4, 8, 10, 13))
-            + (vowel in (2, 3, 7, 10, 14, 15))
-            + (final not in (0, 1, 4, 8, 16, 17, 21))
-        )
-        return -7.6 - 2.2 * rare - 8 * (character.encode(page)[1] < 0xA1)
-    if page in _COMMON:
-        if page == "cp932" and "ぁ" <= character <= "ヿ":
-            return -5
-        low, high = _COMMON[page]
-        code = character.encode(page, "replace")
-        common = low <= int.from_bytes(code) <= high and (page != "gb18030" or code[-1] > 0xA0)
-        return -7.8 - 0.4 * (page == "big5") if common else -7 * len(code)
-    return _LETTERS.get(character.lower(), -14 if page == "cp949" else -9)
-
-
-def _plausibility(sample: bytes, page: str) -> float:
-    try:
-        text = sample.decode(page)
-    except UnicodeDecodeError:
-        return -math.inf
-    score = sum(_likelihood(character, page) for character in text if not character.isascii())
-    if page in _COMMON:  # these scripts put no spaces between words
-        score -= 12 * len(re.findall(r"[^\x00-\x7f] (?=[^\x00-\x7f])", text))
-    for before, after in pairwise(text):
-        if before.isalpha() and after.isalpha() and not (before + after).isascii():
-            foreign = not (before.isascii() or after.isascii())
-            score -= 3 * (foreign == (page == "cp1252")) + 4 * (
-                before.islower() and after.isupper()
-            )
-    return score
 
 
 def _code_page(content: bytes) -> str:
@@ -96,10 +43,8 @@ def _code_page(content: bytes) -> str:
     words = b",".join(
         dict.fromkeys(w for w in re.split(rb"[\t\r\n,;\d]+", sample) if not w.isascii())
     )
-    if len(words) < _ENOUGH_FOR_STATISTICS:
-        return max(_CODE_PAGES, key=lambda page: _plausibility(words, page))
-    best = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES).best()
-    return best.encoding if best else "cp1252"
+    guess = chardet.detect(words, include_encodings=_CODE_PAGES)["encoding"]
+    return codecs.lookup(guess or "cp1252").name
 
 
 def _decoded(content: bytes, encoding: str | None, notes: list[str]) -> str:

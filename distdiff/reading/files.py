@@ -1,11 +1,11 @@
 """Open a file by what it holds, whatever it is called."""
 
 import bz2
+import fnmatch
 import gzip
 import io
 import lzma
 import re
-import warnings
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -33,6 +33,7 @@ _UNPACKERS: dict[bytes, Callable] = {
     rb"\xfd7zXZ": lzma.open,
 }
 _ZIP, _OLD_EXCEL, _PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
+_FILLED_CELL = re.compile(rb'<(?:\w+:)?c\s[^>]*?\br="([A-Z]+)(\d+)"[^>/]*>')
 _TABLE_NAME = re.compile(r"(?i)\.(csv|tsv|txt|dat|tab|tsf|jsonl?|parquet|xlsx?)$")
 
 
@@ -62,6 +63,17 @@ def _member(archive: zipfile.ZipFile, wanted: str | None, notes: list[str]) -> s
     return chosen
 
 
+def _check_sheet(xml: bytes, budget: Budget) -> None:
+    """Calamine takes memory for a sheet's whole range before it says how large that is."""
+    if cells := _FILLED_CELL.findall(xml):
+        letters = max(
+            (letters for letters, _ in cells), key=lambda word: (len(word), word)
+        ).decode()
+        last = max(int(row) for _, row in cells)
+        width = sum((ord(letter) - 64) * 26**power for power, letter in enumerate(letters[::-1]))
+        budget.check_spread(len(cells), last, width, f"column {letters} and row {last:,}")
+
+
 def _unpacked(content: bytes, wanted: str | None, budget: Budget, notes: list[str]) -> bytes:
     for magic, unpack in _UNPACKERS.items():
         if re.match(magic, content):
@@ -71,14 +83,20 @@ def _unpacked(content: bytes, wanted: str | None, budget: Budget, notes: list[st
             if not {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
                 return _drained(archive.open(_member(archive, wanted, notes)), budget)
             budget.check(sum(member.file_size for member in archive.infolist()))
+            for name in fnmatch.filter(archive.namelist(), "*/worksheets/*.xml"):
+                _check_sheet(archive.read(name), budget)
     return content
 
 
 def _read_workbook(content: bytes, options: ReadingConfig, notes: list[str]) -> Table:
-    with warnings.catch_warnings(action="ignore"):  # about styles, which are not read
-        sheets = pd.read_excel(
-            io.BytesIO(content), sheet_name=None, header=None, dtype=object, keep_default_na=False
-        )
+    sheets = pd.read_excel(
+        io.BytesIO(content),
+        None,
+        engine="calamine",
+        header=None,
+        dtype=object,
+        keep_default_na=False,
+    )
     sheets = {name: cells.astype(TEXT).fillna("") for name, cells in sheets.items()}
     sizes = {name: int((cells != "").sum().sum()) for name, cells in sheets.items()}
     if (sheet := options.sheet) is not None and sheet not in sheets:

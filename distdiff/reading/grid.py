@@ -20,11 +20,18 @@ MOST_STEPS_PER_ROW = 200
 _ALWAYS_ALLOWED_STEPS = 10_000
 
 
-def _irregular() -> DistdiffError:
-    return DistdiffError(
-        f"The times follow no regular step. Give one, such as {option('reading.frequency', 'D')}, "
-        f"with {option('reading.aggregate', 'sum')} if the rows of a step add up."
+def adding_up() -> str:
+    options = ("frequency", "D"), ("aggregate", "sum"), ("fill", 0)
+    daily = " ".join(option(f"reading.{key}", value) for key, value in options)
+    return (
+        f"To add up rows such as order lines by day, give {daily}, and for one total also "
+        f"{option('reading.id_column', [])}. "
+        f"Measurements take {option('reading.aggregate', 'mean')}."
     )
+
+
+def _irregular() -> DistdiffError:
+    return DistdiffError(f"The times follow no regular step. {adding_up()}")
 
 
 def _calendar(times: pd.Index, groups: np.ndarray, options: ReadingConfig) -> Calendar:
@@ -185,6 +192,11 @@ class Steps:
     def repeated(self) -> np.ndarray:
         """The rows whose step an earlier row has."""
         return np.diff(self.slots, prepend=-1) == 0
+
+    @property
+    def filled(self) -> float:
+        """The share of the steps that have a row."""
+        return float((~self.repeated).sum() / self.lengths.sum())
 
     def place(self, values: np.ndarray, options: ReadingConfig) -> np.ndarray:
         """A value for each step, from one for each row of the table."""

@@ -13,7 +13,9 @@ from distdiff.reading.number_detection import is_missing, looks_numeric
 from distdiff.reading.times.parsing import looks_dated
 
 HEAD_ROWS = 300
-_UNIT = re.compile(r"[(\[].*[)\]]|units?:?|-+|.*[%°/€$].*|[kMG]?Wh?|[kcm]?[gms]|utc|y{4}.*", re.I)
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|units?:?|-+|.*[%°/€$].*|[kMG]?Wh?|[kcm]?[gms]|utc|y{4}.*|\d+[a-z]", re.I
+)
 
 
 class Header(NamedTuple):
@@ -112,23 +114,31 @@ def _guess(rows: Sequence[Sequence[str]]) -> tuple[int, list[str]]:
     ):
         start -= 1  # nothing but markers of missing values is data too
     above = [list(row) for row in rows[:start] if _filled(row)]
-    width = Counter(len(_filled(row)) for row in rows[start:] if _filled(row)).most_common(1)
-    # A note between the header and the data fills one cell only.
-    while len(above) > 1 and width and width[0][0] > 2 and len(_filled(above[-1])) == 1:
-        if len(_filled(above[-2])) < 2:
-            break
-        above.pop()
-    if not above:
-        return start, []
-    names, upper = above[-1], above[-2] if len(above) > 1 else []
-    if len(_filled(upper)) >= max(2, len(_filled(names))):
-        units = sum(bool(_UNIT.fullmatch(cell)) for cell in _filled(names))
-        if units > len(_filled(names)) / 2 or (upper[0].strip() and not names[0].strip()):
-            return start, upper
+    widths = Counter(len(_filled(row)) for row in rows[start:] if _filled(row))
+    return start, _names(above, max(widths, key=widths.__getitem__, default=0)) if above else []
+
+
+def _fills(row: Sequence[str], width: int) -> bool:
+    cells = _filled(row)
+    return len(cells) == len({cell for cell in cells if not cell.isdecimal()}) == width
+
+
+def _names(above: list[list[str]], width: int) -> list[str]:
+    """From the rows above data of that width. Units, methods and notes may follow the names."""
+    *above, names = above
+    upper, cells = above[-1] if above else [], _filled(names)
+    units = sum(bool(_UNIT.fullmatch(cell)) for cell in cells) > len(cells) / 2
+    if len(_filled(upper)) >= max(2, len(cells)):
+        if units or (upper[0].strip() and not names[0].strip()):
+            while width > 2 and len(above) > 1 and _fills(above[-2], width):
+                above.pop()
+            return above[-1]
+        if width > 2 and (len(cells) == 1 or len(names) < width):  # a note
+            return _names(above, width)
     if len(_filled(upper)) > 1:  # a row of groups names what the last row leaves blank or repeats
         repeats, group = Counter(_filled(names)), ""
         for index, (over, name) in enumerate(zip(upper, names, strict=False)):
             group = over.strip() or group
             if repeats[name.strip()] > 1 or (over.strip() and not name.strip()):
                 names[index] = f"{group} {name.strip()}"
-    return start, names
+    return names

@@ -10,6 +10,7 @@ from distdiff.errors import DistdiffError
 
 MOST_BYTES = 4 * 2**30
 _PER_BYTE, _PER_CELL, _PER_ROW = 2.5, 24, 72  # the peak of reading, in bytes
+_ALWAYS_ALLOWED_CELLS, _MOST_CELLS_PER_FILLED = 3_000_000, 100
 
 
 def free_bytes() -> int:
@@ -38,6 +39,15 @@ class Budget:
             raise self.exceeded(
                 f"needs more than the {self.free / 1e9:.1f} GB of memory that are free"
             )
+
+    def check_spread(self, filled: int, rows: int, columns: int, farthest: str) -> None:
+        """A few cells that lie far apart would be read with all the empty ones between them."""
+        if rows * columns > max(_ALWAYS_ALLOWED_CELLS, _MOST_CELLS_PER_FILLED * filled):
+            raise DistdiffError(
+                f"{self.name} has only {filled:,} cells, but with {farthest} they span {rows:,} "
+                f"rows and {columns:,} columns. Delete what lies outside the table."
+            )
+        self.check(cells=rows * columns)
 
     def exceeded(self, problem: str) -> DistdiffError:
         return DistdiffError(f"{self.name} {problem}. Split it by series, or keep fewer columns.")

@@ -9,7 +9,7 @@ from pyarrow import compute
 
 from distdiff.data.text import TEXT, contains, fullmatch
 from distdiff.reading.cells import end_to_end, normalised, sample_cells
-from distdiff.reading.times.dates import MONTH_WORD
+from distdiff.reading.times.dates import is_date
 
 _MISSING = (
     r"(?i)n[./]?a\.?|nan|nat|null|none|nil|missing|unknown|n[./]?[dve]\.?|k\.a\.|no data|\\n|<na>"
@@ -21,7 +21,7 @@ _USUAL_MISSING = pa.array(
 _SHORT, MANY_COLUMNS = 10_000, 100  # cells of a column, and columns of a table
 _CURRENCY = r"(?:[$€£¥₹]|USD|EUR|GBP|CHF|R\$)"
 _UNIT = r"(?:\s*(?:[%‰$€£¥₹]|°[CF]?)|\s*[A-Za-zµμ][A-Za-zµμ/]{0,7}[23]?)"
-_NO_NUMBER = rf"(?i).*\d\s*(?:am|pm|st|nd|rd|th)|\d{{4}}[\s-]*(?:[qh][1-4]|{MONTH_WORD})"
+_NO_NUMBER = r"(?i).*\d\s*(?:am|pm|st|nd|rd|th)|\d{4}[\s-]*[qh][1-4]"
 _DIGITS = r"(?:\d{1,3}(?:[.,' ]\d{2,3})*[.,' ]\d{3}|\d+)?(?:[.,]\d*)?"
 _NUMBER = rf"[+-]?{_DIGITS}(?:[eE][+-]?\d+)?"
 PLAIN_NUMBER = r"(?i)[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf|infinity)"
@@ -29,7 +29,9 @@ PLAIN_NUMBER = r"(?i)[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf|infinity)"
 
 def _undressed(cells: pd.Series) -> pd.Series:
     text = normalised(cells).str.replace("[−–]", "-", regex=True).str.replace("’", "'")
-    text = text.mask(fullmatch(text, _NO_NUMBER))
+    worded = text[fullmatch(text, r"\d{4}[\s-]*[A-Za-z]{3,}")].unique()
+    months = [cell for cell in worded if is_date(cell.lower())]
+    text = text.mask(fullmatch(text, _NO_NUMBER) | text.isin(months))
     for pattern, replacement in (
         (r"^[<>≤≥]=?\s*", ""),
         (r"^\((.*)\)$", r"-\1"),
@@ -61,6 +63,13 @@ def is_missing(cells: pd.Series) -> pd.Series:
 
 def looks_numeric(cells: pd.Series) -> pd.Series:
     return bare_numbers(cells).notna()
+
+
+def as_numbers(cells: pd.Series) -> pd.Series:
+    """For a first look: missing wherever a cell is no plain number."""
+    if cells.dtype.kind in "iuf":
+        return cells.astype(float)
+    return pd.to_numeric(cells.astype(TEXT).str.replace(",", "."), errors="coerce").astype(float)
 
 
 def plain_numbers(cells: pd.Series) -> np.ndarray | None:

@@ -14,7 +14,7 @@ from distdiff.data.text import TEXT
 from distdiff.errors import DistdiffError, listing, option
 from distdiff.reading.cells import plain
 from distdiff.reading.keys import Keys, find_keys, series_of
-from distdiff.reading.layouts.across import row_per_series, year_grid
+from distdiff.reading.layouts.across import grid, row_per_series
 from distdiff.reading.layouts.records import with_dates
 from distdiff.reading.number_parsing import parse_numbers
 from distdiff.reading.regularity import Regularity
@@ -123,8 +123,8 @@ def best_reading(table: Table, options: ReadingConfig) -> Reading:
             raise DistdiffError(f"The table does not suit {option('reading.layout', name)}.")
         return _by_time(long, name, options) if long else None
 
-    if grid := across("grid", year_grid):
-        return grid
+    if tiled := across("grid", grid):
+        return tiled
     columns = None if layout == "rows" else _by_time(table, "columns", options)
     if columns and (layout or columns.clean):
         return columns

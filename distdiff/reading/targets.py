@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from distdiff.config.schema import ReadingConfig
-from distdiff.data.calendar import microseconds
+from distdiff.data.calendar import instants_of, microseconds
 from distdiff.errors import DistdiffError, listing
 from distdiff.reading.cells import names_a_key, plain, sample_cells
 from distdiff.reading.number_parsing import parse_numbers
@@ -35,8 +35,20 @@ def _clock_readings(times: pd.Index) -> list[tuple[np.ndarray, float]]:
     ]
 
 
-def _no_series(values: Mapping[str, np.ndarray], times: pd.Index, groups: np.ndarray) -> list[str]:
-    """Columns that repeat the time, count the rows, or only describe their series."""
+def _counters(values: Mapping[str, np.ndarray], times: pd.Index, groups: np.ndarray) -> np.ndarray:
+    """Which go up by one, in the file or in time. Only under a counter's name may they restart."""
+    head = np.stack([column[:_PROBED_ROWS] for column in values.values()])
+    order = np.lexsort((instants_of(times[:_PROBED_ROWS]), groups[:_PROBED_ROWS]))
+    within = np.diff(head[:, order])[:, np.diff(groups[order]) == 0]
+    least = [0.7 if _COUNTER_NAME.fullmatch(plain(name)) else 0.97 for name in values]
+    shares = [(steps == 1).mean(1) for steps in (np.diff(head), within) if steps.size]
+    return np.max(shares, axis=0) > least
+
+
+def _no_series(
+    values: Mapping[str, np.ndarray], times: pd.Index, groups: np.ndarray, *, labelled: bool
+) -> list[str]:
+    """Columns that repeat the time, count the rows, or only describe a `labelled` series."""
     rows = np.unique(np.linspace(0, len(times) - 1, _PROBED_ROWS).astype(int))
     rows = np.union1d(rows, np.arange(min(len(times), 50)))
     block, own = np.stack([column[rows] for column in values.values()]), groups[rows]
@@ -45,17 +57,13 @@ def _no_series(values: Mapping[str, np.ndarray], times: pd.Index, groups: np.nda
     if len(rows) >= 8:
         for reading, tolerance in _clock_readings(times[rows]):
             found |= varies & (np.abs(block - reading) <= tolerance).all(1)
-        within = (
-            pd.Series(groups).groupby(groups).cumcount().to_numpy()[rows] if groups.any() else rows
-        )
-        for count in (rows, within):
-            found |= (block - count == block[:, :1]).all(1) & np.isin(block[:, 0], (0, 1))
+        found |= _counters(values, times, groups)
     names = list(values)
     order = np.argsort(own, kind="stable")
     steady = ((np.diff(block[:, order]) == 0) | (np.diff(own[order]) != 0)).all(1)
     for index in np.flatnonzero(steady & ~found).tolist():
         column = pd.Series(values[names[index]])
-        describes = varies[index] or names_a_key(names[index])
+        describes = labelled or names_a_key(names[index])
         found[index] = describes and column.groupby(groups).nunique().max() == 1
     return [name for name, dropped in zip(names, found, strict=True) if dropped]
 
@@ -89,9 +97,10 @@ def read_targets(
     )
     values = parse_numbers(table, named[:1] or numeric, options.decimal)
     values = {name: column for name, column in values.items() if not _saved_index(name, column)}
-    dropped = (
-        _no_series(values, times, groups) if len(values) > 1 and not options.all_numbers else []
-    )
+    labels = (table.cells[name] for name in free if name not in table.numeric)
+    labelled = groups.any() or any(not c.hasnans and c.nunique() == 1 for c in labels)
+    several = len(values) > 1 and not options.all_numbers
+    dropped = _no_series(values, times, groups, labelled=labelled) if several else []
     if len(dropped) < len(values):
         values = {name: column for name, column in values.items() if name not in dropped}
     if not values:

@@ -51,6 +51,8 @@ SPELLINGS = {
         parts(when="%Y年%-m月%-d日%-H時"),
         parts(when="%Y年%m月%d日 %H时%M分"),
         parts(YR="%Y", MO="%-m", DY="%-d", HR="%-H"),
+        parts(day="%Y-%m-%d", **{"Hour Beginning": "%-H"}),
+        parts(day="%Y%m%d", at="%H00"),
         lambda t: {"unix": t.as_unit("s").asi8, "date": t},
     ],
     "D": [
@@ -64,9 +66,15 @@ SPELLINGS = {
     "MS": [
         parts(period="%Y %^b"),
         parts(year="%Y", month="%B"),
+        parts(**{"Calendar Year": "%Y", "Name": "%B"}),
+        parts(Year="%Y", Period="M%m"),
         lambda t: {"y1": t.year, "m1": t.month, "decimal": (t.year + t.month / 12 - 0.04).round(3)},
     ],
-    "QS-JAN": [lambda t: {"period": [f"{d.year} Q{d.quarter}" for d in t]}],
+    "QS-JAN": [
+        lambda t: {"period": [f"{d.year} Q{d.quarter}" for d in t]},
+        lambda t: {"Year": t.year, "Period": [f"Q{d.quarter}" for d in t]},
+    ],
+    "30min": [lambda t: {"date": t.date, "period": 2 * t.hour + t.minute // 30 + 1}],
     "SMS-15": [parts(date="%Y-%m-%d")],
     "D Mon-Sat": [parts(date="%d.%m.%Y")],
     "h Mon-Fri 09:00-16:00": [parts(date="%Y-%m-%d %H:%M"), parts(date="%Y-%m-%d", time="%H:%M")],

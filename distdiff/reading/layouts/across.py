@@ -1,4 +1,4 @@
-"""Layouts in which time runs across the top: a row per series, and a year-by-month grid."""
+"""Layouts in which time runs across the top: a row per series, and a grid of years or days."""
 
 import re
 from dataclasses import replace
@@ -9,16 +9,17 @@ import numpy as np
 import pandas as pd
 
 from distdiff.config.schema import ReadingConfig
-from distdiff.data.text import TEXT, fullmatch
+from distdiff.data.text import TEXT, contains, fullmatch
 from distdiff.errors import listing
-from distdiff.reading.cells import names_a_key, plain
-from distdiff.reading.number_detection import is_missing, is_numeric, looks_numeric
+from distdiff.reading.cells import names_a_key
+from distdiff.reading.number_detection import as_numbers, is_missing, is_numeric, looks_numeric
 from distdiff.reading.table import Table
-from distdiff.reading.times.dates import read_date
+from distdiff.reading.times import tiles
 from distdiff.reading.times.parsing import looks_dated
+from distdiff.reading.times.parts import lead_code, part_of
 
 _NUMBERED = re.compile(r"(.*?)(\d+)")
-_LEAST_STEPS = 8
+_LEAST_STEPS, _LEAST_PARTS, _MOST_PARTS = 8, 4, 310
 
 
 def _stacked(table: Table, names: list[str], labels: list[str], times: Any) -> Table:
@@ -59,7 +60,7 @@ def _numbered_names(table: Table) -> list[str]:
 
 def _runs_across(table: Table, names: list[str]) -> bool:
     """Whether neighbours in a row are more alike than neighbours in a column."""
-    block = table.cells[names[:200]].head(200).apply(pd.to_numeric, errors="coerce").astype(float)
+    block = table.cells[names[:200]].head(200).apply(as_numbers)
     along, down = (block.diff(axis=axis).abs().mean(axis=None) for axis in (1, 0))
     return bool(along < down or len(names) > 4 * len(table.cells))
 
@@ -112,31 +113,36 @@ def row_per_series(table: Table, options: ReadingConfig) -> Table | None:
     return long
 
 
-def _period(name: str) -> int | None:
-    """The first month of a month or quarter that is named without a year."""
-    day = None if re.search(r"\d\d", name) else read_date(f"2000 {name.lower()}", "ymd")
-    return day.month if day and not name.isdigit() else None
+def _parts_named(table: Table, lead: str, forced: bool) -> pd.Series:
+    """The headings that tile the years or days of a column."""
+    names = pd.Series(table.cells.columns, dtype=TEXT)
+    yearly = lead_code(table, lead) == "%Y"
+    words = names[tiles.days_in_year(names).notna() if yearly else tiles.is_clock(names)]
+    if len(words) >= _LEAST_PARTS:
+        return words if not yearly or tiles.spell_a_year(words) else words[:0]
+    names = names[fullmatch(names, tiles.COUNTED)]
+    if not tiles.tile(tiles.counts(names), "%m" if yearly else "%H"):
+        return names[:0]
+    if forced or (part_of(lead) == "%Y" if yearly else contains(names, "(?i)^h").all()):
+        return names
+    block = table.cells[names].head(200).apply(as_numbers)
+    return names if not yearly and tiles.runs_on(block, in_order=False) else names[:0]
 
 
-def year_grid(table: Table, options: ReadingConfig) -> Table | None:
+def grid(table: Table, options: ReadingConfig) -> Table | None:
     columns = table.cells.columns
-    if len(columns) > 40:
+    if not _LEAST_PARTS < len(columns) <= _MOST_PARTS:
         return None
-    months = {name: month for name in columns if (month := _period(name))}
-    if not months and (options.layout == "grid" or plain(columns[0]) == "year"):
-        months = {name: int(name) for name in columns if name.isdecimal() and 0 < int(name) < 13}
-    if sorted(months.values()) not in (list(range(1, 13)), [1, 4, 7, 10]):
+    lead = next((name for name in columns[:_LEAST_STEPS] if lead_code(table, name)), None)
+    if lead is None or (names := _parts_named(table, lead, options.layout == "grid")).empty:
         return None
-    table, labels = table.rows(table.filled), [name for name in columns if name not in months]
-    years = {
-        name: pd.to_numeric(table.cells[name].astype(TEXT), errors="coerce") for name in labels
-    }
-    year = next((n for n in labels if years[n].between(1000, 2200).mean() > 0.8), None)
-    if year is None:
-        return None
-    dated = years[year].between(1000, 2200).to_numpy()
-    if not dated.all():
-        table.notes.append(f"Left out rows without a year: {listing(table.cells[year][~dated])}.")
-    times = [f"{y:.0f}-{month:02}-01" for y in years[year][dated] for month in months.values()]
-    others = [name for name in labels if name != year]
-    return _stacked(table.rows(dated), list(months), others, pd.array(times, dtype=TEXT))
+    dated = looks_dated(table.cells[lead].astype(TEXT).str.removesuffix(".0")).to_numpy()
+    if len(undated := table.cells[lead][~dated & table.filled]):
+        table.notes.append(f"Left out rows without a year or a date: {listing(undated)}.")
+    table, labels = table.rows(dated), columns.difference(names, sort=False).tolist()
+    # Where periods are named by their ends, the last is midnight.
+    parts = [*names[:-1], re.sub("^0?0:00", "24:00", names.iloc[-1])]
+    long = _stacked(table, names.tolist(), labels, pd.array(parts * len(table.cells), dtype=TEXT))
+    lead = long.cells.columns[labels.index(lead)]
+    long.implied |= {"time_column": (lead, "ds"), "time_format": "date"}
+    return long

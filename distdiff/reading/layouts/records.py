@@ -77,7 +77,7 @@ def read_records(content: bytes, budget: Budget, notes: list[str]) -> Table | No
         cells = cells.assign(
             ds=ranges(0 * lengths, lengths), y=np.concatenate([r.values for r in records])
         )
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
         kind = "a Monash .tsf file" if is_tsf else "GluonTS JSON Lines"
         raise DistdiffError(f"The file looks like {kind}, but is damaged ({error}).") from None
     table = Table(cells, np.ones(len(cells), dtype=bool), notes=notes)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -11,21 +11,27 @@ import pandas as pd
 
 from distdiff.config.schema import ReadingConfig
 from distdiff.data.text import TEXT, contains, fullmatch
-from distdiff.errors import DistdiffError, counted, option
-from distdiff.reading.cells import plain, sample_cells
-from distdiff.reading.number_detection import is_numeric, looks_numeric
+from distdiff.errors import DistdiffError, counted, listing, option
+from distdiff.reading.cells import names_an_end, plain, sample_cells
+from distdiff.reading.number_detection import as_numbers, is_numeric, looks_numeric
 from distdiff.reading.table import Table
-from distdiff.reading.times.parsing import CLOCK, format_of_numbers, looks_dated, parse_times
-from distdiff.reading.times.parts import Parts, joined, part_candidates, part_of
+from distdiff.reading.times.parsing import format_of_numbers, looks_dated, parse_times
+from distdiff.reading.times.parts import (
+    DATE,
+    FIRST_COLUMNS,
+    Parts,
+    finer_parts,
+    given_parts,
+    joined,
+    lead_code,
+    part_of,
+)
 
 _TIME_NAME = re.compile(
     r"(period_|start_|end_|unix_)?(ds|t|ts|date|datum|fecha|time|zeit|date_?time|time_?stamp|epoch"
     r"|period|step|time_?step|year|jahr|month|quarter|week|day|start|end)(_(utc|local|ms|s|start|end))?"
 )
-_FIRST_COLUMNS = 40
 _KEYS = ("time_column", "time_format", "date_order")
-_USUAL_PARTS = ("%Y", "%m", "%d", "%H", "%M", "%S")
-_END_NAME = re.compile(r"(^|_)(end|ende|to|until|bis|stop)(_|$)")
 
 
 def _is_dated(column: pd.Series) -> bool:
@@ -36,9 +42,7 @@ def _is_dated(column: pd.Series) -> bool:
 
 def _is_axis(column: pd.Series) -> bool:
     """Whether numbers under a time-like name are times, and not, say, a temperature called T."""
-    numbers = pd.to_numeric(
-        sample_cells(column).astype(TEXT).str.replace(",", "."), errors="coerce"
-    )
+    numbers = as_numbers(sample_cells(column))
     if numbers.isna().mean() > 0.2 or numbers.nunique() < 2:
         return False
     if numbers.min() >= 10_000:
@@ -47,26 +51,6 @@ def _is_axis(column: pd.Series) -> bool:
     ordered = max((steps.diff() >= 0).mean(), (steps.diff() <= 0).mean()) > 0.8
     named = plain(str(column.name)) in ("ds", "year", "step")
     return bool((numbers.dropna() % 1 == 0).all() and (ordered or named))
-
-
-def _with_clock(table: Table, name: str) -> tuple[pd.Series, list[str]]:
-    """Join a column of dates with one that holds the time of day, if there is one."""
-    column = table.cells[name]
-    dates = sample_cells(column).astype(TEXT).str.removesuffix(" 00:00:00")
-    if contains(dates, "[:時时]").any() or not column.duplicated().any():
-        return column, [name]
-    others = [name for name in table.cells if name not in table.numeric or part_of(name) == "%H"]
-    for other in sorted(others, key=lambda other: bool(_END_NAME.search(plain(other)))):
-        cells, suffix = sample_cells(table.cells[other]).astype(TEXT).str.lower(), None
-        if contains(cells, f"^{CLOCK}(?:$|\\s*[-–])").mean() > 0.8:
-            suffix = ""
-        elif part_of(other) == "%H" and fullmatch(cells, r"\d\d?").all():
-            suffix = ":00"
-        if other != name and suffix is not None:
-            clock = table.cells[other].astype(TEXT).str.replace(r"\s*[-–].*", "", regex=True)
-            day = column.astype(TEXT).str.removesuffix(" 00:00:00")
-            return (day + " " + clock + suffix).rename(name), [name, other]
-    return column, [name]
 
 
 def _choose(table: Table) -> tuple[str | None, list[str]]:
@@ -83,9 +67,10 @@ def _choose(table: Table) -> tuple[str | None, list[str]]:
         distinct = cells[name].nunique() > 0.9 * most
         word = plain(name)
         named = bool(_TIME_NAME.fullmatch(word)) and cells[name].nunique() > 1
-        return word == "ds", not _END_NAME.search(word), named, distinct
+        full = cells[name].count() >= 0.98 * fullest
+        return word == "ds", full, not names_an_end(name), named, distinct
 
-    most = max(cells[name].nunique() for name in found)
+    most, fullest = cells[found].nunique().max(), cells[found].count().max()
     return max(found, key=preference), axes
 
 
@@ -98,82 +83,102 @@ class TimeAxis(NamedTuple):
     notes: list[str]
 
 
-def _axis(
-    table: Table, source: str | Parts, options: ReadingConfig, sure: bool, lookalikes: list[str]
-) -> TimeAxis:
-    if isinstance(source, Parts):
-        used, form = source.columns, source.pattern
-        cells, parsed_as = joined(table, source)
-    else:
-        cells, used = (
-            (table.cells[source], [source]) if options.time_format else _with_clock(table, source)
-        )
-        numeric = len(used) == 1 and source in table.numeric
-        form = parsed_as = options.time_format or (format_of_numbers(cells) if numeric else "date")
+def _axes(
+    table: Table, name: str, options: ReadingConfig, sure: bool, lookalikes: list[str]
+) -> Iterator[TimeAxis]:
+    """A column of times, first with any parts of its days."""
+    cells = table.cells[name]
+    if not options.time_format and lead_code(table, name) == DATE and cells.duplicated().any():
+        for parts in finer_parts(table, Parts([name], [DATE]), _taken(table, options)):
+            yield _of_parts(table, parts._replace(sure=sure and parts.sure), options, lookalikes)
+    form = options.time_format or (format_of_numbers(cells) if name in table.numeric else "date")
     notes: list[str] = []
-    times = parse_times(cells, parsed_as, options.date_order, notes)
-    return TimeAxis(times, used, form, sure, lookalikes, notes)
+    times = parse_times(cells, form, options.date_order, notes)
+    yield TimeAxis(times, [name], form, sure, lookalikes, notes)
 
 
-def _given(table: Table, names: list[str], options: ReadingConfig) -> str | Parts:
-    if len(names) == 1 or (
-        options.time_format in (None, "date") and _is_dated(table.cells[names[0]])
-    ):
-        return names[0]
-    codes = [part_of(name) or usual for name, usual in zip(names, _USUAL_PARTS, strict=False)]
-    return Parts(names, options.time_format or " ".join(codes).replace("%Y %V", "%G %V"), True)
+def _of_parts(
+    table: Table, parts: Parts, options: ReadingConfig, lookalikes: list[str]
+) -> TimeAxis:
+    cells, parsed_as, form = joined(table, parts)
+    notes = [
+        f"Read {listing(parts.columns)} together as the time. If one of them names series, use "
+        f"{option('reading.id_column')}."
+    ] * (parts.codes[0] == DATE and not parts.sure)
+    times = parse_times(cells.rename(parts.columns[0]), parsed_as, options.date_order, notes)
+    return TimeAxis(
+        times, parts.columns, options.time_format or form, parts.sure, lookalikes, notes
+    )
+
+
+def _taken(table: Table, options: ReadingConfig) -> list[str]:
+    keys = table.find_all(options.id_column or (), "id_column")
+    return [*keys, *(options.targets or ()), *options.covariates]
 
 
 def time_candidates(table: Table, options: ReadingConfig) -> Iterator[TimeAxis]:
     """The likeliest first. They end with the first that is sure."""
     if options.time_column is not None:
-        if names := table.find_all(options.time_column, "time_column"):
-            source = _given(table, names, options)
-            plain_dates = len(names) > 1 and isinstance(source, str)
-            yield _axis(
-                table,
-                source,
-                options.model_copy(update={"time_format": None}) if plain_dates else options,
-                True,
-                [],
-            )
+        if len(names := table.find_all(options.time_column, "time_column")) > 1:
+            yield _of_parts(table, given_parts(table, names, options.time_format), options, [])
+        elif names:
+            yield from _axes(table, names[0], options, True, [])
         return
-    name, axes = _choose(table)
+    (name, axes), taken = _choose(table), _taken(table, options)
+    numeric = list(islice(table.numeric, FIRST_COLUMNS))
     if name is None or name in table.numeric:
-        for parts in part_candidates(table):
-            yield _axis(
-                table,
-                parts._replace(pattern=options.time_format or parts.pattern),
-                options,
-                parts.named,
-                axes,
-            )
+        named = (n for n in table.cells.columns[:FIRST_COLUMNS] if part_of(n) == "%Y")
+        years = chain(named, (n for n in numeric if lead_code(table, n) == "%Y"))
+        for year in islice(years, 1):
+            for parts in finer_parts(table, Parts([year], ["%Y"]), taken):
+                if options.time_format:
+                    parts = given_parts(table, parts.columns, options.time_format)._replace(
+                        sure=parts.sure
+                    )
+                yield _of_parts(table, parts, options, axes)
     # Digits that can only be dates are worth more than a name such as `month` over 1 to 12.
     if name is None or (
         name in table.numeric
         and not options.time_format
         and format_of_numbers(table.cells[name]) == "count"
     ):
-        taken = (*(options.targets or ()), *options.covariates)
-        for other in islice(table.numeric, _FIRST_COLUMNS):
+        for other in numeric:
             form = options.time_format or format_of_numbers(sample_cells(table.cells[other]))
             if form not in ("count", "serial") and other not in taken and len(table.numeric) > 1:
                 with suppress(DistdiffError):
-                    yield _axis(table, other, options, False, axes)
+                    yield from _axes(table, other, options, False, axes)
     if name is None and options.time_format:
         name = next(iter(table.cells))
     if name is not None:
-        yield _axis(table, name, options, True, axes)
+        yield from _axes(table, name, options, True, axes)
+
+
+def _restating(table: Table, axis: TimeAxis) -> np.ndarray:
+    """The rows of years and quarters, where others are of their quarters or months."""
+    cells, dated = table.cells[axis.columns[-1]], ~axis.times.isna()
+    if not (
+        dated.any() and cells.dtype == TEXT and contains(sample_cells(cells), "[JjMmQq]").any()
+    ):
+        return np.zeros(len(cells), dtype=bool)
+    yearly, quarterly = fullmatch(cells, r"(?i)\d{4}|.*m13|annual"), contains(cells, "[Qq]0?[1-4]")
+    months = np.select([yearly, quarterly], [12, 3], 1)
+    if (coarse := months > months[dated].min()).any():
+        axis.notes.append(
+            f"Left out {counted(int(coarse.sum()), 'row')} of longer periods than the others, "
+            f"first {cells[coarse].iloc[0]!r} in row {cells.index[coarse][0]:,}."
+        )
+    return coarse
 
 
 def dated_rows(table: Table, axis: TimeAxis, options: ReadingConfig) -> np.ndarray:
     """Which rows have a time. A total, a note or a repeated header may lack one; data may not."""
-    dated = ~axis.times.isna()
-    if not (lost := ~dated & table.filled).any():
+    restating = _restating(table, axis)
+    dated = ~axis.times.isna() & ~restating
+    if not (lost := ~dated & ~restating & table.filled).any():
         return dated
     cells = table.cells[axis.columns[0]][lost].astype(TEXT).fillna("")
     numbers = table.cells.loc[
-        lost, [n for n in islice(table.numeric, _FIRST_COLUMNS) if n not in axis.columns]
+        lost, [n for n in islice(table.numeric, FIRST_COLUMNS) if n not in axis.columns]
     ]
     valued = numbers.apply(lambda column: looks_numeric(column.astype(TEXT))).any(axis=1)
     inside = (dated.cumsum() > 0) & (dated[::-1].cumsum()[::-1] > 0)

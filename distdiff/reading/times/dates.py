@@ -5,30 +5,33 @@ import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import date, timedelta
+from functools import cache
+from itertools import product
 
 import numpy as np
+from babel.dates import get_month_names
 
 from distdiff.errors import DistdiffError, option
 
-# How months begin in English, German, French, Spanish, Italian, Portuguese and Dutch.
-_MONTHS = (
-    "jan|ene|gen",
-    "fe[bv]",
-    "mar|mrz|maa|mrt",
-    "a[pvb]r",
-    "ma[yig]|mei",
-    "jun|juin|giu",
-    "jul|juil|lug",
-    "aug|aou|ago",
-    "se[pt]",
-    "o[ckt]t|out",
-    "nov",
-    "de[cz]|dic",
-)
-_MONTH = re.compile("(?:" + "|".join(f"({starts})" for starts in _MONTHS) + ")[a-z]{0,7}")
-MONTH_WORD = f"(?:{'|'.join(_MONTHS)})[a-z]{{0,7}}"
+_LANGUAGES = "en de de_AT fr es es_PE it pt nl sv da nb fi pl cs ro tr ru"
 _FILLER = re.compile(r"(mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6}|st|nd|rd|th|of|de|er")
+_CONTEXTS = "format", "stand-alone"
 _ORDERS = ("dmy", "mdy", "ymd")
+
+
+def _unaccented(text: str) -> str:
+    return re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
+
+
+@cache
+def _months() -> dict[str, int]:
+    """Names and their beginnings. Of two meanings, that of the earlier language holds."""
+    months = {"mrz": 3}  # as German spreadsheets write it
+    for language, *form in product(_LANGUAGES.split(), ("abbreviated", "wide"), _CONTEXTS):
+        for month, name in get_month_names(*form, language).items():
+            word = _unaccented(name.lower().rstrip("."))
+            months = {word[:end]: month for end in range(3, len(word) + 1)} | months
+    return months
 
 
 def _year(digits: str) -> int:
@@ -48,9 +51,9 @@ def _with_word(word: str, numbers: list[str], order: str) -> date:
     if len(numbers[-1]) == 4 or (len(numbers[0]) < 4 and len(numbers) == 2 and order != "ymd"):
         numbers = numbers[::-1]
     year, rest = _year(numbers[0]), [int(number) for number in numbers[1:]]
-    if month := _MONTH.fullmatch(word):
+    if len(word) > 2 and word != "week":
         (day,) = rest or [1]
-        return date(year, month.lastindex or 0, day)
+        return date(year, _months()[word], day)
     (part,) = rest
     if word in ("w", "kw", "week"):
         return week_start(year, part)
@@ -70,11 +73,7 @@ def _from_numbers(numbers: list[str], order: str) -> date:
 
 def read_date(text: str, order: str) -> date | None:
     """Lower-case text as a date; `order` applies only where the spelling leaves it open."""
-    unaccented = re.sub(
-        "[\u0300-\u036f年月日]",
-        "",
-        unicodedata.normalize("NFKD", re.sub("[年月년월]", "-", text.replace("일", ""))),
-    )
+    unaccented = _unaccented(re.sub("[年月日년월일]", "-", text))
     numbers = re.findall("[0-9]+", unaccented)
     words = [word for word in re.findall(r"[^\W\d_]+", unaccented) if not _FILLER.fullmatch(word)]
     with suppress(ValueError, KeyError, OverflowError):

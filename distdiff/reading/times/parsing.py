@@ -11,6 +11,7 @@ from pyarrow import compute
 from distdiff.data.text import TEXT, fullmatch
 from distdiff.errors import DistdiffError, option, unknown
 from distdiff.reading.cells import normalised, sample_cells
+from distdiff.reading.number_detection import as_numbers
 from distdiff.reading.times.dates import is_date, read_date, read_dates
 from distdiff.reading.times.zones import OFFSET_HOURS, from_offsets
 
@@ -96,19 +97,13 @@ def _from_text(cells: pd.Series, order: str | None, notes: list[str]) -> pd.Date
     return from_offsets(local, np.array([_offset_minutes(zone) for zone in zones])[codes], notes)
 
 
-def _numbers(cells: pd.Series) -> pd.Series:
-    if cells.dtype.kind in "iuf":
-        return cells.astype(float)
-    return pd.to_numeric(cells.astype(TEXT).str.replace(",", "."), errors="coerce").astype(float)
-
-
 def _digits(cells: pd.Series) -> pd.Series:
     return cells.astype(TEXT).str.removesuffix(".0")
 
 
 def format_of_numbers(cells: pd.Series) -> str:
     """Years, digits run together, Unix times, spreadsheet days, or a mere count."""
-    present, name = _numbers(cells).dropna(), str(cells.name).lower()
+    present, name = as_numbers(cells).dropna(), str(cells.name).lower()
     if present.empty:
         return "count"
     low, high, digits = present.min(), present.max(), _digits(sample_cells(present, 2000))
@@ -167,7 +162,7 @@ def parse_times(cells: pd.Series, form: str, order: str | None, notes: list[str]
         return _from_codes(cells, form)
     if form == "date":
         return _from_text(cells if cells.dtype == TEXT else _digits(cells), order, notes)
-    numbers = _numbers(cells)
+    numbers = as_numbers(cells)
     if form == "count":
         return pd.Index(numbers.where((numbers % 1 == 0) & (numbers.abs() < 2**53)))
     if form == "epoch":
