@@ -11,7 +11,17 @@ from distdiff.runtime.threads import tune_process
 from distdiff.storage import write_atomically
 
 SPEED = ["sampling", "step", "ranks", "busy", "series", "peers", "startup"]
-OTHERS = ["ets", "reader", "monitoring", "scale", "overhead", "pruning", "large", "release"]
+OTHERS = [
+    "ets",
+    "chronos",
+    "reader",
+    "monitoring",
+    "scale",
+    "overhead",
+    "pruning",
+    "large",
+    "release",
+]
 
 
 def main() -> None:

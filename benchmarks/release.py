@@ -9,10 +9,11 @@ from pathlib import Path
 from benchmarks.measuring import Tables, command, milliseconds, ratio
 
 RELEASE, _ROUNDS = "888f2fb", 5
+_PRIOR = {"model.prior": "synthetic-1", "data.horizon": 24}  # the one that both have
 _WORK = {
     "Default, ETTh1 at horizon 96": {"data.dataset": "etth1"},
-    "From the prior, ETTh1 at horizon 24": {"data.dataset": "etth1", "data.horizon": 24},
-    "From the prior, hourly with its own context": {"data.dataset": "demo", "data.horizon": 24},
+    "From the prior, ETTh1 at horizon 24": _PRIOR | {"data.dataset": "etth1"},
+    "From the prior, hourly with its own context": _PRIOR | {"data.dataset": "demo"},
 }
 _PROGRAM = """
 import json, statistics, sys, time

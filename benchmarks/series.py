@@ -4,6 +4,7 @@ import json
 import sys
 
 from benchmarks.measuring import Tables, command
+from distdiff.config.catalogue import SHIPPED_PRIOR
 
 _PROGRAM = """
 import json, sys, time, warnings
@@ -27,7 +28,10 @@ print(json.dumps(times))
 
 def run() -> Tables:
     table = [["50,000 series of 120 steps", "fit, s", "predict, s"]]
-    for name, settings in (("From scratch", {"model.prior": "none"}), ("From the prior", {})):
+    for name, settings in (
+        ("From scratch", {"model.prior": "none"}),
+        ("From the prior", {"model.prior": SHIPPED_PRIOR}),
+    ):
         times = json.loads(command(sys.executable, "-c", _PROGRAM, json.dumps(settings)))
         table.append([name, *(f"{seconds:.1f}" for seconds in times)])
     return {"series": table}

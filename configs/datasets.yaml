@@ -1,7 +1,8 @@
 # The benchmarks known by name. Paths are relative to DISTDIFF_DATA and to the download base,
 # which DISTDIFF_MIRROR replaces.
 download_base: https://huggingface.co/datasets/thuml/Time-Series-Library/resolve/2b66e59ee19dac8f6f19fb5d4997f289fdfea357/
-protocol:  # as in published scores: a context of 192, nothing cleaned, and no learning from the test
+protocol:  # as in published scores: a context of 192, nothing cleaned, and only the training split
+  model.companion: none
   data.longest_context: 192
   data.guard: false
   training.refit: false

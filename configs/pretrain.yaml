@@ -7,19 +7,22 @@ data:  # training draws every frequency; these sizes are of the monthly series t
   guard: false
 model:
   prior: none
-  network: prior
+  network: prior-2
   width: 64
   feedforward: 256
   encoder_layers: 3
   decoder_layers: 1
   dropout: 0
 diffusion:
+  schedule: quadratic  # it ends with so little noise that a path keeps its finest steps
+  beta_start: 0.000001
+  beta_end: 0.03
   p: 0.5  # paths come from the full process, so the low steps matter as much
 pilot:
   windows: 32
   samples: 16
 training:
-  epochs: 12
+  epochs: 13
   steps_per_epoch: 2000
   batch_size: 128
   learning_rate: 0.002

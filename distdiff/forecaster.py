@@ -15,22 +15,23 @@ from distdiff.config.catalogue import SHIPPED_PRIOR, STREAM
 from distdiff.config.loading import read_settings
 from distdiff.display.figures import save_figure
 from distdiff.display.terminal import progress_bar
-from distdiff.errors import DistdiffError
+from distdiff.errors import DistdiffError, warn
 from distdiff.evaluation.backtest import run_backtest
 from distdiff.evaluation.report import Backtest
 from distdiff.forecasting.plots import forecast_figure
 from distdiff.forecasting.stored import RECORD, load_model, load_prior, save_model
 from distdiff.forecasting.tables import NextHorizon, checked_levels
-from distdiff.forecasting.totals import Grouping, total_quantiles
+from distdiff.forecasting.totals import Grouping, ending_together, total_quantiles
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.reading import Source, read_and_warn
 from distdiff.runtime.hardware import checked_device
 from distdiff.runtime.journal import Journal
 from distdiff.runtime.ranks import Ranks
 from distdiff.runtime.threads import isolated_torch
-from distdiff.settings import given
+from distdiff.settings import flatten, given
 
 PathLike = str | os.PathLike[str]
+_ENDLESS = 10_000  # trials
 
 
 class Forecaster:
@@ -94,17 +95,28 @@ class Forecaster:
         *,
         prior: PathLike = SHIPPED_PRIOR,
         device: str | torch.device | None = None,
+        known: Sequence[str] | None = None,
+        observed: Sequence[str] | None = None,
+        holidays: str | None = None,
+        settings: Mapping[str, Any] | None = None,
     ) -> Self:
         """A forecaster that needs no `fit`, for data of any frequency.
 
         Args:
             horizon: Steps to forecast.
-            prior: The shipped prior's name, or the folder of a `distdiff pretrain` run.
+            prior: A shipped prior's name, or the folder of a `distdiff pretrain` run.
             device: `cpu`, `cuda` or `cuda:N`; by default a GPU if there is one.
+            known: Columns whose future values are given. Each series shows their effect by itself.
+            observed: Columns that are known only up to the present, and may lead the series.
+            holidays: A country whose public holidays are a covariate, such as `DE` or `DE-BY`.
+            settings: Other settings, as in `{"data.seasons": [8]}`.
         """
-        forecaster = cls(horizon, settings={"model.prior": str(prior)})
+        settings = {"model.prior": str(prior)} | flatten(settings or {})
+        forecaster = cls(
+            horizon, known=known, observed=observed, holidays=holidays, settings=settings
+        )
         with isolated_torch(None):
-            model = load_prior(str(prior), checked_device(device))
+            model = load_prior(forecaster._config.model.prior, checked_device(device))
         forecaster._model = model.for_settings(forecaster._config)
         forecaster._device = None if device is None else model.device
         return forecaster
@@ -161,6 +173,45 @@ class Forecaster:
             ranks = Ranks(config.runtime, self._device)
             model = fit(config, read_and_warn(data, config.reading), ranks, bar.show)
         self._model = model.to(self._device or ranks.device)
+        return self
+
+    def tune(
+        self,
+        data: Source,
+        time_budget: str | float | None = "10m",
+        trials: int | None = None,
+        space: PathLike = "wide",
+        out: PathLike | None = None,
+    ) -> Self:
+        """Search on Ray, and end up fitted with an ensemble of the trials that help.
+
+        A Ray that is already running is used. The settings that you gave are not searched.
+
+        Args:
+            data: The series to learn from.
+            time_budget: For the trials, such as `90s` or `2h`. Combining them comes on top.
+            trials: The most trials; if unset, as many as the time allows, or 20 without a budget.
+            space: `paper`, `default`, `wide` or a YAML file.
+            out: A folder that keeps the search, and from which the same call goes on.
+        """
+        from distdiff.tuning.request import Request, parse_duration
+        from distdiff.tuning.search import tuned_model
+
+        seconds = None if time_budget is None else parse_duration(str(time_budget))
+        if trials is not None and trials < 1:
+            raise DistdiffError(f"A search needs at least one trial, not {trials}.")
+        config = changed(self._config, {"data.dataset": None, "data.path": _path_of(data)})
+        most, own = trials or (_ENDLESS if seconds else None), config.asked
+        request = Request(
+            own, own, horizons=[self.horizon], space=str(space), trials=most, reruns=0
+        )
+        panel, folder = read_and_warn(data, config.reading), Path(out).expanduser() if out else None
+        with isolated_torch(config.runtime.threads), progress_bar() as bar:
+            model = tuned_model(request, panel, folder, seconds, bar.show)
+        if model is None:
+            warn("No trial ended within the time budget, so this is a plain fit.")
+            return self.fit(panel)
+        self._model = model.to(self._device or model.device)
         return self
 
     def update(self, data: Source) -> Self:
@@ -263,8 +314,9 @@ class Forecaster:
         """
         levels = checked_levels(quantiles)
         config = self._sampling(sampler="calibrated", samples=samples, seed=seed)
+        panel = ending_together(self._fitted().read(data, future=future), by, self.horizon)
         with self._ahead(
-            data, future, config, horizon=horizon, non_negative=non_negative, joint=True
+            panel, None, config, horizon=horizon, non_negative=non_negative, joint=True
         ) as ahead:
             return total_quantiles(ahead, levels, by, over_horizon=over_horizon)
 

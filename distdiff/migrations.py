@@ -33,6 +33,7 @@ _IMPLIED_BY_1 = {
     "training.refit": False,
     "evaluation.mean": "centre",
 }
+_IMPLIED_BY_2 = {"model.bounds": False, "data.plain_covariates": True}
 _STEPS_OF_1 = 1600  # a model did not record its own, and this was the most by default
 
 
@@ -49,7 +50,9 @@ def _settings_1(settings: Record) -> Settings:
 
 
 def _settings_2(settings: Record) -> Settings:
-    return translate(flatten(settings))
+    settings = translate(flatten(settings))
+    chosen = settings.get("model.prior", "auto") != "auto"
+    return _IMPLIED_BY_2 | ({"model.companion": "none"} if chosen else {}) | settings
 
 
 def _config_2(config: Record) -> Record:
@@ -109,8 +112,7 @@ def _model_2(record: Record) -> Record:
     calibration = _under(tensors, "calibration.")
     trust, share = centre["trust"], centre["linear_share"]
     network = {"kind": "network", "weight": trust * (1 - share), "t_delta": record["t_delta"]}
-    # No update trained a prior of which validation had kept no tuning.
-    network["steps"] = record["steps"] if record.get("tuned_share", 1) else 0
+    network["steps"] = record["steps"]
     # A fitted prior kept to a floor of zero whether or not it was guarded.
     floored = config["model"]["network"] == "prior" and not config["data"]["guard"]
     network["settings"] = {"data.guard": True} if floored and record["frequency"] else {}

@@ -16,9 +16,16 @@ class DistdiffForecaster(BaseForecaster):
     """A `Forecaster` for sktime. One model serves all the variables and instances of `y`.
 
     Args:
-        pretrained: Forecast with the prior and no training. `X` is then ignored.
+        pretrained: Forecast with the prior and no training.
         horizon: Steps that the model is fitted for; if unset, as far as the `fh` of `fit` reaches.
-        settings: Any settings of a fit, as in `{"training.max_steps": 200}`.
+        settings: Any settings, as in `{"training.max_steps": 200}`.
+
+    Examples:
+        >>> from sktime.datasets import load_airline
+        >>> from distdiff.sktime import DistdiffForecaster
+        >>> forecaster = DistdiffForecaster(pretrained=True).fit(load_airline())
+        >>> len(forecaster.predict(fh=[1, 2, 3]))
+        3
     """
 
     _tags = {
@@ -46,17 +53,16 @@ class DistdiffForecaster(BaseForecaster):
         self.pretrained, self.horizon, self.settings = pretrained, horizon, settings
         super().__init__()
         needs_fh = not pretrained and horizon is None
-        self.set_tags(**{"capability:exogenous": not pretrained, "requires-fh-in-fit": needs_fh})
+        self.set_tags(**{"requires-fh-in-fit": needs_fh})
 
     def _fit(self, y: pd.DataFrame, X: pd.DataFrame | None, fh: ForecastingHorizon | None) -> Self:
-        self.history_, self.exogenous_ = y, None if self.pretrained else X
+        self.history_, self.exogenous_ = y, X
         horizon = self.horizon or (1 if fh is None else max(1, *fh.to_relative(self.cutoff)))
-        if self.pretrained:
-            self.forecaster_ = Forecaster.pretrained(int(horizon))
-            return self
         known = None if X is None else _covariate_names(X)
-        self.forecaster_ = Forecaster(int(horizon), settings=self.settings, known=known)
-        self.forecaster_.fit(_long(y, X))
+        make = Forecaster.pretrained if self.pretrained else Forecaster
+        self.forecaster_ = make(int(horizon), settings=self.settings, known=known)
+        if not self.pretrained:
+            self.forecaster_.fit(_long(y, X))
         return self
 
     def _update(
@@ -110,7 +116,9 @@ class DistdiffForecaster(BaseForecaster):
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
         """The instances that sktime's `check_estimator` tries."""
-        return [{"pretrained": True}, {"horizon": 3, "settings": {"training.max_steps": 1}}]
+        training = {"max_steps": 1, "batch_size": 4, "refit": False}
+        quick = {"training": training, "diffusion.sampling_steps": 1, "model.joint": False}
+        return [{"pretrained": True}, {"horizon": 3, "settings": quick}]
 
 
 def _times(frame: pd.DataFrame) -> pd.Index:

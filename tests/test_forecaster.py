@@ -219,7 +219,7 @@ def test_a_damaged_foreign_or_newer_model_is_refused(fitted, tmp_path, name, dam
 
 @pytest.mark.slow
 def test_names_stay_text_in_tables_and_plots(cli, fitted, tmp_path):
-    names = ["=1+1", r"$\frac{$ & 100%", "../up", "007", "温度"]
+    names = ["=1+1", r"$\frac{$ & 100%", "../up", "007", "温度", "#REF!"]
     wide_frame(names=names).to_csv("in.csv")
     fitted.save("model")
     for kind in ("csv", "xlsx", "parquet"):

@@ -91,3 +91,10 @@ def test_a_search_goes_on_with_further_trials(cli, tmp_path, stored):
     assert after.trials[: len(before.trials)] == before.trials
     assert len(after.searched(after.definition.cells[0])) == count
     assert {trial.status for trial in after.trials} <= {"completed", "pruned"}
+
+
+def test_the_first_prior_forecasts_as_it_did():
+    folder = ROOT / "tests" / "fixtures" / "v2"
+    table = Forecaster.pretrained(12, prior="synthetic-1").predict(folder / "history.csv")
+    expected = pd.read_csv(folder / "prior.csv", parse_dates=["ds"])
+    pd.testing.assert_frame_equal(table, expected, check_dtype=False, atol=1e-4)

@@ -14,8 +14,8 @@ files:
       data.horizon: 24
       reading: {targets: [users], known: [holiday, workingday, weather, temp, hum, windspeed]}
 methods:
-  with covariates: {}
-  without: {settings: {reading.known: []}}
+  with covariates: {pretrained: true}
+  without: {pretrained: true, covariates: false}
 tables:
   table: {measure: rolling, rows: [dataset, method], values: [mae, coverage_90, windows]}
 figures:

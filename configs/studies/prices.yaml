@@ -1,6 +1,9 @@
 format_version: 3
 title: Day-ahead electricity prices over the last 728 days
-settings: {data.horizon: 24, reading.targets: [price], reading.known: [forecast_1, forecast_2]}
+settings:
+  data: {horizon: 24, plain_covariates: true}
+  model.prior: none
+  reading: {targets: [price], known: [forecast_1, forecast_2]}
 files:
   NP: {path: prices/np.csv.gz, test_steps: 17472}
   PJM: {path: prices/pjm.csv.gz, test_steps: 17472}

@@ -100,7 +100,7 @@ def forecast(
     from distdiff.forecasting.export import table_format, write_forecast
     from distdiff.forecasting.plots import forecast_figure
     from distdiff.forecasting.tables import NextHorizon, checked_levels
-    from distdiff.forecasting.totals import total_quantiles
+    from distdiff.forecasting.totals import ending_together, total_quantiles
 
     levels = checked_levels(quantiles.split(","))
     table_format(path)
@@ -110,10 +110,11 @@ def forecast(
 
     panel = history(model, config, data, asked)
     panel = model.read(panel, future=future)
+    by = None if total == "all" else (total or "unique_id").split(",")
+    panel = ending_together(panel, by, config.data.horizon) if summed else panel
     ahead = NextHorizon.of(
         model, config, panel, horizon=horizon, non_negative=non_negative, track=track, joint=summed
     )
-    by = None if total == "all" else (total or "unique_id").split(",")
     table = (
         total_quantiles(ahead, levels, by, over_horizon=over_horizon)
         if summed

@@ -12,7 +12,9 @@ from distdiff.config.schema import Section
 from distdiff.errors import unknown
 
 DEMO, STREAM = "demo", "stream"
-SHIPPED_PRIOR = "synthetic-1"
+SHIPPED_PRIORS = {"synthetic-1": "prior", "synthetic-2": "prior-2"}
+"""With the network of each."""
+SHIPPED_PRIOR = "synthetic-2"
 
 
 class Benchmark(Section):

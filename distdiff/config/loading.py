@@ -82,11 +82,17 @@ def _from_settings(settings: Settings, asked: Settings, newly_asked: Iterable[st
     return config.model_copy(update={"asked": asked | {key: checked[key] for key in newly_asked}})
 
 
-def _over(below: Settings, above: Settings) -> Settings:
-    """A batch in rows replaces one of whole windows, and another network has other options."""
+def _without_foreign_options(below: Settings, above: Settings) -> Settings:
+    """Another network has other options."""
     network = below.get("model.network")
     if network and above.get("model.network", network) != network:
-        below = {key: value for key, value in below.items() if not key.startswith(OPTIONS)}
+        return {key: value for key, value in below.items() if not key.startswith(OPTIONS)}
+    return below
+
+
+def _over(below: Settings, above: Settings) -> Settings:
+    """A batch in rows replaces one of whole windows."""
+    below = _without_foreign_options(below, above)
     replaced = {"training.batch_windows": None} if "training.batch_size" in above else {}
     return below | replaced | above
 
@@ -99,7 +105,11 @@ def changed(config: Config, settings: Mapping[str, Any]) -> Config:
 
 def resolved(config: Config, settings: Settings) -> Config:
     """With values that the data decided. What the user asked for is remembered as it was."""
-    return _from_settings(settings_of(config) | settings, config.asked) if settings else config
+    if not settings:
+        return config
+    return _from_settings(
+        _without_foreign_options(settings_of(config), settings) | settings, config.asked
+    )
 
 
 def with_recipe(config: Config, recipe: Settings) -> Config:

@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+LONGEST_SEASON = 1440  # steps; a longer cycle of the calendar needs a network that asks for it
 Count = Annotated[int, Field(ge=1)]
 Positive = Annotated[float, Field(gt=0)]
 Fraction = Annotated[float, Field(ge=0, lt=1)]
@@ -96,10 +97,14 @@ class DataConfig(Section):
     """Steps to forecast."""
     context: Annotated[int, Field(ge=2)] | None = None
     """Steps of history per forecast; if unset, chosen from the data's seasons and length."""
-    longest_context: Annotated[int, Field(ge=4)] = 3072
+    longest_context: Annotated[int, Field(ge=4)] = 8192
     """The most that such a choice may take."""
     seasons: Annotated[tuple[Annotated[float, Field(ge=2)], ...], Field(max_length=2)] | None = None
     """Steps in the cycles that the prior looks for, the shorter first; detected if unset."""
+    own_cycles: bool | None = None
+    """Search each series for other cycles too; if unset, where the network can use them."""
+    plain_covariates: bool = False
+    """Scale them over all series, without limit, and know only what the training split shows."""
     validation_fraction: Beta = 0.1
     """Share of the data that chooses the checkpoint, t_δ and calibration."""
     test_fraction: Fraction = 0.2
@@ -122,9 +127,11 @@ class DataConfig(Section):
 
 class ModelConfig(Section):
     prior: str = "auto"
-    """Weights to start from: `auto`, `none`, `synthetic-1` or the folder of a `pretrain` run."""
+    """Weights to start from: `auto`, `none`, a shipped prior's name, or a `pretrain` folder."""
+    companion: str = "auto"
+    """A prior to tune as well, and to combine with a network from scratch; `auto` or `none`."""
     network: str | None = None
-    """`patch`, the paper's; `prior`; or one that a plugin registers. Unset, it follows `prior`."""
+    """`patch`, the paper's; `prior` or `prior-2`, the priors'; a plugin's; or as `prior` needs."""
     options: dict[str, Any] = {}
     """The own settings of a plugin's network, each as `model.options.NAME`."""
     patch: Count | None = None
@@ -163,6 +170,8 @@ class ModelConfig(Section):
     """Let a naive forecast join it, unless validation clearly favours the other members."""
     covariate_dropout: Annotated[float, Field(ge=0, le=0.95)] = 0.2
     """Dropout where the covariates' recent window is read."""
+    bounds: bool = True
+    """Stay under a ceiling that a series rests on, and keep the paths of counts whole."""
     joint: bool = True
     """Fit the dependence between series, so that sample k of all of them is one future."""
 

@@ -20,6 +20,9 @@ class History(NamedTuple):
     zero: Tensor  # [rows, 1] where the data's own zero lies, standardised
     seasons: tuple[float, ...] = ()  # steps in the data's cycles, the shortest first
     covariates: Tensor | None = None  # [rows, context + horizon, width], NaN where unknown
+    roles: tuple[str, ...] = ()  # of each of those: known, category, static or observed
+    cycles: Tensor | None = None  # [rows, context + horizon] a series' own, beside the seasons
+    periods: Tensor | None = None  # [rows] a season of its own in place of `seasons`; 0 for none
 
     @classmethod
     def of(cls, context: Tensor, horizon: int, seasons: tuple[float, ...] = ()) -> "History":
@@ -42,10 +45,12 @@ class History(NamedTuple):
     def last(self, steps: int) -> "History":
         """With at most so many steps of context."""
         start = max(self.context.shape[1] - steps, 0)
-        covariates = self.covariates if self.covariates is None else self.covariates[:, start:]
-        return self._replace(
-            context=self.context[:, start:], steps=self.steps[:, start:], covariates=covariates
-        )
+        return self.between(start, None)._replace(context=self.context[:, start:])
+
+    def between(self, start: int, end: int | None) -> "History":
+        """With these steps of all that runs over the context and the horizon."""
+        parts = {name: getattr(self, name) for name in ("steps", "covariates", "cycles")}
+        return self._replace(**{k: v[:, start:end] for k, v in parts.items() if v is not None})
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "History":
         parts: list[Any] = [change(part) if isinstance(part, Tensor) else part for part in self]

@@ -10,13 +10,13 @@ import pandas as pd
 from pandas.tseries import offsets
 from pandas.tseries.frequencies import to_offset
 
+from distdiff.config.schema import LONGEST_SEASON
 from distdiff.data.week import DAY, MINUTE, parse_slots, spell_slots
 from distdiff.errors import DistdiffError
 
 MONDAY = -3 * DAY  # 1970 began on a Thursday
 _MONTHS_IN = {"MS": 1, "ME": 1, "QS": 3, "QE": 3, "YS": 12, "YE": 12}
 _RETIRED_ALIASES = {"H": "h", "T": "min", "S": "s", "M": "MS", "Q": "QS", "Y": "YS", "A": "YS"}
-_LONGEST_SEASON = 1440
 YEAR_DAYS = 365.25
 
 
@@ -104,10 +104,13 @@ class Calendar:
             "half_month": (24,),
         }.get(self.unit, (12,))
         steps = (cycle // self.size for cycle in cycles if cycle % self.size == 0)
-        return next((count for count in steps if 1 < count <= _LONGEST_SEASON), 1)
+        return next((count for count in steps if 1 < count <= LONGEST_SEASON), 1)
 
     @property
     def seasons(self) -> tuple[float, ...]:
+        return self.seasons_up_to(LONGEST_SEASON)
+
+    def seasons_up_to(self, longest: int) -> tuple[float, ...]:
         """Steps in the natural cycles: the shortest, and the week or year above it."""
         short = self.season
         if self.unit == "elapsed":
@@ -121,7 +124,7 @@ class Calendar:
             cycles = [short, week if week > short else week * YEAR_DAYS / 7]
         else:
             cycles = [short]
-        return tuple(cycle for cycle in cycles if 2 <= cycle <= _LONGEST_SEASON)
+        return tuple(cycle for cycle in cycles if 2 <= cycle <= longest)
 
     def differs_in_week_only(self, other: "Calendar") -> bool:
         ours, theirs = (c.frequency.split()[0].replace("B", "D") for c in (self, other))

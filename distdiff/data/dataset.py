@@ -1,6 +1,6 @@
 """A panel made ready for training: split, scaled and on the device."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -48,6 +48,11 @@ class Dataset:
         splits = (start, train_end), (train_end, validation_end), (validation_end, test_end)
         windows = (Windows.within(tensors, first, end, context, horizon) for first, end in splits)
         return cls(config, panel, borders, scaler, *windows)
+
+    def with_context(self, context: int) -> Self:
+        """For an ensemble, whose members may need more history than the network in training."""
+        splits = {name: getattr(self, name) for name in ("train", "validation", "test")}
+        return replace(self, **{name: one.with_context(context) for name, one in splits.items()})
 
     @cached_property
     def season(self) -> int:

@@ -11,9 +11,11 @@ from torch import Tensor
 
 from distdiff.config.schema import DataConfig
 from distdiff.data.calendar import microseconds
+from distdiff.data.cycles import own_cycles
 from distdiff.data.encoding import Encoding
 from distdiff.data.panel import Panel
 from distdiff.data.scaling import Scaler
+from distdiff.data.seasons import strongest_period
 
 _PROBE = 15 * 60 * 10**6  # microseconds; clocks change on a quarter of an hour
 
@@ -62,40 +64,49 @@ class DevicePanel:
     encoding: Encoding
     covariates: tuple[Tensor, Tensor] | None
     """The parts of a `CovariateTable`."""
+    cycles: tuple[Tensor, Tensor] | None
+    """The parts of the series' own `Cycles`."""
+    periods: Tensor | None
+    """Each series' own season, or 0, where neither a calendar nor a setting gives one."""
 
     @classmethod
     def of(
         cls,
         panel: Panel,
+        ends: np.ndarray,
         scaler: Scaler,
         identities: np.ndarray,
         encoding: Encoding,
         data: DataConfig,
         device: torch.device,
     ) -> "DevicePanel":
+        """All that is estimated from a series comes from the steps before its end position."""
         keys = np.array([_name_key(name) for name in panel.names])
         parts = panel.offsets, identities, panel.clocks, keys, scaler.zero
         values = torch.as_tensor(scaler.standardise(panel), device=device)
         offsets, numbers, clocks, names, zeros = (torch.tensor(a, device=device) for a in parts)
         local = LocalClock.of(panel, data.horizon, device) if panel.zoned else None
         seasons = panel.calendar.seasons if data.seasons is None else data.seasons
-        covariates = None
-        if encoding.columns:
-            table, starts = encoding.table(panel, data.horizon)
-            covariates = torch.as_tensor(table, device=device), torch.tensor(starts, device=device)
-        return cls(
-            data,
-            values,
-            offsets,
-            numbers,
-            clocks,
-            names,
-            zeros,
-            local,
-            seasons,
-            encoding,
-            covariates,
-        )
+        periods, each = None, [seasons] * len(panel)
+        if data.own_cycles and data.seasons is None and panel.calendar.unit == "count":
+            each = [strongest_period(panel, ends, [index]) for index in range(len(panel))]
+            periods = torch.tensor([max(own, default=0) for own in each], device=device)
+
+        def moved(table: tuple[np.ndarray, np.ndarray] | None) -> tuple[Tensor, Tensor] | None:
+            if table is None:
+                return None
+            return torch.as_tensor(table[0], device=device), torch.tensor(table[1], device=device)
+
+        covariates = moved(encoding.table(panel, ends, data.horizon) if encoding.columns else None)
+        cycles = moved(own_cycles(panel, ends, each, data.horizon) if data.own_cycles else None)
+        identity = offsets, numbers, clocks, names, zeros
+        return cls(data, values, *identity, local, seasons, encoding, covariates, cycles, periods)
+
+    def cycles_at(self, series: Tensor, origin: Tensor, leads: Tensor) -> Tensor | None:
+        if self.cycles is None:
+            return None
+        (table, starts), positions = self.cycles, (origin[:, None] + leads).clamp(min=0)
+        return table[(starts[series, None] + positions).clamp(max=len(table) - 1)]
 
     def covariates_at(self, series: Tensor, origin: Tensor, leads: Tensor) -> Tensor | None:
         """[rows, leads, width]. What is only observed is hidden from the origin on."""

@@ -2,17 +2,20 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from distdiff.config.schema import ReadingConfig
+from distdiff.config import Config
+from distdiff.data.calendar import Calendar
 from distdiff.data.covariates import Covariates
+from distdiff.data.holidays import holidays_in
 from distdiff.data.panel import Panel, ranges
 from distdiff.data.text import TEXT
-from distdiff.errors import DistdiffError, listing, unknown
+from distdiff.errors import DistdiffError, listing
 
 HOLIDAYS = "holidays"
 _MOST_LEVELS = 32  # of a category; rarer ones are treated as unseen
@@ -25,21 +28,54 @@ class Column(NamedTuple):
     scale: float = 1.0
     levels: tuple[str, ...] | None = None  # of a category
     shares: tuple[float, ...] = ()  # how common each level is
+    own: dict[str, Sequence[float]] | None = None  # each group's centre and scale, if they differ
+    ending: bool = False  # for holidays: whether a step is taken to be named by its last day
 
     @property
     def width(self) -> int:
         return 1 if self.levels is None else len(self.levels)
 
     @classmethod
-    def fit(cls, name: str, role: str, values: pd.Series) -> "Column":
-        if values.isna().all():
-            raise DistdiffError(f"The covariate {name!r} has no values in the training split.")
-        if values.dtype.kind == "f":
-            return cls(name, role, float(values.mean()), float(values.std(ddof=0)) or 1.0)
-        shares = values.value_counts(normalize=True).head(_MOST_LEVELS)
-        return cls(name, role, levels=tuple(shares.index), shares=tuple(shares))
+    def fit(
+        cls, name: str, role: str, covariates: Covariates, early: np.ndarray, plain: bool
+    ) -> "Column":
+        """From the `early` rows, unless the column or one of its levels only begins after them."""
+        every = covariates.facts[name][early] if plain else covariates.facts[name]
+        if every.isna().all():
+            raise DistdiffError(f"The covariate {name!r} has no values.")
+        values = every if plain or every[early].nunique() < 2 else every[early]
+        if values.dtype.kind != "f":
+            shares = values.value_counts(normalize=True)
+            later = every.value_counts().drop(shares.index) * 0.0
+            shares = pd.concat([shares, later]).head(_MOST_LEVELS)
+            return cls(name, role, levels=tuple(shares.index), shares=tuple(shares))
+        column = cls(name, role, float(values.mean()), float(values.std(ddof=0)) or 1.0)
+        # A flag, a series' attribute and a column that all series share mean the same in each.
+        if plain or role == "static" or len(covariates.names or ()) < 2 or values.nunique() <= 2:
+            return column
+        by_time = values.groupby(level=1)
+        shared = by_time.count().max() > 1 and not (by_time.max() > by_time.min()).any()
+        return column if shared else column._replace(own=column._own(values, covariates))
 
-    def encode(self, values: pd.Series) -> np.ndarray:
+    def _own(self, values: pd.Series, covariates: Covariates) -> dict[str, Sequence[float]]:
+        groups = values.dropna().groupby(level=0)
+        centres, scales = groups.mean(), groups.std(ddof=0)
+        # What never moved may yet move by a tenth of its size.
+        scales = scales.where(groups.max() > groups.min(), centres.abs() / 10).replace(
+            0, self.scale
+        )
+        names = covariates.names or ("",)
+        return {names[g]: (c, s) for (g, c), s in zip(centres.items(), scales, strict=True)}
+
+    def per_group(self, covariates: Covariates, early: np.ndarray) -> np.ndarray:
+        """[groups, 2] centres and scales. A new group takes them from its `early` rows."""
+        names, own = covariates.names or ("",), self.own or {}
+        if any(name not in own for name in names):
+            values = pd.to_numeric(covariates.facts[self.name][early], errors="coerce")
+            own = self._own(values, covariates) | own
+        return np.array([own.get(name, (self.centre, self.scale)) for name in names])
+
+    def encode(self, values: pd.Series, scaling: np.ndarray | None = None) -> np.ndarray:
         """[rows, width], centred, so that zero is the fallback for a gap or an unseen level."""
         if self.levels is None:
             numbers = pd.to_numeric(values, errors="coerce").to_numpy(float)
@@ -47,38 +83,29 @@ class Column(NamedTuple):
                 raise DistdiffError(
                     f"The covariate {self.name!r} held numbers, but now holds {words.iloc[0]!r}."
                 )
-            return 2 * np.arcsinh((numbers - self.centre) / self.scale / 2)[:, None]
-        codes = pd.Index(self.levels).get_indexer(
-            values.astype(TEXT).str.removesuffix(".0" * (values.dtype.kind == "f"))
-        )
+            centre, scale = (self.centre, self.scale) if scaling is None else scaling.T
+            return 2 * np.arcsinh((numbers - centre) / scale / 2)[:, None]
+        words = values.astype(TEXT)
+        words = words.str.removesuffix(".0") if values.dtype.kind == "f" else words
+        codes = pd.Index(self.levels).get_indexer(words)
         table = np.vstack([2 * (np.eye(self.width) - self.shares), np.zeros(self.width)])
         return np.where(values.isna().to_numpy()[:, None], np.nan, table[codes])
 
 
-def _holidays(place: str, panel: Panel, series: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """How many holidays fall into each step, or on its day if the step is shorter."""
-    import holidays
+def _early(panel: Panel, covariates: Covariates, ends: np.ndarray) -> np.ndarray:
+    """Which rows of the covariates lie before the end position of any series of their group."""
+    groups, ticks = (covariates.facts.index.get_level_values(i).to_numpy() for i in (0, 1))
+    until = np.full(max(groups.max(), covariates.groups.max()) + 1, np.iinfo(np.int64).min)
+    np.maximum.at(until, covariates.groups, panel.clocks + ends)
+    return np.asarray(ticks < until[groups])
 
-    if panel.calendar.unit == "count":
-        raise DistdiffError("Holidays need dates, but the rows of this data are only counted.")
-    days, ends = (
-        panel.times(series, positions + ahead).tz_localize(None).to_numpy().astype("M8[D]")
-        for ahead in (0, 1)
-    )
-    if panel.calendar.unit in ("slots", "business_day"):
-        ends = days
-    country, _, region = place.upper().partition("-")
-    years = range(days.min().item().year, ends.max().item().year + 1)
-    try:
-        dates = holidays.country_holidays(country, subdiv=region or None, years=years)
-    except NotImplementedError:
-        regions = holidays.list_supported_countries(include_aliases=False)
-        choices = (
-            [f"{country}-{one}" for one in regions[country]] if regions.get(country) else regions
-        )
-        raise unknown("country or region of holidays", place, choices) from None
-    free = np.array(sorted(dates), dtype="M8[D]")
-    return np.searchsorted(free, np.maximum(ends, days + 1)) - np.searchsorted(free, days)
+
+def _holiday_columns(calendar: Calendar, plain: bool) -> list[Column]:
+    """Dates do not tell which end of a week names it, so the data may choose between both."""
+    column = Column(HOLIDAYS, HOLIDAYS, scale=0.5, ending=calendar.month_end and not plain)
+    if calendar.unit == "day" and calendar.size > 1 and not plain:
+        return [column, column._replace(name=f"{HOLIDAYS} up to the date", ending=True)]
+    return [column]
 
 
 class CovariateTable(NamedTuple):
@@ -94,17 +121,17 @@ class Encoding:
     holidays: str | None = None
 
     @classmethod
-    def fit(cls, panel: Panel, reading: ReadingConfig, ends: np.ndarray) -> Self:
+    def fit(cls, panel: Panel, config: Config, ends: np.ndarray) -> Self:
         """From the steps before each series' end position."""
-        columns = [Column(HOLIDAYS, HOLIDAYS, scale=0.5)] if reading.holidays else []
+        reading, plain = config.reading, config.data.plain_covariates
+        columns = _holiday_columns(panel.calendar, plain) if reading.holidays else []
         if reading.covariates:
             covariates = _required(panel, reading.covariates)
-            groups, ticks = (covariates.facts.index.get_level_values(i).to_numpy() for i in (0, 1))
-            until = np.full(groups.max() + 1, np.iinfo(np.int64).min)
-            np.maximum.at(until, covariates.groups, panel.clocks + ends)
-            facts = covariates.facts[ticks < until[groups]]
+            early = _early(panel, covariates, ends)
             for role in ("known", "static", "observed"):
-                columns += [Column.fit(name, role, facts[name]) for name in getattr(reading, role)]
+                columns += [
+                    Column.fit(n, role, covariates, early, plain) for n in getattr(reading, role)
+                ]
         return cls(tuple(columns), reading.holidays)
 
     @classmethod
@@ -117,12 +144,21 @@ class Encoding:
         observed = sum(column.width for column in self.columns if column.role == "observed")
         return sum(column.width for column in self.columns) - observed, observed
 
+    @cached_property
+    def roles(self) -> tuple[str, ...]:
+        """Of each number of a step. Those of a category whose future is known are its levels."""
+        return tuple(
+            {HOLIDAYS: "known", "known": "category" if c.levels else "known"}.get(c.role, c.role)
+            for c in self.columns
+            for _ in range(c.width)
+        )
+
     def spans(self) -> Iterator[tuple[Column, slice]]:
         """Where each column's numbers stand."""
         edges = accumulate((column.width for column in self.columns), initial=0)
         return zip(self.columns, (slice(*pair) for pair in pairwise(edges)), strict=True)
 
-    def table(self, panel: Panel, ahead: int) -> CovariateTable:
+    def table(self, panel: Panel, ends: np.ndarray, ahead: int) -> CovariateTable:
         """Every step of every group, to `ahead` steps past its last series."""
         named = [column.name for column in self.columns if column.role != HOLIDAYS]
         covariates = _required(panel, named) if named else None
@@ -140,15 +176,23 @@ class Encoding:
         def values(column: Column) -> pd.Series:
             if self.holidays and column.role == HOLIDAYS:
                 positions = ranges(0 * lengths, lengths)
+                series = earliest.repeat(lengths)
                 return pd.Series(
-                    _holidays(self.holidays, panel, earliest.repeat(lengths), positions)
+                    holidays_in(self.holidays, panel, series, positions, column.ending)
                 )
             if covariates and column.role == "static":
                 each = covariates.facts[column.name].groupby(level=0).first()
                 return each.reindex(used.repeat(lengths))
             return facts[column.name]
 
-        parts = [column.encode(values(column)).astype(np.float32) for column in self.columns]
+        def scaling(column: Column) -> np.ndarray | None:
+            if not (column.own and covariates):
+                return None
+            return column.per_group(covariates, _early(panel, covariates, ends))[
+                used.repeat(lengths)
+            ]
+
+        parts = [c.encode(values(c), scaling(c)).astype(np.float32) for c in self.columns]
         starts = (np.cumsum(lengths) - lengths - first)[groups] + panel.clocks
         return CovariateTable(np.hstack(parts), starts)
 

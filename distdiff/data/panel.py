@@ -57,6 +57,8 @@ class Panel:
     covariates: Covariates | None = None
     reading: dict[str, Any] = field(default_factory=dict)
     """The options under which the table was read, whether given or detected."""
+    rows_until: int | None = None
+    """The tick after the table's last row, unless rows without a value may hold known futures."""
 
     @classmethod
     def from_matrix(
@@ -187,6 +189,12 @@ class Panel:
             lengths=end - first,
             starts=self.calendar.shift(self.starts, first),
         )
+
+    def padded(self, lengths: np.ndarray) -> Self:
+        """With gaps after each series, up to its new length."""
+        values = np.full(lengths.sum(), np.nan)
+        values[ranges(np.cumsum(lengths) - lengths, self.lengths)] = self.values
+        return replace(self, values=values, lengths=lengths)
 
     def tail(self, steps: int) -> Self:
         """At most the last `steps` of each series."""

@@ -1,17 +1,19 @@
 """The cycles of a panel: the calendar's, or for counted rows those that the values show."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
 from distdiff.config.schema import DataConfig
+from distdiff.data.calendar import LONGEST_SEASON
 from distdiff.data.panel import Panel
 
 _PROBED_SERIES, _PROBED_STEPS, _LONGEST_PERIOD = 200, 2000, 400
 
 
-def _strongest_period(panel: Panel, ends: np.ndarray) -> tuple[float, ...]:
-    """The shortest lag at which the series' changes clearly repeat, if there is one."""
-    chosen = np.linspace(0, len(panel) - 1, min(len(panel), _PROBED_SERIES)).astype(int)
+def strongest_period(panel: Panel, ends: np.ndarray, chosen: Iterable[int]) -> tuple[float, ...]:
+    """The shortest lag at which the chosen series' changes clearly repeat, if there is one."""
     sums, counts = np.zeros(_LONGEST_PERIOD + 2), np.zeros(_LONGEST_PERIOD + 2)
     for index in chosen:
         values = pd.Series(panel.series(index)[: ends[index]][-_PROBED_STEPS:])
@@ -34,13 +36,16 @@ def _strongest_period(panel: Panel, ends: np.ndarray) -> tuple[float, ...]:
     return (float(peaks[correlation[peaks] > 0.8 * correlation[peaks].max()][0]),)
 
 
-def seasons_of(panel: Panel, data: DataConfig, ends: np.ndarray) -> tuple[float, ...]:
+def seasons_of(
+    panel: Panel, data: DataConfig, ends: np.ndarray, longest: int = LONGEST_SEASON
+) -> tuple[float, ...]:
     """As set, or as the frequency says; for counted rows, as the values before `ends` show."""
     if data.seasons is not None:
         return tuple(sorted(data.seasons))
-    return (
-        _strongest_period(panel, ends) if panel.calendar.unit == "count" else panel.calendar.seasons
-    )
+    if panel.calendar.unit != "count":
+        return panel.calendar.seasons_up_to(longest)
+    chosen = np.linspace(0, len(panel) - 1, min(len(panel), _PROBED_SERIES)).astype(int)
+    return strongest_period(panel, ends, chosen)
 
 
 def season_of(panel: Panel, data: DataConfig, ends: np.ndarray) -> int:

@@ -33,4 +33,7 @@ def spikes(history: History) -> Tensor:
     echoed = _shifted(unusual, 1)
     for season in history.seasons:
         echoed |= _shifted(unusual | _shifted(unusual, 1), round(season))
+    if history.cycles is not None:  # nor is one that its series' own cycle foretells
+        cycles = history.cycles[:, : context.shape[1]].abs()
+        echoed |= 2 * cycles > cycles.amax(1, keepdim=True)
     return (excess > _RANGES) & judged & ~echoed

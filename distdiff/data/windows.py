@@ -54,6 +54,10 @@ class Windows:
     def windows(self) -> int:
         return int(self.counts.max())
 
+    def with_context(self, context: int) -> "Windows":
+        bounds = self.first, self.last, self.end
+        return Windows(self.panel, *bounds, context, self.horizon, self.stride)
+
     def strided(self, stride: int) -> "Windows":
         bounds = self.first, self.last, self.end
         return Windows(self.panel, *bounds, self.context, self.horizon, stride)
@@ -106,6 +110,11 @@ class Windows:
         identity, zero = panel.identities[series], panel.zeros[series, None]
         covariates = panel.covariates_at(series, origin, self._leads)
         history = History(context, identity, clock, steps, zero, panel.seasons, covariates)
+        history = history._replace(
+            roles=panel.encoding.roles,
+            cycles=panel.cycles_at(series, origin, self._leads),
+            periods=None if panel.periods is None else panel.periods[series],
+        )
         if panel.data.guard and guarded:
             history = history._replace(context=context.masked_fill(spikes(history), torch.nan))
         return Batch(history, target, panel.keys[series] + clock, series, origin)

@@ -6,7 +6,7 @@ from typing import Any
 
 QUOTED = "_quoted"
 _TITLES = {
-    **{name: name.upper() for name in ("mse", "mae", "crps", "mase", "wql")},
+    **{name: name.upper() for name in ("mse", "mae", "crps", "mase", "wql", "sql")},
     **{name: name for name in ("p", "t", "T")},
     "dataset": "Data set",
     "coverage_50": "50% holds",

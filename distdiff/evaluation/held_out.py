@@ -40,7 +40,8 @@ def score_test_split(
     if not len(dataset.test):
         raise DistdiffError("There is no test split to score: data.test_fraction is 0.")
     settings, predictor = config.evaluation, model.predictor(config).under(mean="centre")
-    windows = within_budget(dataset.test, predictor, dataset.season)
+    test = dataset.test.with_context(model.context_for(dataset.panel))
+    windows = within_budget(test, predictor, dataset.season)
     baselines = simple_baselines(dataset.train, dataset.season, journal)
     sums = score_rows(predictor, baselines, windows, torch.arange(len(windows)), journal, progress)
     if not sums[MODEL][0]:

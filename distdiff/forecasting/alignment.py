@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from distdiff.config import Config, resolved
+from distdiff.config.catalogue import SHIPPED_PRIOR
 from distdiff.data.batch import UNSEEN
 from distdiff.data.dataset import Dataset
 from distdiff.data.device import DevicePanel
@@ -19,14 +20,16 @@ from distdiff.forecasting.trained import TrainedModel
 from distdiff.models.denoiser import Extent
 from distdiff.models.registry import family_of
 
+_UNDATED_CONTEXT = 2200
 _RENAMED = 3  # training deviations; within this a lone series is the known one, renamed
 _FOREIGN = 100  # training deviations; past this a series only shares a name with the known one
 
 
 def with_sizes(config: Config, panel: Panel, ends: np.ndarray) -> Config:
     """Fill in what the user has not, from the data before each series' end position."""
-    extent = Extent(panel.lengths, ends, seasons_of(panel, config.data, ends))
-    return resolved(config, family_of(config).sizes(config, extent))
+    family = family_of(config)
+    seasons = seasons_of(panel, config.data, ends, family.longest_season)
+    return resolved(config, family.sizes(config, Extent(panel.lengths, ends, seasons)))
 
 
 def build_dataset(panel: Panel, config: Config, device: torch.device) -> Dataset:
@@ -37,9 +40,9 @@ def build_dataset(panel: Panel, config: Config, device: torch.device) -> Dataset
             f"The training split has {train_end.max():,} steps, too few for horizon "
             f"{config.data.horizon}."
         )
-    scaler, encoding = Scaler.fit(panel, train_end), Encoding.fit(panel, config.reading, train_end)
+    scaler, encoding = Scaler.fit(panel, train_end), Encoding.fit(panel, config, train_end)
     numbers = np.arange(len(panel)) + 1
-    tensors = DevicePanel.of(panel, scaler, numbers, encoding, config.data, device)
+    tensors = DevicePanel.of(panel, train_end, scaler, numbers, encoding, config.data, device)
     context = family_of(config).context_within(config, int(panel.lengths.max()))
     return Dataset.cut(config, panel, borders, scaler, tensors, context)
 
@@ -60,9 +63,24 @@ def adapt_to_data(
     if model.fitted:
         check_frequency(model, panel)
         return replace(model, config=config)
-    if config.reading.has_covariates:
-        raise DistdiffError("Covariates are learnt from the data, so they need a fitted model.")
-    return replace(model.with_config(with_sizes(config, panel, ends)), frequency=panel.frequency)
+    check_untrained(config)
+    sized, data = with_sizes(config, panel, ends), config.data
+    if sized.data.own_cycles and data.seasons is None and panel.calendar.unit == "count":
+        # Each series gets a season of its own, and with it the context that it needs.
+        context = data.context or min(data.longest_context, _UNDATED_CONTEXT)
+        sized = resolved(sized, {"data.seasons": None, "data.context": context})
+    encoding = Encoding.fit(panel, config, ends)
+    return replace(model.with_config(sized), frequency=panel.frequency, encoding=encoding)
+
+
+def check_untrained(config: Config) -> None:
+    """Refuse covariates that a prior could only learn by training."""
+    if config.reading.static:
+        raise DistdiffError("Static covariates compare series, so they need a fitted model.")
+    if config.reading.has_covariates and not family_of(config).in_context:
+        raise DistdiffError(
+            f"This prior needs a fit to use covariates. {SHIPPED_PRIOR} uses them with no training."
+        )
 
 
 def long_enough(model: TrainedModel, panel: Panel, *, quiet: bool = False) -> Panel:
@@ -97,7 +115,7 @@ def align_to_model(
     scaler = Scaler(np.where(known, mean, own.mean), np.where(known, std, own.std))
     data = model.config.data.model_copy(update={"horizon": horizon} if horizon else {})
     numbers = np.where(known, numbers, UNSEEN)
-    return DevicePanel.of(panel, scaler, numbers, model.encoding, data, model.device), scaler
+    return DevicePanel.of(panel, ends, scaler, numbers, model.encoding, data, model.device), scaler
 
 
 def check_future(panel: Panel, tensors: DevicePanel, horizon: int) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 from distdiff.config import Config, resolved
+from distdiff.config.loading import OPTIONS, settings_of
 from distdiff.data.batch import Batch
 from distdiff.models.denoiser import Denoiser
 from distdiff.models.inference import Inference
@@ -31,6 +32,20 @@ class Network:
         return self.inference(config).marginals(batch)
 
 
+def own_settings(own: Config, model: Config) -> Settings:
+    """What a network keeps of its config, as a member of a model with another."""
+    ours, theirs, kept = (
+        settings_of(own),
+        settings_of(model),
+        ("data.", "model.", "diffusion.", "training."),
+    )
+    return {
+        k: v
+        for k, v in ours.items()
+        if k.startswith(kept) and (v != theirs.get(k) or k.startswith(OPTIONS))
+    }
+
+
 Member = Network | Simple
 
 
@@ -45,8 +60,18 @@ class Ensemble:
 
     @property
     def first(self) -> Network:
-        """The network that gives t_δ, and the shape of the paths."""
+        """The network that gives t_δ, and that the paper's samplers run."""
         return self.networks[0]
+
+    @property
+    def shaper(self) -> Network:
+        """The network that gives calibrated paths their shape: one that tells series apart."""
+        return next((one for one in self.networks if one.denoiser.in_context), self.first)
+
+    @property
+    def untouched(self) -> Network | None:
+        """The prior as it was before any training, if it is a member."""
+        return next((one for one in self.networks if not one.steps), None)
 
     @property
     def reach(self) -> int:
@@ -70,16 +95,26 @@ class Ensemble:
         offsets = [own * (weight / total if total else 1 / len(spread)) for weight, own in spread]
         return Marginals(sum(centres[1:], centres[0]), sum(offsets[1:], offsets[0]))
 
-    def joined(self, member: Member, share: float) -> Self:
-        """With one more member, which takes that share of the weight.
+    def joined(self, other: "Member | Ensemble", share: float) -> Self:
+        """With more members, which take that share of the weight.
 
         Members without weight leave, except for a last network, which gives the spread.
         """
-        weights = [(1 - share) * weight for weight in self.weights] + [share]
-        kept = [pair for pair in zip((*self.members, member), weights, strict=True) if pair[1]]
+        other = other if isinstance(other, Ensemble) else Ensemble((other,))
+        weights: dict[Member, float] = {}
+        for part, factor in (self, 1 - share), (other, share):
+            for member, weight in zip(part.members, part.weights, strict=True):
+                weights[member] = weights.get(member, 0) + factor * weight
+        kept = [pair for pair in weights.items() if pair[1]]
         if not any(isinstance(one, Network) for one, _ in kept):
             kept.insert(0, (self.first, 0.0))
         return type(self)(*zip(*kept, strict=True))
+
+    def without(self, member: Member) -> tuple[Self, float]:
+        """The others, and the share that it had."""
+        weights = dict(zip(self.members, self.weights, strict=True))
+        share = weights.pop(member)
+        return type(self)(tuple(weights), tuple(w / (1 - share) for w in weights.values())), share
 
     def replacing(self, old: Member, new: Member) -> Self:
         return replace(self, members=tuple(new if one is old else one for one in self.members))

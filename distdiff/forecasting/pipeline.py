@@ -13,6 +13,16 @@ from distdiff.data.batch import Batch
 from distdiff.forecasting.ensemble import Ensemble
 
 _LEAST_CONSTANT = 8  # equal values; fewer may be chance
+_LEAST_RETURNS = 5  # to a ceiling; a price that was raised and held has reached its top only once
+
+
+def _ceiling(context: Tensor, high: Tensor) -> Tensor:
+    """[rows] the highest value, if the series keeps coming back to rest on it; else infinity."""
+    resting, below = context == high, context < high
+    runner_up = context.where(below, -math.inf).amax(1, keepdim=True)
+    piled = resting.sum(1) > (context == runner_up).sum(1).maximum(below.sum(1) // 50)
+    returns = (resting[:, 1:] & below[:, :-1]).sum(1)
+    return high[:, 0].where(piled & (returns >= _LEAST_RETURNS), math.inf)
 
 
 @dataclass(frozen=True)
@@ -49,4 +59,6 @@ class Pipeline:
         low, high = (sign * (sign * context).nan_to_num(-math.inf).amax(1) for sign in (-1, 1))
         constant = (low == high) & ((~context.isnan()).sum(1) >= _LEAST_CONSTANT)
         values = values.maximum(batch.history.floor.view(shape))
+        if self.config.model.bounds:
+            values = values.minimum(_ceiling(context, high[:, None]).view(shape))
         return low.view(shape).where(constant.view(shape), values)

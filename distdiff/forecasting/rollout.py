@@ -14,10 +14,8 @@ def stretch(batch: Batch, context: Tensor, start: int, steps: int) -> Batch:
     """The forecast of `steps` leads from lead `start` on, given the context up to there."""
     history, length = batch.history, context.shape[1]
     origin = batch.context.shape[1] + start
-    ticks = history.steps[:, origin - length : origin + steps]
-    moved, covariates = ticks[:, length], history.covariates
-    if covariates is not None:
-        history = history._replace(covariates=covariates[:, origin - length : origin + steps])
+    history = history.between(origin - length, origin + steps)
+    ticks, moved = history.steps, history.steps[:, length]
     history = history._replace(
         context=context, clock=history.clock + moved, steps=ticks - moved[:, None]
     )

@@ -29,7 +29,15 @@ class Predictor(Pipeline):
 
     @property
     def inference(self) -> Inference:
-        return self.ensemble.first.inference(self.config)
+        ensemble = self.ensemble
+        network = ensemble.shaper if self.sampler == "calibrated" else ensemble.first
+        return network.inference(self.config)
+
+    @property
+    def largest(self) -> Inference:
+        """That of the member which needs the most memory."""
+        each = (network.inference(self.config) for network in self.ensemble.networks)
+        return max(each, key=lambda inference: inference.network.floats_per_row(1))
 
     @property
     def sampler(self) -> str:
@@ -95,7 +103,7 @@ class Predictor(Pipeline):
 
     def chunks(self, windows: Windows, rows: Tensor, *, paths: bool = False) -> Iterator[Batch]:
         """Batches sized for `forecast`, or for `paths`."""
-        inference, through, kept = self.inference, self.samples, self.samples
+        inference, through, kept = self.largest, self.samples, self.samples
         if self.sampler == "calibrated":
             through = max(self.samples, RANKED_PATHS) if paths else inference.centre_draws
         elif self.sampler == "instance":
@@ -114,7 +122,9 @@ class Predictor(Pipeline):
         """What one row's `forecast` and scores cost."""
         cost, values = cost_of(self.inference.network), self.samples * self.config.data.horizon
         if self.sampler == "calibrated":
-            return self.calls * cost.of(self.inference.centre_draws) + values * _FLOPS_PER_QUANTILE
+            each = (network.inference(self.config) for network in self.ensemble.networks)
+            calls = sum(cost_of(one.network).of(one.centre_draws) for one in each)
+            return calls + values * _FLOPS_PER_QUANTILE
         return self.calls * cost.of(self.samples) + values * _FLOPS_PER_SORTED_VALUE
 
     def warn_if_uncalibrated(self) -> None:

@@ -12,7 +12,7 @@ from torch import Tensor
 from distdiff.calibration.factors import Factors
 from distdiff.calibration.record import Calibration
 from distdiff.config import resolved
-from distdiff.config.catalogue import SHIPPED_PRIOR
+from distdiff.config.catalogue import SHIPPED_PRIORS
 from distdiff.config.files import shipped
 from distdiff.config.loading import stored_config
 from distdiff.data.calendar import Calendar
@@ -28,6 +28,7 @@ from distdiff.storage import read_record, write_atomically, write_json
 
 RECORD, WEIGHTS = "model.json", "model.safetensors"
 Tensors = dict[str, Tensor]
+Parts = tuple[Record, Tensors]
 
 
 def _prefixed(prefix: str, tensors: Tensors) -> Tensors:
@@ -49,7 +50,7 @@ def _member_parts(member: Member) -> tuple[Record, Tensors]:
     return {"kind": "naive"} | vars(member), {}
 
 
-def _parts(model: TrainedModel) -> tuple[Record, Tensors]:
+def parts_of(model: TrainedModel) -> Parts:
     calibration, members = model.calibration, []
     factors = vars(calibration.factors) if calibration.factors else {}
     tensors = _prefixed("calibration", {"corrections": calibration.corrections} | factors)
@@ -66,20 +67,21 @@ def _parts(model: TrainedModel) -> tuple[Record, Tensors]:
         "scaler": {"mean": model.scaler.mean.tolist(), "std": model.scaler.std.tolist()},
         "fitted_until": model.fitted_until.tolist(),
         "data_sha256": model.fingerprint,
-        "covariates": vars(model.encoding),
+        "covariates": {"columns": model.encoding.columns, "holidays": model.encoding.holidays},
         "source": model.source,
     }
     if model.held_out:
-        record["held_out"], earlier = _parts(model.held_out)
+        record["held_out"], earlier = parts_of(model.held_out)
         tensors |= _prefixed("held_out", earlier)
-    return record, tensors
+    return record, {k: v.to("cpu", copy=True).contiguous() for k, v in tensors.items()}
 
 
 def save_model(model: TrainedModel, folder: Path) -> None:
-    record, tensors = _parts(model)
-    weights = safetensors.torch.save(
-        {k: v.to("cpu", copy=True).contiguous() for k, v in tensors.items()}
-    )
+    save_parts(parts_of(model), folder)
+
+
+def save_parts(parts: Parts, folder: Path) -> None:
+    record, weights = parts[0], safetensors.torch.save(parts[1])
     record["weights_sha256"] = hashlib.sha256(weights).hexdigest()
     write_atomically(folder / WEIGHTS, weights)
     write_json(folder / RECORD, stamp("model", record))
@@ -147,7 +149,7 @@ def load_model(folder: Path, device: torch.device) -> TrainedModel:
 
 def load_prior(name: str, device: torch.device) -> TrainedModel:
     """The shipped prior of that name, or the one that `pretrain` left in that folder."""
-    folder = shipped(f"priors/{name}") if name == SHIPPED_PRIOR else Path(name).expanduser()
+    folder = shipped(f"priors/{name}") if name in SHIPPED_PRIORS else Path(name).expanduser()
     prior = load_model(folder, device)
     if prior.fitted:
         raise DistdiffError(f"{name} holds a fitted model. A prior is made by `distdiff pretrain`.")

@@ -91,10 +91,11 @@ class NextHorizon:
         )
         steps = min(max(steps, horizon), model.ensemble.reach)
         whole = steps * math.ceil(horizon / steps)
+        _warn_of_early_starts(panel, horizon)
         never_negative = np.fmin.reduceat(panel.values, panel.offsets) >= 0
 
         tracker = tracking(model, panel) if track else None
-        panel = panel.tail(_SCALING_CONTEXTS * model.config.context)
+        panel = panel.tail(max(_SCALING_CONTEXTS * model.config.context, model.context_for(panel)))
         ends = panel.lengths
         model = with_dependence(model, panel, ends) if joint else model
         predictor = replace(model.predictor(), tracker=tracker)
@@ -120,7 +121,7 @@ class NextHorizon:
     def _batches(self, predictor: Predictor, *, paths: bool) -> Iterator[Batch]:
         rows = torch.arange(len(self.panel))
         if self.windows.horizon > self.steps:  # every sample becomes a row of its own
-            return predictor.inference.chunks(self.windows, rows, 2, copies=predictor.samples)
+            return predictor.largest.chunks(self.windows, rows, 2, copies=predictor.samples)
         return predictor.chunks(self.windows, rows, paths=paths)
 
     def quantiles(self, levels: Sequence[float]) -> pd.DataFrame:
@@ -142,10 +143,14 @@ class NextHorizon:
 
     def samples(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Some series at a time, with their [series, samples, horizon] paths."""
+        config, values = self.predictor.config, np.nan_to_num(self.panel.values)
+        counts = np.logical_and.reduceat(values % 1 == 0, self.panel.offsets)
+        counts &= config.model.bounds and config.data.guard
         for batch in self._batches(self.predictor, paths=True):
             paths = rolled_paths(self.predictor, batch, self.steps)
             series = batch.series.cpu().numpy()
-            yield series, self.scaler.restore(paths[..., : self.horizon].cpu().numpy(), series)
+            values = self.scaler.restore(paths[..., : self.horizon].cpu().numpy(), series)
+            yield series, np.where(counts[series, None, None], values.round() + 0, values)
 
     def paths(self) -> pd.DataFrame:
         values = np.concatenate([paths for _, paths in self.samples()])
@@ -153,6 +158,17 @@ class NextHorizon:
         numbers = np.broadcast_to(np.arange(samples)[:, None], values.shape)
         columns = self._keys(samples) | {"sample": numbers.ravel(), "y": values.ravel()}
         return self.panel.with_keys(pd.DataFrame(columns))
+
+
+def _warn_of_early_starts(panel: Panel, horizon: int) -> None:
+    """Series that stopped long ago were reported when they were read."""
+    ends = panel.clocks + panel.lengths
+    missing = max(ends.max(), panel.rows_until or ends.max()) - ends
+    early = np.flatnonzero((missing > 0) & (missing <= horizon))
+    if len(early) and panel.calendar.unit != "count":
+        starts = panel.times(early, panel.lengths[early])
+        places = (f"{panel.names[i]} at {t}" for i, t in zip(early, starts, strict=True))
+        warn(f"The latest values are missing, so the forecast starts early: {listing(places, 3)}.")
 
 
 def _warn_of_spikes(panel: Panel, windows: Windows) -> None:

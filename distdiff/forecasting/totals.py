@@ -36,21 +36,29 @@ def _labels(panel: Panel, by: Grouping) -> pd.Series:
     )
 
 
+def ending_together(panel: Panel, by: Grouping, horizon: int) -> Panel:
+    """A series that is up to a horizon behind the rest of its group gets a gap at its end."""
+    ends = pd.Series(panel.clocks + panel.lengths)
+    behind = (ends.groupby(_labels(panel, by)).transform("max") - ends).fillna(0).to_numpy(int)
+    if behind.max() > horizon:
+        raise DistdiffError(
+            f"{panel.names[behind.argmax()]!r} ends {behind.max():,} steps before others, so their "
+            f"forecasts do not add up. Leave it out, or read with {option('reading.fill', 0)}."
+        )
+    return panel.padded(panel.lengths + behind) if behind.any() else panel
+
+
 def total_quantiles(
     ahead: NextHorizon, levels: Sequence[float], by: Grouping, *, over_horizon: bool
 ) -> pd.DataFrame:
-    """`unique_id` names the group. A total over the horizon stands at its last step."""
+    """`unique_id` names the group. A total over the horizon stands at its last step.
+
+    The series of a group must be `ending_together`.
+    """
     panel = ahead.panel
     groups, names = _labels(panel, by).factorize()
     members = np.flatnonzero(groups >= 0)
     firsts = members[np.unique(groups[members], return_index=True)[1]]
-    ends = panel.clocks + panel.lengths
-    if len(odd := members[ends[members] != ends[firsts][groups[members]]]):
-        one, other = panel.names[odd[0]], panel.names[firsts[groups[odd[0]]]]
-        raise DistdiffError(
-            f"{one!r} ends at another time than {other!r}, so their forecasts do not add up. "
-            f"Leave one out, or read with {option('reading.fill', 0)}."
-        )
     sums = np.zeros(
         (len(names) + 1, ahead.predictor.samples, ahead.horizon)
     )  # the last is for none

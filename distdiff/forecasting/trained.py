@@ -20,6 +20,7 @@ from distdiff.data.scaling import Scaler
 from distdiff.errors import DistdiffError, warn
 from distdiff.forecasting.ensemble import Ensemble
 from distdiff.forecasting.samplers import Predictor
+from distdiff.models.choice import fixed_by
 from distdiff.reading import Source, read_future, read_panel
 
 _NOTHING = np.zeros(0, dtype=np.int64)
@@ -50,9 +51,9 @@ class TrainedModel:
         own = {
             key: value
             for key, value in settings_of(self.config).items()
-            if key.startswith(("model.", "diffusion."))
-            or (key.startswith("evaluation.") and key not in config.asked)
+            if key.startswith(("model.", "diffusion.", "evaluation.")) and key not in config.asked
         }
+        own |= fixed_by(self.config, config) | {"model.prior": self.config.model.prior}
         return self.with_config(resolved(config, own))
 
     def with_config(self, config: Config) -> Self:

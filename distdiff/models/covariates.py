@@ -6,7 +6,7 @@ covariates as a whole, for what takes more than one step to see: lags, and chang
 """
 
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -18,9 +18,13 @@ from distdiff.models.constants import constant
 from distdiff.models.layers import asinh, mlp
 from distdiff.models.revin import fill_forward
 
+if TYPE_CHECKING:
+    from distdiff.models.denoiser import Denoiser
+
 _HIDDEN, _WIDE, _CHANNELS, _HARMONICS = 32, 256, 4, 3
 _CLOCK = 2 * 2 * _HARMONICS
-_LEAST_WINDOW, _MOST_WINDOW = 14, 336
+_LEAST_WINDOW, MOST_WINDOW = 14, 336
+_LIMIT = 2.5  # as encoded, about three deviations; past it the weights have seen nothing
 _SHIFT_GAIN = 1 / 4  # it has many inputs, which would move it too fast at the others' rate
 
 
@@ -52,12 +56,17 @@ class CovariateEncoder(nn.Module):
     active: Tensor
 
     def __init__(
-        self, widths: tuple[int, int], config: Config, season: int, series: int, width: int
+        self, widths: tuple[int, int], config: Config, season: int, series: int, network: "Denoiser"
     ) -> None:
         super().__init__()
         context, horizon = config.context, config.data.horizon
         self.ahead, total, self.season = widths[0], sum(widths), season
-        self.window = min(context, max(7 * season, _LEAST_WINDOW), _MOST_WINDOW)
+        self.window = min(context, max(7 * season, _LEAST_WINDOW), MOST_WINDOW)
+        self.limit, width = (
+            math.inf if config.data.plain_covariates else _LIMIT,
+            network.covariate_width,
+        )
+        self.span = self.window if network.in_context else context  # it sets the effect's zero
         self.floats_per_step = 3 * total + 4 * _HIDDEN  # of working memory
         channels = min(total, _CHANNELS)
         self.register_buffer("active", torch.ones(total))  # 0 for what validation found useless
@@ -81,11 +90,12 @@ class CovariateEncoder(nn.Module):
     def forward(self, history: History) -> Effects:
         assert history.covariates is not None
         context, horizon = history.context.shape[1], history.horizon
-        values, clock = history.covariates.nan_to_num() * self.active, _clock(history)
+        values = history.covariates.nan_to_num().clamp(-self.limit, self.limit) * self.active
+        clock = _clock(history)
         own = self.series(history.identity)
         steps = self.step(torch.cat([values[..., : self.ahead], clock], 2))
         effect = self.effect(steps + own[:, None])[..., 0]
-        effect = effect - effect[:, :context].mean(1, keepdim=True)
+        effect = effect - effect[:, :context][:, -self.span :].mean(1, keepdim=True)
 
         # The window is measured from its last season, so that it shows changes and not levels.
         latest = slice(max(self.window - max(self.season, 2), 0), self.window)

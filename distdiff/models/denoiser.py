@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from distdiff.config import Config
+from distdiff.config.schema import LONGEST_SEASON
 from distdiff.data.batch import Batch, History
 from distdiff.diffusion.forward import Noising
 from distdiff.diffusion.loss import denoising_loss
@@ -71,6 +72,9 @@ class Denoiser(nn.Module):
     """Whether the same weights serve any context, horizon and series, as a prior's must."""
     draws_globally: ClassVar[bool] = True
     """Whether training may use the process's random generator, as torch's dropout does."""
+    in_context: ClassVar[bool] = False
+    """Whether it finds covariates' effects, own cycles and the paths' dependence in the context."""
+    longest_season: ClassVar[int] = LONGEST_SEASON
     update_rate = 0.3
     """An update's peak learning rate, as a share of the fit's."""
     covariate_width = 0
@@ -179,7 +183,11 @@ class Denoiser(nn.Module):
         """The steps to gather before an origin, where no series is longer than `longest`."""
         return config.context
 
-    def usual_length(self, one_pass: int, least: int) -> tuple[int, int]:
+    def training_context(self, context: int) -> int:
+        """How many of the steps that a forecast would have a training row needs."""
+        return context
+
+    def usual_length(self, one_pass: int, least: int, context: int) -> tuple[int, int]:
         """The steps of an epoch and the most epochs, given the steps of one pass over the rows."""
         steps = min(max(one_pass, least), self.config.training.longest_epoch or 2**62)
         return steps, min(max(math.ceil(_PASSES * one_pass / steps), _PASSES), _MOST_EPOCHS)

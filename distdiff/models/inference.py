@@ -57,8 +57,10 @@ class Inference:
         return autocast(device, choose_dtype(self.config.runtime.precision, device))
 
     def _history(self, batch: Batch) -> History:
+        """In an ensemble, each network has its own context and seasons."""
         self.network.eval()
-        return batch.history.last(self.config.context)
+        history, seasons = batch.history.last(self.config.context), self.config.data.seasons
+        return history if seasons is None else history._replace(seasons=seasons, periods=None)
 
     def _condition(self, batch: Batch) -> Condition:
         with self._precision():

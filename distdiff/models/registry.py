@@ -15,10 +15,15 @@ from distdiff.errors import DistdiffError, cli_or_python, listing, unknown
 from distdiff.models.covariates import CovariateEncoder
 from distdiff.models.denoiser import Denoiser
 from distdiff.models.patch.network import PatchDenoiser
-from distdiff.models.prior.network import PriorDenoiser
+from distdiff.models.prior.first import FirstPrior
+from distdiff.models.prior.second import SecondPrior
 
 Family = TypeVar("Family", bound=type[Denoiser])
-BUILT_IN: dict[str, type[Denoiser]] = {"patch": PatchDenoiser, "prior": PriorDenoiser}
+BUILT_IN: dict[str, type[Denoiser]] = {
+    "patch": PatchDenoiser,
+    "prior": FirstPrior,
+    "prior-2": SecondPrior,
+}
 PLUGGED_IN: dict[str, type[Denoiser]] = {}
 _PLAIN = bool, int, float, str, tuple, list, type(None)
 _GLOBAL_GENERATOR = threading.Lock()  # torch's layers draw their first weights from it
@@ -105,7 +110,5 @@ def build_network(
         network = family(**arguments)
         network.config = config
         if any(covariates):
-            network.covariates = CovariateEncoder(
-                covariates, config, season, series, network.covariate_width
-            )
+            network.covariates = CovariateEncoder(covariates, config, season, series, network)
     return network

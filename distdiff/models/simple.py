@@ -18,7 +18,7 @@ from distdiff.runtime.journal import Journal
 if TYPE_CHECKING:
     from distdiff.data.windows import Windows
 
-_FITTED_VALUES = 6_000_000
+_FITTED_VALUES, _LONGEST_CONTEXT = 6_000_000, 1008
 _PENALTY, _PENALTY_PER_COEFFICIENT = 1e-3, 0.1  # the second, in rows, steadies short data
 
 
@@ -50,6 +50,7 @@ class Ridge:
 
     @classmethod
     def fit(cls, windows: Windows, journal: Journal) -> Self:
+        windows = windows.with_context(min(windows.context, _LONGEST_CONTEXT))
         rows, ranks = fitting_rows(windows), journal.ranks
 
         def products() -> Tensor:

@@ -36,7 +36,7 @@ def _covariates(data: Observations, grid: Steps, owners: np.ndarray) -> Covariat
 
 def to_panel(data: Observations, options: ReadingConfig, notes: list[str]) -> Panel:
     grid = Steps.of(data, options, notes)
-    check_repeats(grid, data.targets.values(), options, notes)
+    check_repeats(grid, data, options, notes)
     note_far_times(grid, notes)
     check_absent_steps(grid, data.ids or (), options, notes)
 
@@ -85,6 +85,9 @@ def to_panel(data: Observations, options: ReadingConfig, notes: list[str]) -> Pa
         keys=None if data.keys is None else data.keys.take(groups).reset_index(drop=True),
         covariates=_covariates(data, grid, groups),
         reading=data.choices | {"frequency": grid.calendar.frequency},
+        rows_until=None
+        if options.known
+        else int((grid.calendar.ticks(grid.starts) + grid.lengths).max()),
     )
     note_stale_series(panel, notes)
     note_totals(panel, notes)
@@ -113,5 +116,13 @@ def with_future(panel: Panel, data: Observations) -> Panel:
         groups = pd.Index(own.names).get_indexer([str(name) for name in data.ids])[data.groups]
         groups, rows = groups[groups >= 0], np.flatnonzero(groups >= 0)
     added = data.covariates.iloc[rows].set_axis(pd.MultiIndex.from_arrays([groups, ticks[rows]]))
+    distinct = added[~added.reset_index().duplicated().to_numpy()]
+    clash = distinct.index.duplicated()
+    if clash.any() and pd.MultiIndex.from_arrays([groups, times[rows]]).has_duplicates:
+        at = rows[added.index.get_indexer_for(distinct.index[clash][:1])[-1]]
+        raise DistdiffError(
+            f"The table of future values has different rows for {times[at]}, one in row "
+            f"{data.rows[at]:,}. Keep one row per step, or add the column that names the series."
+        )
     facts = one_row_per_step(added).combine_first(own.facts)
     return replace(panel, covariates=replace(own, facts=facts))

@@ -1,6 +1,6 @@
 """What is odd about a table that could be read: refused if it would mislead, else reported."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from distdiff.config.schema import ReadingConfig
 from distdiff.data.panel import Panel
 from distdiff.errors import DistdiffError, counted, listing, option
 from distdiff.reading.grid import Steps, adding_up
+from distdiff.reading.readings import Observations
 
 _TOTALS = {"total", "grand total", "sum", "summe", "gesamt"}
 _OVERLAP_STEPS, _FAR_STEPS, _STALE_STEPS = 24, 60, 12
@@ -16,7 +17,7 @@ _LEAST_FILLED = 0.1  # of the steps, below which rows are events and not a panel
 
 
 def check_repeats(
-    grid: Steps, targets: Iterable[np.ndarray], options: ReadingConfig, notes: list[str]
+    grid: Steps, data: Observations, options: ReadingConfig, notes: list[str]
 ) -> None:
     """A few rows that share a step are averaged. Many, or a long run of them, are other series."""
     if options.aggregate or not grid.repeated.any():
@@ -25,7 +26,7 @@ def check_repeats(
     repeats = counted(int(grid.repeated.sum()), "repeated timestamp")
     where = f"Found {repeats}, first {grid.times[at]} in row {grid.rows[at]:,}"
     differs = np.zeros(len(grid.rows), dtype=bool)
-    for values in targets:
+    for values in data.targets.values():
         with np.errstate(invalid="ignore"):
             differs |= np.abs(np.diff(values[grid.order], prepend=0)) > 0
     conflicts = grid.slots[grid.repeated & differs]
@@ -34,9 +35,10 @@ def check_repeats(
     # Events come at random, so they crowd some steps and miss others.
     many = len(conflicts) > max(5, (0.05 if grid.filled < 0.7 else 0.3) * len(grid.rows))
     if options.frequency is None and (many or overlap):
+        spare = f", if that is {listing(data.unused, 4)}" if data.unused else ""
         raise DistdiffError(
             f"{where}. Name the column that tells the series apart with "
-            f"{option('reading.id_column')}. {adding_up()}"
+            f"{option('reading.id_column')}{spare}. {adding_up()}"
         )
     notes.append(f"{where}; the values at each were averaged ({option('reading.aggregate')}).")
 

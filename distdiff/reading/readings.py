@@ -41,6 +41,7 @@ class Observations:
     covariates: pd.DataFrame
     choices: dict[str, Any]
     """The options that would give this reading."""
+    unused: list[str]
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,7 @@ def _by_time(table: Table, layout: str, options: ReadingConfig) -> Reading | Non
     for axis in time_candidates(table, options):
         if axis.sure:
             return _reading(table, layout, axis, options)
-        if not (axis.times.isna() & table.filled).any():
+        if len(axis.columns) > 1 or not (axis.times.isna() & table.filled).any():
             with suppress(DistdiffError):
                 if (reading := _reading(table, layout, axis, options)).clean:
                     return reading
@@ -181,7 +182,8 @@ def observations(reading: Reading, *, with_targets: bool = True) -> Observations
     long = bool(keys.columns) or [plain(name) for name in time_columns] == ["ds"]
     targets = read_targets(table, free, times, groups, options, long=long) if with_targets else {}
     used |= {*time_columns, *targets}
-    if with_targets and (unused := [name for name in table.cells if name not in used]):
+    unused = [name for name in table.cells if name not in used]
+    if with_targets and unused:
         roles = ", ".join(option(f"reading.{role}") for role in ("known", "observed"))
         table.notes.append(
             f"Columns not used: {listing(unused, 12)}. {roles} and "
@@ -197,5 +199,5 @@ def observations(reading: Reading, *, with_targets: bool = True) -> Observations
         "targets": list(targets) if own else None,
     }
     return Observations(
-        table.cells.index, times, groups, ids, key_values, targets, covariates, choices
+        table.cells.index, times, groups, ids, key_values, targets, covariates, choices, unused
     )

@@ -98,7 +98,7 @@ def read_targets(
     values = parse_numbers(table, named[:1] or numeric, options.decimal)
     values = {name: column for name, column in values.items() if not _saved_index(name, column)}
     labels = (table.cells[name] for name in free if name not in table.numeric)
-    labelled = groups.any() or any(not c.hasnans and c.nunique() == 1 for c in labels)
+    labelled = bool(groups.any()) or any(not c.hasnans and c.nunique() == 1 for c in labels)
     several = len(values) > 1 and not options.all_numbers
     dropped = _no_series(values, times, groups, labelled=labelled) if several else []
     if len(dropped) < len(values):

@@ -108,6 +108,7 @@ def connected(address: str | None) -> Iterator[None]:
     with ExitStack() as stack:
         if address in (None, "local"):
             address = "local"
+            _require_private_import()
             stack.enter_context(local_environment())
         else:
             nearby = str(address).startswith(("127.", "localhost", "[::1]"))
@@ -130,6 +131,15 @@ def connected(address: str | None) -> Iterator[None]:
         finally:  # an interrupted start has processes too
             stack.callback(_shut_down, children() - others)
         yield
+
+
+def _require_private_import() -> None:
+    """Ray decides when it is imported whether it listens on the machine's outward address."""
+    if getattr(sys.modules.get("ray._private.ray_constants"), "ENABLE_RAY_CLUSTER", False):
+        raise DistdiffError(
+            "Ray was imported but not started, and can no longer be kept to this machine. Start it "
+            "yourself with ray.init(), or search before you import it."
+        )
 
 
 def _shut_down(services: set[psutil.Process]) -> None:

@@ -12,36 +12,51 @@ from distdiff.data.panel import Panel
 from distdiff.runtime.keyed import derive
 from distdiff.sources.processes import Draws, draw_series
 
-_WINDOWS = 3  # cut from each drawn series, as drawing costs more than a training step
+_WINDOWS = 6  # cut from each drawn series, as drawing costs more than a training step
 
 
 class Kind(NamedTuple):
-    """A frequency of data. Without `seasons`, each draw takes a period at random."""
+    """A frequency of data. Each draw takes one of its shapes, and one of its horizons."""
 
-    seasons: tuple[float, ...] | None
-    context: int
+    shapes: tuple[tuple[tuple[float, ...], int], ...]  # seasons and context
     horizons: tuple[int, ...]
 
 
-_MONTHLY = Kind((12,), 192, (18, 24, 24, 48))
-_DAILY, _HOURLY = Kind((7, 365.25), 1152, (32, 64)), Kind((24, 168), 1008, (48, 48, 96))
+def _kind(seasons: tuple[float, ...], contexts: tuple[int, ...], horizons: tuple[int, ...]) -> Kind:
+    return Kind(tuple((seasons, context) for context in contexts), horizons)
+
+
+_SHORT, _MIDDLE = (5, 10, 15), (10, 15, 20, 30, 45)
+_MONTHLY = _kind((12,), (100, 100, 384), (10, 15, 20, 30))
+_DAILY = _kind((7, 365.25), (560, 1200, 2200), (10, 15, 20, 30, 30, 45, 100))
+_HOURLY = _kind((24, 168), (760, 760, 2016), (20, 20, 30, 30, 45, 70, 180))
+_MINUTES = (((48, 336), 2200), ((96, 672), 2200), ((144, 1008), 3200))
+_OTHER_SEASONS = (
+    *((2,), (3,), (5,), (6,), (7,), (8,), (10,), (13,), (24,), (26,), (60,), (96,)),
+    *((4, 28), (8, 40), (12, 84)),
+)
 KINDS = (
     _MONTHLY,
-    Kind((), 64, (8, 8, 16)),
+    _kind((), (64,), _SHORT),
     _HOURLY,
-    Kind((4,), 96, (8, 12)),
-    _MONTHLY._replace(context=96, horizons=(12, 18)),
+    _kind((4,), (100, 100, 260), _SHORT),
     _DAILY,
-    Kind(None, 384, (24, 48, 192)),
-    _MONTHLY._replace(context=96, horizons=(18,)),
-    Kind((), 192, (12, 24, 96)),
-    _HOURLY._replace(context=504, horizons=(24, 48)),
-    Kind((52.1775,), 256, (16, 52)),
+    _MONTHLY,
+    Kind((*((seasons, 384) for seasons in _OTHER_SEASONS), ((5, 260.893), 1200)), (15, 30, 70)),
+    _kind((52.1775,), (160, 626), _MIDDLE),
+    Kind((*_MINUTES * 3, ((288, 2016), 6400)), (20, 45, 45, 70, 70, 110, 180, 300, 720)),
+    _MONTHLY,
+    _kind((), (384,), (*_MIDDLE * 2, 70, 400)),
+    _HOURLY,
+    _DAILY,
 )
-_OTHER_SEASONS = (
-    *((2,), (3,), (5,), (6,), (7,), (8, 40), (10,), (13,), (26,), (60,), (96,), (144,)),
-    *((4, 28), (12, 84), (48, 336), (5, 260.893), (7, 365.25)),
-)
+
+
+def _with_shift(draws: Draws, values: Tensor, context: int) -> Tensor:
+    """Some histories have moved to another level, and often lately: those are the hard ones."""
+    after = torch.arange(values.shape[1], device=values.device) > context - draws.scale(4, context)
+    size = values[:, :context].diff(dim=1).abs().mean(1, keepdim=True) * draws.scale(2, 30)
+    return values + size * draws.chance(0.05) * (after == draws.chance(0.5))
 
 
 def _hidden(draws: Draws, seasons: Sequence[float], context: int) -> Tensor:
@@ -51,7 +66,7 @@ def _hidden(draws: Draws, seasons: Sequence[float], context: int) -> Tensor:
     usual = draws.between(10, 40) + cycle * draws.between(0, 12)
     length = draws.scale(3, context).where(draws.chance(0.25), usual)
     length = length.where(
-        draws.chance(0.6 if context < 200 else 0.2), context * draws.between(0.5, 1.5)
+        draws.chance(0.5 if context < 200 else 0.15), context * draws.between(0.3, 1.5)
     )
     scattered = draws.uniforms(context) < draws.scale(0.005, 0.4) * draws.chance(0.12)
     block = (age - draws.scale(1, context)).abs() < draws.scale(1, context / 8) * draws.chance(0.08)
@@ -71,18 +86,17 @@ class Stream(Batches):
         visit, number = divmod(step, len(KINDS))
         turn, window = divmod(visit, _WINDOWS)
         kind, seed = KINDS[number], derive(self.seed, "stream", number, turn)
-        seasons = kind.seasons
-        if seasons is None:
-            seasons = _OTHER_SEASONS[seed % len(_OTHER_SEASONS)]
-        context, horizon = kind.context, kind.horizons[turn % len(kind.horizons)]
-        place = number, id(slots)
+        seasons, context = kind.shapes[derive(seed, 0) % len(kind.shapes)]
+        horizon = kind.horizons[derive(seed, 1) % len(kind.horizons)]
+        place, apart = (number, id(slots)), min(horizon, context // 8)
         if self._drawn.get(place, (None,))[0] != turn:
-            draws = Draws(slots, seed, context + _WINDOWS * horizon)
-            self._drawn[place] = turn, draw_series(draws, seasons)
-        values = self._drawn[place][1][:, window * horizon :]
-        past, target = values[:, :context], values[:, context : context + horizon]
-        hidden = _hidden(Draws(slots, derive(seed, window), context), seasons, context)
-        past = past.masked_fill(hidden, torch.nan)
+            length = context + horizon + (_WINDOWS - 1) * apart
+            length += -length % 64  # Fourier transforms are fastest on round lengths
+            self._drawn[place] = turn, draw_series(Draws(slots, seed, length), seasons)
+        values = self._drawn[place][1][:, window * apart :][:, : context + horizon]
+        draws = Draws(slots, derive(seed, window), context)
+        past, target = _with_shift(draws, values, context).split([context, horizon], 1)
+        past = past.masked_fill(_hidden(draws, seasons, context), torch.nan)
         mean = past.nanmean(1, keepdim=True)
         deviation = (past - mean).square().nanmean(1, keepdim=True).sqrt()
         deviation = deviation.where(deviation > 0, 1.0)

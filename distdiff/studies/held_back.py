@@ -22,7 +22,7 @@ from distdiff.studies.spec import Method, SeriesFile
 from distdiff.training.fit import fit
 from distdiff.training.update import rolling_updates
 
-_DECILES = np.arange(1, 10) / 10
+DECILES = np.arange(1, 10) / 10
 
 
 def read_file(file: SeriesFile, config: Config) -> Panel:
@@ -47,9 +47,11 @@ def without_last(panel: Panel, steps: int) -> tuple[Panel, np.ndarray]:
     return panel.between(0 * ends, ends), ends
 
 
-def _model(config: Config, method: Method, past: Panel, folder: Path) -> TrainedModel:
+def method_model(config: Config, method: Method, past: Panel, folder: Path) -> TrainedModel:
     """Methods that differ only in how they are scored share the model in the folder."""
     if method.pretrained:
+        unused = ["static"] if method.covariates else ["static", "known", "observed"]
+        config = changed(config, {"reading": dict.fromkeys(unused, ())})
         return load_prior(SHIPPED_PRIOR, best_device()).for_settings(config)
     if not (folder / RECORD).is_file():
         save_model(fit(config, past, Ranks(config.runtime)), folder)
@@ -60,8 +62,8 @@ def last_horizon(file: SeriesFile, method: Method, config: Config, folder: Path)
     """MASE of the median and the deciles' weighted quantile loss, as in the Chronos benchmark."""
     panel, horizon = read_file(file, config), config.data.horizon
     past, ends = without_last(panel, horizon)
-    model = _model(config, method, past, folder)
-    table = NextHorizon.of(model, model.config, past).quantiles(_DECILES.tolist())
+    model = method_model(config, method, past, folder)
+    table = NextHorizon.of(model, model.config, past).quantiles(DECILES.tolist())
     deciles = table.iloc[:, 3:].to_numpy().reshape(len(panel), horizon, -1)
     outcome, scales = np.full((len(panel), horizon), np.nan), np.zeros(len(panel))
     for i, end in enumerate(ends):
@@ -69,8 +71,8 @@ def last_horizon(file: SeriesFile, method: Method, config: Config, folder: Path)
         outcome[i, : len(after)] = after
         scales[i] = np.nanmean(np.abs(before[file.season :] - before[: -file.season]))
     over, seen = outcome[..., None] - deciles, ~np.isnan(outcome)
-    pinball = np.maximum(_DECILES * over, (_DECILES - 1) * over).mean(-1)
-    errors = np.nanmean(np.abs(over[..., len(_DECILES) // 2]), axis=1)
+    pinball = np.maximum(DECILES * over, (DECILES - 1) * over).mean(-1)
+    errors = np.nanmean(np.abs(over[..., len(DECILES) // 2]), axis=1)
     return {
         "mase": float(np.mean(errors[scales > 0] / scales[scales > 0])),
         "wql": float(2 * pinball[seen].sum() / np.abs(outcome[seen]).sum()),
@@ -81,7 +83,7 @@ def last_horizon(file: SeriesFile, method: Method, config: Config, folder: Path)
 def rolling(file: SeriesFile, method: Method, config: Config, folder: Path) -> dict[str, Any]:
     """One forecast per horizon through the held-back steps, scored in the data's own units."""
     panel, horizon = read_file(file, config), config.data.horizon
-    model = _model(config, method, without_last(panel, file.test_steps or horizon)[0], folder)
+    model = method_model(config, method, without_last(panel, file.test_steps or horizon)[0], folder)
     config = changed(model.config, {"evaluation.stride": horizon})
     table = run_backtest(
         model, config, panel, rolling_updates(config, method.update_every, track=method.track)
@@ -92,6 +94,3 @@ def rolling(file: SeriesFile, method: Method, config: Config, folder: Path) -> d
         "coverage_90": float(table["y"].between(table["0.05"], table["0.95"]).mean()),
         "windows": table["cutoff"].nunique(),
     }
-
-
-HELD_BACK = {measure.__name__: measure for measure in (last_horizon, rolling)}

@@ -41,13 +41,13 @@ def _results(study: Study, measure: str, folder: Path, shown: list[str]) -> pd.D
     return frame
 
 
-def _cell(group: pd.DataFrame, name: str, rival: str | None) -> str:
+def _cell(group: pd.DataFrame, name: str, rival: str | None, geometric: bool) -> str:
     """The mean, with its deviation if there are several seeds; or its ratio to a rival's."""
     quoted = (f"{rival}_{name.upper()}" if rival else name) + QUOTED
     ratio = rival is not None
     values = group[name] / group.get(quoted, np.nan) if ratio else group[name]
     by_seed = values.groupby(group["seed"])
-    means = (by_seed.agg(lambda v: np.exp(np.log(v).mean())) if ratio else by_seed.mean()).dropna()
+    means = by_seed.agg(lambda v: np.exp(np.log(v).mean()) if geometric else v.mean()).dropna()
     if means.empty:
         return _BLANK
     spread = len(means) > 1 and name in ("mse", "mae", "crps")
@@ -57,9 +57,10 @@ def _cell(group: pd.DataFrame, name: str, rival: str | None) -> str:
 
 def table_rows(table: TableSpec, frame: pd.DataFrame) -> list[list[str]]:
     for name, value in table.only.items():
-        frame = frame[frame[name] == value]
+        frame = frame[frame[name].isin(value if isinstance(value, list) else [value])]
     labels = [name for name in table.rows if name in frame] or ["dataset"]
     across = frame[table.across] if table.across in frame else pd.Series("", frame.index)
+    geometric = table.ratio or table.mean == "geometric"
     suffixes = ("",) if table.ratio else ("", QUOTED)
     rivals: list[str | None] = [*(table.against or [""])] if table.ratio else [None]
     columns = [
@@ -77,7 +78,9 @@ def table_rows(table: TableSpec, frame: pd.DataFrame) -> list[list[str]]:
     rows = [[*map(title, labels), *header]]
     for key, group in frame.groupby(labels, sort=False, dropna=False):
         sides = across[group.index]
-        cells = [_cell(group[sides == side], name, rival) for side, name, rival in columns]
+        cells = [
+            _cell(group[sides == side], name, rival, geometric) for side, name, rival in columns
+        ]
         rows.append([*(f"{v:g}" if isinstance(v, float) else str(v) for v in key), *cells])
     return rows
 

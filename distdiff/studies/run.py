@@ -22,9 +22,10 @@ from distdiff.runtime.ranks import Ranks
 from distdiff.sources import load_panel
 from distdiff.storage import write_atomically, write_json
 from distdiff.studies.baselines import score_baseline
-from distdiff.studies.held_back import HELD_BACK
+from distdiff.studies.held_back import last_horizon, rolling
 from distdiff.studies.measures import MEASURES, Subject
 from distdiff.studies.spec import Measure, Point, Study
+from distdiff.studies.tasks import path_sums, windows
 from distdiff.studies.trainings import digest, is_trained, run_folder, train
 from distdiff.training.folder import FREE_ON_RESUME
 
@@ -33,6 +34,8 @@ Executor = Callable[
     [str, Sequence[Job], bool], None
 ]  # (label, jobs, whether several may run at once)
 Records = list[dict[str, Any]]
+HELD_BACK = {measure.__name__: measure for measure in (last_horizon, rolling, windows, path_sums)}
+"""The measures of `files` and `methods`."""
 
 
 def _as_scored(scoring: Config, trained: Config, model: Config) -> Config:

@@ -26,6 +26,8 @@ Measure = Literal[
     "baselines",
     "last_horizon",
     "rolling",
+    "windows",
+    "path_sums",
 ]
 Grid = dict[str, list[Any] | dict[str, dict[str, Any]]]
 """Axes: a config key with its values, or any name with `label: settings` pairs."""
@@ -38,7 +40,8 @@ class TableSpec(Section):
     """A label whose values stand side by side."""
     values: list[str]
     only: dict[str, Any] = {}
-    """Labels with the value that a row must have to be shown."""
+    """Labels with the value, or the list of values, that a row must have to be shown."""
+    mean: Literal["arithmetic", "geometric"] = "arithmetic"
     ratio: bool = False
     """Show the geometric mean of measured over quoted."""
     against: list[str] = []
@@ -73,12 +76,14 @@ class SeriesFile(Section):
     season: int = 1
     """The lag of the naive forecast in MASE."""
     test_steps: int | None = None
-    """How much a rolling measure holds out."""
+    """How much is held out, where that is more than a horizon."""
 
 
 class Method(Section):
     settings: dict[str, Any] = {}
     pretrained: bool = False
+    covariates: bool = True
+    """Whether a pretrained model is given those that a file names. It takes no static ones."""
     update_every: int | None = None
     track: bool = False
 
@@ -110,7 +115,7 @@ class Study(Section):
     baselines: list[str] = []
     files: dict[str, SeriesFile] = {}
     methods: dict[str, Method] = {}
-    """Each is fitted to each of `files` as a user would, for `last_horizon` and `rolling`."""
+    """Each is fitted to each of `files` as a user would, with its end held back."""
     timed: bool = False
     """Measure one model at a time, after all training."""
     tables: dict[str, TableSpec]

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,6 +22,8 @@ from distdiff.models.revin import VARIANCE_FLOOR, moments
 from distdiff.runtime.journal import Journal
 
 _CALIBRATED_VALUES, _CALIBRATED_ROWS = 900_000, 16_000
+_PRIOR_ROWS, _PRIOR_WINDOWS = (200, 1500), 4  # the second per horizon; its rows are dear
+_OUTCOMES_FOR_HALF = 10
 _RANKED_VALUES, _RANKED_ROWS = 6_000, (8, 128)
 
 
@@ -40,6 +43,13 @@ class Forecasts:
         usual = _CALIBRATED_VALUES // max(windows.horizon, min(windows.context // 2, 200))
         rows = windows.evenly_spaced(most or max(1, min(usual, _CALIBRATED_ROWS)))
         return cls(dataset, windows, rows, journal)
+
+    @classmethod
+    def for_ensemble(cls, ensemble: Ensemble, dataset: Dataset, journal: Journal) -> "Forecasts":
+        context = ensemble.context(dataset.config, int(dataset.panel.lengths.max()))
+        rows = np.clip(_PRIOR_WINDOWS * dataset.validation_spans.sum(), *_PRIOR_ROWS)
+        most = int(rows) if ensemble.untouched else 0
+        return cls.of_validation(dataset.with_context(context), journal, most)
 
     @cached_property
     def of_training(self) -> "Forecasts":
@@ -69,10 +79,21 @@ class Forecasts:
             self._made[member] = self._make(member)
         return self._made[member]
 
+    def forget(self, member: Member) -> None:
+        self._made.pop(member, None)
+        if "of_training" in vars(self):
+            self.of_training.forget(member)
+
     def combined(self, ensemble: Ensemble) -> tuple[Tensor, Tensor]:
         centre, offsets = ensemble.combine([self.of(member) for member in ensemble.members])
         assert offsets is not None
         return centre, offsets
+
+
+def weight_of_evidence(spans: np.ndarray) -> float:
+    """From 0 to 1, given each series' outcomes without overlap. Series often move together."""
+    outcomes = spans.max() * np.sqrt(np.count_nonzero(spans))
+    return float(outcomes / (outcomes + _OUTCOMES_FOR_HALF))
 
 
 def fit_intervals(
@@ -92,21 +113,26 @@ def fit_intervals(
     spans = dataset.validation_spans + known_spans
     fit = partial(fit_corrections, offsets, residual, progress, spans, held_out.journal.ranks.map)
     corrections = held_out.journal.tensor("corrections", fit)
+    if ensemble.untouched:  # its intervals hold on most data, which a short period cannot disprove
+        corrections = corrections * weight_of_evidence(spans)
     rows = len(held_out.rows)
     return corrections, scores_of(corrected(offsets[:rows], corrections), residual[:rows])
 
 
-def recalibrate(
-    old: Calibration, ensemble: Ensemble, dataset: Dataset, journal: Journal
-) -> Calibration:
-    """Move the intervals towards what newer outcomes, the dataset's validation split, call for.
+def share_of_new(dataset: Dataset) -> tuple[float, float]:
+    """In an update, the older outcomes count as much as a validation period of the older data.
 
-    The old ones count as much as a validation period of the older data.
+    Returns how many horizons that is, and the share that the newer ones then have.
     """
     data, spans = dataset.config.data, dataset.validation_spans
     known = max(1.0, data.validation_fraction * float(dataset.borders[:, 0].mean()) / data.horizon)
-    corrections, _ = fit_intervals(ensemble, Forecasts.of_validation(dataset, journal), known)
-    share = float(spans.mean() / (spans.mean() + known))
+    return known, float(spans.mean() / (spans.mean() + known))
+
+
+def recalibrate(old: Calibration, ensemble: Ensemble, newer: Forecasts) -> Calibration:
+    """Move the intervals towards what newer outcomes call for."""
+    known, share = share_of_new(newer.dataset)
+    corrections, _ = fit_intervals(ensemble, newer, known)
     return replace(old, corrections=old.corrections.lerp(corrections, share))
 
 
@@ -114,7 +140,7 @@ def calibrate(ensemble: Ensemble, held_out: Forecasts) -> Calibration:
     """The intervals, then the dependence across leads, then that between series."""
     config, windows, journal = held_out.dataset.config, held_out.windows, held_out.journal
     corrections, outcomes = fit_intervals(ensemble, held_out)
-    inference, (least, most) = ensemble.first.inference(config), _RANKED_ROWS
+    inference, (least, most) = ensemble.shaper.inference(config), _RANKED_ROWS
     rows = windows.evenly_spaced(min(max(least, _RANKED_VALUES // windows.horizon), most))
 
     def ranked(some: Tensor) -> Iterator[Tensor]:
@@ -123,6 +149,8 @@ def calibrate(ensemble: Ensemble, held_out: Forecasts) -> Calibration:
 
     paths = journal.over_rows("paths", ranked, rows, (RANKED_PATHS, windows.horizon), 2 * least)
     share = fit_noise_share(coherence(paths), coherence(outcomes), windows.horizon)
+    if ensemble.shaper.denoiser.in_context:  # white noise would undo what it sees in each series
+        share = max(share, 0) * weight_of_evidence(held_out.dataset.validation_spans)
     calibration = Calibration(corrections, share)
     factors = fit_factors(Predictor(ensemble, calibration, config), windows, journal)
     return replace(calibration, factors=factors)

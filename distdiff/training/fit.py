@@ -3,12 +3,17 @@
 from dataclasses import replace
 from functools import partial
 
-from distdiff.config import Config
+import torch
+
+from distdiff.config import Config, changed
+from distdiff.data.dataset import Dataset
 from distdiff.data.panel import Panel
 from distdiff.errors import TooShortError, warn
 from distdiff.evaluation.scoring import Progress, silently
+from distdiff.forecasting.ensemble import Network, own_settings
 from distdiff.forecasting.trained import TrainedModel
-from distdiff.runtime.journal import Journal
+from distdiff.models.choice import companion_of
+from distdiff.runtime.journal import Journal, Tensors
 from distdiff.runtime.ranks import Ranks
 from distdiff.training.recipe import starting_model, with_network
 from distdiff.training.trainer import Trainer
@@ -33,18 +38,52 @@ def fit(config: Config, panel: Panel, ranks: Ranks, progress: Progress = silentl
 
 def without_training(config: Config, panel: Panel, ranks: Ranks, error: Exception) -> TrainedModel:
     """The prior that a fit would have started from, or else the error of the short series."""
-    prior = ranks.from_main(lambda: starting_model(with_network(config, panel)))
-    if not prior or config.reading.has_covariates or config.data.horizon >= panel.lengths.max():
+    chosen = ranks.from_main(lambda: with_network(config, panel))
+    prior = ranks.from_main(lambda: starting_model(companion_of(chosen) or chosen))
+    if not prior or config.data.horizon >= panel.lengths.max():
+        raise error
+    if config.reading.has_covariates and not prior.ensemble.first.denoiser.in_context:
         raise error
     warn("The series are too short to train on at this horizon, so the prior is used as it is.")
-    return prior.to(ranks.device).for_settings(config)
+    # Only training could compare series by their static covariates.
+    return prior.to(ranks.device).for_settings(changed(config, {"reading.static": ()}))
+
+
+def _companion(trainer: Trainer, journal: Journal, progress: Progress) -> tuple[Network, ...]:
+    """The prior that joins a network from scratch: tuned on the same split, and untouched."""
+    if not (config := companion_of(trainer.config)):
+        return ()
+    other = Trainer(config, trainer.dataset.panel, trainer.ranks)
+
+    def tune() -> Tensors:
+        if journal.unfinished:
+            other.restore(*journal.unfinished())
+        journal.unfinished = other.state
+        while not other.finished:
+            other.run_epoch(journal.pause or silently, partial(progress, "Tuning the prior"))
+        best, journal.unfinished = other.best_network(), None
+        return other.best_weights | {"counts": torch.tensor([best.t_delta, best.steps])}
+
+    weights, untouched = dict(journal.piece("companion", tune)), other.untouched
+    t_delta, steps = weights.pop("counts").tolist()
+    other.network.load_state_dict(weights)
+    assert untouched is not None
+    settings = own_settings(other.config, trainer.config)
+    return Network(other.network, t_delta, steps, settings), replace(untouched, settings=settings)
 
 
 def refit(
     trainer: Trainer, panel: Panel, journal: Journal, progress: Progress = silently
 ) -> TrainedModel:
-    """The finished run's model, after it has learnt from the validation and test splits too."""
-    model, dataset = trainer.finish(journal), trainer.dataset
+    """The finished run's model, with its companion and the newest rows."""
+    model = trainer.finish(journal, _companion(trainer, journal, progress))
+    return with_newest_rows(model, trainer.dataset, panel, journal, progress)
+
+
+def with_newest_rows(
+    model: TrainedModel, dataset: Dataset, panel: Panel, journal: Journal, progress: Progress
+) -> TrainedModel:
+    """After it has learnt from the validation and test splits too, if its config asks for that."""
     if not (model.config.training.refit and model.fitted):
         return model
     until = dataset.panel.ticks_at(dataset.borders[:, 0] - 1)

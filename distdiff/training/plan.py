@@ -45,7 +45,9 @@ class Plan:
         if training.batch_windows:
             whole = min(training.batch_windows, train.windows)
             batch, one_pass, least = whole * int((train.counts > 0).sum()), train.windows / whole, 1
-        usual_steps, usual_epochs = inference.network.usual_length(math.ceil(one_pass), least)
+        usual_steps, usual_epochs = inference.network.usual_length(
+            math.ceil(one_pass), least, train.context
+        )
         epoch_steps = training.steps_per_epoch or usual_steps
         epochs = training.epochs or usual_epochs
         total_steps = min(epochs * epoch_steps, training.max_steps or 2**62)

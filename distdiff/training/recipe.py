@@ -1,5 +1,6 @@
 """What a config leaves to the data and the ranks: the network, its sizes and the batch's scale."""
 
+import warnings
 from dataclasses import replace
 
 import torch
@@ -7,6 +8,7 @@ import torch
 from distdiff.config import Config, resolved
 from distdiff.data.dataset import Dataset
 from distdiff.data.panel import Panel
+from distdiff.errors import DistdiffError
 from distdiff.forecasting.alignment import build_dataset
 from distdiff.forecasting.stored import load_prior
 from distdiff.forecasting.trained import TrainedModel
@@ -17,8 +19,22 @@ from distdiff.models.registry import build_network
 _CPU = torch.device("cpu")
 
 
+def _prior_config(name: str) -> Config:
+    return load_prior(name, _CPU).config
+
+
 def with_network(config: Config, panel: Panel) -> Config:
-    return choose_network(config, len(panel.values), lambda name: load_prior(name, _CPU).config)
+    return choose_network(config, len(panel.values), _prior_config)
+
+
+def is_possible(config: Config) -> bool:
+    """Whether its network, its prior and their settings go together."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            choose_network(config, 0, _prior_config)
+    except DistdiffError:
+        return False
+    return True
 
 
 def starting_model(config: Config) -> TrainedModel | None:

@@ -3,8 +3,9 @@
 import copy
 import math
 import time
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -32,7 +33,12 @@ from distdiff.training.reports import EpochReport
 from distdiff.training.selection import best_epoch
 from distdiff.training.step import Stepper
 from distdiff.training.validation import validate
-from distdiff.training.weighting import FEW_HORIZONS, choose_members, drop_useless_covariates
+from distdiff.training.weighting import (
+    FEW_HORIZONS,
+    beside_prior,
+    choose_members,
+    drop_useless_covariates,
+)
 
 
 @dataclass
@@ -75,11 +81,13 @@ class Trainer:
         )
         self.progress = RunState()
         self._ridge: Ridge | None = None
+        self._validated = Network(network, 0, 0)
         self.tally = LossTally(config.diffusion.steps, ranks.device)
         self.best_weights: dict[str, Tensor] = {}
 
     def _batches(self) -> Batches:
         training, windows = self.config.training, self.dataset.train
+        windows = windows.with_context(self.network.training_context(windows.context))
         if self.endless:
             return Stream(training.seed)
         if training.batch_windows:
@@ -126,8 +134,8 @@ class Trainer:
 
     def _close_epoch(self) -> EpochReport:
         progress, dataset, started = self.progress, self.dataset, time.perf_counter()
-        held_out = self._validation_rows()
-        scores = validate(Ensemble((Network(self.network, 0, 0),)), held_out)
+        held_out = self._held_out
+        scores = validate(Ensemble((self._present(),)), held_out)
         objective = self.config.training.objective
         if held_out.batch.target.isnan().all():
             raise DistdiffError(
@@ -161,51 +169,86 @@ class Trainer:
         self.tally.sums.zero_()
         return report
 
-    def _ensemble(self, trained: Network, held_out: Forecasts) -> Ensemble:
+    @cached_property
+    def _held_out(self) -> Forecasts:
+        return Forecasts.of_validation(self.dataset, Journal(self.ranks), self.plan.validation_rows)
+
+    def _present(self) -> Network:
+        """The network as it is now. `_held_out` forecasts with it only once."""
+        if self._validated.steps != self.progress.step:
+            self.stepper.share_buffers()
+            self._held_out.forget(self._validated)
+            self._validated = Network(self.network, 0, self.progress.step)
+        return self._validated
+
+    def _ensemble(
+        self, trained: Network, held_out: Forecasts, companion: Sequence[Network] = ()
+    ) -> Ensemble:
+        """The network with the simple forecasts that help it, and beside the prior."""
         journal, wanted = held_out.journal, self.config.model.linear_blend
-        drop_useless_covariates(trained.inference(self.config), held_out.windows, journal)
+        drop_useless_covariates(trained.inference(self.config), self.dataset, journal)
         if wanted and self._ridge is None:
             self._ridge = Ridge.fit(self.dataset.train, journal)
-        return choose_members(trained, self.untouched, self._ridge, held_out)
-
-    def _validation_rows(self) -> Forecasts:
-        self.stepper.share_buffers()
-        return Forecasts.of_validation(self.dataset, Journal(self.ranks), self.plan.validation_rows)
+        learnt = [
+            *(Ensemble((one,)) for one in companion[:1]),
+            choose_members(trained, self._ridge, held_out),
+        ]
+        untouched = companion[1] if companion else self.untouched
+        return beside_prior(untouched, learnt, held_out) if untouched else learnt[0]
 
     def delivered_score(self) -> float:
         """The validation objective if the present weights were delivered. Training is untouched."""
-        held_out, objective = self._validation_rows(), self.config.training.objective
-        ensemble = self._ensemble(Network(copy.deepcopy(self.network), 0, 0), held_out)
-        score = validate(ensemble, held_out)[objective]
+        network, objective = self._present(), self.config.training.objective
+        if self.network.covariates:  # validation may switch some off
+            self._held_out.forget(network)
+            self._validated = network = replace(network, denoiser=copy.deepcopy(self.network))
+        score = validate(self._ensemble(network, self._held_out), self._held_out)[objective]
         self._require_finite(f"validation {objective.upper()}", score)
         return score
 
-    def finish(self, journal: Journal | None = None) -> TrainedModel:
-        """The best epoch's network in an ensemble, weighted and calibrated on validation data."""
-        dataset, panel, best = self.dataset, self.dataset.panel, self.progress.best
-        trained = Network(copy.deepcopy(self.network), int(best["t_delta"]), int(best["step"]))
-        trained.denoiser.load_state_dict(self.best_weights)
+    def best_network(self) -> Network:
+        best = self.progress.best
+        network = Network(copy.deepcopy(self.network), int(best["t_delta"]), int(best["step"]))
+        network.denoiser.load_state_dict(self.best_weights)
+        return network
+
+    def _model(self, ensemble: Ensemble) -> TrainedModel:
+        dataset, panel = self.dataset, self.dataset.panel
+        return TrainedModel(
+            self.config,
+            ensemble,
+            names=panel.names,
+            frequency=panel.frequency,
+            scaler=dataset.scaler,
+            fitted_until=panel.ticks_at(dataset.borders[:, 1] - 1),
+            fingerprint=self.fingerprint,
+            encoding=dataset.encoding,
+            source={"options": panel.reading, "sha256": self.fingerprint},
+        )
+
+    def uncalibrated(self) -> TrainedModel:
+        """The best epoch's ensemble, to become a part of a larger one."""
+        return self._model(self._ensemble(self.best_network(), self._held_out))
+
+    def finish(
+        self, journal: Journal | None = None, companion: Sequence[Network] = ()
+    ) -> TrainedModel:
+        """The best epoch's network in an ensemble, weighted and calibrated on validation data.
+
+        A `companion` is a prior as it was tuned, and as it was before.
+        """
+        dataset, trained = self.dataset, self.best_network()
         if self.endless:
             return TrainedModel(self.config, Ensemble((trained,)))
-        if not self.untouched and (horizons := dataset.validation_spans.sum()) < FEW_HORIZONS:
+        candidates = Ensemble((trained, *companion, *filter(None, [self.untouched])))
+        if not candidates.untouched and (horizons := dataset.validation_spans.sum()) < FEW_HORIZONS:
             warn(
                 f"Validation holds only {horizons:.1f} horizons of data, so the intervals are "
                 "rough and have been widened. Give more history or a shorter horizon."
             )
-        held_out = Forecasts.of_validation(dataset, journal or Journal(self.ranks))
-        ensemble = self._ensemble(trained, held_out)
-        return TrainedModel(
-            self.config,
-            ensemble,
-            calibrate(ensemble, held_out),
-            panel.names,
-            panel.frequency,
-            dataset.scaler,
-            panel.ticks_at(dataset.borders[:, 1] - 1),
-            self.fingerprint,
-            dataset.encoding,
-            {"options": panel.reading, "sha256": self.fingerprint},
-        )
+        held_out = Forecasts.for_ensemble(candidates, dataset, journal or Journal(self.ranks))
+        ensemble = self._ensemble(trained, held_out, companion)
+        return replace(self._model(ensemble), calibration=calibrate(ensemble, held_out))
 
     def state(self) -> State:
         """All that a resumed run needs. A collective."""

@@ -24,9 +24,10 @@ from distdiff.models.simple import Ridge
 from distdiff.runtime.journal import Journal, State, Tensors
 from distdiff.runtime.keyed import derive
 from distdiff.runtime.ranks import Ranks
-from distdiff.training.calibrating import recalibrate
+from distdiff.training.calibrating import Forecasts, recalibrate
 from distdiff.training.order import Newest
 from distdiff.training.step import Stepper
+from distdiff.training.weighting import reweigh
 
 _LEAST_STEPS, _MOST_SHARE = 20, 0.5  # of the steps that the fit took
 _STEPS_PER_SHARE = 1.5  # new rows get half as many steps again as old ones had
@@ -121,21 +122,28 @@ def update(
     dataset = Dataset.cut(config, panel, np.stack([known, ends, ends], 1), scaler, tensors, context)
     ensemble, calibration = model.ensemble, model.calibration
     if len(dataset.validation):
-        calibration = recalibrate(calibration, ensemble, dataset, journal)
+        newer = Forecasts.for_ensemble(ensemble, dataset, journal)
+        ensemble = reweigh(ensemble, newer)
+        calibration = recalibrate(calibration, ensemble, newer)
 
     # The last origins have only a part of their horizon, but they hold the newest values.
-    first, last = first_origins(config, ends), np.maximum(ends - math.ceil(horizon / 2), 1)
+    last = np.maximum(ends - math.ceil(horizon / 2), 1)
     share = min(_STEPS_PER_SHARE * (1 - learnt.sum() / ends.sum()), _MOST_SHARE)
     seed = derive(config.training.seed, int(panel.ticks_at(ends).max()))
     for member in ensemble.members:
         if isinstance(member, Network) and member.steps:
-            own = min(context, member.denoiser.config.context)
-            windows = Windows(tensors, np.minimum(first, last), last, ends, own, horizon)
+            own = member.denoiser.config
+            first = np.minimum(first_origins(own, ends), last)
+            length = member.denoiser.training_context(min(context, own.context))
+            seasons = tensors.seasons if own.data.seasons is None else own.data.seasons
+            seen_so = replace(tensors, seasons=seasons, periods=None)
+            windows = Windows(seen_so, first, last, ends, length, horizon)
             batches = Newest(windows, learnt - horizon // 2, seed)
             train = partial(_train, member, batches, share, journal, progress)
             member.denoiser.load_state_dict(journal.piece("weights", train))
         elif isinstance(member, Ridge):
-            whole = Windows.within(tensors, first, ends, context, horizon)
+            length = member.weight.shape[1]
+            whole = Windows.within(tensors, first_origins(config, ends), ends, length, horizon)
             ensemble = ensemble.replacing(member, Ridge.fit(whole, journal))
     until[numbers - 1] = np.maximum(until[numbers - 1], panel.ticks_at(ends - 1))
     return replace(

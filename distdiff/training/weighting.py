@@ -1,52 +1,39 @@
 """What validation keeps: which covariates, and which members with what weights.
 
-Tuning can hurt, so the untouched prior may stay. A ridge regression errs differently from a
-network, above all on little data, so a mix often beats both. And where a series is close to a
-random walk, a network can win one validation period by luck and lose the next, so a naive forecast
-keeps the weight until the others' skill stands clear of the noise.
+Training can hurt, so the prior gives up only as much weight as the evidence carries. A ridge
+regression errs differently from a network, above all on little data, so a mix often beats both. And
+where a series is close to a random walk, a network can win one validation period by luck and lose
+the next, so a naive forecast keeps the weight until the others' skill stands clear of the noise.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from distdiff.data.batch import Batch
-from distdiff.data.windows import Windows
-from distdiff.forecasting.ensemble import Ensemble, Member, Network
+from distdiff.data.dataset import Dataset
+from distdiff.forecasting.ensemble import Ensemble, Network
 from distdiff.models.inference import Inference
 from distdiff.models.scale_free import scale_free_loss
 from distdiff.models.simple import Naive, Ridge, naive_forecasts
 from distdiff.runtime.journal import Journal
-from distdiff.training.calibrating import Forecasts
+from distdiff.training.calibrating import Forecasts, share_of_new, weight_of_evidence
 
 FEW_HORIZONS = 5
-_UNTOUCHED_SHARES = [1.0, 0.75, 0.5, 0.25, 0.0]
+_SHARES = [eighths / 8 for eighths in range(9)]
+_LEAST_LEARNT = 0.1  # of the weight; without any, later updates would have nothing to train
 _RIDGE_SHARES = [sixteenths / 16 for sixteenths in range(9)]  # the networks keep at least half
 _CLEAR = 2.0  # standard errors; trust starts here, and is whole at twice as many
 _COVARIATE_ROWS = 1024
 
 
-def _point_loss(centre: Tensor, _offsets: Tensor, batch: Batch) -> Tensor:
-    """MSE times MAE, as for the choice of an epoch."""
-    error = centre - batch.target
-    return error.square().nanmean() * error.abs().nanmean()
+def _with_ridge(ensemble: Ensemble, ridge: Ridge, held_out: Forecasts) -> Ensemble:
+    def loss(mix: Ensemble) -> float:  # MSE times MAE, as for the choice of an epoch
+        error = held_out.combined(mix)[0] - held_out.batch.target
+        return float(error.square().nanmean() * error.abs().nanmean())
 
-
-def _quantile_loss(centre: Tensor, offsets: Tensor, batch: Batch) -> Tensor:
-    return scale_free_loss(centre[..., None] + offsets, batch).mean()
-
-
-def _best_mix(
-    ensemble: Ensemble,
-    member: Member,
-    shares: list[float],
-    loss: Callable[[Tensor, Tensor, Batch], Tensor],
-    held_out: Forecasts,
-) -> Ensemble:
-    mixes = (ensemble.joined(member, share) for share in shares)
-    return min(mixes, key=lambda mix: float(loss(*held_out.combined(mix), held_out.batch)))
+    return min((ensemble.joined(ridge, share) for share in _RIDGE_SHARES), key=loss)
 
 
 def _variance(influence: Tensor, clusters: Tensor) -> float:
@@ -107,22 +94,58 @@ def _with_naive(ensemble: Ensemble, held_out: Forecasts) -> Ensemble:
     return ensemble.joined(naive, 1 - _skill(ensemble, naive, held_out).trust(least_variance))
 
 
-def choose_members(
-    trained: Network, untouched: Network | None, ridge: Ridge | None, held_out: Forecasts
-) -> Ensemble:
-    """Each candidate in turn takes a share of the weight from those before it."""
+def earned_share(held: Ensemble, rival: Ensemble, held_out: Forecasts) -> float:
+    """The rival's best share, as far as its gain is clear of the noise and the period is long."""
+
+    def losses(share: float) -> Tensor:
+        centre, offsets = held_out.combined(held.joined(rival, share))
+        return scale_free_loss(centre[..., None] + offsets, held_out.batch).double()
+
+    each = torch.stack([losses(share) for share in _SHARES])
+    best = int(each.mean(1).argmin())
+    gains, stretches = each[0] - each[best], held_out.elapsed // held_out.windows.horizon
+    noise = max(_variance(gains - gains.mean(), c) for c in (stretches, held_out.batch.series))
+    clear = min(float(gains.sum()) / (_CLEAR * noise**0.5), 1.0) if noise else 0.0
+    return _SHARES[best] * clear * weight_of_evidence(held_out.dataset.validation_spans) ** 0.5
+
+
+def choose_members(trained: Network, ridge: Ridge | None, held_out: Forecasts) -> Ensemble:
+    """A network with the simple forecasts that help it."""
     ensemble = Ensemble((trained,))
-    if untouched:
-        ensemble = _best_mix(ensemble, untouched, _UNTOUCHED_SHARES, _quantile_loss, held_out)
-    if ridge:
-        ensemble = _best_mix(ensemble, ridge, _RIDGE_SHARES, _point_loss, held_out)
+    ensemble = _with_ridge(ensemble, ridge, held_out) if ridge else ensemble
     return _with_naive(ensemble, held_out) if held_out.dataset.config.model.shrinkage else ensemble
 
 
-def drop_useless_covariates(inference: Inference, windows: Windows, journal: Journal) -> None:
-    """Switch off, one by one, each covariate without which validation is no worse."""
-    if (encoder := inference.network.covariates) is None:
+def beside_prior(untouched: Network, learnt: Sequence[Ensemble], held_out: Forecasts) -> Ensemble:
+    """What was learnt takes weight from the prior, one ensemble after the other."""
+    ensemble = Ensemble((untouched,))
+    for rival in learnt:
+        share = earned_share(ensemble, rival, held_out)
+        share = max(share, _LEAST_LEARNT) if rival is learnt[0] else share
+        ensemble = rival.joined(ensemble, 1 - share) if share else ensemble
+    return ensemble
+
+
+def reweigh(ensemble: Ensemble, newer: Forecasts) -> Ensemble:
+    """Move the prior's weight towards what newer outcomes call for."""
+    if not (untouched := ensemble.untouched):
+        return ensemble
+    learnt, old = ensemble.without(untouched)
+    new = 1 - max(earned_share(Ensemble((untouched,)), learnt, newer), _LEAST_LEARNT)
+    return learnt.joined(untouched, old + share_of_new(newer.dataset)[1] * (new - old))
+
+
+def drop_useless_covariates(inference: Inference, dataset: Dataset, journal: Journal) -> None:
+    """Switch off, one by one, each covariate without which validation is no worse.
+
+    One that never moved in training has not had its chance, and stays for the newer rows.
+    """
+    if (encoder := inference.network.covariates) is None or inference.network.in_context:
         return
+    windows = dataset.validation
+    seen = dataset.train.gather(dataset.train.evenly_spaced(_COVARIATE_ROWS)).history.covariates
+    assert seen is not None
+    moved = seen.nan_to_num(-torch.inf).amax((0, 1)) > seen.nan_to_num(torch.inf).amin((0, 1))
     rows = journal.ranks.shard(windows.evenly_spaced(_COVARIATE_ROWS))
     batches = list(inference.chunks(windows, rows, 1))
 
@@ -134,6 +157,8 @@ def drop_useless_covariates(inference: Inference, windows: Windows, journal: Jou
 
     least = float(journal.tensor("error", error))
     for _, span in windows.panel.encoding.spans():
+        if not moved[span].any():
+            continue
         encoder.active[span] = 0
         if (without := float(journal.tensor("error", error))) < least:
             least = without

@@ -83,8 +83,8 @@ def test_totals_are_the_quantiles_of_summed_paths(model):
         np.testing.assert_allclose(
             table["0.2"], np.quantile(sums, 0.2, 1, method="hazen"), atol=1e-4
         )
-    frame.iloc[-2:, 3] = np.nan
-    with pytest.raises(DistdiffError, match="'s3' ends at another time"):
+    frame.iloc[-20:, 3] = np.nan
+    with pytest.raises(DistdiffError, match="'s3' ends 20 steps before others"):
         model.totals(frame)
 
 

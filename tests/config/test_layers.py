@@ -11,7 +11,7 @@ from support import wide_frame
 from distdiff import Forecaster, read_series
 from distdiff.config import Config, build_config
 from distdiff.config.loading import settings_of
-from distdiff.models.prior.network import FINE_TUNING
+from distdiff.models.prior.base import FINE_TUNING
 from distdiff.sources.demo import synthetic_panel
 from distdiff.training.recipe import with_network
 
@@ -54,7 +54,7 @@ def test_a_resumed_run_remembers_what_was_asked(cli):
 
 
 def test_without_the_guard_the_prior_may_forecast_below_zero(cli):
-    falling = np.linspace(50, 0, 60)
+    falling = np.random.default_rng(0).normal(np.linspace(9, 0, 60), 3).clip(min=0)
     pd.Series(falling, pd.date_range("2020", periods=60), name="y").to_csv("in.csv")
     for guard in (True, False):
         flags = ["--horizon", 9, "--out", "out.csv", f"--set=data.guard={guard}"]

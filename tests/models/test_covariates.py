@@ -8,7 +8,7 @@ from pandas.testing import assert_frame_equal
 from support import TINY, of
 
 from distdiff import DistdiffError, DistdiffWarning, Forecaster, read_series
-from distdiff.config.schema import ReadingConfig
+from distdiff.config import build_config
 from distdiff.data.encoding import Encoding
 
 pytestmark = pytest.mark.filterwarnings("ignore:Columns not used")
@@ -117,7 +117,7 @@ def test_the_prior_learns_a_shared_covariate_and_five_of_noise_cost_little():
     wide = pd.DataFrame({"heat": heat, "ice": 20 + 3 * heat, "soup": 20 - 3 * heat}, days)
     wide[["ice", "soup"]] += random.normal(size=(1200, 2))
     noise = pd.DataFrame(random.normal(size=(1200, 5)), days).add_prefix("noise ")
-    settings, errors = {"training": {"max_steps": 300, "batch_size": 32, "refit": False}}, []
+    settings, errors = {"training": {"max_steps": 30, "batch_size": 32, "refit": False}}, []
     for data in (wide, wide.join(noise)):
         known = list(data.columns.drop(["ice", "soup"]))
         table = Forecaster(7, 56, known=known, settings=settings).fit(data).backtest(data).forecasts
@@ -127,12 +127,20 @@ def test_the_prior_learns_a_shared_covariate_and_five_of_noise_cost_little():
 
 
 @pytest.mark.parametrize(
-    ("frequency", "expected"), [("D", [0, 1, 1, 0]), ("12h", [0, 0, 1, 1]), ("W", [2, 1, 0, 0])]
+    ("frequency", "expected"),
+    [
+        ("D", [[0, 1, 1, 0]]),
+        ("12h", [[0, 0, 1, 1]]),
+        ("W", [[2, 1, 0, 0], [0, 2, 1, 0]]),  # from each Sunday on, and up to it
+        ("MS", [[1, 0, 1, 1]]),
+        ("ME", [[2, 1, 0, 1]]),
+    ],
 )
 def test_holidays_are_counted_per_step(frequency, expected):
     panel = read_series(pd.Series(1.0, pd.date_range("2023-12-24", periods=4, freq=frequency)))
-    values = Encoding.fit(panel, ReadingConfig(holidays="de"), panel.lengths).table(panel, 0).values
-    np.testing.assert_allclose(np.sinh(values[:, 0] / 2), expected, atol=1e-6)
+    encoding = Encoding.fit(panel, build_config({"reading.holidays": "de"}), panel.lengths)
+    values = encoding.table(panel, panel.lengths, 0).values
+    np.testing.assert_allclose(np.sinh(values.T / 2), expected, atol=1e-6)
 
 
 @pytest.mark.slow

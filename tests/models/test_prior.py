@@ -51,6 +51,14 @@ def test_the_prior_continues_a_season_on_a_trend_at_any_frequency(prior, frequen
     assert (table["0.95"] - table["0.05"]).between(2, 14).all()
 
 
+def test_one_burst_in_weeks_of_silence_gives_a_finite_forecast(prior):
+    bursts = np.zeros((6400, 40))
+    bursts[np.arange(40) * 150 + 300, np.arange(40)] = 1
+    bursts += np.roll(bursts, 1, 0)
+    table = prior.predict(pd.DataFrame(bursts, pd.date_range("2024", periods=6400, freq="5min")))
+    assert table["0.95"].between(0, 1).all()
+
+
 def test_a_dozen_points_are_enough(prior):
     table = prior.predict(
         noisy(50 + 5 * np.arange(12), pd.date_range("2001", periods=12, freq="YS")), horizon=3
@@ -101,7 +109,11 @@ def test_the_shipped_prior_is_what_its_config_makes():
     recipe = build_config(read_settings(shipped("configs/pretrain.yaml")))
     prior = load_prior(SHIPPED_PRIOR, torch.device("cpu"))
     assert (
-        differences(prior.config, recipe, ("runtime.", "data.seasons", "model.joint", "reading."))
+        differences(
+            prior.config,
+            recipe,
+            ("runtime.", "data.seasons", "data.own_cycles", "model.companion", "reading."),
+        )
         == []
     )
     assert prior.ensemble.first.steps == recipe.training.epochs * recipe.training.steps_per_epoch
@@ -109,26 +121,23 @@ def test_the_shipped_prior_is_what_its_config_makes():
 
 
 @pytest.mark.parametrize(
-    ("settings", "length", "network"),
+    ("settings", "length", "network", "companion"),
     [
-        ({"data.horizon": 24}, 20_000, "prior"),
-        ({"data.horizon": 96}, 2000, "prior"),
-        ({"data.horizon": 96}, 20_000, "patch"),
-        ({"data.horizon": 24, "reading.holidays": "DE"}, 2000, "prior"),
-        ({"data.horizon": 24, "reading.holidays": "DE"}, 20_000, "patch"),
-        ({"data.horizon": 336}, 2000, "patch"),
-        ({"data.horizon": 24, "model.width": 32}, 2000, "patch"),
-        ({"data.horizon": 24, "preset": "paper"}, 2000, "patch"),
+        ({"data.horizon": 24}, 2000, "prior-2", "none"),
+        ({"data.horizon": 336, "reading.holidays": "DE"}, 2000, "prior-2", "none"),
+        ({"data.horizon": 24}, 20_000, "patch", SHIPPED_PRIOR),
+        ({"data.horizon": 24, "data.context": 48}, 20_000, "prior-2", "none"),
+        ({"data.horizon": 24, "model.network": "prior"}, 20_000, "prior", "none"),
+        ({"data.horizon": 24, "model.prior": "none"}, 20_000, "patch", "none"),
+        ({"data.horizon": 24, "model.width": 32}, 2000, "patch", "none"),
+        ({"data.horizon": 24, "preset": "paper"}, 2000, "patch", "none"),
     ],
 )
-def test_a_fit_starts_from_the_prior_where_that_suits(settings, length, network):
-    assert with_network(build_config(settings), synthetic_panel(length)).model.network == network
-
-
-def test_validation_takes_back_a_tuning_that_hurts(prior, frame):
-    model = Forecaster(12, settings=QUICK | {"training.learning_rate": 0.05}).fit(frame)
-    assert [network.steps for network in model._model.ensemble.members] == [0]
-    np.testing.assert_allclose(model.predict(frame)["0.5"], prior.predict(frame)["0.5"], rtol=1e-3)
+def test_a_fit_tunes_the_prior_and_with_data_enough_trains_from_scratch_too(
+    settings, length, network, companion
+):
+    model = with_network(build_config(settings), synthetic_panel(length)).model
+    assert (model.network, model.companion) == (network, companion)
 
 
 def test_series_too_short_to_train_on_get_the_prior_and_keep_it_when_saved(prior, tmp_path):

@@ -54,6 +54,13 @@ def test_periods_that_tile_the_day_are_its_times(read, minutes, first):
     )
 
 
+@pytest.mark.parametrize(("above", "below"), [(",-,-\n", ""), ("", "Total,4704,19000\n")])
+def test_a_row_of_units_or_totals_does_not_undo_them(read, above, below):
+    load = wave("30min", 192)
+    rows = pd.DataFrame({"on": load.index.date, "n": np.arange(192) % 48 + 1, "load": load})
+    assert_is(read(f"on,n,load\n{above}{rows.to_csv(index=False, header=False)}{below}"), load)
+
+
 def test_intervals_tile_an_hour(read):
     t = (load := wave("15min", 400)).index
     assert_is(

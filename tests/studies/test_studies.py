@@ -1,5 +1,6 @@
 import json
 import shutil
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +29,14 @@ SMALL = read_settings(TINY) | {
 MINIATURE = ["--dataset", "demo", *(f"--set={key}={value}" for key, value in SMALL.items())]
 
 
-@pytest.mark.parametrize("name", [name for name in NAMES if not Study.read(name).files])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.thorough] * (len(study.models()) > 6))
+        for name in NAMES
+        if not (study := Study.read(name)).files
+    ],
+)
 @pytest.mark.slow
 def test_every_study_runs_in_miniature(cli, name, monkeypatch):
     # Drawing is slow, and tested apart.
@@ -147,3 +155,26 @@ def test_a_study_scores_with_what_the_data_decided(cli):
     Path("study.yaml").write_text(json.dumps(study))
     cli("study", "study.yaml", "--serial", "--out", "out")
     assert 0 < pd.read_csv("out/study/validation.csv")["mse"][0] < 1
+
+
+def test_a_task_is_scored_on_its_last_windows_by_the_scaled_pinball_loss(cli, monkeypatch):
+    (frame := wide_frame(200, ["a", "b"])).to_csv("in.csv")
+    monkeypatch.setenv("DISTDIFF_DATA", ".")
+    Path("task.yaml").write_text(
+        "title: A task\n"
+        "files: {own: {path: in.csv, season: 24, test_steps: 12, settings: {data.horizon: 6}}}\n"
+        "methods: {pretrained: {pretrained: true}}\n"
+        "tables:\n"
+        "  table: {measure: windows, rows: [dataset], values: [sql]}\n"
+        "  sums: {measure: path_sums, rows: [dataset], values: [over_copula_of_0.95]}\n"
+    )
+    cli("study", "task.yaml", "--serial", "--out", "out")
+    levels, losses = np.arange(1, 10) / 10, []
+    for cut, name in product((188, 194), frame):
+        past, outcome = frame[name][:cut], frame[name][cut : cut + 6].to_numpy()
+        deciles = Forecaster.pretrained(6).predict(past, levels).iloc[:, 3:].to_numpy()
+        loss = scoringrules.quantile_score(outcome[:, None], deciles, levels).mean()
+        losses.append(2 * loss / past.diff(24).abs().mean())
+    assert pd.read_csv("out/task/windows.csv")["sql"][0] == pytest.approx(np.mean(losses), rel=1e-3)
+    # The noise is white, so a high fixed correlation makes the sums too wide.
+    assert pd.read_csv("out/task/path_sums.csv")["over_copula_of_0.95"][0] < 1

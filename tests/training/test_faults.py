@@ -48,7 +48,9 @@ def ranks_of(job):
     return [process for process in job.family() if "RANK" in process.environ()]
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(
+    "family", [pytest.param(one, marks=[pytest.mark.thorough] * (one != "mlp")) for one in FAMILIES]
+)
 def test_kills_at_random_moments_change_nothing(cli, tmp_path, family):
     training = {"epochs": KILLS + 1, "steps_per_epoch": 40, "patience": 99}
     command = ["train", *tiny_flags(family), *sets(training=training), "--resume"]

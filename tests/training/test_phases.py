@@ -60,12 +60,17 @@ def through_interruptions(cli, monkeypatch, command, work, *, after, every):
         count += 1
 
 
-@pytest.mark.parametrize(("family", "every"), [("patch", 4), ("prior", 7), ("mlp", 9)])
-def test_a_run_repeats_nothing_and_ends_the_same(cli, monkeypatch, work, family, every):
-    command = ["train", *tiny_flags(family), "--holidays", "DE", "--epochs", 1]
+@pytest.mark.parametrize(
+    ("family", "every", "companion"),
+    [("patch", 4, "none"), ("prior", 7, "none"), ("mlp", 11, "synthetic-2")],
+)
+def test_a_run_repeats_nothing_and_ends_the_same(cli, monkeypatch, work, family, every, companion):
+    wide_frame(200).to_csv("in.csv")
+    command = ["train", *tiny_flags(family), "--data", "in.csv", "--holidays", "DE", "--epochs", 1]
+    command += sets(model={"companion": companion})
     cli(*command, "--out", "unbroken")
     expected = work.copy()
-    assert {"error", "forecasts", "corrections", "paths", "outcomes", "weights"} <= set(expected)
+    assert {"forecasts", "corrections", "paths", "outcomes", "weights"} <= set(expected)
     work.clear()
     command += ["--out", "run"]
     assert through_interruptions(cli, monkeypatch, command, work, after=11, every=every) >= 3

@@ -131,8 +131,8 @@ def test_patience_stops_training_and_the_best_epoch_is_kept():
     training = {"epochs": 30, "patience": 2, "learning_rate": 0.3, "averaging": 0}
     trainer, weights = trainer_of(tiny_config({"training": training})), []
     while not trainer.finished:
-        score = trainer.run_epoch().validation["mse"]
-        weights.append((score, trainer.network.context_positions.clone()))
+        scores = trainer.run_epoch().validation
+        weights.append((scores["mse"] * scores["mae"], trainer.network.context_positions.clone()))
     assert len(weights) == trainer.progress.best_epoch + 2
     best = min(weights, key=lambda pair: pair[0])[1]
     assert torch.equal(trainer.finish().ensemble.first.denoiser.context_positions, best)

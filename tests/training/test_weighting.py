@@ -52,4 +52,4 @@ def test_independent_errors_are_mixed_by_inverse_variance_up_to_a_half(variance,
         dataset=SimpleNamespace(config=tiny_config({"model.shrinkage": False})),
         combined=lambda ensemble: ensemble.combine([made[one] for one in ensemble.members]),
     )
-    assert choose_members(network, None, ridge, held_out).weights[0] == 1 - share
+    assert choose_members(network, ridge, held_out).weights[0] == 1 - share

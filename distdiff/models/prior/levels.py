@@ -16,7 +16,8 @@ _SLOPES = (4, 6, 8, 10, 13)  # indices of the edges over which a slope is taken
 _LAGS, _RAW_LAGS = 48, 24
 _LIMIT = 1e3
 FEATURES = 2 * _LAGS + _RAW_LAGS + 4 * (len(_EDGES) - 1) + 5
-MOVES = len(_EDGES) + len(_SLOPES)
+SHIFTS = len(_EDGES)
+MOVES = SHIFTS + len(_SLOPES)
 
 
 class Level(NamedTuple):
@@ -32,7 +33,7 @@ class Level(NamedTuple):
         return torch.cat([shifts, self.slopes[:, None] * leads[:, None]], dim=2)
 
 
-def _newest_first(values: Tensor, count: int) -> Tensor:
+def newest_first(values: Tensor, count: int) -> Tensor:
     newest = values[:, -count:].flip(1)
     return (
         F.pad(newest, (0, count - newest.shape[1]), value=torch.nan)
@@ -54,9 +55,9 @@ def read_level(adjusted: Tensor, history: History) -> Level:
     """`adjusted` is the history's context less its seasonal profiles."""
     length = min(max(adjusted.shape[1], _LAGS + 1), _EDGES[-1])
     moments, sizes, recency = _bins(length, adjusted.device)
-    bins, raw = moments[:, : len(sizes)], _newest_first(history.context, length) - history.zero
+    bins, raw = moments[:, : len(sizes)], newest_first(history.context, length) - history.zero
     seen = (raw * 0 + 1).nan_to_num()
-    filled = _newest_first(fill_forward(adjusted[:, -length:]), length).nan_to_num()
+    filled = newest_first(fill_forward(adjusted[:, -length:]), length).nan_to_num()
     anchor, change = filled[:, :1], F.pad(filled[:, :-1] - filled[:, 1:], (0, 1))
     count = seen.sum(1, keepdim=True)
     changed = seen * (count - seen.cumsum(1)).clamp(max=1)  # the oldest value follows nothing

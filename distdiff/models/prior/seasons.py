@@ -24,6 +24,8 @@ _EVIDENCE = 3 * (len(_BANDS) + 1 + _RECENT * (_RECENT + 1) // 2) + 9
 _TINY, _FACTORS = 1e-12, (0.2, 5.0)
 _SHORT_CYCLE = 100  # phases; up to here, a product with a matrix is the faster moving average
 _MEMORIES = (0.03, 0.5, 0.8, 0.96)  # decays of a cycle's weight with its distance
+_RECALLED_CYCLES, _LEAST_PART = 7, 0.15
+DETAILS = 8
 _LEAST_HEIGHT = 0.01  # deviations; a cycle of zeros lies a rounding error above zero
 
 
@@ -36,6 +38,7 @@ class Season(NamedTuple):
     deviation: Tensor  # [rows, horizon] how far past cycles strayed from it at each lead's phase
     surprise: Tensor  # [rows, horizon] how far the latest one did, with its sign
     summary: Tensor  # [rows, width]
+    details: Tensor  # [rows, horizon, DETAILS or 0]
 
     def remove(self, context: Tensor, zero: Tensor) -> Tensor:
         factor, shift = self.factor[:, : context.shape[1]], self.shift[:, : context.shape[1]]
@@ -85,12 +88,11 @@ def _ramp(phases: int, device: torch.device) -> Tensor:
     return (torch.arange(phases, device=device) - (phases - 1) / 2) / phases
 
 
-def _detrended(folded: Tensor, seen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _detrended(
+    folded: Tensor, seen: Tensor, level: Tensor, whole: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """Departures from a line through each cycle, where they count, and those lines' levels."""
-    counts = seen.sum(2, keepdim=True)
-    # Half a cycle's mean is no level.
-    whole = (counts >= 0.75 * counts.amax(1, keepdim=True)) & (counts > 0)
-    level, seen = folded.sum(2, keepdim=True) / counts.clamp(min=1), seen * whole
+    seen = seen * whole
     linked = whole[:, 1:] & whole[:, :-1]
     rises = F.pad(torch.cat([-level.diff(dim=1) * linked, linked], 2), (0, 0, 1, 1))
     rise, links = (rises[:, 1:] + rises[:, :-1]).chunk(2, 2)
@@ -176,10 +178,12 @@ def _evidence(departures: Tensor, present: Tensor, growth: Tensor, height: Tenso
 
 
 class SeasonEstimator(nn.Module):
+    evidence_size, details_size, evidence_limit = _EVIDENCE, 0, math.inf
+
     def __init__(self, width: int) -> None:
         super().__init__()
         self.width = width
-        self.read = mlp(_EVIDENCE, 2 * width, width)
+        self.read = mlp(self.evidence_size, 2 * width, width)
         self.choose = nn.Linear(width, 10)
         nn.init.zeros_(self.choose.weight)
         nn.init.zeros_(self.choose.bias)
@@ -195,7 +199,20 @@ class SeasonEstimator(nn.Module):
                 + torch.cat([weight.flatten()[:1] for weight in self.parameters()]).sum() * 0
             )
         nothing = zeros(history.steps.shape)
-        return Season(1 + nothing, nothing, future, future, future, summary)
+        details = zeros(rows, history.horizon, self.details_size)
+        return Season(1 + nothing, nothing, future, future, future, summary, details)
+
+    def _levels(self, folded: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+        """[rows, cycles, 1] each cycle's level, and whether it counts. Half a cycle's is none."""
+        counts = seen.sum(2, keepdim=True)
+        whole = (counts >= 0.75 * counts.amax(1, keepdim=True)) & (counts > 0)
+        return folded.sum(2, keepdim=True) / counts.clamp(min=1), whole
+
+    def _more_evidence(self, departures: Tensor, seen: Tensor) -> list[Tensor]:
+        return []
+
+    def _details(self, folded: Tensor, seen: Tensor, misses: Tensor, ahead: Tensor) -> Tensor:
+        return folded.new_zeros(*ahead.shape, 0)
 
     def forward(self, history: History, period: float | None) -> Season:
         if period is None:
@@ -204,13 +221,17 @@ class SeasonEstimator(nn.Module):
         phases, cycles = int(period), min(max(math.ceil(context / period), _RECENT), CYCLES)
         cycle, phase = _places(history, period)
         cells = cycle[:, :context].clamp(max=cycles + 1) * phases + phase[:, :context]
-        departures, seen, level = _detrended(*_fold(history.context, cells, cycles, phases))
+        folded, seen = _fold(history.context, cells, cycles, phases)
+        departures, seen, level = _detrended(folded, seen, *self._levels(folded, seen))
         present, height = seen.amax(2), level - history.zero[..., None]
         positive = (height[:, :1] > _LEAST_HEIGHT) & ~(height <= _LEAST_HEIGHT).any(1, keepdim=True)
         height = height.where(~height.isnan(), height[:, :1]).where(positive, math.inf)
         growth = (height / height[:, :1]).log().nan_to_num().clamp(-3, 3)
 
-        summary = F.gelu(self.read(_evidence(departures.detach(), present, growth[..., 0], height)))
+        evidence = _evidence(departures.detach(), present, growth[..., 0], height)
+        evidence = evidence.clamp(-self.evidence_limit, self.evidence_limit)
+        more = self._more_evidence(departures.detach(), seen)
+        summary = F.gelu(self.read(torch.cat([evidence, *more], 1)))
         memory, gain, power, robustness, smoothing = self.choose(summary)[:, None].split(
             [4, 1, 1, 1, 3], dim=2
         )
@@ -218,7 +239,9 @@ class SeasonEstimator(nn.Module):
         power = (2 * power).sigmoid() * positive
         stretch = (power * growth).exp()
         departures = departures / stretch
-        trust = seen / (1 + (robustness - 3).exp() * _outlying(departures.detach(), seen))
+        trust = seen / (
+            1 + (robustness - 3).clamp(max=50).exp() * _outlying(departures.detach(), seen)
+        )
         # Each cycle's profile, and the future's, is a weighted mean of the other cycles.
         kernels = _kernels(cycles, memory.device)
         weights = ((2 * memory[:, 0]).softmax(1) @ kernels).view(-1, 1 + cycles, cycles)
@@ -245,7 +268,54 @@ class SeasonEstimator(nn.Module):
             deviation.gather(1, ahead),
             misses[:, 0].gather(1, ahead),
             summary,
+            self._details(folded.detach(), seen, misses, ahead),
         )
+
+
+class CloseEstimator(SeasonEstimator):
+    """It also uses parts of cycles, and tells each lead more of the earlier cycles at its phase."""
+
+    evidence_size, details_size = _EVIDENCE + 3 * _RECENT - 2, DETAILS
+    evidence_limit = 12.0  # one burst in a long cycle makes some of it thousands
+
+    def _levels(self, folded: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+        """A part of a cycle lies as far from the whole ones as it does at the phases they share."""
+        level, whole = super()._levels(folded, seen)
+        counts, kept = seen.sum(2, keepdim=True), seen * whole
+        shape = ((folded - level) * kept).sum(1, True) / kept.sum(1, True).clamp(min=1)
+        level = level - (shape * seen).sum(2, keepdim=True) / counts.clamp(min=1)
+        return level, counts >= (_LEAST_PART * counts.amax(1, keepdim=True)).clamp(min=2)
+
+    def _more_evidence(self, departures: Tensor, seen: Tensor) -> list[Tensor]:
+        """How much of the latest cycles is seen, and how far the last is from each of them."""
+        both = seen[:, :1] * seen[:, 1:_RECENT]
+        last, others = departures[:, :1] * both, departures[:, 1:_RECENT] * both
+        distances = []
+        for a, b in (last, others), (last - last.roll(1, 2), others - others.roll(1, 2)):
+            apart, together = ((x.abs().sum(2) + 1e-6) for x in (a - b, a + b))
+            distances.append((apart / together).log().clamp(-4, 2))
+        return [seen[:, :_RECENT].mean(2), *distances]
+
+    @torch.no_grad()
+    def _details(self, folded: Tensor, seen: Tensor, misses: Tensor, ahead: Tensor) -> Tensor:
+        """At each lead's phase: the last cycle's value and the median one, NaN if there is none;
+        the smoothed latest miss; the range below and above that median; and the usual miss there,
+        at the origin and over the whole cycle."""
+        cycles = min(folded.shape[1], _RECALLED_CYCLES)
+        places = ahead[:, None].expand(-1, cycles, -1)
+        known = seen[:, :cycles].gather(2, places).mT > 0
+        values = folded[:, :cycles].gather(2, places).mT
+        ordered, count = values.where(known, math.inf).sort(2).values, known.sum(2, keepdim=True)
+        ranks = torch.cat([0 * count, (count - 1) // 2, count // 2, count - 1], 2).clamp(min=0)
+        low, lower, upper, high = ordered.gather(2, ranks).where(count > 0, torch.nan).unbind(2)
+        median, last = (lower + upper) / 2, values[..., 0].where(known[..., 0], torch.nan)
+
+        usual = misses.abs().sum(1) / seen.sum(1).clamp(min=1)
+        latest, smooth = _smoothed(torch.stack([misses[:, 0], usual], 1), 1 / 8).unbind(1)
+        ranges = (median - low).nan_to_num(), (high - median).nan_to_num()
+        overall = (part.expand_as(median) for part in (smooth[:, -1:], usual.mean(1, True)))
+        there = latest.gather(1, ahead), smooth.gather(1, ahead)
+        return torch.stack([last, median, there[0], *ranges, there[1], *overall], 2)
 
 
 def _outlying(departures: Tensor, seen: Tensor) -> Tensor:

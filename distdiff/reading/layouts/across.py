@@ -133,7 +133,7 @@ def grid(table: Table, options: ReadingConfig) -> Table | None:
     columns = table.cells.columns
     if not _LEAST_PARTS < len(columns) <= _MOST_PARTS:
         return None
-    lead = next((name for name in columns[:_LEAST_STEPS] if lead_code(table, name)), None)
+    lead = next((n for n in (*columns[:_LEAST_STEPS], columns[-1]) if lead_code(table, n)), None)
     if lead is None or (names := _parts_named(table, lead, options.layout == "grid")).empty:
         return None
     dated = looks_dated(table.cells[lead].astype(TEXT).str.removesuffix(".0")).to_numpy()
@@ -141,7 +141,8 @@ def grid(table: Table, options: ReadingConfig) -> Table | None:
         table.notes.append(f"Left out rows without a year or a date: {listing(undated)}.")
     table, labels = table.rows(dated), columns.difference(names, sort=False).tolist()
     # Where periods are named by their ends, the last is midnight.
-    parts = [*names[:-1], re.sub("^0?0:00", "24:00", names.iloc[-1])]
+    ending = "24:00" if names.iloc[-2].startswith("23") else "00:00"
+    parts = [*names[:-1], re.sub("^0?0:00", ending, names.iloc[-1])]
     long = _stacked(table, names.tolist(), labels, pd.array(parts * len(table.cells), dtype=TEXT))
     lead = long.cells.columns[labels.index(lead)]
     long.implied |= {"time_column": (lead, "ds"), "time_format": "date"}

@@ -7,6 +7,7 @@ from contextlib import suppress
 from datetime import date, timedelta
 from functools import cache
 from itertools import product
+from typing import Literal
 
 import numpy as np
 from babel.dates import get_month_names
@@ -15,7 +16,8 @@ from distdiff.errors import DistdiffError, option
 
 _LANGUAGES = "en de de_AT fr es es_PE it pt nl sv da nb fi pl cs ro tr ru"
 _FILLER = re.compile(r"(mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6}|st|nd|rd|th|of|de|er")
-_CONTEXTS = "format", "stand-alone"
+_WIDTHS: tuple[Literal["abbreviated", "wide"], ...] = "abbreviated", "wide"
+_CONTEXTS: tuple[Literal["format", "stand-alone"], ...] = "format", "stand-alone"
 _ORDERS = ("dmy", "mdy", "ymd")
 
 
@@ -27,8 +29,8 @@ def _unaccented(text: str) -> str:
 def _months() -> dict[str, int]:
     """Names and their beginnings. Of two meanings, that of the earlier language holds."""
     months = {"mrz": 3}  # as German spreadsheets write it
-    for language, *form in product(_LANGUAGES.split(), ("abbreviated", "wide"), _CONTEXTS):
-        for month, name in get_month_names(*form, language).items():
+    for language, width, context in product(_LANGUAGES.split(), _WIDTHS, _CONTEXTS):
+        for month, name in get_month_names(width, context, language).items():
             word = _unaccented(name.lower().rstrip("."))
             months = {word[:end]: month for end in range(3, len(word) + 1)} | months
     return months

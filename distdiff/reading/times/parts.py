@@ -90,6 +90,7 @@ def _runs_on(table: Table, parts: Parts, name: str) -> bool:
     if not (measures := [n for n in measures if n not in (*parts.columns, name)]):
         return False
     values = as_numbers(rows[max(measures, key=lambda n: rows[n].nunique())])
+    values = values.where(values.abs() < float("inf"))
     numbers = rows[name].astype(TEXT).map(tiles.counts(rows[name]))
     steps = rows.groupby(parts.columns, sort=False).ngroup()
     in_order = (numbers.diff() != 0).sum() > 1.5 * numbers.nunique()

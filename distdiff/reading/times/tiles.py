@@ -36,10 +36,12 @@ def spell_a_year(words: pd.Series) -> bool:
 
 def counts(cells: pd.Series) -> pd.Series:
     """The number in each distinct cell, in rising order. Empty if many cells hold none."""
-    text = pd.Series(cells.dropna().unique()).astype(TEXT)
+    times = cells.dropna().astype(TEXT).value_counts()
+    text = pd.Series(times.index, dtype=TEXT)
     whole = text[fullmatch(text, COUNTED)]
     numbers = whole.str.replace(COUNTED, r"\1", regex=True).astype(int).set_axis(whole)
-    return numbers.sort_values()[: len(whole) * (len(whole) > 0.9 * len(text))]
+    total = (times[whole] == 1) & (numbers > 3 * numbers[times[whole] > 1].max())  # of a last row
+    return numbers[~total].sort_values()[: len(whole) * (len(whole) > 0.9 * len(text))]
 
 
 def minutes(numbers: pd.Series, code: str, *, named: bool) -> pd.Series:

@@ -1,0 +1,144 @@
+"""A fit moves away from the prior only as far as the evidence carries."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from pandas.testing import assert_frame_equal
+from support import TINY, wide_frame
+
+from distdiff import Forecaster, read_series
+from distdiff.config import build_config
+from distdiff.data.batch import Batch, History
+from distdiff.data.encoding import Encoding
+from distdiff.forecasting.ensemble import Ensemble, Network
+from distdiff.models.quantiles import Marginals, normal_offsets
+from distdiff.runtime.ranks import Ranks
+from distdiff.training.trainer import Trainer
+from distdiff.training.weighting import earned_share
+
+QUICK = {"training.max_steps": 12, "training.batch_size": 16}
+
+
+def share_of_a_rival(miss, series, horizons):
+    """The prior's median is off by one deviation, and the rival's by `miss`."""
+    rows, seeded = series * horizons, torch.Generator().manual_seed(0)
+    context, target, own, other = torch.randn(4, rows, 8, generator=seeded)
+    prior, rival = Network(None, 0, 0), Network(None, 0, 1)
+    made = {prior: own, rival: miss * other if miss else 0 * own}
+    numbers = torch.arange(rows)
+    held_out = SimpleNamespace(
+        batch=Batch(History.of(context, 8), target, numbers, numbers // horizons, numbers),
+        elapsed=8 * (numbers % horizons),
+        windows=SimpleNamespace(horizon=8),
+        dataset=SimpleNamespace(validation_spans=np.full(series, horizons)),
+        combined=lambda mix: mix.combine(
+            [Marginals(made[m], normal_offsets(own)) for m in mix.members]
+        ),
+    )
+    return earned_share(Ensemble((prior,)), Ensemble((rival,)), held_out)
+
+
+def test_a_share_is_earned_by_skill_and_by_the_length_of_the_evidence():
+    assert share_of_a_rival(0, 1, 1) == 0
+    assert 0 < share_of_a_rival(0, 2, 2) < 0.5 < 0.9 < share_of_a_rival(0, 10, 100) < 1
+    assert share_of_a_rival(1, 10, 100) == pytest.approx(0.5, abs=0.02)
+    assert share_of_a_rival(20, 10, 100) == 0
+
+
+def test_training_is_as_short_as_the_data():
+    def steps(length):
+        config = build_config({"data.horizon": 6})
+        return Trainer(
+            config, read_series(wide_frame(length, frequency="MS")), Ranks(config.runtime)
+        ).plan.total_steps
+
+    assert steps(100) == 12 < steps(2000) < 200
+
+
+@pytest.mark.slow
+def test_a_tuning_that_hurts_keeps_little_weight_and_an_update_still_learns(prior, frame):
+    model = Forecaster(12, settings=QUICK | {"training.learning_rate": 0.02}).fit(frame[:300])
+    ensemble = model._model.ensemble
+    assert ensemble.weights[ensemble.members.index(ensemble.untouched)] > 0.8
+    before = ensemble.first.denoiser.head.weight.clone()
+    assert not torch.equal(model.update(frame)._model.ensemble.first.denoiser.head.weight, before)
+
+
+@pytest.mark.slow
+def test_a_model_uses_a_history_that_is_longer_than_it_was_fitted_on():
+    days = pd.date_range("2019-01-01", "2023-11-30")
+    frame = pd.DataFrame({"y": 100 + 100 * (days.month == 12)}, days)
+    frame += np.random.default_rng(0).normal(0, 4, frame.shape)
+    model = Forecaster(12, settings=QUICK).fit(frame[:150])
+    assert np.abs(model.predict(frame)["0.5"] - 200).mean() < 25
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scratch", [False, True])
+def test_a_promotion_that_began_after_the_training_split_is_learnt(scratch):
+    random, days = np.random.default_rng(0), pd.date_range("2022", periods=507, name="ds")
+    promo = np.where((random.random(507) < 0.3) & (np.arange(507) > 380), "on", "off")
+    sales = pd.DataFrame(
+        {"promo": promo, "y": 50 + 30 * (promo == "on") + random.normal(size=507)}, days
+    )
+    options = (
+        {"config": TINY, "settings": {"training.steps_per_epoch": 150}}
+        if scratch
+        else {"settings": QUICK}
+    )
+    model = Forecaster(7, known=["promo"], **options).fit(sales[:500])
+    on, off = (
+        model.predict(sales[:500], future=sales[500:][["promo"]].assign(promo=p))
+        for p in ("on", "off")
+    )
+    assert (on["0.5"] - off["0.5"]).mean() > (2 if scratch else 25)
+
+
+def test_each_series_scales_its_own_prices_and_all_share_the_weather():
+    random, weeks = np.random.default_rng(0), pd.date_range("2021", periods=60, freq="W")
+    cuts, heat = random.choice([0.7, 0.9, 1], 60), random.normal(size=60)
+    items = {"cheap": (2, 0), "dear": (500, 0), "new": (30, 40)}
+    table = pd.concat(
+        pd.DataFrame({"unique_id": name, "ds": weeks, "price": usual * cuts, "heat": heat, "y": 1})[
+            start:
+        ]
+        for name, (usual, start) in items.items()
+    )
+    config = build_config({"reading.known": ["price", "heat"]})
+    panel = read_series(table, known=["price", "heat"])
+    values, starts = Encoding.fit(panel, config, panel.lengths).table(panel, panel.lengths, 0)
+    cheap, dear, new = np.split(values, starts[1:])
+    np.testing.assert_allclose(cheap, dear, atol=1e-5)
+    np.testing.assert_array_equal(new[:, 1], cheap[40:, 1])
+    assert cheap[:, 0].std() > 0.9
+
+
+@pytest.mark.slow
+def test_a_covariate_far_outside_its_old_range_does_not_wreck_the_forecast():
+    random, days = np.random.default_rng(0), pd.date_range("2022", periods=407, name="ds")
+    heat = random.normal(size=407)
+    sales = pd.DataFrame({"heat": heat, "y": 50 + 3 * heat + random.normal(size=407)}, days)
+    settings = {"training.steps_per_epoch": 60}
+    model = Forecaster(7, known=["heat"], config=TINY, settings=settings).fit(sales[:400])
+    far, farther = (
+        model.predict(sales[:400], future=sales[400:][["heat"]].assign(heat=h)) for h in (9, 900)
+    )
+    assert_frame_equal(far, farther)
+    assert 53 < far["0.5"].mean() < 65
+
+
+@pytest.mark.slow
+def test_a_network_from_scratch_joins_the_tuned_prior_and_both_are_saved_and_updated(tmp_path):
+    frame = wide_frame(900)
+    frame += 3 * np.random.default_rng(0).normal(size=(24, 3))[frame.index.hour]
+    settings = {"model.companion": "synthetic-2", "training.max_steps": 12}
+    model = Forecaster(config=TINY, settings=settings).fit(frame[:800])
+    contexts = {one.denoiser.config.context for one in model._model.ensemble.networks}
+    assert 2016 in contexts <= {24, 2016}
+    model.save(tmp_path)
+    assert_frame_equal(Forecaster.load(tmp_path).predict(frame), model.predict(frame))
+    scores = model.update(frame[:850]).backtest(frame).scores.set_index("model")["mae"]
+    assert scores["distdiff"] < 0.85 * scores["seasonal naive"]
