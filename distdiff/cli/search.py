@@ -96,7 +96,7 @@ def tune(
     ] = None,
     resume: flag.Resume = False,
 ) -> None:
-    """Search hyperparameters on validation data, and write the paper's table of them."""
+    """Search hyperparameters on validation data, and write their table and a model."""
     if dataset and "data.path" in flags:
         raise DistdiffError("Give --dataset or --data, not both.")
     from_file, *typed = flag.layers(config_file, flags, assignments)
@@ -146,11 +146,13 @@ def tune(
             address=address,
             seconds=seconds,
             resume=resume,
+            progress=lambda label, done, of: live.update(f"{label}: {done:,} of {of:,}"),
         )
     _show_table(ledger, "markdown")
-    if best := next(iter(sorted((folder / "best").glob("*.yaml"))), None):
+    if model := next(iter(sorted((folder / "models").glob("*"))), None):
         say(f"Saved {folder}. Next:")
-        say(f"  distdiff train --config {shlex.quote(str(best))}{flag.repeated(plugins)}")
+        for command in ("evaluate {}", "forecast {} --out forecast.csv"):
+            say(f"  distdiff {command.format(shlex.quote(str(model)))}{flag.repeated(plugins)}")
         say(f"  tensorboard --logdir {shlex.quote(str(folder))}")
 
 

@@ -39,14 +39,16 @@ def _cell(asked: Config, panel: Panel, request: Request, space: Space) -> Cell:
     )
 
 
-def define(request: Request, space: Space) -> tuple[Definition, dict[str, Panel]]:
-    """Each data set is read once, whatever the number of horizons."""
+def define(
+    request: Request, space: Space, data: Panel | None = None
+) -> tuple[Definition, dict[str, Panel]]:
+    """Each data set is read once, whatever the number of horizons, unless it is given as `data`."""
     panels: dict[str, Panel] = {}
     cells = []
     for base in request.bases():
         name = source_name(base)
         if name not in panels:
-            panels[name] = load_panel(base)
+            panels[name] = data or load_panel(base)
         cells.append(_cell(base, panels[name], request, space))
     if request.seeds and not cells[0].base.data.test_fraction:
         raise DistdiffError("--seeds scores on the test split, but data.test_fraction is 0.")
@@ -82,7 +84,9 @@ def resumed(old: Definition, new: Definition, folder: Path) -> Definition:
     added, cells = {k: v for k, v in new.settings.items() if (k, v) not in old.settings.items()}, []
     for name in [name for name in before if name in after]:
         data, base = after[name].base.data, changed(before[name].base, added)
-        cells.append(after[name].model_copy(update={"base": base}))
+        cells.append(
+            after[name].model_copy(update={"base": base, "delivery": before[name].delivery})
+        )
         if before[name].data_sha256 != after[name].data_sha256:
             changes.append(f"the data in {data.path or data.dataset} has changed")
         else:

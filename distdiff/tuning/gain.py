@@ -1,54 +1,25 @@
-"""What a search has gained over the default recipe, beside the noise between seeds."""
+"""What each cell's model is made of, what it costs, and what it gains over the default."""
 
-import statistics
-from dataclasses import dataclass
-from typing import Self
+from distdiff.tuning.ledger import Delivery, Ledger
 
-from distdiff.tuning.ledger import Cell, Ledger
-
-_CLEAR = 2.0  # standard errors
+_LEAST_GAIN = 0.005  # averaging any two networks gains a little
 
 
-@dataclass(frozen=True)
-class Gain:
-    """Mean validation scores over the same seeds."""
+def verdict(gain: tuple[float, float] | None) -> str:
+    if gain is None:
+        return "too little to tell"
+    return "better" if gain[0] - gain[1] > _LEAST_GAIN else "no clear gain"
 
-    default: float
-    winner: float
-    seeds: int
-    deviation: float | None
-    """Between the seeds of one setting, pooled over the leaders."""
 
-    @classmethod
-    def of(cls, ledger: Ledger, cell: Cell) -> Self | None:
-        standings = ledger.standings(cell)
-        if not standings or standings[0][0].origin != "default":
-            return None
-        means = [statistics.mean(scores) for _, scores in standings]
-        variances = [statistics.variance(scores) for _, scores in standings if len(scores) > 1]
-        deviation = statistics.mean(variances) ** 0.5 if variances else None
-        return cls(means[0], min(means), len(standings[0][1]), deviation)
-
-    @property
-    def verdict(self) -> str:
-        if self.winner == self.default:
-            return "the default is best"
-        if self.deviation is None:
-            return "not checked on further seeds"
-        clear = self.default - self.winner > _CLEAR * self.deviation * (2 / self.seeds) ** 0.5
-        return "clear of the noise" if clear else "within the noise"
-
-    def row(self) -> list[str]:
-        unit = self.default or 1.0
-        noise = "" if self.deviation is None else f"{self.deviation / unit:.1%}"
-        gain = f"{(self.default - self.winner) / unit:.1%}"
-        scores = f"{self.default:.4f}", f"{self.winner:.4f}"
-        return [*scores, gain, noise, str(self.seeds), self.verdict]
+def _row(delivery: Delivery) -> list[str]:
+    gain = f"{delivery.gain[0]:.1%} ± {delivery.gain[1]:.1%}" if delivery.gain else ""
+    trials = ", ".join(map(str, delivery.trials))
+    return [trials, f"{delivery.cost:.1f}x", gain, verdict(delivery.gain)]
 
 
 def gain_rows(ledger: Ledger) -> list[list[str]]:
-    """A header, and a row for each cell whose default has completed."""
-    gains = ((cell, Gain.of(ledger, cell)) for cell in ledger.definition.cells)
-    rows = [[f"{cell.title} {cell.horizon}", *gain.row()] for cell, gain in gains if gain]
-    title = f"Validation {ledger.objective.upper()}"
-    return [[title, "Default", "Winner", "Gain", "Noise", "Seeds", "Verdict"], *rows]
+    """A header, and a row for each cell that has a model."""
+    cells = ledger.definition.cells
+    rows = [[f"{c.title} {c.horizon}", *_row(c.delivery)] for c in cells if c.delivery]
+    gain = f"Gain in {ledger.objective.upper()}"
+    return [["Model", "Trials", "Forecast's cost", gain, "Verdict"], *rows]

@@ -1,6 +1,6 @@
 """A search's record on disk: `search.json`, and a small file per trial, each written atomically.
 
-All else in the folder is derived from it, but the checkpoints of unfinished trials.
+All else in the folder is derived from it, but the trials' weights and the models made of them.
 """
 
 import json
@@ -14,6 +14,7 @@ from typing import Any, Literal, Self, get_args
 from pydantic import BaseModel, Field, ValidationError
 
 from distdiff.config import Config, build_config, changed
+from distdiff.config.loading import settings_of
 from distdiff.errors import DistdiffError
 from distdiff.migrations import migrate, stamp
 from distdiff.storage import read_record, write_atomically, write_json
@@ -31,6 +32,16 @@ RETRIES = 1  # of a trial whose worker, node or device is lost
 FAILURES: tuple[Status, ...] = ("failed", "diverged", "out_of_memory")
 
 
+class Delivery(BaseModel):
+    """What a cell's model is made of."""
+
+    trials: list[int]
+    cost: float
+    """The arithmetic of a forecast, over the default's."""
+    gain: tuple[float, float] | None
+    """The share of the default's validation loss that it saves, and the 95% margin of that."""
+
+
 class Cell(BaseModel):
     """One data set at one horizon."""
 
@@ -39,6 +50,7 @@ class Cell(BaseModel):
     base: Config
     """The recipe that is trained without a search, resolved against the data."""
     data_sha256: str
+    delivery: Delivery | None = None
     length: str = Field("", exclude=True)
 
     @property
@@ -162,6 +174,11 @@ class Ledger:
     def config(self, trial: Trial) -> Config:
         """What they made of it."""
         return changed(self.cells[trial.cell].base, trial.settings | trial.resolved)
+
+    def recipe(self, trial: Trial) -> tuple[Any, ...]:
+        """Trials that differ in these learn at other speeds, and err in other ways."""
+        settings = settings_of(self.cells[trial.cell].base) | trial.settings | trial.resolved
+        return tuple(settings[key] for key in ("model.network", "model.prior", "data.context"))
 
     def searched(self, cell: Cell) -> list[Trial]:
         return [t for t in self.trials if t.cell == cell.name and not t.repeats]

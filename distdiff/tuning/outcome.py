@@ -8,6 +8,7 @@ import torch
 
 from distdiff.config import Config
 from distdiff.errors import DivergedError
+from distdiff.forecasting.stored import Parts
 from distdiff.training.reports import EpochReport
 from distdiff.tuning.ledger import Status
 from distdiff.tuning.states import State
@@ -43,6 +44,8 @@ class Outcome:
     delivered: float | None = None
     config: Config | None = None
     state: State | None = None
+    model: Parts | None = None
+    """Of a completed trial, for its cell's ensemble."""
 
     @classmethod
     def of_error(cls, error: BaseException) -> "Outcome":

@@ -5,6 +5,7 @@ history both survive any kill.
 """
 
 import warnings
+from collections import defaultdict
 from functools import partial
 from typing import Any
 
@@ -18,16 +19,31 @@ from distdiff.tuning.ledger import EARLY_PART, Cell, Ledger, Trial
 from distdiff.tuning.space import Dimension
 
 _RANDOM_TRIALS, _REDRAWS, _REDUCTION = 5, 20, 3
+_CLOSE = 0.01  # about the noise between seeds
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
+
+
+class _Race:
+    """ASHA among the trials of one recipe. A trial that is close to the best goes on."""
+
+    def __init__(self) -> None:
+        pruner = optuna.pruners.SuccessiveHalvingPruner(min_resource=1, reduction_factor=_REDUCTION)
+        self.handles: dict[int, optuna.Trial] = defaultdict(optuna.create_study(pruner=pruner).ask)
+        self.best: dict[int, float] = {}
+
+    def is_behind(self, trial: int, score: float, step: int) -> bool:
+        with warnings.catch_warnings(action="ignore"):  # a trial that is retried repeats its steps
+            self.handles[trial].report(score, step)
+        best = self.best[step] = min(self.best.get(step, score), score)
+        return self.handles[trial].should_prune() and score > (1 + _CLOSE) * best
 
 
 class Proposer:
     def __init__(self, ledger: Ledger, cell: Cell) -> None:
         self.ledger, self.cell = ledger, cell
-        asha = optuna.pruners.SuccessiveHalvingPruner(min_resource=1, reduction_factor=_REDUCTION)
-        pruner = asha if ledger.definition.prune else optuna.pruners.NopPruner()
-        self.study = optuna.create_study(study_name=cell.name, direction="minimize", pruner=pruner)
+        self.study = optuna.create_study(study_name=cell.name, direction="minimize")
+        self._races: dict[tuple, _Race] = defaultdict(_Race)
         self._open: dict[int, optuna.Trial] = {}
         for trial in ledger.searched(cell):
             if trial.ended and not trial.lost:
@@ -82,12 +98,12 @@ class Proposer:
 
     def should_stop(self, trial: Trial, epochs: int) -> bool:
         """Judge the best score of the trial's first `epochs`; for none, its early score."""
-        handle, scores = self._open[trial.number], [e[self.ledger.score] for e in trial.history]
-        if epochs:
-            handle.report(min(scores[:epochs]), epochs * EARLY_PART)
-        elif trial.early is not None:
-            handle.report(trial.early, 1)
-        return handle.should_prune() and trial.origin not in ("default", "swept")
+        scores = [epoch[self.ledger.score] for epoch in trial.history[:epochs]]
+        if (score := min(scores, default=trial.early)) is None:
+            return False
+        self._open[trial.number].report(score, step := epochs * EARLY_PART or 1)
+        behind = self._races[self.ledger.recipe(trial)].is_behind(trial.number, score, step)
+        return behind and self.ledger.definition.prune and trial.origin not in ("default", "swept")
 
     def end(self, trial: Trial) -> None:
         handle = self._open.pop(trial.number)

@@ -12,6 +12,7 @@ from distdiff.models.plugins import pack_plugins
 from distdiff.training.board import log_images, log_scalars
 from distdiff.training.plots import epoch_images
 from distdiff.tuning.ledger import RETRIES, Ledger, Trial
+from distdiff.tuning.members import keep
 from distdiff.tuning.outcome import Outcome, Task
 from distdiff.tuning.scheduler import Scheduler
 from distdiff.tuning.states import drop_state, load_state, save_state
@@ -68,7 +69,8 @@ class Recorder:
 
     def record(self, trial: Trial, outcome: Outcome) -> None:
         trial.status, trial.reason, trial.test = outcome.status, outcome.reason, outcome.test
-        state, outcome.state = outcome.state, None  # Tune keeps every trial's last outcome
+        state, model = outcome.state, outcome.model
+        outcome.state = outcome.model = None  # Tune keeps every trial's last outcome
         if outcome.delivered is not None:
             self._note_scores(trial, outcome)
             if self.scheduler.should_stop(trial) and trial.status == "running":
@@ -80,6 +82,8 @@ class Recorder:
             self.listener(self.ledger, None)
             return
         self.scheduler.end(trial, self.cores_per_trial)
+        if model:
+            keep(self.ledger, trial, model)
         self.ledger.save(trial)
         if trial.ended:
             drop_state(self.ledger.folder, trial.number)

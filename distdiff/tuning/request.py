@@ -27,7 +27,7 @@ def parse_duration(text: str) -> float:
         raise DistdiffError(f"Cannot read the duration {text!r}. Write it like 90s, 45m or 1h30m.")
     seconds = sum(float(n) * _SECONDS[unit] for n, unit in re.findall(part, text.lower()))
     if not seconds:
-        raise DistdiffError("--time-budget must be longer than zero.")
+        raise DistdiffError("A time budget must be longer than zero.")
     return seconds
 
 

@@ -6,11 +6,13 @@ import time
 from distdiff.config import build_config
 from distdiff.config.loading import settings_of
 from distdiff.settings import Settings, given
+from distdiff.training.recipe import is_possible
 from distdiff.tuning.ledger import Cell, Ledger, Repeat, Trial
 from distdiff.tuning.proposer import Proposer
 from distdiff.tuning.states import load_state
 
 _SPARES = 4
+_OPENING_SWEPT = 2  # other recipes do more for the ensemble than the paper's setting, so go first
 _MARGIN = 1.5  # another seed may train for longer, and a rerun that is cut short counts for nothing
 
 
@@ -25,6 +27,12 @@ def paper_settings(ledger: Ledger, cell: Cell) -> Settings:
     return ledger.space.fill(cell.base, lambda d: values.get(d.key, d.extremes()[0][d.key]))
 
 
+def _sweep(ledger: Ledger, cell: Cell) -> list[Settings]:
+    """Without the points that the user's own settings rule out."""
+    points = ledger.space.sweep(settings_of(cell.base))
+    return [point for point in points if is_possible(build_config(cell.base.asked, point))]
+
+
 class Scheduler:
     """The search proper. It leaves of its `seconds` what the reruns will need on `cores`."""
 
@@ -33,6 +41,7 @@ class Scheduler:
         self.budget = math.inf if seconds is None else seconds
         self.seconds = self.budget - self._reserve()
         self.proposers = {name: Proposer(ledger, cell) for name, cell in ledger.cells.items()}
+        self._sweeps = {name: _sweep(ledger, cell) for name, cell in ledger.cells.items()}
         self.began = time.monotonic()
         self._started: dict[int, tuple[str, float]] = {}
         self._spent = dict.fromkeys(ledger.cells, 0.0)
@@ -88,7 +97,7 @@ class Scheduler:
         base, tried = settings_of(cell.base), [t.settings for t in self.ledger.searched(cell)]
         return [
             point
-            for point in self.ledger.space.sweep()
+            for point in self._sweeps[cell.name]
             if point not in tried
             and not all(
                 (k, v) in (*base.items(), *cell.left_open.items()) for k, v in point.items()
@@ -100,7 +109,10 @@ class Scheduler:
         defaults = [trial.lost for trial in trials if trial.origin == "default"]
         if defaults in ([], [True]):
             return self.ledger.add(cell, "default", {})
-        if all(trial.origin == "default" for trial in trials):
+        swept = self._unswept(cell)
+        if swept and len(trials) <= _OPENING_SWEPT:
+            return self.ledger.add(cell, "swept", swept[0])
+        if all(trial.origin in ("default", "swept") for trial in trials):
             paper = paper_settings(self.ledger, cell)
             if not trials or not paper.items() <= settings_of(cell.base).items():
                 return self.ledger.add(cell, "paper", paper)
@@ -112,7 +124,7 @@ class Scheduler:
                 winner.settings != trial.settings for trial in trials
             ):
                 return self.ledger.add(cell, "seeded", winner.settings)
-        if swept := self._unswept(cell):
+        if swept:
             return self.ledger.add(cell, "swept", swept[0])
         return self.ledger.add(cell, "sampled", self.proposers[cell.name].propose())
 

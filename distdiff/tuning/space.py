@@ -4,6 +4,7 @@ import json
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any, Self
 
 from pydantic import ValidationError, model_validator
@@ -156,8 +157,15 @@ class Space:
                 except DistdiffError as error:
                     raise DistdiffError(f"The search space is not valid. {error}") from None
 
-    def sweep(self) -> list[Settings]:
-        return [point for one in self.dimensions if one.swept for point in one.extremes()]
+    def sweep(self, fixed: Settings) -> list[Settings]:
+        """The swept dimensions take turns. A condition that is not searched must hold as it is."""
+        each = (
+            one.extremes()
+            for one in self.dimensions
+            if one.swept
+            and (not one.condition or one.condition[0] in self.entries or one.applies(fixed))
+        )
+        return [point for turn in zip_longest(*each) for point in turn if point]
 
     def fill(self, base: Config, choose: Callable[[Dimension], Any]) -> Settings:
         """One point of the space: a value for each dimension that applies."""

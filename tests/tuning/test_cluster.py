@@ -3,7 +3,7 @@ import sys
 
 import pytest
 import torch
-from support import FAMILIES, PLUGIN, ROOT, TINY, finish, free_port, tiny_config, wide_frame
+from support import PLUGIN, ROOT, TINY, finish, free_port, tiny_config, wide_frame
 
 from distdiff.tuning.execution.worker import rank_environment, within_share
 
@@ -14,7 +14,7 @@ def test_two_rank_trials_span_two_nodes_are_pruned_and_survive_a_lost_node(tmp_p
     (driver := tmp_path / "driver").mkdir()
     wide_frame().to_csv(driver / "data.csv")
     (driver / "space.yaml").write_text(
-        "model.network: {sweep: [patch, prior, mlp]}\n"
+        "model.network: {sweep: [patch, prior-2, mlp]}\n"
         "model.options.hidden: {by: model.network, cases: {mlp: [4, 8]}}\n"
         "training.learning_rate: {low: 1.0e-6, high: 0.01, log: true}"
     )
@@ -30,7 +30,12 @@ def test_two_rank_trials_span_two_nodes_are_pruned_and_survive_a_lost_node(tmp_p
     assert 3 <= len(before) < len(after) == 8
     assert all(after[name] == trial for name, trial in before.items())
     completed = [trial for trial in after.values() if trial["status"] == "completed"]
-    assert {t["settings"].get("model.network", "patch") for t in completed} == set(FAMILIES)
+    assert {t["settings"].get("model.network", "patch") for t in completed} == {
+        "patch",
+        "prior-2",
+        "mlp",
+    }
+    assert (driver / "search" / "models" / "data_12" / "model.json").exists()
     assert any(trial["losses"] for trial in after.values())
     assert any(t["status"] == "pruned" and len(t["history"]) < 4 for t in after.values())
 
@@ -44,6 +49,7 @@ def test_an_address_where_nothing_listens_is_refused(cli):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_all_slots_start_together_and_a_broken_one_costs_no_trial(tmp_path):
     finish([sys.executable, ROOT / "tests" / "tuning" / "slots_probe.py"], tmp_path)
     outcome = json.loads((tmp_path / "outcome.json").read_text())

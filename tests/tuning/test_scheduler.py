@@ -13,12 +13,12 @@ from distdiff.config.loading import read_settings
 from distdiff.runtime.ranks import Ranks
 from distdiff.runtime.resources import Resources
 from distdiff.sources import load_panel
+from distdiff.sources.demo import synthetic_panel
 from distdiff.training.trainer import Trainer
 from distdiff.tuning import scheduler as scheduler_module
 from distdiff.tuning.definition import define
 from distdiff.tuning.execution.slots import Slots
 from distdiff.tuning.execution.worker import Worker
-from distdiff.tuning.gain import Gain
 from distdiff.tuning.ledger import Ledger
 from distdiff.tuning.outcome import Outcome
 from distdiff.tuning.recorder import Recorder
@@ -157,20 +157,18 @@ def dropouts(folder, **options):
 
 
 @pytest.mark.parametrize(
-    ("challengers", "dropout", "verdict"),
+    ("challengers", "dropout"),
     [
-        ({0.0: [1, 3, 3], 0.4: [2, 2.1, 2.2]}, 0.4, "clear of the noise"),
-        ({0.0: [1, 9, 9], 0.4: [4, 6, 7]}, 0.15, "the default is best"),
-        ({0.0: [4, 5.5, 5], 0.4: [9, 1, 1]}, 0.0, "within the noise"),
+        ({0.0: [1, 3, 3], 0.4: [2, 2.1, 2.2]}, 0.4),
+        ({0.0: [1, 9, 9], 0.4: [4, 6, 7]}, 0.15),
+        ({0.0: [4, 5.5, 5], 0.4: [9, 1, 1]}, 0.0),
     ],
 )
-def test_a_lucky_seed_does_not_win(tmp_path, challengers, dropout, verdict):
+def test_a_lucky_seed_does_not_win(tmp_path, challengers, dropout):
     scores = {0.15: [5, 5.2, 4.8], 0.2: [8, 8, 8]} | challengers
     ledger = play_all(dropouts(tmp_path), lambda c: scores[c.model.dropout][c.training.seed])
     (cell,) = ledger.definition.cells
-    gain = Gain.of(ledger, cell)
-    assert (ledger.config(ledger.winner(cell)).model.dropout, gain.verdict) == (dropout, verdict)
-    assert (gain.default, gain.winner) == pytest.approx((5.25, sum(scores[dropout]) / 3 + 0.25))
+    assert ledger.config(ledger.winner(cell)).model.dropout == dropout
 
 
 def test_the_default_is_never_pruned_and_a_poor_trial_is_within_its_first_epoch(tmp_path):
@@ -199,6 +197,37 @@ def test_a_swept_choice_that_starts_slowly_is_trained_in_full_and_wins(tmp_path,
     assert (ledger.winner(ledger.definition.cells[0]).settings in swept[1:]) == (form == "sweep")
     rows = hyperparameter_rows(ledger)
     assert (rows[1][rows[0].index("Dropout")] == "{0.3}") == (form == "sweep")
+
+
+def test_the_pruner_compares_like_with_like_and_spares_a_close_second(tmp_path):
+    ledger = ledger_of(tmp_path, trials=99)
+    scheduler, (cell,) = Scheduler(ledger), ledger.definition.cells
+
+    def status(score, **settings):
+        ledger.add(cell, "sampled", settings).status = "interrupted"
+        play(scheduler, trial := scheduler.start(1), lambda _: score)
+        return trial.status
+
+    assert [status(score) for score in (10, 10.05, 12)] == ["completed", "completed", "pruned"]
+    assert status(12, **{"data.context": 48}) == "completed"
+
+
+@pytest.mark.parametrize(
+    ("settings", "opening"),
+    [
+        ({}, [("none", 192), ("synthetic-2", None), ("none", 512)]),
+        ({"model.prior": "none"}, [("none", 192), ("none", 512), ("none", 336)]),
+        ({"model.heads": 4, "model.width": 8}, [("none", 192), ("none", 512), ("none", 336)]),
+    ],
+)
+def test_a_wide_search_opens_with_the_recipes_that_the_user_leaves_open(
+    tmp_path, settings, opening
+):
+    settings = settings | {"model.companion": "none"}
+    request = Request(settings, settings, horizons=[96], space="wide")
+    definition = define(request, request.checked_space(None), synthetic_panel(9000))[0]
+    scheduler = Scheduler(ledger := Ledger(tmp_path, definition, []))
+    assert [ledger.recipe(scheduler.start(9))[1:] for _ in range(3)] == opening
 
 
 def test_a_time_budget_leaves_room_for_reruns_that_take_longer_than_their_trials(
@@ -244,7 +273,7 @@ def test_an_interrupted_trial_goes_on_from_its_last_epoch_and_scores_what_is_del
     assert (looks, further, resumed.early) == (4, 1, whole.early)
     for name in ("train_loss", "delivered_mse"):
         assert [e[name] for e in resumed.history] == [e[name] for e in whole.history]
-    assert not list(tmp_path.rglob("*.safetensors"))
+    assert not list(tmp_path.rglob("step-*"))
 
     config = ledger.config(resumed)
     trainer = Trainer(config, load_panel(config), Ranks(config.runtime))

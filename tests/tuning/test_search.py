@@ -105,7 +105,10 @@ def test_a_search_of_a_users_file_leaves_its_table_and_all_else(cli, tmp_path):
     assert board.Images("drift/curve")
     assert "_hparams_/session_start_info" in board.PluginTagToContent("hparams")
     assert (folder / "plots" / f"{best.stem}.png").exists()
-    assert not list(folder.rglob("*.safetensors"))
+    assert not list(folder.rglob("step-*"))
+    model = folder / "models" / best.stem
+    assert json.loads(cli("evaluate", model, "--json").out)["mse"] < 1
+    cli("forecast", model, "--out", "forecast.csv")
 
     if shutil.which("pdflatex"):
         document = r"\documentclass{article}\begin{document}\input{table.tex}\end{document}"
@@ -113,6 +116,7 @@ def test_a_search_of_a_users_file_leaves_its_table_and_all_else(cli, tmp_path):
         subprocess.run(latex, cwd=folder, check=True, capture_output=True, timeout=60)
 
 
+@pytest.mark.thorough
 def test_ctrl_c_and_sigkill_lose_no_finished_trial_and_leave_no_process(cli, tmp_path):
     wide_frame().to_csv(tmp_path / "data.csv")
     (space := tmp_path / "space.yaml").write_text("model.dropout: {low: 0.0, high: 0.5}")
@@ -139,11 +143,13 @@ def test_ctrl_c_and_sigkill_lose_no_finished_trial_and_leave_no_process(cli, tmp
         assert "Traceback" not in job.output
         assert kept.items() < finished_files(folder).items()
         kept = finished_files(folder)
+        assert (folder / "models" / "data_12" / "model.json").exists()  # of what has finished
 
     count = len(list(folder.glob("trials/*.json"))) + 2
     finish([*TUNE, "--resume", "--out", "search", "--trials", count], tmp_path)
     assert kept.items() < finished_files(folder).items()
     table = trials(folder)
+    assert Ledger.open(folder).definition.cells[0].delivery.trials[0] == 0
     assert table["status"].isin(ENDED).sum() == table["model.dropout"].nunique() == count
 
     wide_frame(seed=1).to_csv(tmp_path / "data.csv")
@@ -179,6 +185,7 @@ def test_a_network_of_ones_own_is_searched_over_its_own_settings(cli, tmp_path):
     scores = trials(tmp_path / "search").set_index("model.options.hidden")["delivered_mse"]
     assert scores[1] > 1.2 * scores[32]
     assert f"{{{scores.idxmin()}}}" in cli("table", "search").out
+    cli("evaluate", "search/models/demo_12", "--plugin", PLUGIN)
     cli("train", "--config", "search/best/demo_12.yaml", "--plugin", PLUGIN, "--out", "best")
     again = pd.read_csv("best/history.csv")["validation_mse"].min()
     assert again == pytest.approx(scores.min(), rel=1e-3)
@@ -210,6 +217,7 @@ def test_bad_trials_are_recorded_never_win_and_stay_on_loopback(tmp_path):
     assert "seed: 0" in (tmp_path / "search/best/demo_12.yaml").read_text().split("evaluation")[0]
 
 
+@pytest.mark.thorough
 def test_a_search_whose_trials_all_fail_says_why_and_marks_its_cell(cli, tmp_path):
     (tmp_path / "space.yaml").write_text("training.accumulation: [999]")
     flags = ["--space", "space.yaml", "--trials", 2, *sets(training={"learning_rate": "1.0e+30"})]

@@ -11,6 +11,7 @@ from torch import distributed
 from distdiff.config import Config, resolved
 from distdiff.data.panel import Panel
 from distdiff.evaluation.held_out import score_test_split
+from distdiff.forecasting.stored import parts_of
 from distdiff.models.plugins import unpack_plugins
 from distdiff.runtime.cluster import loopback_interface
 from distdiff.runtime.hardware import GPU_MEMORY_MB
@@ -59,13 +60,16 @@ def _advance(trainer: Trainer, task: Task) -> Outcome:
     if not trainer.progress.step and early >= _LEAST_EARLY_STEPS:
         trainer.run_steps(early)
         return Outcome("running", delivered=trainer.delivered_score(), config=config)
-    report, scores = trainer.run_epoch(), None
+    report = trainer.run_epoch()
     delivered = trainer.delivered_score()
     if not trainer.finished:
         return Outcome("running", report, delivered=delivered, config=config, state=_state(trainer))
     if task.test:
         scores = score_test_split(trainer.finish(), trainer.dataset, config, Journal(trainer.ranks))
-    return Outcome("completed", report, scores, delivered=delivered, config=config)
+        return Outcome("completed", report, scores, delivered=delivered, config=config)
+    model = trainer.uncalibrated()
+    parts = parts_of(model) if trainer.ranks.is_main else None
+    return Outcome("completed", report, delivered=delivered, config=config, model=parts)
 
 
 class Worker:
