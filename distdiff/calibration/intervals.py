@@ -141,6 +141,7 @@ def fit_corrections(
     by_level = [np.interp(leads, centres, level) for level in np.transpose(fitted)]
     corrections = torch.tensor(np.transpose(by_level), dtype=torch.float32)
     # A level and a spread estimated from few outcomes are themselves uncertain.
-    typical = shapes.mean(0) + corrections
+    typical = shapes.masked_fill(on_floor(offsets)[..., None], torch.nan).nanmean(0).nan_to_num()
+    typical = typical + corrections
     margin = math.sqrt(1 + 2 / spans.sum()) - 1
     return corrections + (typical - typical[:, MEDIAN, None]) * margin

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import torch
 
 from distdiff.config import Config, resolved
@@ -119,23 +120,23 @@ def align_to_model(
 
 
 def check_future(panel: Panel, tensors: DevicePanel, horizon: int) -> None:
-    """Known covariates must reach to the last step. A gap on the way is only reported."""
-    if tensors.covariates is None:
+    """The rows of known covariates must reach to the last step. A gap in them is only reported."""
+    if tensors.covariates is None or panel.covariates is None:
         return
-    table, starts = tensors.covariates
+    (table, starts), given = tensors.covariates, panel.covariates
     rows = (starts.cpu() + torch.tensor(panel.lengths))[:, None] + torch.arange(horizon)
+    last = pd.MultiIndex.from_arrays([given.groups, panel.clocks + panel.lengths + horizon - 1])
     for column, span in tensors.encoding.spans():
         missing = table[rows.to(table.device), span.start].isnan().cpu().numpy()
         if column.role != "known" or not missing.any():
             continue
-        series, lead = np.argwhere(missing & missing[:, -1:] if missing[:, -1].any() else missing)[
-            :1
-        ].T
+        lacking = missing & (missing.all(1) | (given.facts.index.get_indexer(last) < 0))[:, None]
+        series, lead = np.argwhere(lacking if lacking.any() else missing)[:1].T
         problem = (
             f"The covariate {column.name!r} is not given for {panel.names[series[0]]!r} at "
             f"{panel.times(series, panel.lengths[series] + lead)[0]}."
         )
-        if missing[:, -1].any():
+        if lacking.any():
             raise DistdiffError(
                 f"{problem} Add rows with an empty target for all {horizon} steps, or give them in "
                 f"a table of their own with {cli_or_python('--future', 'future=...')}."

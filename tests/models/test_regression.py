@@ -106,6 +106,12 @@ def test_different_future_rows_for_one_step_are_refused():
         model.predict(sales[:-14], future=pd.concat([plan, plan[-1:].assign(promo=True)]))
 
 
+def test_an_empty_cell_in_the_last_future_row_is_a_gap():
+    sales = pd.DataFrame({"heat": np.append(np.sin(np.arange(313)), np.nan), "y": WEEK}, DAYS)
+    with pytest.warns(DistdiffWarning, match="'heat' is not given for 'y' at 2023-11-11"):
+        assert len(forecast(sales, known=["heat"])) == 14
+
+
 def test_any_region_can_be_chosen_and_unknown_years_are_named():
     days = pd.date_range("1989-06-01", "1992-06-01")
     with pytest.warns(DistdiffWarning, match="No holidays of de-augsburg are known for .*1989"):

@@ -142,3 +142,13 @@ def test_a_network_from_scratch_joins_the_tuned_prior_and_both_are_saved_and_upd
     assert_frame_equal(Forecaster.load(tmp_path).predict(frame), model.predict(frame))
     scores = model.update(frame[:850]).backtest(frame).scores.set_index("model")["mae"]
     assert scores["distdiff"] < 0.85 * scores["seasonal naive"]
+
+
+@pytest.mark.slow
+def test_calibration_leaves_the_mean_of_slow_sales_alone():
+    rates = np.linspace(0.03, 0.4, 12)
+    sales = pd.DataFrame(
+        np.random.default_rng(0).poisson(rates, (500, 12)), pd.date_range("2022", periods=500)
+    )
+    table = Forecaster(14, settings=QUICK).fit(sales).predict(sales)
+    assert table["mean"].sum() == pytest.approx(14 * rates.sum(), rel=0.2)
