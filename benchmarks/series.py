@@ -4,7 +4,6 @@ import json
 import sys
 
 from benchmarks.measuring import Tables, command
-from distdiff.config.catalogue import SHIPPED_PRIOR
 
 _PROGRAM = """
 import json, sys, time, warnings
@@ -30,7 +29,7 @@ def run() -> Tables:
     table = [["50,000 series of 120 steps", "fit, s", "predict, s"]]
     for name, settings in (
         ("From scratch", {"model.prior": "none"}),
-        ("From the prior", {"model.prior": SHIPPED_PRIOR}),
+        ("From the prior", {"model.prior": "synthetic-1"}),
     ):
         times = json.loads(command(sys.executable, "-c", _PROGRAM, json.dumps(settings)))
         table.append([name, *(f"{seconds:.1f}" for seconds in times)])

@@ -15,7 +15,6 @@ import reference
 from running import ROOT, with_outputs
 
 from distdiff.display.tables import to_markdown
-from distdiff.tuning.gain import gain_rows
 from distdiff.tuning.ledger import SEED, Ledger
 from distdiff.tuning.table import hyperparameter_rows
 
@@ -36,12 +35,14 @@ def _cell(table: str, row: str, column: str) -> str:
 def headline() -> str:
     five, sets = "Five benchmarks at horizon 96, MSE", "Eight competition sets, MASE"
     prices, updated = "Three electricity markets, MAE", "updated every 28 days, tracked"
+    tasks, chronos = "26 tasks of fev-bench, SQL", "SQL / Chronos-2's"
     rows = [
         ["Data", "distdiff", "Against (quoted)", "Ratio of errors"],
         *(
             [five, f"{preset} preset", "the paper", _cell("main/ratios", preset, "MSE / paper's")]
             for preset in ("paper", "default")
         ),
+        [tasks, "no training", "Chronos-2", _cell("tasks/ratios", "pretrained", chronos)],
         *(
             [sets, name, rival, _cell("sets/ratios", method, f"MASE / {rival}'s")]
             for method, name in (("fit", "fitted"), ("pretrained", "no training"))
@@ -50,7 +51,7 @@ def headline() -> str:
         *(
             [
                 prices,
-                "covariates, updated every 28 days",
+                "from scratch, updated every 28 days",
                 f"Lago's {rival}, refitted daily",
                 _cell("prices/ratios", updated, f"MAE / {rival}'s"),
             ]
@@ -70,11 +71,6 @@ def own_denoiser() -> str:
 
 def _searches() -> dict[str, Ledger]:
     return {name: Ledger.open(ROOT / "results" / "searches" / name) for name in DUET}
-
-
-def search_gains() -> str:
-    tables = [gain_rows(ledger) for ledger in _searches().values()]
-    return to_markdown([tables[0][0], *(row for table in tables for row in table[1:])])
 
 
 def search_scores() -> str:
@@ -97,7 +93,7 @@ def search_scores() -> str:
     return to_markdown(rows)
 
 
-_OWN = headline, hyperparameters, own_denoiser, search_gains, search_scores
+_OWN = headline, hyperparameters, own_denoiser, search_scores
 _GENERATED = {
     f.__name__: f for f in (*_OWN, reference.settings, reference.python, reference.commands)
 }

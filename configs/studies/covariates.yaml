@@ -3,13 +3,11 @@ title: Demand with and without its weather and calendar
 files:
   Victoria:
     path: covariates/vic_electricity.csv.gz
-    test_steps: 8736
     settings:
       data.horizon: 48
       reading: {targets: [Demand], known: [Temperature, Holiday]}
   Bike sharing:
     path: covariates/bike_sharing.csv.gz
-    test_steps: 3504
     settings:
       data.horizon: 24
       reading: {targets: [users], known: [holiday, workingday, weather, temp, hum, windspeed]}

@@ -37,5 +37,3 @@ tables:
     rows: [dataset]
     values: &copulas [over_copula_of_0.8, over_copula_of_0.9, over_copula_of_0.95]
   ratios: {measure: path_sums, rows: [method], values: *copulas, mean: geometric}
-figures:
-  figure: {measure: path_sums, x: dataset, y: [over_copula_of_0.9]}

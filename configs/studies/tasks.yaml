@@ -88,7 +88,7 @@ methods:
   pretrained: {pretrained: true}
   plain: {pretrained: true, covariates: false}
 tables:
-  table: {measure: windows, rows: [dataset], across: method, values: [sql, Chronos-2_SQL]}
+  table: {measure: windows, rows: [method, dataset], values: [sql, Chronos-2_SQL, coverage_80]}
   ratios: &ratios
     measure: windows
     rows: [method]
@@ -101,8 +101,6 @@ tables:
       dataset: [epf_de, epf_np, epf_pjm, uci_air_quality_1H, uci_air_quality_1D,
                 walmart, favorita_transactions_1D]
   coverage: {measure: windows, rows: [method], values: [coverage_80]}
-figures:
-  figure: {measure: windows, x: dataset, y: [sql, coverage_80], lines: method}
 quoted:
   author: others
   source: the results of fev-bench in autogluon/fev
