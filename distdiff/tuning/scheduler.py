@@ -2,6 +2,7 @@
 
 import math
 import time
+from functools import cached_property
 
 from distdiff.config import build_config
 from distdiff.config.loading import settings_of
@@ -41,10 +42,14 @@ class Scheduler:
         self.budget = math.inf if seconds is None else seconds
         self.seconds = self.budget - self._reserve()
         self.proposers = {name: Proposer(ledger, cell) for name, cell in ledger.cells.items()}
-        self._sweeps = {name: _sweep(ledger, cell) for name, cell in ledger.cells.items()}
         self.began = time.monotonic()
         self._started: dict[int, tuple[str, float]] = {}
         self._spent = dict.fromkeys(ledger.cells, 0.0)
+
+    @cached_property
+    def _sweeps(self) -> dict[str, list[Settings]]:
+        """Checking them opens the prior, which the later stages have no need of."""
+        return {name: _sweep(self.ledger, cell) for name, cell in self.ledger.cells.items()}
 
     def _reserve(self) -> float:
         """At most half the budget. The last rerun runs beside idle slots."""
