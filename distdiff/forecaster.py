@@ -31,7 +31,6 @@ from distdiff.runtime.threads import isolated_torch
 from distdiff.settings import flatten, given
 
 PathLike = str | os.PathLike[str]
-_ENDLESS = 10_000  # trials
 
 
 class Forecaster:
@@ -194,20 +193,16 @@ class Forecaster:
             space: `paper`, `default`, `wide` or a YAML file.
             out: A folder that keeps the search, and from which the same call goes on.
         """
-        from distdiff.tuning.request import Request, parse_duration
+        from distdiff.tuning.request import parse_duration
         from distdiff.tuning.search import tuned_model
 
         seconds = None if time_budget is None else parse_duration(str(time_budget))
         if trials is not None and trials < 1:
             raise DistdiffError(f"A search needs at least one trial, not {trials}.")
         config = changed(self._config, {"data.dataset": None, "data.path": _path_of(data)})
-        most, own = trials or (_ENDLESS if seconds else None), config.asked
-        request = Request(
-            own, own, horizons=[self.horizon], space=str(space), trials=most, reruns=0
-        )
         panel, folder = read_and_warn(data, config.reading), Path(out).expanduser() if out else None
         with isolated_torch(config.runtime.threads), progress_bar() as bar:
-            model = tuned_model(request, panel, folder, seconds, bar.show)
+            model = tuned_model(config, panel, seconds, trials, str(space), folder, bar.show)
         if model is None:
             warn("No trial ended within the time budget, so this is a plain fit.")
             return self.fit(panel)

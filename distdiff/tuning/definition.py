@@ -1,7 +1,9 @@
 """Turn a request into cells, and make sure that a resumed search is still the same one."""
 
+import math
 from pathlib import Path
 
+import numpy as np
 import torch
 
 from distdiff.config import Config, changed, differences
@@ -14,9 +16,22 @@ from distdiff.sources import load_panel
 from distdiff.training.folder import FREE_ON_RESUME
 from distdiff.training.plan import Plan
 from distdiff.training.recipe import network_for, training_dataset, with_network
+from distdiff.tuning.combining import LEAST_BLOCKS
 from distdiff.tuning.ledger import Cell, Definition
 from distdiff.tuning.request import RERUNS, TRIALS, Request
 from distdiff.tuning.space import Space
+
+_MOST_VALIDATION = 0.3
+
+
+def _with_periods(asked: Config, panel: Panel) -> Config:
+    """On a short file, one period would choose by luck. The delivered model still learns it all."""
+    data = asked.data
+    if data.dataset or "data.validation_fraction" in asked.asked:
+        return asked
+    wanted = math.ceil(1000 * LEAST_BLOCKS * data.horizon / np.median(panel.lengths)) / 1000
+    fraction = min(wanted, _MOST_VALIDATION, (1 - data.test_fraction) / 2)
+    return changed(asked, {"data.validation_fraction": max(fraction, data.validation_fraction)})
 
 
 def _cell(asked: Config, panel: Panel, request: Request, space: Space) -> Cell:
@@ -49,7 +64,7 @@ def define(
         name = source_name(base)
         if name not in panels:
             panels[name] = data or load_panel(base)
-        cells.append(_cell(base, panels[name], request, space))
+        cells.append(_cell(_with_periods(base, panels[name]), panels[name], request, space))
     if request.seeds and not cells[0].base.data.test_fraction:
         raise DistdiffError("--seeds scores on the test split, but data.test_fraction is 0.")
     path = cells[0].base.data.path

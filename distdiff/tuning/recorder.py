@@ -14,7 +14,7 @@ from distdiff.training.plots import epoch_images
 from distdiff.tuning.ledger import RETRIES, Ledger, Trial
 from distdiff.tuning.members import keep
 from distdiff.tuning.outcome import Outcome, Task
-from distdiff.tuning.scheduler import Scheduler
+from distdiff.tuning.stages import Stages
 from distdiff.tuning.states import drop_state, load_state, save_state
 from distdiff.tuning.table import write_tables
 
@@ -23,7 +23,7 @@ Listener = Callable[[Ledger, Trial | None], None]  # with the trial that has jus
 
 @dataclass
 class Recorder:
-    scheduler: Scheduler
+    stages: Stages
     cores_per_trial: int
     listener: Listener
     plugins: bytes = field(default_factory=pack_plugins)
@@ -31,11 +31,11 @@ class Recorder:
 
     @property
     def ledger(self) -> Ledger:
-        return self.scheduler.ledger
+        return self.stages.ledger
 
     def start(self, slots: int) -> tuple[Trial, Task] | None:
         ledger = self.ledger
-        while trial := self.scheduler.start(slots):
+        while trial := self.stages.start(slots):
             try:
                 config = ledger.asked(trial)
             except DistdiffError as error:  # settings that are valid alone, but not together
@@ -73,15 +73,17 @@ class Recorder:
         outcome.state = outcome.model = None  # Tune keeps every trial's last outcome
         if outcome.delivered is not None:
             self._note_scores(trial, outcome)
-            if self.scheduler.should_stop(trial) and trial.status == "running":
+            if self.stages.of(trial).should_stop(trial) and trial.status == "running":
                 trial.status = "pruned"
         if trial.status == "running":
             if state:
                 scores = {"early": trial.early, "history": trial.history}
                 save_state(self.ledger.folder, trial.number, state, **scores)
-            self.listener(self.ledger, None)
-            return
-        self.scheduler.end(trial, self.cores_per_trial)
+            if not self.stages.is_overdue(trial):
+                self.listener(self.ledger, None)
+                return
+            trial.status, trial.reason = "interrupted", "The time budget was spent."
+        self.stages.of(trial).end(trial, self.cores_per_trial)
         if model:
             keep(self.ledger, trial, model)
         self.ledger.save(trial)

@@ -3,9 +3,9 @@
 import signal
 import tempfile
 import time
-from collections.abc import Iterator
 from pathlib import Path
 
+from distdiff.config import Config
 from distdiff.data.panel import Panel
 from distdiff.display.terminal import err, grid
 from distdiff.errors import DistdiffError, SearchFailedError, StoppedError
@@ -24,16 +24,11 @@ from distdiff.tuning.ledger import DEFINITION, FAILURES, Ledger, Trial
 from distdiff.tuning.plots import write_plots
 from distdiff.tuning.recorder import Listener, Recorder
 from distdiff.tuning.request import Request
-from distdiff.tuning.scheduler import RepeatScheduler, Scheduler
 from distdiff.tuning.space import Space
+from distdiff.tuning.stages import Stages
 from distdiff.tuning.table import write_tables
 
-
-def _stages(ledger: Ledger, seconds: float | None, cores: int) -> Iterator[Scheduler]:
-    """The first two share the time budget."""
-    yield (search := Scheduler(ledger, seconds, cores))
-    yield RepeatScheduler(ledger, "rerun", search.budget - (time.monotonic() - search.began))
-    yield RepeatScheduler(ledger, "final")
+_ENDLESS = 10_000  # trials
 
 
 def _drive(
@@ -46,16 +41,15 @@ def _drive(
 ) -> int:
     """Returns the signal that stopped it, or 0."""
     with connected(address), deferred_signals() as stop:
-        from distdiff.tuning.execution.tune import run_trials, share
+        from distdiff.tuning.execution.tune import run_trials
 
         resources = resources.on_cluster()
         ledger.save_all()
         write_tables(ledger)
-        shared = share(panels)
         cores = resources.workers * resources.cpus
-        for scheduler in _stages(ledger, seconds, cores * resources.slots()):
-            if not (scheduler.done or scheduler.out_of_time or stop.signal_number):
-                run_trials(Recorder(scheduler, cores, listener), shared, resources, stop)
+        stages = Stages(ledger, seconds, cores * resources.slots())
+        if not (stages.done or stop.signal_number):
+            run_trials(Recorder(stages, cores, listener), panels, resources, stop)
     return stop.signal_number
 
 
@@ -109,10 +103,18 @@ def run_search(
 
 
 def tuned_model(
-    request: Request, data: Panel, folder: Path | None, seconds: float | None, progress: Progress
+    config: Config,
+    data: Panel,
+    seconds: float | None,
+    trials: int | None = None,
+    space: str = "wide",
+    folder: Path | None = None,
+    progress: Progress = silently,
 ) -> TrainedModel | None:
-    """The model of a search of one cell, or None if no trial ended in time."""
-    began = time.monotonic()
+    """The model of a search of all that the config leaves open; None if no trial ended in time."""
+    began, asked = time.monotonic(), config.asked | {"data.dataset": None}
+    most, horizons = trials or (_ENDLESS if seconds else None), [config.data.horizon]
+    request = Request(asked, asked, horizons=horizons, space=space, trials=most, reruns=0)
 
     def listener(ledger: Ledger, _: Trial | None) -> None:
         ended = sum(trial.ended for trial in ledger.trials)
@@ -122,11 +124,10 @@ def tuned_model(
             progress("Searching, in trials", ended, ledger.definition.trials)
 
     with tempfile.TemporaryDirectory() as scratch:
-        place, space = folder or Path(scratch), request.checked_space(None)
         ledger = run_search(
             request,
-            space,
-            place,
+            request.checked_space(None),
+            folder or Path(scratch),
             Resources(),
             listener,
             seconds=seconds,

@@ -18,7 +18,7 @@ from distdiff.tuning.ledger import Ledger
 from distdiff.tuning.outcome import Outcome
 from distdiff.tuning.recorder import Recorder
 from distdiff.tuning.request import Request
-from distdiff.tuning.scheduler import Scheduler
+from distdiff.tuning.stages import Stages
 
 SLOTS, TRIALS = 4, 12
 
@@ -69,8 +69,8 @@ def main():
     Ledger.value = lambda *_: 1.0  # a trial that only sleeps has no score
     with connected(None):
         unusable = Resources().on_cluster()
-        recorder = Recorder(Scheduler(ledger), 1, lambda *_: None)
-        tune.run_trials(recorder, tune.share(panels), Resources(gpus=1), StopRequest())
+        recorder = Recorder(Stages(ledger), 1, lambda *_: None)
+        tune.run_trials(recorder, panels, Resources(gpus=1), StopRequest())
     outcome = {"statuses": [trial.status for trial in ledger.trials], "alive": ray.is_initialized()}
     Path("outcome.json").write_text(
         json.dumps(

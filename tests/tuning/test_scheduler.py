@@ -10,6 +10,7 @@ from support import TINY
 
 from distdiff.config import differences
 from distdiff.config.loading import read_settings
+from distdiff.data.splits import split_borders
 from distdiff.runtime.ranks import Ranks
 from distdiff.runtime.resources import Resources
 from distdiff.sources import load_panel
@@ -25,6 +26,7 @@ from distdiff.tuning.recorder import Recorder
 from distdiff.tuning.request import Request
 from distdiff.tuning.scheduler import RepeatScheduler, Scheduler
 from distdiff.tuning.space import Space
+from distdiff.tuning.stages import Stages
 from distdiff.tuning.table import hyperparameter_rows
 
 
@@ -106,15 +108,15 @@ def test_cells_share_a_time_budget_fairly(tmp_path, monkeypatch):
 @pytest.mark.parametrize("broken", ["slot", "trial"])
 def test_a_broken_slot_is_retired_and_a_trial_that_breaks_any_slot_is_replaced(tmp_path, broken):
     ledger = ledger_of(tmp_path, trials=3, method="random")
-    recorder = Recorder(Scheduler(ledger), 1, lambda *_: None)
+    recorder = Recorder(Stages(ledger), 1, lambda *_: None)
     slots, fault = Slots(recorder, Resources()), Outcome("failed", device_fault=True, slot="first")
     with warnings.catch_warnings(action="ignore"):
-        while trial := recorder.scheduler.start(1):
+        while trial := recorder.stages.start(1):
             if not slots.retired if broken == "slot" else trial.number == 0:
                 slots.failed(trial, fault)
             else:
                 slots.worked("first")
-                play(recorder.scheduler, trial)
+                play(recorder.stages.search, trial)
     assert [trial.lost for trial in ledger.trials] == [True] * (broken == "trial") + [False] * 3
     assert all(trial.ended for trial in ledger.trials)
     assert {"default", "paper"} <= {trial.origin for trial in ledger.trials if not trial.lost}
@@ -123,12 +125,12 @@ def test_a_broken_slot_is_retired_and_a_trial_that_breaks_any_slot_is_replaced(t
 
 def test_a_broken_gpu_that_four_trials_share_counts_as_four_slots(tmp_path, monkeypatch):
     monkeypatch.setattr("distdiff.runtime.resources._nodes", lambda: [{"CPU": 8, "GPU": 1}])
-    recorder = Recorder(Scheduler(ledger_of(tmp_path, trials=9)), 1, lambda *_: None)
+    recorder = Recorder(Stages(ledger_of(tmp_path, trials=9)), 1, lambda *_: None)
     slots, idled = Slots(recorder, Resources(gpus=0.25)), []
     fault = Outcome("failed", device_fault=True, slot="the GPU")
     with pytest.warns(UserWarning, match="keeps failing") as caught:
         while not slots.all_broken:
-            idled.append(slots.failed(recorder.scheduler.start(slots.usable), fault))
+            idled.append(slots.failed(recorder.stages.start(slots.usable), fault))
     assert (idled, len(caught)) == ([False] * 2 + [True] * 4, 1)
     assert not any(trial.losses for trial in recorder.ledger.trials)
 
@@ -243,6 +245,40 @@ def test_a_time_budget_leaves_room_for_reruns_that_take_longer_than_their_trials
     assert clock.now == 400 - reserve + 5  # the last trial begins 5 s before the reserve
 
 
+def test_the_last_trials_end_beside_the_reruns_and_the_test_waits_for_both(tmp_path, monkeypatch):
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(scheduler_module, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    stages = Stages(ledger_of(tmp_path, trials=999, method="random", seeds=1), 400)
+    slow = [stages.start(2), stages.start(2)]
+    play(stages.search, slow.pop(0))
+    while (trial := stages.start(2)).origin != "rerun":
+        clock.now += 10
+        play(stages.search, trial)
+    assert (slow[0].status, stages.is_overdue(slow[0]), stages.start(2)) == ("running", False, None)
+    play(stages.reruns, trial)
+    clock.now = 400
+    assert (stages.is_overdue(slow[0]), stages.start(2), stages.done) == (True, None, False)
+    play(stages.search, slow[0])
+    final = stages.start(2)
+    assert (final.origin, stages.is_overdue(final), stages.done) == ("final", False, False)
+    play(stages.finals, final)
+    assert stages.done
+
+
+@pytest.mark.parametrize(
+    ("horizon", "given", "periods"),
+    [(4, {}, 10), (20, {}, 4), (60, {}, 2), (20, {"data.validation_fraction": 0.1}, 2)],
+)
+@pytest.mark.filterwarnings("ignore:No column of times")
+def test_a_search_of_little_data_validates_on_several_horizons(tmp_path, horizon, given, periods):
+    path = tmp_path / "short.csv"
+    path.write_text("y\n" + "".join(f"{step % 7}\n" for step in range(400)))
+    request = Request({"data.path": str(path), "model.prior": "none"} | given, horizons=[horizon])
+    definition, panels = define(request, request.checked_space(None))
+    (training, validation, _), *_ = split_borders(panels["short"], definition.cells[0].base.data)
+    assert round((validation - training) / horizon, 1) == periods
+
+
 def test_a_space_with_numbers_as_cases_survives_being_stored():
     space = Space.of({"model.patch": {"by": "data.context", "cases": {96: [12], None: [6]}}})
     assert Space.of(json.loads(json.dumps(space.entries))).dimensions == space.dimensions
@@ -250,7 +286,7 @@ def test_a_space_with_numbers_as_cases_survives_being_stored():
 
 def run_trial(ledger, stop_after=None):
     """One trial on a real worker, which may be lost after so many looks."""
-    recorder, worker = Recorder(Scheduler(ledger), 1, lambda *_: None), Worker(Resources())
+    recorder, worker = Recorder(Stages(ledger), 1, lambda *_: None), Worker(Resources())
     trial, task = recorder.start(1)
     for look in range(99):
         if look == stop_after:

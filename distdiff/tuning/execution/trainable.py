@@ -1,5 +1,6 @@
 """A trial as Ray Tune sees it: one step is one epoch, on one worker or a group of them."""
 
+import time
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from distdiff.tuning.execution.worker import Worker
 from distdiff.tuning.ledger import FAILURES
 from distdiff.tuning.outcome import Outcome, Task
 
+_IDLE_SECONDS = 1.0
 _PEER_SECONDS = 2.0  # for the news that a rank died to overtake its peer's broken connection
 
 
@@ -92,11 +94,12 @@ class TrialSteps(tune.Trainable):
         return True
 
     def step(self) -> dict[str, Any]:
-        if self.poisoned:
-            raise RuntimeError("After an error of its device, only a new process can use it.")
+        if self.poisoned:  # only a new process can use the device, if the driver wants one
+            time.sleep(_IDLE_SECONDS)
+            return {"idle": True}
         outcome = self._epoch(self.config["task"])
         self.poisoned = outcome.device_fault
-        return {"outcome": outcome}
+        return {"outcome": outcome, "worker": ray.get_runtime_context().current_actor}
 
     def _epoch(self, task: Task) -> Outcome:
         panel, resources, first = self.panels[task.dataset], self.resources, self.iteration == 0

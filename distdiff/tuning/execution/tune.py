@@ -1,4 +1,4 @@
-"""Ray Tune runs the trials; the scheduler says which, and the recorder says when each one stops."""
+"""Ray Tune runs the trials; the stages say which, and the recorder says when each one stops."""
 
 import tempfile
 from collections.abc import Mapping
@@ -21,7 +21,13 @@ from distdiff.tuning.outcome import Outcome
 from distdiff.tuning.recorder import Recorder
 
 
-class _TuneSearcher(Searcher):
+class _Unsaved:
+    def __getstate__(self) -> dict:
+        """Tune pickles its parts into snapshots. They are never restored, as the ledger is."""
+        return {}
+
+
+class _TuneSearcher(_Unsaved, Searcher):
     def __init__(self, slots: Slots, trials: dict[str, Trial]) -> None:
         super().__init__()
         self.recorder, self.slots, self.trials = slots.recorder, slots, trials
@@ -30,7 +36,7 @@ class _TuneSearcher(Searcher):
     def _ask_for_nodes(self) -> None:
         """An autoscaler grows only on demand. Doubling lets later trials learn from earlier."""
         slots, resources = self.slots, self.slots.resources
-        wanted = slots.idle + min(self.recorder.scheduler.remaining, 2 * max(slots.usable, 1))
+        wanted = slots.idle + min(self.recorder.stages.remaining, 2 * max(slots.usable, 1))
         if wanted != self.requested:
             request_resources(bundles=[resources.bundle] * resources.workers * wanted)
             self.requested = wanted
@@ -41,7 +47,7 @@ class _TuneSearcher(Searcher):
         if started := self.recorder.start(max(1, self.slots.usable)):
             self.trials[trial_id], task = started
             return {"task": task}
-        return Searcher.FINISHED if self.recorder.scheduler.done else None
+        return Searcher.FINISHED if self.recorder.stages.done else None
 
     def on_trial_complete(self, trial_id: str, result: Any = None, error: bool = False) -> None:
         """`_TuneScheduler` has recorded it."""
@@ -50,22 +56,28 @@ class _TuneSearcher(Searcher):
         """The ledger holds all state."""
 
 
-class _TuneScheduler(FIFOScheduler):
+class _TuneScheduler(_Unsaved, FIFOScheduler):
     def __init__(self, slots: Slots, trials: dict[str, Trial]) -> None:
         super().__init__()
         self.recorder, self.slots, self.trials = slots.recorder, slots, trials
+        self.added: list[Any] = []
+
+    def on_trial_add(self, tune_controller: Any, trial: Any) -> None:
+        self.added.append(trial)
 
     def choose_trial_to_run(self, tune_controller: Any) -> Any:
         """The newest. Tune gives it a freed worker, and would drop an older one's own."""
-        waiting = (t for t in reversed(tune_controller.get_trials()) if t.status == t.PENDING)
-        return next(waiting, None)
+        return next((trial for trial in reversed(self.added) if trial.status == "PENDING"), None)
 
     def on_trial_result(self, tune_controller: Any, trial: Any, result: dict) -> str:
+        if "outcome" not in result:
+            return self.CONTINUE
         ours, outcome = self.trials[trial.trial_id], result["outcome"]
         if outcome.device_fault:
             del self.trials[trial.trial_id]
-            # Left idle, the worker holds a retired slot. Stepped again, it ends and is replaced.
-            return self.NOOP if self.slots.failed(ours, outcome) else self.CONTINUE
+            if not self.slots.failed(ours, outcome):  # else the idle worker holds a retired slot
+                ray.kill(result["worker"])
+            return self.CONTINUE
         self.slots.worked(outcome.slot)
         self.recorder.record(ours, outcome)
         return self.CONTINUE if ours.status == "running" else self.STOP
@@ -82,49 +94,41 @@ class _TuneScheduler(FIFOScheduler):
             self.recorder.lose(ours, f"A worker or its node died. {causes[-1].strip()[:300]}")
 
 
-class _Stopper(tune.Stopper):
+class _Stopper(_Unsaved, tune.Stopper):
     def __init__(self, slots: Slots, stop: StopRequest) -> None:
         self.slots, self.stop = slots, stop
 
     def __call__(self, trial_id: str, result: dict) -> bool:
         return False
 
-    def __getstate__(self) -> dict:
-        """Tune pickles its stopper into snapshots, which are never restored."""
-        return {}
-
     def stop_all(self) -> bool:
-        slots, scheduler = self.slots, self.slots.recorder.scheduler
-        only_idlers_left = bool(slots.retired) and (scheduler.done or slots.all_broken)
-        return bool(self.stop.signal_number) or scheduler.out_of_time or only_idlers_left
-
-
-def share(panels: Mapping[str, Panel]) -> dict[str, ray.ObjectRef]:
-    """Put the data in the object store, from where every node gets it once."""
-    return {name: ray.put(panel) for name, panel in panels.items()}
+        slots = self.slots
+        return bool(self.stop.signal_number) or slots.recorder.stages.done or slots.all_broken
 
 
 def run_trials(
-    recorder: Recorder, panels: Mapping[str, ray.ObjectRef], resources: Resources, stop: StopRequest
+    recorder: Recorder, panels: Mapping[str, Panel], resources: Resources, stop: StopRequest
 ) -> None:
-    """Until the scheduler is done, its time is up or a signal comes."""
+    """Until the stages are done or a signal comes. Each node gets the data once."""
     trials: dict[str, Trial] = {}
-    slots = Slots(recorder, resources)
+    slots, shared = Slots(recorder, resources), {name: ray.put(p) for name, p in panels.items()}
+    steps = tune.with_parameters(TrialSteps, panels=shared, resources=resources)
+    order = tune.TuneConfig(
+        search_alg=_TuneSearcher(slots, trials),
+        scheduler=_TuneScheduler(slots, trials),
+        num_samples=-1,
+        reuse_actors=True,
+    )
     try:
         with tempfile.TemporaryDirectory() as scratch:
-            tune.run(
-                tune.with_parameters(TrialSteps, panels=dict(panels), resources=resources),
-                search_alg=_TuneSearcher(slots, trials),
-                scheduler=_TuneScheduler(slots, trials),
-                stop=_Stopper(slots, stop),
-                resources_per_trial=placement(resources),
-                num_samples=-1,
-                reuse_actors=True,
-                checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
+            run = tune.RunConfig(
                 storage_path=scratch,
-                raise_on_failed_trial=False,
+                stop=_Stopper(slots, stop),
+                checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
                 verbose=0,
             )
+            placed = tune.with_resources(steps, placement(resources))
+            tune.Tuner(placed, tune_config=order, run_config=run).fit()
     finally:
         request_resources(bundles=[])
         for trial in trials.values():
