@@ -8,7 +8,7 @@ from support import ROOT, finish
 LAYERS = [
     *("errors", "settings", "migrations", "storage", "config", "display", "runtime", "data"),
     *("reading", "sources", "diffusion", "models", "calibration", "forecasting", "evaluation"),
-    *("training", "doctor", "studies", "tuning", "forecaster", "sktime", "cli"),
+    *("training", "doctor", "tuning", "studies", "forecaster", "sktime", "cli"),
     *("__main__", "__init__"),
 ]
 SOURCES = sorted((ROOT / "distdiff").rglob("*.py"))

@@ -21,6 +21,8 @@ from distdiff.runtime.ranks import Ranks
 from distdiff.studies.spec import Method, SeriesFile
 from distdiff.training.fit import fit
 from distdiff.training.update import rolling_updates
+from distdiff.tuning.request import parse_duration
+from distdiff.tuning.search import tuned_model
 
 DECILES = np.arange(1, 10) / 10
 
@@ -53,8 +55,11 @@ def method_model(config: Config, method: Method, past: Panel, folder: Path) -> T
         unused = ["static"] if method.covariates else ["static", "known", "observed"]
         config = changed(config, {"reading": dict.fromkeys(unused, ())})
         return load_prior(SHIPPED_PRIOR, best_device()).for_settings(config)
+    seconds = method.tune and parse_duration(method.tune)
+    folder = folder / f"tuned-{seconds:g}s" if seconds else folder
     if not (folder / RECORD).is_file():
-        save_model(fit(config, past, Ranks(config.runtime)), folder)
+        tuned = tuned_model(config, past, seconds, folder=folder / "search") if seconds else None
+        save_model(tuned or fit(config, past, Ranks(config.runtime)), folder)
     return load_model(folder, best_device())
 
 

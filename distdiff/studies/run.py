@@ -118,7 +118,7 @@ def run_study(study: Study, runs: Path, out: Path, execute: Executor) -> None:
         for path, job in _pieces(study, measure, config, runs)
     ]
     pieces += _held_back_pieces(study, runs)
-    execute("Measuring", [job for *_, path, job in pieces if not path.exists()], not study.timed)
+    execute("Measuring", [job for *_, path, job in pieces if not path.exists()], not study.alone)
     records: dict[Measure, Records] = {measure: [] for measure in study.measures}
     for measure, labels, path, _ in pieces:
         named = labels | {"dataset": spreadsheet_safe(labels["dataset"])}

@@ -84,6 +84,8 @@ class Method(Section):
     pretrained: bool = False
     covariates: bool = True
     """Whether a pretrained model is given those that a file names. It takes no static ones."""
+    tune: str | None = None
+    """A time budget, such as `5m`, for a search in place of a fit."""
     update_every: int | None = None
     track: bool = False
 
@@ -133,6 +135,11 @@ class Study(Section):
             first = error.errors()[0]
             place = ".".join(map(str, first["loc"]))
             raise DistdiffError(f"{path} is not a study: {place}: {first['msg']}.") from None
+
+    @property
+    def alone(self) -> bool:
+        """Whether each measurement needs the machine to itself."""
+        return self.timed or any(method.tune for method in self.methods.values())
 
     @property
     def measures(self) -> list[Measure]:
