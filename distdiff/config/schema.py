@@ -171,7 +171,7 @@ class ModelConfig(Section):
     covariate_dropout: Annotated[float, Field(ge=0, le=0.95)] = 0.2
     """Dropout where the covariates' recent window is read."""
     bounds: bool = True
-    """Stay under a ceiling that a series rests on, and keep the paths of counts whole."""
+    """Stay under a ceiling that a series rests on; keep counts whole in paths and near zero."""
     joint: bool = True
     """Fit the dependence between series, so that sample k of all of them is one future."""
 

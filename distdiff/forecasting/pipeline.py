@@ -49,6 +49,15 @@ class Pipeline:
         # 5. Keep to the series' bounds.
         return self.bound(centre, batch), self.bound(quantiles, batch)
 
+    def onto_floor(self, quantiles: Tensor, batch: Batch) -> Tensor:
+        """No count lies between zero and one, and a quantile just above zero misses every zero."""
+        if not (self.config.data.guard and self.config.model.bounds):
+            return quantiles
+        shape, gaps = (-1,) + (1,) * (quantiles.ndim - 1), batch.context.sort(1).values.diff(dim=1)
+        unit = gaps.where(gaps > 0, math.inf).amin(1).nan_to_num(posinf=0).view(shape)
+        floor = batch.history.floor.view(shape)
+        return quantiles.where(quantiles >= floor + unit / 2, floor)
+
     def bound(self, values: Tensor, batch: Batch) -> Tensor:
         """Move [rows, ...] values into what each row's series can take."""
         context, shape = batch.context, (-1,) + (1,) * (values.ndim - 1)

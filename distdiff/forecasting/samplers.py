@@ -96,10 +96,11 @@ class Predictor(Pipeline):
             self.bound(at_levels(quantiles, some), batch)
             for some in (even_levels(self.samples), levels)
         )
+        wanted = self.onto_floor(wanted, batch)
         if self.config.evaluation.mean == "centre":
             return Forecast(centre, samples, wanted)
         mean = self.bound(mean_of(quantiles), batch)
-        return Forecast(mean, samples, wanted, quantiles[..., MEDIAN])
+        return Forecast(mean, samples, wanted, self.onto_floor(quantiles[..., MEDIAN], batch))
 
     def chunks(self, windows: Windows, rows: Tensor, *, paths: bool = False) -> Iterator[Batch]:
         """Batches sized for `forecast`, or for `paths`."""

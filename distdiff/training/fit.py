@@ -16,7 +16,7 @@ from distdiff.models.choice import companion_of
 from distdiff.runtime.journal import Journal, Tensors
 from distdiff.runtime.ranks import Ranks
 from distdiff.training.recipe import starting_model, with_network
-from distdiff.training.trainer import Trainer
+from distdiff.training.trainer import Companion, Trainer
 from distdiff.training.update import update
 
 
@@ -49,10 +49,10 @@ def without_training(config: Config, panel: Panel, ranks: Ranks, error: Exceptio
     return prior.to(ranks.device).for_settings(changed(config, {"reading.static": ()}))
 
 
-def _companion(trainer: Trainer, journal: Journal, progress: Progress) -> tuple[Network, ...]:
-    """The prior that joins a network from scratch: tuned on the same split, and untouched."""
+def _companion(trainer: Trainer, journal: Journal, progress: Progress) -> Companion | None:
+    """It is tuned on the same split."""
     if not (config := companion_of(trainer.config)):
-        return ()
+        return None
     other = Trainer(config, trainer.dataset.panel, trainer.ranks)
 
     def tune() -> Tensors:
@@ -69,7 +69,8 @@ def _companion(trainer: Trainer, journal: Journal, progress: Progress) -> tuple[
     other.network.load_state_dict(weights)
     assert untouched is not None
     settings = own_settings(other.config, trainer.config)
-    return Network(other.network, t_delta, steps, settings), replace(untouched, settings=settings)
+    tuned = Network(other.network, t_delta, steps, settings)
+    return Companion(tuned, replace(untouched, settings=settings))
 
 
 def refit(

@@ -3,10 +3,10 @@
 import copy
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -35,7 +35,7 @@ from distdiff.training.step import Stepper
 from distdiff.training.validation import validate
 from distdiff.training.weighting import (
     FEW_HORIZONS,
-    beside_prior,
+    beside,
     choose_members,
     drop_useless_covariates,
 )
@@ -53,6 +53,13 @@ class RunState:
     @property
     def best(self) -> dict[str, float]:
         return self.history[self.best_epoch - 1]
+
+
+class Companion(NamedTuple):
+    """The prior that joins a network from scratch."""
+
+    tuned: Network
+    untouched: Network
 
 
 class Trainer:
@@ -182,19 +189,18 @@ class Trainer:
         return self._validated
 
     def _ensemble(
-        self, trained: Network, held_out: Forecasts, companion: Sequence[Network] = ()
+        self, trained: Network, held_out: Forecasts, companion: Companion | None = None
     ) -> Ensemble:
         """The network with the simple forecasts that help it, and beside the prior."""
         journal, wanted = held_out.journal, self.config.model.linear_blend
         drop_useless_covariates(trained.inference(self.config), self.dataset, journal)
         if wanted and self._ridge is None:
             self._ridge = Ridge.fit(self.dataset.train, journal)
-        learnt = [
-            *(Ensemble((one,)) for one in companion[:1]),
-            choose_members(trained, self._ridge, held_out),
-        ]
-        untouched = companion[1] if companion else self.untouched
-        return beside_prior(untouched, learnt, held_out) if untouched else learnt[0]
+        learnt = choose_members(trained, self._ridge, held_out)
+        if companion:
+            prior = beside(Ensemble((companion.untouched,)), Ensemble((companion.tuned,)), held_out)
+            return beside(prior, learnt, held_out)
+        return beside(Ensemble((self.untouched,)), learnt, held_out) if self.untouched else learnt
 
     def delivered_score(self) -> float:
         """The validation objective if the present weights were delivered. Training is untouched."""
@@ -231,16 +237,13 @@ class Trainer:
         return self._model(self._ensemble(self.best_network(), self._held_out))
 
     def finish(
-        self, journal: Journal | None = None, companion: Sequence[Network] = ()
+        self, journal: Journal | None = None, companion: Companion | None = None
     ) -> TrainedModel:
-        """The best epoch's network in an ensemble, weighted and calibrated on validation data.
-
-        A `companion` is a prior as it was tuned, and as it was before.
-        """
+        """The best epoch's network in an ensemble, weighted and calibrated on validation data."""
         dataset, trained = self.dataset, self.best_network()
         if self.endless:
             return TrainedModel(self.config, Ensemble((trained,)))
-        candidates = Ensemble((trained, *companion, *filter(None, [self.untouched])))
+        candidates = Ensemble((trained, *(companion or ()), *filter(None, [self.untouched])))
         if not candidates.untouched and (horizons := dataset.validation_spans.sum()) < FEW_HORIZONS:
             warn(
                 f"Validation holds only {horizons:.1f} horizons of data, so the intervals are "

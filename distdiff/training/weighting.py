@@ -6,7 +6,6 @@ where a series is close to a random walk, a network can win one validation perio
 the next, so a naive forecast keeps the weight until the others' skill stands clear of the noise.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -116,14 +115,11 @@ def choose_members(trained: Network, ridge: Ridge | None, held_out: Forecasts) -
     return _with_naive(ensemble, held_out) if held_out.dataset.config.model.shrinkage else ensemble
 
 
-def beside_prior(untouched: Network, learnt: Sequence[Ensemble], held_out: Forecasts) -> Ensemble:
-    """What was learnt takes weight from the prior, one ensemble after the other."""
-    ensemble = Ensemble((untouched,))
-    for rival in learnt:
-        share = earned_share(ensemble, rival, held_out)
-        share = max(share, _LEAST_LEARNT) if rival is learnt[0] else share
-        ensemble = rival.joined(ensemble, 1 - share) if share else ensemble
-    return ensemble
+def beside(held: Ensemble, learnt: Ensemble, held_out: Forecasts) -> Ensemble:
+    """What was learnt takes the weight that it earns from the prior, or from a fit of the prior."""
+    least = _LEAST_LEARNT if held.members == (held.untouched,) else 0.0
+    share = max(earned_share(held, learnt, held_out), least)
+    return learnt.joined(held, 1 - share) if share else held
 
 
 def reweigh(ensemble: Ensemble, newer: Forecasts) -> Ensemble:

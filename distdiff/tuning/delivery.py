@@ -21,7 +21,7 @@ from distdiff.runtime.journal import Journal
 from distdiff.runtime.ranks import Ranks
 from distdiff.training.calibrating import Forecasts, calibrate, weight_of_evidence
 from distdiff.training.fit import with_newest_rows
-from distdiff.training.weighting import beside_prior
+from distdiff.training.weighting import beside
 from distdiff.tuning.combining import MOST_BLOCKS, Choice, Losses, choose, held_out_gain
 from distdiff.tuning.ledger import Cell, Delivery, Ledger
 from distdiff.tuning.members import kept, place
@@ -37,12 +37,6 @@ def _within(model: TrainedModel, config: Config) -> Ensemble:
     for network in ensemble.networks:
         ensemble = ensemble.replacing(network, replace(network, settings=settings))
     return ensemble
-
-
-def _as_fit_would(default: Ensemble, companion: Ensemble, held_out: Forecasts) -> Ensemble:
-    assert companion.untouched
-    tuned, _ = companion.without(companion.untouched)
-    return beside_prior(companion.untouched, [tuned, default], held_out)
 
 
 def _mixed(candidates: list[Ensemble], chosen: Choice, evidence: float) -> Ensemble:
@@ -96,7 +90,7 @@ def deliver(ledger: Ledger, cell: Cell, panel: Panel, progress: Progress) -> Del
         priors = [pretrained_weights(model.config) for model in models]
         if (name := pretrained_weights(companion)) in priors:
             numbers[0] += numbers.pop(index := priors.index(name))
-            candidates[0] = _as_fit_would(candidates[0], candidates.pop(index), held_out)
+            candidates[0] = beside(candidates.pop(index), candidates[0], held_out)
 
     evidence, blocks = weight_of_evidence(dataset.validation_spans), _blocks(held_out)
 

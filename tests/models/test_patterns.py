@@ -105,6 +105,18 @@ def test_a_ceiling_holds_but_a_price_that_was_raised_may_rise_again(prior):
     assert top["price"] > 4
 
 
+def test_no_quantile_of_rare_sales_lies_just_above_zero(prior):
+    sales = np.random.default_rng(0).poisson(0.6, (300, 8))
+    sun = (noise((300, 8)) + 0.2).clip(min=0)
+    counted, measured = (
+        prior.predict(pd.DataFrame(values, steps(300)), np.arange(1, 20) / 20).iloc[:, 3:].stack()
+        for values in (sales, sun)
+    )
+    assert not counted.between(1e-6, 0.49).any()
+    assert (counted > 0.5).mean() == pytest.approx(1 - np.exp(-0.6), abs=0.1)
+    assert measured.between(0.01, 0.2).any()
+
+
 def autoregression(shocks, phi):
     values = shocks.copy()
     for t in range(1, len(values)):
