@@ -53,10 +53,17 @@ class Pipeline:
         """No count lies between zero and one, and a quantile just above zero misses every zero."""
         if not (self.config.data.guard and self.config.model.bounds):
             return quantiles
-        shape, gaps = (-1,) + (1,) * (quantiles.ndim - 1), batch.context.sort(1).values.diff(dim=1)
-        unit = gaps.where(gaps > 0, math.inf).amin(1).nan_to_num(posinf=0).view(shape)
-        floor = batch.history.floor.view(shape)
-        return quantiles.where(quantiles >= floor + unit / 2, floor)
+        context, floor, shape = (
+            batch.context,
+            batch.history.floor,
+            (-1,) + (1,) * (quantiles.ndim - 1),
+        )
+        gaps = context.sort(1).values.diff(dim=1)
+        unit = gaps.where(gaps > 0, math.inf).amin(1)
+        # The zeros before a shop opened say nothing of its unit.
+        returns = ((context[:, 1:] == floor) & (context[:, :-1] > floor)).any(1)
+        least = (floor[:, 0] + unit / 2).where(returns, -math.inf)
+        return quantiles.where(quantiles >= least.view(shape), floor.view(shape))
 
     def bound(self, values: Tensor, batch: Batch) -> Tensor:
         """Move [rows, ...] values into what each row's series can take."""

@@ -52,13 +52,15 @@ def tracking(model: TrainedModel, panel: Panel) -> Tracker:
     return tracker
 
 
-def fit_factors(predictor: Predictor, windows: Windows, journal: Journal) -> Factors | None:
-    """From the normal scores of all series' outcomes, at the same origins."""
+def fit_factors(
+    predictor: Predictor, windows: Windows, journal: Journal, most: int = 0
+) -> Factors | None:
+    """From the normal scores of all series' outcomes, at the same origins, `most` if given."""
     series, horizon = len(windows.counts), windows.horizon
     if not predictor.config.model.joint or series < 2 or not len(windows):
         return None
     count = _FACTOR_VALUES // series // max(horizon, _LEAST_ROW_VALUES)
-    rows = windows.at_shared_origins(min(max(1, count), _MOST_WINDOWS))
+    rows = windows.at_shared_origins(min(max(1, count), most or _MOST_WINDOWS, _MOST_WINDOWS))
     predictor = predictor.under(sampler="calibrated", samples=1)
 
     def outcomes(some: Tensor) -> Iterator[Tensor]:

@@ -30,6 +30,7 @@ LEAST_CONTEXT, LONG_CONTEXT = 4, 1008  # the second is six weeks of hours
 LEAST_EPOCH_STEPS = 100
 _LONGEST_PATCH = 48
 _PASSES, _MOST_EPOCHS = 4, 12
+_FLOPS_BESIDE_PRIOR = 3.3e9  # a row's cost times the steps, so that both networks take minutes
 _REVIN_LIMIT = 30.0  # a jump after a flat context is hundreds of deviations
 
 
@@ -190,7 +191,12 @@ class Denoiser(nn.Module):
     def usual_length(self, one_pass: int, least: int, context: int) -> tuple[int, int]:
         """The steps of an epoch and the most epochs, given the steps of one pass over the rows."""
         steps = min(max(one_pass, least), self.config.training.longest_epoch or 2**62)
-        return steps, min(max(math.ceil(_PASSES * one_pass / steps), _PASSES), _MOST_EPOCHS)
+        epochs = min(max(math.ceil(_PASSES * one_pass / steps), _PASSES), _MOST_EPOCHS)
+        if self.config.model.companion == "none":
+            return steps, epochs
+        most = max(int(_FLOPS_BESIDE_PRIOR / cost_of(self).of(1)), _PASSES * least)
+        epochs = min(epochs, max(math.ceil(most / steps), _PASSES))
+        return min(steps, most // epochs), epochs
 
     def initialise(self, dataset: Dataset) -> None:
         """Start any weights from the training split."""

@@ -23,6 +23,7 @@ from distdiff.runtime.journal import Journal
 
 _CALIBRATED_VALUES, _CALIBRATED_ROWS = 900_000, 16_000
 _PRIOR_ROWS, _PRIOR_WINDOWS = (200, 1500), 4  # the second per horizon; its rows are dear
+_PRIOR_ORIGINS = 16  # the least that the dependence between series is fitted on
 _OUTCOMES_FOR_HALF = 10
 _RANKED_VALUES, _RANKED_ROWS = 6_000, (8, 128)
 
@@ -152,5 +153,7 @@ def calibrate(ensemble: Ensemble, held_out: Forecasts) -> Calibration:
     if ensemble.shaper.denoiser.in_context:  # white noise would undo what it sees in each series
         share = max(share, 0) * weight_of_evidence(held_out.dataset.validation_spans)
     calibration = Calibration(corrections, share)
-    factors = fit_factors(Predictor(ensemble, calibration, config), windows, journal)
+    origins = max(int(_PRIOR_WINDOWS * held_out.dataset.validation_spans.max()), _PRIOR_ORIGINS)
+    predictor = Predictor(ensemble, calibration, config)
+    factors = fit_factors(predictor, windows, journal, origins if ensemble.untouched else 0)
     return replace(calibration, factors=factors)

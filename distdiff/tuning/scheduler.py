@@ -13,7 +13,6 @@ from distdiff.tuning.proposer import Proposer
 from distdiff.tuning.states import load_state
 
 _SPARES = 4
-_OPENING_SWEPT = 2  # other recipes do more for the ensemble than the paper's setting, so go first
 _MARGIN = 1.5  # another seed may train for longer, and a rerun that is cut short counts for nothing
 
 
@@ -114,8 +113,7 @@ class Scheduler:
         defaults = [trial.lost for trial in trials if trial.origin == "default"]
         if defaults in ([], [True]):
             return self.ledger.add(cell, "default", {})
-        swept = self._unswept(cell)
-        if swept and len(trials) <= _OPENING_SWEPT:
+        if swept := self._unswept(cell):  # other recipes do the most for the ensemble
             return self.ledger.add(cell, "swept", swept[0])
         if all(trial.origin in ("default", "swept") for trial in trials):
             paper = paper_settings(self.ledger, cell)
@@ -129,8 +127,6 @@ class Scheduler:
                 winner.settings != trial.settings for trial in trials
             ):
                 return self.ledger.add(cell, "seeded", winner.settings)
-        if swept:
-            return self.ledger.add(cell, "swept", swept[0])
         return self.ledger.add(cell, "sampled", self.proposers[cell.name].propose())
 
     def _choose(self, slots: int) -> Trial | None:

@@ -115,6 +115,9 @@ def test_no_quantile_of_rare_sales_lies_just_above_zero(prior):
     assert not counted.between(1e-6, 0.49).any()
     assert (counted > 0.5).mean() == pytest.approx(1 - np.exp(-0.6), abs=0.1)
     assert measured.between(0.01, 0.2).any()
+    opened = pd.DataFrame({"y": [0] * 30 + [900]}, steps(31))
+    quantiles = prior.predict(opened, np.arange(1, 100) / 100).iloc[:, 3:].stack()
+    assert quantiles.between(1, 440).any()
 
 
 def autoregression(shocks, phi):

@@ -144,6 +144,18 @@ def test_a_network_from_scratch_joins_the_tuned_prior_and_both_are_saved_and_upd
     assert scores["distdiff"] < 0.85 * scores["seasonal naive"]
 
 
+def test_beside_the_prior_a_dear_network_takes_fewer_steps_unless_the_epochs_are_given():
+    panel = read_series(wide_frame(60_000))
+
+    def steps(settings):
+        config = build_config({"model.prior": "none", "data.context": 1008}, settings)
+        return Trainer(config, panel, Ranks(config.runtime)).plan.total_steps
+
+    beside = {"model.companion": "synthetic-2"}
+    assert 400 <= steps(beside) < steps(beside | {"data.context": 336}) <= steps({})
+    assert steps(beside | {"training.epochs": 8}) == 2 * steps(beside)
+
+
 @pytest.mark.slow
 def test_calibration_leaves_the_mean_of_slow_sales_alone():
     rates = np.linspace(0.03, 0.4, 12)
