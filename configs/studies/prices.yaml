@@ -1,8 +1,7 @@
 format_version: 3
 title: Day-ahead electricity prices over the last 728 days
 settings:
-  data: {horizon: 24, plain_covariates: true}
-  model.prior: none
+  data.horizon: 24
   reading: {targets: [price], known: [forecast_1, forecast_2]}
 files:
   NP: {path: prices/np.csv.gz, test_steps: 17472}

@@ -85,6 +85,7 @@ files:
   fred_qd_2025_macro:
     {path: fev/fred_qd_2025.parquet, season: 1, test_steps: 160, settings: {data.horizon: 8}}
 methods:
+  fit: {}
   pretrained: {pretrained: true}
   plain: {pretrained: true, covariates: false}
 tables:
