@@ -7,8 +7,7 @@ import numpy as np
 
 Choice = tuple[int, ...]  # candidates, which have equal weights; 0 is the default
 MOST_BLOCKS, LEAST_BLOCKS = 8, 4
-_MOST_MEMBERS = 5
-_AGREEING = 2 / 3  # of the blocks, in which a member must help
+_AGREEING = 2 / 3  # of the blocks, in which a change must help
 _STUDENT_975 = {4: 3.18, 5: 2.78, 6: 2.57, 7: 2.45, 8: 2.36}  # by the number of blocks
 
 
@@ -23,21 +22,25 @@ Scorer = Callable[[Choice], Losses]
 
 
 def choose(candidates: int, score: Scorer, blocks: Sequence[int]) -> Choice:
-    """From the default on, add the trial that helps most, while one helps in most of `blocks`.
+    """Start with all, and drop the trial that hurts most while one hurts in most of `blocks`, or
+    the ensemble does not beat the default in most of them.
 
-    Free weights would fit the luck of one period.
+    Free weights, or the few best trials, would fit the luck of one period.
     """
-    chosen: Choice = (0,)
-    while len(chosen) < _MOST_MEMBERS:
-        helpful = {}
-        for other in sorted(set(range(candidates)) - set(chosen)):
-            both = tuple(sorted((*chosen, other)))
-            change = np.log(np.divide(score(both), score(chosen))).mean(0)[list(blocks)]
-            if change.mean() < 0 and (change < 0).mean() >= _AGREEING:
-                helpful[both] = change.mean()
-        if not helpful:
+
+    def change(old: Choice, new: Choice) -> np.ndarray:
+        return np.log(np.divide(score(new), score(old))).mean(0)[list(blocks)]
+
+    def helps(old: Choice, new: Choice) -> bool:
+        return bool(change(old, new).mean() < 0 and (change(old, new) < 0).mean() >= _AGREEING)
+
+    chosen: Choice = tuple(range(candidates))
+    while len(chosen) > 1:
+        fewer = [tuple(one for one in chosen if one != dropped) for dropped in chosen[1:]]
+        better = [choice for choice in fewer if helps(chosen, choice)]
+        if not better and helps((0,), chosen):
             break
-        chosen = min(helpful, key=helpful.__getitem__)
+        chosen = min(better or fewer, key=lambda choice: change((0,), choice).mean())
     return chosen
 
 

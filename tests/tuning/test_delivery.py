@@ -44,17 +44,23 @@ def test_where_no_setting_matters_the_verdict_seldom_claims_a_gain():
 def test_trials_that_err_differently_gain_what_averaging_promises():
     score = replayed(errors(0, own=0.5))
     gain, margin = held_out_gain(8, score)
-    assert len(choose(8, score, range(8))) == 5
-    assert abs(gain - 0.25 * (1 - 1 / 5) / (1.09 + 0.25)) < margin < 0.05
+    assert len(choose(8, score, range(8))) == 8
+    assert abs(gain - 0.25 * (1 - 1 / 8) / (1.09 + 0.25)) < margin < 0.05
     assert verdict((gain, margin)) == "better"
 
 
 def test_a_trial_that_wins_by_one_lucky_block_stays_out():
     default, lucky = np.ones((2, 8, 10))
-    default[0], lucky[0], lucky[1:] = 9, -9, 1.1
+    default[0], lucky[0], lucky[1:] = 9, -8, 1.1
     score = replayed(np.stack([default, lucky]))
     assert score((0, 1)).objective.sum() < score((0,)).objective.sum()
     assert choose(2, score, range(8)) == (0,)
+
+
+def test_poor_trials_leave_and_good_ones_stay_even_among_many_poor_ones():
+    each = errors(1, own=0.5)
+    each[3:] += 2 * np.random.default_rng(2).normal(size=(8, 300))
+    assert choose(8, replayed(each), range(8)) == (0, 1, 2)
 
 
 def test_few_weights_are_kept_but_always_the_defaults_and_each_recipes_best(tmp_path):
