@@ -3,6 +3,7 @@
 A part lies between `<!-- SOURCE -->` and `<!-- end -->`. Run `make docs` after a change.
 """
 
+import json
 import re
 import shutil
 import statistics
@@ -15,13 +16,13 @@ import reference
 from running import ROOT, with_outputs
 
 from distdiff.display.tables import to_markdown
-from distdiff.tuning.ledger import SEED, Ledger
+from distdiff.tuning.ledger import Ledger
 from distdiff.tuning.table import hyperparameter_rows
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 RUNNABLE = {ROOT / "README.md": ["forecast.png"], ROOT / "docs" / "tutorial.md": ["promotions.png"]}
 """Each with the pictures that it makes and shows."""
-DUET = {"etth1": 0.352, "etth2": 0.270, "ettm1": 0.279, "weather": 0.146}
+DUET = {"ETTh1": 0.352, "ETTh2": 0.270, "ETTm1": 0.279, "Weather": 0.146}
 """Its best test MSE over contexts at horizon 96, quoted."""
 _PART = re.compile(r"<!-- (\S+) -->\n.*?<!-- end -->", re.DOTALL)
 
@@ -36,22 +37,26 @@ def headline() -> str:
     five, sets = "Five benchmarks at horizon 96, MSE", "Eight competition sets, MASE"
     prices, updated = "Three electricity markets, MAE", "updated every 28 days, tracked"
     tasks, chronos = "26 tasks of fev-bench, SQL", "SQL / Chronos-2's"
+    methods = ("fit", "fitted"), ("pretrained", "no training")
     rows = [
         ["Data", "distdiff", "Against (quoted)", "Ratio of errors"],
         *(
             [five, f"{preset} preset", "the paper", _cell("main/ratios", preset, "MSE / paper's")]
             for preset in ("paper", "default")
         ),
-        [tasks, "no training", "Chronos-2", _cell("tasks/ratios", "pretrained", chronos)],
+        *(
+            [tasks, name, "Chronos-2", _cell("tasks/ratios", method, chronos)]
+            for method, name in methods
+        ),
         *(
             [sets, name, rival, _cell("sets/ratios", method, f"MASE / {rival}'s")]
-            for method, name in (("fit", "fitted"), ("pretrained", "no training"))
+            for method, name in methods
             for rival in ("AutoETS", "TiRex")
         ),
         *(
             [
                 prices,
-                "from scratch, updated every 28 days",
+                "fitted, updated every 28 days",
                 f"Lago's {rival}, refitted daily",
                 _cell("prices/ratios", updated, f"MAE / {rival}'s"),
             ]
@@ -69,28 +74,29 @@ def own_denoiser() -> str:
     return f"```python\n{(ROOT / 'examples' / 'own_denoiser.py').read_text()}```\n"
 
 
-def _searches() -> dict[str, Ledger]:
-    return {name: Ledger.open(ROOT / "results" / "searches" / name) for name in DUET}
-
-
 def search_scores() -> str:
-    """Each winner beside the default of the same seeds in the main study."""
-    defaults = pd.read_csv(ROOT / "results" / "main" / "scores.csv").query("preset == 'default'")
-    mse = defaults.set_index(["dataset", "horizon", "seed"])["mse"].sort_index()
-    scores: dict[str, tuple[float, ...]] = {}
-    for name, ledger in _searches().items():
-        (cell,) = ledger.definition.cells
-        finals = {t.settings[SEED]: t.test["mse"] for t in ledger.repeats(cell, "final") if t.test}
-        default = mse[cell.title, cell.horizon][list(finals)].mean()
-        scores[cell.title] = statistics.mean(finals.values()), default, DUET[name]
-    scores["Geometric mean"] = tuple(
-        map(statistics.geometric_mean, zip(*scores.values(), strict=True))
-    )
-    rows = [["Test MSE", "Winner", "Default", "Ratio", "DUET (quoted)", "Ratio"]]
-    for title, (winner, default, duet) in scores.items():
-        figures = winner, default, winner / default, duet, winner / duet
-        rows.append([title, *(f"{figure:.3f}" for figure in figures)])
-    return to_markdown(rows)
+    """What `evaluate --json` said of each search's models, beside the main study's default."""
+    main = pd.read_csv(ROOT / "results" / "main" / "scores.csv").query("preset == 'default'")
+    default = main.groupby("dataset")[["mse", "crps"]].mean()
+    table = {}
+    for title, duet in DUET.items():
+        third, whole, winner = (
+            json.loads((ROOT / "results" / "searches" / title.lower() / f"{name}.json").read_text())
+            for name in ("third", "whole", "winner")
+        )
+        mse, crps = default.loc[title]
+        table[title] = {
+            "MSE": whole["mse"],
+            "Over the default's": whole["mse"] / mse,
+            "Over DUET's (quoted)": whole["mse"] / duet,
+            "CRPS over the default's": whole["crps"] / crps,
+            "MSE over the default's, after a third": third["mse"] / mse,
+            "The same for the best trial alone": winner["mse"] / mse,
+        }
+    frame = pd.DataFrame(table)
+    frame["Geometric mean"] = frame.apply(statistics.geometric_mean, axis=1)
+    rows = [[name, *(f"{figure:.3f}" for figure in row)] for name, row in frame.iterrows()]
+    return to_markdown([["Test", *frame], *rows])
 
 
 _OWN = headline, hyperparameters, own_denoiser, search_scores
