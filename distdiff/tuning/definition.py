@@ -51,6 +51,7 @@ def _cell(asked: Config, panel: Panel, request: Request, space: Space) -> Cell:
         base=changed(config, {"training": fixed}),
         data_sha256=panel.fingerprint,
         length=plan.describe(asked.preset),
+        training_steps=int(dataset.borders[:, 0].max()),
     )
 
 

@@ -52,6 +52,12 @@ class Cell(BaseModel):
     data_sha256: str
     delivery: Delivery | None = None
     length: str = Field("", exclude=True)
+    training_steps: int = Field(2**62, exclude=True)
+    """Of its longest series."""
+
+    def has_room_for(self, settings: dict[str, Any]) -> bool:
+        """A context that no series fills is only padding."""
+        return bool((settings.get("data.context") or 0) <= self.training_steps)
 
     @property
     def horizon(self) -> int:

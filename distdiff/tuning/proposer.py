@@ -75,7 +75,7 @@ class Proposer:
             with warnings.catch_warnings(action="ignore"):  # about steps that do not divide a range
                 settings = self.ledger.space.fill(self.cell.base, partial(self._suggest, handle))
             self.study.tell(handle, state=TrialState.FAIL)  # only a draw; `begin` opens the trial
-            if settings not in tried:
+            if settings not in tried and self.cell.has_room_for(settings):
                 break
         return settings
 

@@ -23,13 +23,13 @@ def paper_settings(ledger: Ledger, cell: Cell) -> Settings:
         "data.dataset": cell.base.data.dataset,
         "data.horizon": cell.horizon,
     }
-    values = settings_of(cell.base) | given(settings_of(build_config(chosen)))
+    values = settings_of(cell.base) | cell.left_open | given(settings_of(build_config(chosen)))
     return ledger.space.fill(cell.base, lambda d: values.get(d.key, d.extremes()[0][d.key]))
 
 
 def _sweep(ledger: Ledger, cell: Cell) -> list[Settings]:
-    """Without the points that the user's own settings rule out."""
-    points = ledger.space.sweep(settings_of(cell.base))
+    """Without the points that the data or the user's own settings rule out."""
+    points = filter(cell.has_room_for, ledger.space.sweep(settings_of(cell.base)))
     return [point for point in points if is_possible(build_config(cell.base.asked, point))]
 
 

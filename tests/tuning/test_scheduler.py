@@ -232,6 +232,15 @@ def test_a_wide_search_opens_with_the_recipes_that_the_user_leaves_open(
     assert [ledger.recipe(scheduler.start(9))[1:] for _ in range(3)] == opening
 
 
+def test_a_short_file_is_searched_only_at_contexts_that_it_can_fill(tmp_path):
+    request = Request({"data.dataset": None}, horizons=[12], space="wide", trials=16)
+    definition = define(request, request.checked_space(None), synthetic_panel(300))[0]
+    ledger = play_all(Ledger(tmp_path, definition, []))
+    assert definition.cells[0].base.context > 300
+    assert "paper" in {trial.origin for trial in ledger.trials}
+    assert {trial.settings.get("data.context") for trial in ledger.trials} == {None, 96}
+
+
 def test_a_time_budget_leaves_room_for_reruns_that_take_longer_than_their_trials(
     tmp_path, monkeypatch
 ):
