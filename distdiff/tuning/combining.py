@@ -57,3 +57,8 @@ def held_out_gain(candidates: int, score: Scorer) -> tuple[float, float] | None:
         chosen = choose(candidates, score, [other for other in range(count) if other != block])
         gains[block] = 1 - score(chosen).objective[block] / default[block]
     return float(gains.mean()), float(_STUDENT_975[count] * gains.std(ddof=1) / count**0.5)
+
+
+def worth_choosing(candidates: int, gain: tuple[float, float] | None) -> int:
+    """Only the default, where a choice loses on the blocks that did not make it."""
+    return 1 if gain and gain[0] < 0 else candidates

@@ -22,7 +22,14 @@ from distdiff.runtime.ranks import Ranks
 from distdiff.training.calibrating import Forecasts, calibrate, weight_of_evidence
 from distdiff.training.fit import with_newest_rows
 from distdiff.training.weighting import beside
-from distdiff.tuning.combining import MOST_BLOCKS, Choice, Losses, choose, held_out_gain
+from distdiff.tuning.combining import (
+    MOST_BLOCKS,
+    Choice,
+    Losses,
+    choose,
+    held_out_gain,
+    worth_choosing,
+)
 from distdiff.tuning.ledger import Cell, Delivery, Ledger
 from distdiff.tuning.members import kept, place
 
@@ -98,8 +105,8 @@ def deliver(ledger: Ledger, cell: Cell, panel: Panel, progress: Progress) -> Del
     def score(chosen: Choice) -> Losses:
         return _losses(_mixed(candidates, chosen, evidence), held_out, blocks)
 
-    chosen = choose(len(candidates), score, range(int(blocks.max()) + 1))
     gain = held_out_gain(len(candidates), score) if trials[0].origin == "default" else None
+    chosen = choose(worth_choosing(len(candidates), gain), score, range(int(blocks.max()) + 1))
     ensemble = _mixed(candidates, chosen, evidence)
     model = replace(models[0], config=config, ensemble=ensemble)
     model = replace(model, calibration=calibrate(ensemble, held_out))

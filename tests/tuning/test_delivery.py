@@ -10,7 +10,7 @@ from support import TINY, finish, wide_frame
 
 from distdiff import Forecaster
 from distdiff.config.loading import read_settings
-from distdiff.tuning.combining import Losses, choose, held_out_gain
+from distdiff.tuning.combining import Losses, choose, held_out_gain, worth_choosing
 from distdiff.tuning.definition import define
 from distdiff.tuning.gain import verdict
 from distdiff.tuning.ledger import Ledger
@@ -61,6 +61,11 @@ def test_poor_trials_leave_and_good_ones_stay_even_among_many_poor_ones():
     each = errors(1, own=0.5)
     each[3:] += 2 * np.random.default_rng(2).normal(size=(8, 300))
     assert choose(8, replayed(each), range(8)) == (0, 1, 2)
+
+
+def test_a_choice_that_loses_on_other_blocks_leaves_the_default_alone():
+    assert [worth_choosing(8, gain) for gain in (None, (0.01, 0.05), (-0.01, 0.05))] == [8, 8, 1]
+    assert choose(1, replayed(errors(0, own=0.5)), range(8)) == (0,)
 
 
 def test_few_weights_are_kept_but_always_the_defaults_and_each_recipes_best(tmp_path):
