@@ -23,4 +23,3 @@ methods:
   tune: {tune: 5m}
 tables:
   table: {measure: windows, rows: [dataset], across: method, values: [sql, coverage_80]}
-  means: {measure: windows, rows: [method], values: [sql], mean: geometric}
