@@ -90,8 +90,8 @@ def search_scores() -> str:
             "Over the default's": whole["mse"] / mse,
             "Over DUET's (quoted)": whole["mse"] / duet,
             "CRPS over the default's": whole["crps"] / crps,
+            "Best trial's MSE over the default's": winner["mse"] / mse,
             "MSE over the default's, after a third": third["mse"] / mse,
-            "The same for the best trial alone": winner["mse"] / mse,
         }
     frame = pd.DataFrame(table)
     frame["Geometric mean"] = frame.apply(statistics.geometric_mean, axis=1)
