@@ -32,7 +32,8 @@ def choose(candidates: int, score: Scorer, blocks: Sequence[int]) -> Choice:
         return np.log(np.divide(score(new), score(old))).mean(0)[list(blocks)]
 
     def helps(old: Choice, new: Choice) -> bool:
-        return bool(change(old, new).mean() < 0 and (change(old, new) < 0).mean() >= _AGREEING)
+        each = change(old, new)
+        return bool(each.mean() < 0 and (each < 0).mean() >= _AGREEING)
 
     chosen: Choice = tuple(range(candidates))
     while len(chosen) > 1:

@@ -40,10 +40,14 @@ class Scheduler:
         self.ledger, self.cores = ledger, cores
         self.budget = math.inf if seconds is None else seconds
         self.seconds = self.budget - self._reserve()
-        self.proposers = {name: Proposer(ledger, cell) for name, cell in ledger.cells.items()}
         self.began = time.monotonic()
         self._started: dict[int, tuple[str, float]] = {}
         self._spent = dict.fromkeys(ledger.cells, 0.0)
+
+    @cached_property
+    def proposers(self) -> dict[str, Proposer]:
+        """Each replays its cell's trials, which the later stages have no need of."""
+        return {name: Proposer(self.ledger, cell) for name, cell in self.ledger.cells.items()}
 
     @cached_property
     def _sweeps(self) -> dict[str, list[Settings]]:
