@@ -11,6 +11,8 @@ model:
   encoder_layers: 2
   decoder_layers: 2
   dropout: 0.2
+  zero_gates: true
+  affine_revin: true
   clock_embedding: false
   series_embedding: false
   seasonal_profile: false
@@ -28,6 +30,8 @@ diffusion:
   method: ddim
   sampling_steps: 20
   eta: 1.0
+pilot:
+  bounded: null
 training:
   epochs: 30
   longest_epoch: null
@@ -40,7 +44,8 @@ training:
   averaging: 0.0
   fourier: magnitude
   lead_decay: 0.0
-  patience: 3
+  patience: 2
+  cooldown: 1
   refit: false
 evaluation:
-  mean: centre
+  mean: early

@@ -34,6 +34,14 @@ _IMPLIED_BY_1 = {
     "evaluation.mean": "centre",
 }
 _IMPLIED_BY_2 = {"model.bounds": False, "data.plain_covariates": True}
+_PAPER_OF_2 = {
+    "model.zero_gates": False,
+    "model.affine_revin": False,
+    "pilot.bounded": True,
+    "training.patience": 3,
+    "training.cooldown": 0,
+    "evaluation.mean": "centre",
+}
 _STEPS_OF_1 = 1600  # a model did not record its own, and this was the most by default
 
 
@@ -52,7 +60,8 @@ def _settings_1(settings: Record) -> Settings:
 def _settings_2(settings: Record) -> Settings:
     settings = translate(flatten(settings))
     chosen = settings.get("model.prior", "auto") != "auto"
-    return _IMPLIED_BY_2 | ({"model.companion": "none"} if chosen else {}) | settings
+    implied = _IMPLIED_BY_2 | (_PAPER_OF_2 if settings.get("preset") == "paper" else {})
+    return implied | ({"model.companion": "none"} if chosen else {}) | settings
 
 
 def _config_2(config: Record) -> Record:
@@ -61,8 +70,14 @@ def _config_2(config: Record) -> Record:
     return nest(settings) | {"asked": {k: v for k, v in settings.items() if k != "data.seasons"}}
 
 
-def _study(migrate: Callable[[Record], Settings]) -> Callable[[Record], Record]:
-    return lambda study: study | {"settings": migrate(study.get("settings", {}))}
+def _study_1(study: Record) -> Record:
+    return study | {"settings": _settings_1(study.get("settings", {}))}
+
+
+def _study_2(study: Record) -> Record:
+    paper = any("paper" in grid.get("preset", ()) for grid in study.get("train", ()))
+    settings = _settings_2(study.get("settings", {}))
+    return study | {"settings": (_PAPER_OF_2 if paper else {}) | settings}
 
 
 def _checkpoint_1(record: Record) -> Record:
@@ -157,7 +172,7 @@ def _search_2(record: Record) -> Record:
 
 _MIGRATIONS: dict[str, list[Callable[[Record], Record]]] = {
     "config": [_settings_1, _settings_2],
-    "study": [_study(_settings_1), _study(_settings_2)],
+    "study": [_study_1, _study_2],
     "checkpoint": [_checkpoint_1, _checkpoint_2],
     "model": [_model_1, _model_2],
     "search": [_search_1, _search_2],

@@ -21,6 +21,11 @@ def introduce(trainer: Trainer) -> None:
     )
     if not trainer.endless:
         say(trainer.plan.describe(trainer.config.preset))
+    pilot = trainer.config.pilot
+    if pilot.bounded is None and (
+        cut := trainer.plan.describe_cut(pilot, len(trainer.dataset.panel))
+    ):
+        say(f"On a CPU {cut}; --set pilot.bounded=false runs it whole.")
 
 
 def report_epoch(trainer: Trainer) -> None:
@@ -31,3 +36,7 @@ def report_epoch(trainer: Trainer) -> None:
         f"validation {objective.upper()} {last[f'validation_{objective}']:.4f}  "
         f"t_delta {progress.t_delta}{'  best' * (progress.best_epoch == progress.epoch)}"
     )
+    if trainer.stalled == progress.epoch and not trainer.finished:
+        say(
+            f"No gain: back to epoch {progress.best_epoch}, to anneal the learning rate from there."
+        )

@@ -148,6 +148,10 @@ class ModelConfig(Section):
     """Blocks over the noisy future."""
     dropout: Annotated[float, Field(ge=0, le=0.95)] = 0.15
     """Dropout in every block."""
+    zero_gates: bool = False
+    """Start each block as the identity, as DiT's adaLN-Zero does, and not with open gates."""
+    affine_revin: bool = False
+    """Learn RevIN's gain and shift for each series."""
     series_embedding: bool = True
     """Learn a vector per series."""
     seasonal_profile: bool = True
@@ -217,8 +221,8 @@ class PilotConfig(Section):
     """Pilot windows, N."""
     samples: Count = 100
     """Trajectories per window, S."""
-    bounded: bool = True
-    """Cut series, trajectories and windows to fit `training.monitoring_share`."""
+    bounded: bool | None = True
+    """Cut the pilot to fit `training.monitoring_share`; if unset, only on a CPU."""
     score: Literal["mean", "train_error", "validation_error"] = "mean"
     """The label-free mean, or an oracle's squared error."""
 
@@ -257,7 +261,9 @@ class TrainingConfig(Section):
     objective: Objective = "mse"
     """Validation score that ranks a search's trials; its product with MAE picks the epoch."""
     patience: Count = 3
-    """Epochs without a better one before training stops."""
+    """Epochs without a better one before training stops, or cools down."""
+    cooldown: Annotated[int, Field(ge=0)] = 0
+    """Epochs that then go on from the best one, while the learning rate falls to zero."""
     refit: bool = True
     """After the held-out part is fixed, let the delivered model learn from all the data."""
     monitoring_share: Positive = 0.2
@@ -278,8 +284,9 @@ class EvaluationConfig(Section):
     """How forecasts are drawn for scores."""
     samples: Count = 100
     """Samples per forecast, S."""
-    mean: Literal["distribution", "centre"] = "distribution"
-    """What a forecast's `mean` column holds. `metrics.json` always scores the centre."""
+    mean: Literal["distribution", "centre", "early"] = "distribution"
+    """A calibrated forecast's `mean`. `early` is the paper's, of 30 samples stopped at t_δ, and
+    `metrics.json` scores it; otherwise it scores the centre."""
     stride: Count | None = None
     """Steps between the origins that are scored; if unset, as few as the budget allows."""
     teraflops: Positive = 2.0

@@ -20,13 +20,12 @@ from distdiff.evaluation.scoring import (
     within_budget,
 )
 from distdiff.forecasting.alignment import build_dataset
+from distdiff.forecasting.samplers import PAPER_SAMPLES
 from distdiff.forecasting.stored import load_model
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.runtime.journal import Journal
 from distdiff.runtime.ranks import Ranks
 from distdiff.sources import load_panel
-
-_PAPER_SAMPLES = 30  # of its point forecasts
 
 
 def score_test_split(
@@ -39,7 +38,7 @@ def score_test_split(
     """The record that `metrics.json` and `evaluate --json` hold."""
     if not len(dataset.test):
         raise DistdiffError("There is no test split to score: data.test_fraction is 0.")
-    settings, predictor = config.evaluation, model.predictor(config).under(mean="centre")
+    settings, predictor = config.evaluation, model.predictor(config).as_scored
     test = dataset.test.with_context(model.context_for(dataset.panel))
     windows = within_budget(test, predictor, dataset.season)
     baselines = simple_baselines(dataset.train, dataset.season, journal)
@@ -56,6 +55,7 @@ def score_test_split(
         "stride": windows.stride,
         "samples": settings.samples,
         "sampler": settings.sampler,
+        "mean": predictor.config.evaluation.mean,
         "t_delta": model.t_delta,
         "world_size": journal.ranks.size,
         "data_verified": dataset.panel.verified,
@@ -99,13 +99,13 @@ def compare_stopping(
 ) -> dict[str, dict[str, Any]]:
     """The paper's comparison, on the same windows: stopped at t_δ, and the full process."""
     settings, season = config.evaluation, dataset.season
-    predictor, samples = model.predictor(config), min(settings.samples, _PAPER_SAMPLES)
-    rows = len(within_budget(dataset.test, predictor, season))
-    spent = rows * predictor.flops_per_row
-    left = max(settings.teraflops * 1e12 - spent, settings.teraflops * 1e11)
+    predictor, samples = model.predictor(config), min(settings.samples, PAPER_SAMPLES)
     both = (predictor.under(sampler=sampler, samples=samples) for sampler in ("early", "full"))
     cost = len(dataset.test) * sum(one.flops_per_row for one in both)
-    shared = {"samples": samples, "stride": coprime_stride(cost / left, season)}
+    shared = {
+        "samples": samples,
+        "stride": coprime_stride(cost / (settings.teraflops * 1e12), season),
+    }
     return {
         sampler: score_test_split(
             model,

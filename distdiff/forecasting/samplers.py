@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Self
 
 from torch import Tensor
@@ -20,6 +21,7 @@ from distdiff.models.inference import Inference
 from distdiff.models.quantiles import MEDIAN, Marginals
 from distdiff.runtime.keyed import derive, normal, uniform
 
+PAPER_SAMPLES = 30  # of its point forecasts
 _FLOPS_PER_SORTED_VALUE = 2000  # what scoring a value costs, in the time of a matrix product
 _FLOPS_PER_QUANTILE = 150
 
@@ -54,6 +56,17 @@ class Predictor(Pipeline):
     def under(self, **evaluation: Any) -> Self:
         settings = {f"evaluation.{key}": value for key, value in evaluation.items()}
         return replace(self, config=resolved(self.config, settings))
+
+    @property
+    def as_scored(self) -> Self:
+        """Benchmark scores take one point forecast for both MSE and MAE."""
+        return self if self._stopped else self.under(mean="centre")
+
+    @cached_property
+    def _stopped(self) -> Self | None:
+        """The sampler of the paper's point forecast, if that is a calibrated forecast's mean."""
+        wanted = self.sampler == "calibrated" and self.config.evaluation.mean == "early"
+        return self.under(sampler="early", samples=PAPER_SAMPLES) if wanted else None
 
     def scores(self, batch: Batch) -> Tensor:
         """[rows, samples, horizon] normal scores that depend on each other as outcomes do."""
@@ -97,6 +110,8 @@ class Predictor(Pipeline):
             for some in (even_levels(self.samples), levels)
         )
         wanted = self.onto_floor(wanted, batch)
+        if self._stopped:
+            return Forecast(self._stopped.paths(batch).mean(1), samples, wanted)
         if self.config.evaluation.mean == "centre":
             return Forecast(centre, samples, wanted)
         mean = self.bound(mean_of(quantiles), batch)
@@ -106,7 +121,8 @@ class Predictor(Pipeline):
         """Batches sized for `forecast`, or for `paths`."""
         inference, through, kept = self.largest, self.samples, self.samples
         if self.sampler == "calibrated":
-            through = max(self.samples, RANKED_PATHS) if paths else inference.centre_draws
+            draws = PAPER_SAMPLES if self._stopped else inference.centre_draws
+            through = max(self.samples, RANKED_PATHS) if paths else draws
         elif self.sampler == "instance":
             kept *= len(inference.schedule.grid)
         return inference.chunks(windows, rows, through, kept)
@@ -115,7 +131,7 @@ class Predictor(Pipeline):
     def calls(self) -> int:
         """How often `forecast` runs a network."""
         if self.sampler == "calibrated":
-            return len(self.ensemble.networks)
+            return len(self.ensemble.networks) + (self._stopped.calls if self._stopped else 0)
         return len(self.inference.schedule.steps(self.stop, skip=self.sampler != "instance"))
 
     @property
@@ -125,6 +141,7 @@ class Predictor(Pipeline):
         if self.sampler == "calibrated":
             each = (network.inference(self.config) for network in self.ensemble.networks)
             calls = sum(cost_of(one.network).of(one.centre_draws) for one in each)
+            calls += self._stopped.flops_per_row if self._stopped else 0
             return calls + values * _FLOPS_PER_QUANTILE
         return self.calls * cost.of(self.samples) + values * _FLOPS_PER_SORTED_VALUE
 

@@ -8,6 +8,7 @@ from einops import rearrange
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from distdiff.config.schema import ModelConfig
 from distdiff.models.constants import constant, numbers
 from distdiff.models.dropout import Dropout
 
@@ -99,7 +100,7 @@ class Attention(nn.Module):
 
 
 class Film(NamedTuple):
-    """How the timestep steers a branch: x + (1 + gate) · f((1 + scale) · norm(x) + shift)."""
+    """How the timestep steers a branch: x + gate · f((1 + scale) · norm(x) + shift)."""
 
     shift: Tensor
     scale: Tensor
@@ -109,13 +110,13 @@ class Film(NamedTuple):
 class Block(nn.Module):
     """Self-attention, cross-attention in the decoder, and an MLP, each modulated and gated."""
 
-    def __init__(
-        self, width: int, heads: int, feedforward: int, dropout: float, *, cross: bool
-    ) -> None:
+    def __init__(self, model: ModelConfig, *, cross: bool) -> None:
         super().__init__()
+        width, heads, dropout = model.width, model.heads, model.dropout
+        self.opening = 0 if model.zero_gates else 1  # of a gate whose modulation is zero
         self.attention = Attention(width, heads)
         self.cross_attention = Attention(width, heads) if cross else None
-        self.mlp = mlp(width, feedforward, width, dropout)
+        self.mlp = mlp(width, model.feedforward, width, dropout)
         self.modulation = nn.Linear(width, (3 if cross else 2) * 3 * width)
         self.dropout = Dropout(dropout)
 
@@ -135,7 +136,7 @@ class Block(nn.Module):
         return self._add(x, self.mlp(modulate(x, last.shift, last.scale)), last.gate)
 
     def _add(self, x: Tensor, branch: Tensor, gate: Tensor) -> Tensor:
-        return torch.addcmul(x, self.dropout(branch), 1 + gate)
+        return torch.addcmul(x, self.dropout(branch), self.opening + gate)
 
 
 def full_precision(like: Tensor) -> torch.autocast:

@@ -1,7 +1,8 @@
 """Reversible instance normalisation over values that may be missing (NaN)."""
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn import functional as F
 
 VARIANCE_FLOOR = 1e-5
 
@@ -20,3 +21,19 @@ def moments(context: Tensor) -> tuple[Tensor, Tensor]:
     mean = context.nanmean(dim=1, keepdim=True).nan_to_num()
     variance = (context - mean).square().nanmean(dim=1, keepdim=True).nan_to_num()
     return mean, (variance + VARIANCE_FLOOR).sqrt()
+
+
+class Affine(nn.Module):
+    """Each series' gain · (x - mean) / deviation + shift, as another mean and deviation.
+
+    The gain is learnt as its logarithm, so that it can always be inverted.
+    """
+
+    def __init__(self, series: int) -> None:
+        super().__init__()
+        self.terms = nn.Parameter(torch.zeros(series, 2))
+
+    def forward(self, mean: Tensor, deviation: Tensor, identity: Tensor) -> tuple[Tensor, Tensor]:
+        log_gain, shift = F.embedding(identity, self.terms).split(1, dim=1)
+        scale = deviation / log_gain.exp()
+        return mean - shift * scale, scale

@@ -44,7 +44,7 @@ class Subject:
 
     @property
     def predictor(self) -> Predictor:
-        return self.model.predictor(self.config).under(mean="centre")
+        return self.model.predictor(self.config).as_scored
 
     def sums(self, predictor: Predictor, windows: Windows, rows: torch.Tensor) -> torch.Tensor:
         return score_rows(predictor, {}, windows, rows, Journal(self.ranks))[MODEL]

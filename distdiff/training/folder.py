@@ -26,7 +26,9 @@ from distdiff.training.reports import EpochReport
 
 CONFIG, METRICS, HISTORY, DRIFT = "config.yaml", "metrics.json", "history.csv", "drift.png"
 CHECKPOINTS, BOARD = "checkpoints", "tensorboard"
-SCORING = tuple(f"evaluation.{key}" for key in ("sampler", "samples", "stride", "teraflops"))
+SCORING = tuple(
+    f"evaluation.{key}" for key in ("sampler", "samples", "mean", "stride", "teraflops")
+)
 _GUESSES = (
     "header_row",
     "layout",

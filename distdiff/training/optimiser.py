@@ -43,13 +43,16 @@ def _groups(network: Denoiser, decay: float) -> list[_Group]:
     return [_Group(own, *pair) for own, pair in zip(weights, settings, strict=True) if own]
 
 
+def _cosine(steps: int) -> Tensor:
+    return (1 + (math.pi * torch.arange(steps, dtype=torch.float64) / steps).cos()) / 2
+
+
 def learning_rates(training: TrainingConfig, total_steps: int) -> Tensor:
     """[steps] a linear warm-up times a cosine decay."""
     step = torch.arange(total_steps, dtype=torch.float64)
     warmup = min(training.warmup_steps, total_steps // 10)
-    decay = (1 + (math.pi * step / total_steps).cos()) / 2
     peak = training.learning_rate * math.sqrt(training.scale or 1)
-    return peak * decay * ((step + 1) / (warmup + 1)).clamp(max=1)
+    return peak * _cosine(total_steps) * ((step + 1) / (warmup + 1)).clamp(max=1)
 
 
 class Optimiser:
@@ -70,11 +73,8 @@ class Optimiser:
             group.vector.grad = torch.zeros_like(group.vector)
             self.gradients += group.views(group.vector.grad)
 
-        # For each step: every group's learning rate, and the new weights' share of the average.
-        self.rates, step = learning_rates(training, total_steps), torch.arange(total_steps)
-        share = 1 - (step / (step + 4)).clamp(max=training.averaging)  # forget the start
-        columns = [*(group.rate * self.rates.float() for group in groups), share]
-        self.table = torch.stack(columns, 1).to(device)
+        self.rates, self.averaging = learning_rates(training, total_steps), training.averaging
+        self.table = self._table().to(device)
         self.numbers = self.table[:1].clone()
         settings = [
             {"params": [group.vector], "weight_decay": group.decay, "lr": rate}
@@ -82,6 +82,18 @@ class Optimiser:
         ]
         self.adam = torch.optim.AdamW(settings, fused=True, capturable=device.type == "cuda")
         self.scaler = torch.amp.GradScaler(device.type, enabled=dtype == torch.float16)
+
+    def _table(self) -> Tensor:
+        """For each step: every group's learning rate, and the new weights' share of the average."""
+        step = torch.arange(len(self.rates))
+        share = 1 - (step / (step + 4)).clamp(max=self.averaging)  # forget the start
+        return torch.stack([*(group.rate * self.rates.float() for group in self.groups), share], 1)
+
+    def anneal(self, start: int, end: int) -> None:
+        """From the step `start` on, the rate falls by a cosine that ends at `end`."""
+        if start < (end := min(end, len(self.rates))):
+            self.rates[start:end] = self.rates[start] * _cosine(end - start)
+            self.table.copy_(self._table())
 
     def forget_gradients(self) -> None:
         for weight in self.weights:

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
+from distdiff.config.schema import PilotConfig
 from distdiff.data.dataset import Dataset
 from distdiff.data.windows import Windows
 from distdiff.diffusion.drift import run_pilot
@@ -17,6 +18,7 @@ from distdiff.runtime.ranks import Ranks
 _STEP_COST = 3  # a forward and a backward pass, in forward passes
 _HEADROOM = 0.75  # for the work around the network, which the count of operations leaves out
 _LEAST_SAMPLES, _LEAST_WINDOWS, _LEAST_ROWS = 8, 3, 64
+_FEW_WINDOWS = 16
 
 
 def _clip(value: float, low: int, high: int) -> int:
@@ -25,7 +27,7 @@ def _clip(value: float, low: int, high: int) -> int:
 
 @dataclass(frozen=True)
 class Plan:
-    """Derived from counts and never from clocks, so that it is the same on any machine."""
+    """Derived from counts and never from clocks, so that it is the same on a slow machine."""
 
     batch_rows: int
     epoch_steps: int
@@ -57,12 +59,15 @@ class Plan:
         epoch_cost = epoch_steps * batch * _STEP_COST * cost.of(1)
         half = epoch_cost * training.monitoring_share * _HEADROOM / 2
         windows, series, samples = pilot.windows, len(train.counts), pilot.samples
-        if pilot.bounded:
+        on_cpu = inference.network.device.type == "cpu"
+        if pilot.bounded or (pilot.bounded is None and on_cpu):
             per_step = half / config.diffusion.sampling_steps
             affordable = (per_step / (windows * series) - cost.per_row) / cost.per_sample
             samples = _clip(affordable, _LEAST_SAMPLES, samples)
             rows = per_step / cost.of(samples)
-            series = _clip(rows / windows, 1, series)
+            # Where training takes whole windows, the pilot gives up windows before series.
+            kept = min(windows, _FEW_WINDOWS) if training.batch_windows else windows
+            series = _clip(rows / kept, 1, series)
             windows = _clip(rows / series, _LEAST_WINDOWS, windows)
 
         calibrating = 4 if training.objective == "crps" else 1
@@ -89,6 +94,16 @@ class Plan:
         if self.passes >= 1 or preset == "large":
             return text
         return f"{text}, which leaves rows unseen; on GPUs, use {option('preset', 'large')}"
+
+    def describe_cut(self, pilot: PilotConfig, series: int) -> str | None:
+        """What the pilot lacks of the one that was asked for."""
+        sizes = {
+            "windows": (self.pilot_windows, pilot.windows),
+            "series": (self.pilot_series, series),
+            "trajectories": (self.pilot_samples, pilot.samples),
+        }
+        cut = [f"{has:,} of {of:,} {name}" for name, (has, of) in sizes.items() if has < of]
+        return f"the pilot is cut to {' and '.join(cut)}" if cut else None
 
     @property
     def epochs(self) -> int:

@@ -1,4 +1,4 @@
-"""Which epoch of a run or a trial is kept."""
+"""Which epoch of a run or a trial is kept, and when patience runs out."""
 
 from collections.abc import Mapping, Sequence
 
@@ -10,3 +10,11 @@ def best_epoch(history: Sequence[Mapping[str, float]], objective: str) -> int:
     """
     products = [epoch[f"validation_{objective}"] * epoch["validation_mae"] for epoch in history]
     return products.index(min(products))
+
+
+def stalled_epoch(
+    history: Sequence[Mapping[str, float]], objective: str, patience: int
+) -> int | None:
+    """The first epoch, counted from 1, that lies `patience` epochs after the best until then."""
+    epochs = range(1, len(history) + 1)
+    return next((n for n in epochs if n - best_epoch(history[:n], objective) > patience), None)

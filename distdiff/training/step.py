@@ -179,5 +179,5 @@ class Stepper:
 
     def restore(self, groups: dict[str, Tensors], record: dict[str, Any]) -> None:
         self.optimiser.network.load_state_dict(groups["network"])
-        self.optimiser.live.load_state_dict(groups.get("live", groups["network"]))
+        self.optimiser.live.load_state_dict(groups.get("live") or groups["network"])
         self.optimiser.restore(groups.get("adam", {}), record["scaler"])

@@ -30,7 +30,7 @@ from distdiff.training.order import Passes, WholeWindows
 from distdiff.training.plan import Plan
 from distdiff.training.recipe import network_for, starting_model, training_dataset, with_network
 from distdiff.training.reports import EpochReport
-from distdiff.training.selection import best_epoch
+from distdiff.training.selection import best_epoch, stalled_epoch
 from distdiff.training.step import Stepper
 from distdiff.training.validation import validate
 from distdiff.training.weighting import (
@@ -102,10 +102,27 @@ class Trainer:
         return Passes(windows, training)
 
     @property
+    def stalled(self) -> int | None:
+        """The epoch at whose end patience ran out."""
+        training, history = self.config.training, [] if self.endless else self.progress.history
+        return stalled_epoch(history, training.objective, training.patience)
+
+    @property
+    def last_epoch(self) -> int:
+        most = self.plan.epochs
+        return min((self.stalled or most) + self.config.training.cooldown, most)
+
+    @property
     def finished(self) -> bool:
-        progress = self.progress
-        out_of_patience = progress.epoch - progress.best_epoch >= self.config.training.patience
-        return out_of_patience or progress.epoch >= self.plan.epochs
+        return self.progress.epoch >= self.last_epoch
+
+    def _cool_down(self, start: int) -> None:
+        """From that step on, the best epoch's weights train again, at a rate that falls to zero."""
+        optimiser = self.stepper.optimiser
+        optimiser.anneal(start, self.last_epoch * self.plan.epoch_steps)
+        if self.progress.step == start:
+            optimiser.network.load_state_dict(self.best_weights)
+            optimiser.live.load_state_dict(self.best_weights)
 
     def run_epoch(
         self, pause: Callable[[], None] = silently, show: Callable[[int, int], None] = silently
@@ -114,6 +131,8 @@ class Trainer:
 
         `pause` is called between steps, where `state` is consistent; it may raise to stop.
         """
+        if stalled := self.stalled:
+            self._cool_down(stalled * self.plan.epoch_steps)
         end = min((self.progress.epoch + 1) * self.plan.epoch_steps, self.plan.total_steps)
         while self.progress.step < end:
             self.run_steps(min(self.stepper.pause_steps, end - self.progress.step))

@@ -17,6 +17,6 @@ def validate(ensemble: Ensemble, held_out: Forecasts) -> dict[str, float]:
     if config.training.objective != "crps":
         return scores
     predictor = Predictor(ensemble, Calibration(fit_intervals(ensemble, held_out)[0]), config)
-    predictor = predictor.under(sampler="calibrated", samples=_CRPS_SAMPLES)
+    predictor = predictor.under(sampler="calibrated", samples=_CRPS_SAMPLES, mean="centre")
     sums = score_rows(predictor, {}, held_out.windows, held_out.rows, held_out.journal)[MODEL]
     return scores | {"crps": averages(sums)["crps"]}

@@ -89,6 +89,37 @@ def test_the_papers_network_follows_a_shift_and_scale_of_its_context():
     )
 
 
+@pytest.mark.parametrize("zero_gates", [True, False])
+def test_a_block_starts_as_the_identity_if_its_gates_start_at_zero(zero_gates):
+    config = tiny_config({"model.zero_gates": zero_gates, "model.dropout": 0})
+    block, width = build_network(config, 4, 24).decoder[0], config.model.width
+    x, memory = torch.randn(2, 3, 5, width, generator=torch.Generator().manual_seed(0))
+    assert torch.equal(block(x, x[:, 0], memory), x) == zero_gates
+
+
+def test_affine_revin_is_the_published_map_and_its_inverse():
+    dataset, inference = parts({"preset": "paper"})
+    batch, network = dataset.test.gather(dataset.test.evenly_spaced(4)), inference.network
+    log_gain, shift = network.affine.terms[batch.history.identity].detach().T[..., None]
+    assert len(shift.unique()) > 1
+    mean, variance = batch.context.mean(1, True), batch.context.var(1, correction=0, keepdim=True)
+    expected = log_gain.exp() * (batch.target - mean) / (variance + 1e-5).sqrt() + shift
+    condition = network.condition(batch.history)
+    torch.testing.assert_close(condition.normalise(batch.target), expected)
+    torch.testing.assert_close(condition.restore(expected[:, None])[:, 0], batch.target)
+
+
+def test_the_papers_point_forecast_is_the_mean_of_30_early_stopped_samples():
+    dataset, inference = parts({"preset": "paper"})
+    batch, calibration = dataset.test.gather(torch.arange(3)), Calibration(torch.zeros(12, 9))
+    ensemble = Ensemble((Network(inference.network, 300, 1),))
+    predictor = Predictor(ensemble, calibration, dataset.config).as_scored
+    found, centred = (p.forecast(batch, [0.9]) for p in (predictor, predictor.under(mean="centre")))
+    torch.testing.assert_close(found.mean, inference.paths(batch, 30, stop=300).mean(1))
+    assert not torch.allclose(found.mean, centred.mean, atol=1e-3)
+    assert torch.equal(found.quantiles, centred.quantiles)
+
+
 def test_per_instance_stopping_returns_each_row_at_its_own_kink():
     dataset, inference = parts({"preset": "paper"})
     kinks = torch.tensor([200, 750, 400])

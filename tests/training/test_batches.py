@@ -11,6 +11,7 @@ from distdiff.config import build_config, changed
 from distdiff.migrations import migrate
 from distdiff.runtime.ranks import Ranks
 from distdiff.sources.demo import synthetic_panel
+from distdiff.training.plan import Plan
 from distdiff.training.recipe import training_dataset
 from distdiff.training.trainer import Trainer
 
@@ -53,6 +54,29 @@ def test_a_batch_in_rows_keeps_its_meaning_under_the_papers_preset():
     old = trainer_of(panel, of_format_1, {"training.batch_size": 100}).plan
     assert (old.batch_rows, old.epoch_steps) == (100, 400)
     assert trainer_of(panel, of_format_1).plan.batch_rows == 448
+
+
+@pytest.mark.parametrize("kind", ["config", "study"])
+def test_the_paper_preset_of_an_older_file_is_still_that_recipe(kind):
+    paper = {"preset": "paper"}
+    record = paper if kind == "config" else {"train": [{"preset": ["paper"]}]}
+    old = migrate(kind, record | {"format_version": 2}, None)
+    then, now = (build_config(one, paper) for one in (old.get("settings", old), {}))
+    for config, new in ((then, False), (now, True)):
+        assert (config.model.zero_gates, config.model.affine_revin) == (new, new)
+        assert (config.training.cooldown > 0, config.evaluation.mean == "early") == (new, new)
+    assert (then.training.patience, then.pilot.bounded) == (3, True)
+
+
+def test_the_papers_pilot_keeps_all_series_on_a_cpu_and_is_whole_elsewhere():
+    trainer = trainer_of(synthetic_panel(12_000, 7), {"preset": "paper"})
+    cut, pilot = trainer.plan, trainer.config.pilot
+    assert (cut.pilot_series, cut.pilot_windows < 128) == (7, True)
+    assert cut.describe_cut(pilot, 7).endswith("of 128 windows and 8 of 100 trajectories")
+    trainer.network.to("meta")
+    whole = Plan.of(trainer.inference, trainer.dataset.train)
+    assert (whole.pilot_windows, whole.pilot_series, whole.pilot_samples) == (128, 7, 100)
+    assert whole.describe_cut(pilot, 7) is None
 
 
 def test_a_batch_is_split_to_fit_the_memory_and_the_step_stays_the_same():

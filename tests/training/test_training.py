@@ -1,3 +1,4 @@
+import copy
 import json
 import re
 from pathlib import Path
@@ -138,6 +139,53 @@ def test_patience_stops_training_and_the_best_epoch_is_kept():
     assert torch.equal(trainer.finish().ensemble.first.denoiser.context_positions, best)
 
 
+COOLING = {"epochs": 30, "patience": 2, "cooldown": 2, "learning_rate": 0.3, "warmup_steps": 0}
+
+
+def stalled_trainer(averaging=0):
+    trainer = trainer_of(tiny_config({"training": COOLING | {"averaging": averaging}}))
+    while not trainer.stalled:
+        trainer.run_epoch()
+    return trainer
+
+
+@pytest.mark.parametrize("averaging", [0, 0.5])
+def test_a_cooldown_starts_from_the_best_weights_and_anneals_to_zero(averaging, monkeypatch):
+    trainer, seen = stalled_trainer(averaging), []
+    stalled, best, optimiser = trainer.stalled, trainer.best_weights, trainer.stepper.optimiser
+    assert stalled == trainer.progress.best_epoch + 2
+    update, steps = optimiser.update, trainer.plan.epoch_steps
+
+    def watched(step):
+        both = (one.context_positions.clone() for one in (optimiser.live, optimiser.network))
+        weights = list(both)
+        update(step)
+        seen.append((float(optimiser.adam.param_groups[0]["lr"]), weights))
+
+    monkeypatch.setattr(optimiser, "update", watched)
+    while not trainer.finished:
+        trainer.run_epoch()
+    assert trainer.progress.epoch == stalled + 2
+    assert all(torch.equal(weights, best["context_positions"]) for weights in seen[0][1])
+    first = 0.3 * np.cos(np.pi / 2 * stalled / 30) ** 2
+    expected = first * np.cos(np.pi / 2 * np.arange(2 * steps) / (2 * steps)) ** 2
+    np.testing.assert_allclose([rate for rate, _ in seen], expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("done", [0, 3])
+def test_a_run_resumes_exactly_within_its_cooldown(done):
+    whole, states = stalled_trainer(), []
+    states.append(copy.deepcopy(whole.state()))
+    whole.run_epoch(pause=lambda: states.append(copy.deepcopy(whole.state())))
+    again = trainer_of(whole.config)
+    again.restore(*states[done])
+    for trainer in (whole, again):
+        while not trainer.finished:
+            trainer.run_epoch()
+    assert again.progress.step == whole.progress.step
+    assert torch.equal(again.network.context_positions, whole.network.context_positions)
+
+
 def test_accumulation_gives_the_gradients_of_one_pass():
     gradients = []
     for passes in (1, 3):
@@ -196,6 +244,8 @@ def test_the_paper_preset_shows_its_early_stop_beside_the_full_process(cli):
     shown = cli(
         *TRAIN, "--preset", "paper", "--out", "run", *sets(evaluation={"teraflops": 0.0005})
     )
+    assert re.search(r"pilot is cut to 3 of 5 windows.*; --set pilot.bounded", shown.err)
+    assert "mean of 30 samples stopped at t_delta" in shown.out
     paper = json.loads(Path("run/metrics.json").read_text())["paper"]
     assert paper["early"]["stride"] == paper["full"]["stride"] > 1
     for sampler, label in (("early", "stopped at t_delta"), ("full", "full process")):

@@ -16,7 +16,7 @@ from distdiff.models.denoiser import Condition, Denoiser, Extent
 from distdiff.models.layers import Block, mlp, modulate, sinusoids
 from distdiff.models.patch.profile import profile_gain, starting_profiles
 from distdiff.models.quantiles import QuantileHead
-from distdiff.models.revin import fill_forward, moments
+from distdiff.models.revin import Affine, fill_forward, moments
 from distdiff.settings import Settings
 
 if TYPE_CHECKING:
@@ -45,7 +45,6 @@ class PatchDenoiser(Denoiser):
         model = config.model
         self.patch = patch = model.patch or 1
         self.covariate_width = width = model.width
-        sizes = width, model.heads, model.feedforward, model.dropout
 
         self.time = mlp(width, width, width)
         self.embed_context = nn.Linear(patch, width)
@@ -53,13 +52,12 @@ class PatchDenoiser(Denoiser):
         self.embed_future = nn.Linear(patch, width)
         self.context_positions = nn.Parameter(torch.empty(math.ceil(context / patch), width))
         self.future_positions = nn.Parameter(torch.empty(math.ceil(horizon / patch), width))
-        self.encoder = nn.ModuleList(
-            Block(*sizes, cross=False) for _ in range(model.encoder_layers)
-        )
-        self.decoder = nn.ModuleList(Block(*sizes, cross=True) for _ in range(model.decoder_layers))
+        self.encoder = nn.ModuleList(Block(model, cross=False) for _ in range(model.encoder_layers))
+        self.decoder = nn.ModuleList(Block(model, cross=True) for _ in range(model.decoder_layers))
         self.modulation = nn.Linear(width, 2 * width)
         self.head = mlp(width, width, patch)
 
+        self.affine = Affine(series + 1) if model.affine_revin else None
         self.embed_series = nn.Embedding(series + 1, width) if model.series_embedding else None
         self.embed_scale = nn.Linear(1, width, bias=False) if model.scale_embedding else None
         clocked = model.clock_embedding and season > 1
@@ -117,7 +115,8 @@ class PatchDenoiser(Denoiser):
         if self.profile is not None and self.config.model.profile_gain:
             gain = profile_gain(context.detach(), past.detach())
             past, future = gain * past, gain * future
-        mean, scale = moments((context - past).detach())
+        mean, deviation = moments((context - past).detach())
+        mean, scale = self.affine(mean, deviation, identity) if self.affine else (mean, deviation)
         normalised = (fill_forward(context - past) - mean) / scale
         missing = self._patches(context.isnan().float(), pad_left=True, fill=1.0)
         tokens = self.embed_context(self._patches(normalised, pad_left=True))
@@ -127,7 +126,7 @@ class PatchDenoiser(Denoiser):
         if self.embed_series is not None:
             extras.append(self.embed_series(identity))
         if self.embed_scale is not None:
-            extras.append(self.embed_scale(scale.log().clamp(max=2)))
+            extras.append(self.embed_scale(deviation.log().clamp(max=2)))
         if self.embed_clock is not None:
             turns = torch.stack([clock % cycle / cycle for cycle in self.cycles], 1)[..., None]
             angles = 2 * math.pi * turns * torch.arange(1, _HARMONICS + 1, device=clock.device)
