@@ -2,16 +2,12 @@ format_version: 3
 title: Sensitivity to the Bernoulli probability p
 settings:
   preset: paper
-  data.dataset: exchange
-  data.horizon: 192
-  training.batch_size: 128
-  training.max_steps: 200
-  training.steps_per_epoch: 50
+  data.dataset: etth1
   evaluation.sampler: early
-  evaluation.samples: 16
-  evaluation.stride: 25
+  evaluation.samples: 30
+  evaluation.stride: 29
 train:
-  - diffusion.p: [0.7, 0.8, 0.85, 0.9, 0.95, 0.99]
+  - diffusion.p: [0.7, 0.9, 0.99]
 tables:
   table: {rows: [dataset, p], values: [mse, mae, t_delta]}
 figures:
