@@ -18,10 +18,11 @@ from distdiff.evaluation.report import Backtest
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    def cell(text: str) -> str:
+        return " ".join(text.split()).replace("|", "\\|")
+
     lines = [header, ["---"] * len(header), *rows]
-    return "".join(
-        "| " + " | ".join(c.replace("|", "\\|") for c in line) + " |\n" for line in lines
-    )
+    return "".join(f"| {' | '.join(map(cell, line))} |\n" for line in lines)
 
 
 def settings() -> str:
