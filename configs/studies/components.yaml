@@ -3,7 +3,7 @@ title: Early stopping and Bernoulli sampling
 settings:
   preset: paper
   data.dataset: etth1
-  evaluation.samples: 40
+  evaluation.samples: 30
   evaluation.stride: 29
 train:
   - Bernoulli: {without: {diffusion.p: null}, with: {}}

@@ -5,7 +5,7 @@ settings:
   data.dataset: exchange
   data.horizon: 192
   evaluation.sampler: early
-  evaluation.samples: 16
+  evaluation.samples: 30
   evaluation.stride: 25
 score:
   pilot.score: [train_error, validation_error, mean]

@@ -5,7 +5,7 @@ settings:
   data.dataset: exchange
   data.horizon: 192
   evaluation.sampler: early
-  evaluation.samples: 16
+  evaluation.samples: 30
   evaluation.stride: 25
 tables:
   table: {measure: by_step, rows: [dataset, t], values: [mse, candidate_mse, t_delta]}
