@@ -2,15 +2,10 @@ format_version: 3
 title: CRPS and coverage of each sampler
 settings:
   evaluation.teraflops: 1.0
+  evaluation.mean: centre
 train:
-  - data.dataset: [etth1, ettm1, weather, exchange]
-  - data.dataset: [etth1, exchange]
-    preset: [paper]
-  - data.dataset: [ettm1, weather]
-    preset: [paper]
-    training.max_steps: [500]  # a budget for two cores
-    training.batch_size: [448]
-    training.longest_epoch: [400]
+  - preset: [default, paper]
+    data.dataset: [etth1, ettm1, weather, exchange]
 score:
   evaluation.sampler: [full, early, calibrated]
 tables:

@@ -3,11 +3,7 @@ title: Forecast fans
 settings:
   preset: paper
 train:
-  - data.dataset: [etth1]
-  - data.dataset: [weather]
-    training.max_steps: [500]  # a budget for two cores
-    training.batch_size: [448]
-    training.longest_epoch: [400]
+  - data.dataset: [etth1, weather]
 score:
   evaluation.sampler: [full, early, calibrated]
 tables:
