@@ -5,22 +5,10 @@ settings:
 train:
   - data.dataset: [etth1, etth2, ettm1, weather, exchange]
     training.seed: [0, 1, 2]
-  - data.dataset: [etth1, etth2, exchange]
-    preset: [paper]
-  - data.dataset: [ettm1, weather]
-    preset: [paper]
-    training.max_steps: [500]  # a budget for two cores
-    training.batch_size: [448]
-    training.longest_epoch: [400]
 tables:
   table:
     rows: [dataset]
-    only: {preset: default}
     values: [mse, mae, crps, coverage_50, coverage_90, CNDiff_MSE]
-  paper:
-    rows: [dataset]
-    only: {preset: paper}
-    values: [mse, mae, crps, coverage_50, coverage_90, training_steps]
   ratios:
     rows: [preset]
     values: [mse, mae]
