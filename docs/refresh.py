@@ -41,8 +41,8 @@ def headline() -> str:
     rows = [
         ["Data", "distdiff", "Against (quoted)", "Ratio of errors"],
         *(
-            [five, f"{preset} preset", "the paper", _cell("main/ratios", preset, "MSE / paper's")]
-            for preset in ("paper", "default")
+            [five, f"{preset} preset", "the paper", _cell(ratios, preset, "MSE / paper's")]
+            for preset, ratios in (("paper", "headline/ratios"), ("default", "main/ratios"))
         ),
         *(
             [tasks, name, "Chronos-2", _cell("tasks/ratios", method, chronos)]

@@ -4,12 +4,9 @@ timed: true
 settings:
   preset: paper
   evaluation.teraflops: 0.4
+  evaluation.mean: centre
 train:
-  - data.dataset: [etth1, exchange]
-  - data.dataset: [ettm1, weather]
-    training.max_steps: [500]  # a budget for two cores
-    training.batch_size: [448]
-    training.longest_epoch: [400]
+  - data.dataset: [etth1, ettm1, weather, exchange]
 score:
   evaluation.sampler: [full, early, calibrated]
 tables:
