@@ -13,7 +13,7 @@ from distdiff.models.constants import constant, numbers
 from distdiff.models.dropout import Dropout
 
 MOST_ATTENTION_ROWS = 65_535  # flash attention puts the batch in a dimension of the CUDA grid
-_PACKED_TOKENS = 32
+_PACKED_KEYS = 64  # of all heads together
 
 
 def asinh(x: Tensor) -> Tensor:
@@ -78,13 +78,23 @@ def _own_head(heads: int, queries: int, keys: int, dtype: torch.dtype) -> Tensor
 def packed_attention(query: Tensor, key: Tensor, value: Tensor, heads: int) -> Tensor:
     """The same, with all heads in one masked product per row.
 
-    Over a handful of tokens a CPU spends its time starting products, not computing them.
+    Over a handful of keys a CPU spends its time starting products, not computing them.
     """
     size = query.shape[-1] // heads
     q, k, v = (x.view(len(x), -1, size) for x in (query, key, value))  # [rows, token · head, size]
     mask = _own_head(heads, query.shape[1], key.shape[1], q.dtype)
     weights = torch.baddbmm(mask, q, k.mT, alpha=q.shape[-1] ** -0.5).softmax(-1)
     return (weights @ v).view(query.shape)
+
+
+def attend(query: Tensor, key: Tensor, value: Tensor, heads: int) -> Tensor:
+    """[rows, tokens, width] multi-head attention, in the way that is fastest on the device."""
+    if not query.is_cpu:
+        return fused_attention(query, key, value, heads)
+    if heads * key.shape[1] <= _PACKED_KEYS:
+        return packed_attention(query, key, value, heads)
+    with full_precision(query):  # in bfloat16, a CPU's backward pass takes several times as long
+        return fused_attention(query.float(), key.float(), value.float(), heads).to(query.dtype)
 
 
 class Attention(nn.Module):
@@ -94,8 +104,6 @@ class Attention(nn.Module):
         self.query, self.key, self.value, self.out = (nn.Linear(width, width) for _ in range(4))
 
     def forward(self, x: Tensor, source: Tensor) -> Tensor:
-        few = x.is_cpu and self.heads * max(x.shape[1], source.shape[1]) <= _PACKED_TOKENS
-        attend = packed_attention if few else fused_attention
         return self.out(attend(self.query(x), self.key(source), self.value(source), self.heads))
 
 

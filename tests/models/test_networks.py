@@ -16,7 +16,7 @@ from distdiff.forecasting.ensemble import Ensemble, Network
 from distdiff.forecasting.samplers import Predictor
 from distdiff.models.dropout import Dropout
 from distdiff.models.inference import Inference
-from distdiff.models.layers import asinh, fused_attention, packed_attention
+from distdiff.models.layers import asinh, attend, fused_attention
 from distdiff.models.patch.profile import profile_gain
 from distdiff.models.quantiles import LEVELS, pinball_loss
 from distdiff.models.registry import build_network
@@ -167,10 +167,22 @@ def test_a_gpu_samples_what_the_cpu_does(precision):
     torch.testing.assert_close(*results, atol=0.1, rtol=0)
 
 
-def test_packed_attention_agrees_with_torchs():
-    query, key, value = torch.randn(3, 2, 5, 12, generator=torch.Generator().manual_seed(0))
-    arguments = query[:, :4].contiguous(), key, value, 3
-    torch.testing.assert_close(packed_attention(*arguments), fused_attention(*arguments))
+@pytest.mark.parametrize(("queries", "keys"), [(4, 5), (90, 5), (30, 30)])
+@pytest.mark.parametrize(("dtype", "error"), [(torch.float32, 1e-5), (torch.bfloat16, 0.03)])
+def test_attention_agrees_with_its_formula(queries, keys, dtype, error):
+    random = torch.Generator().manual_seed(0)
+    inputs = [torch.randn(2, n, 12, generator=random).to(dtype) for n in (queries, keys, keys)]
+    q, k, v = (x.double().unflatten(-1, (3, 4)).transpose(1, 2) for x in inputs)
+    expected = ((q @ k.mT / 2).softmax(-1) @ v).transpose(1, 2).flatten(2)
+    torch.testing.assert_close(attend(*inputs, 3), expected.to(dtype), atol=error, rtol=0)
+
+
+def test_a_cpu_never_runs_torchs_attention_in_half_precision():
+    tokens = torch.zeros(2, 30, 12, dtype=torch.bfloat16)
+    with torch.profiler.profile(record_shapes=True) as ran, torch.autocast("cpu"):
+        attend(tokens, tokens, tokens, 3)
+    kernels = [event for event in ran.events() if "flash_attention" in event.name]
+    assert [kernel.input_dtypes[0] for kernel in kernels] == ["float"]
 
 
 def test_dropout_drops_its_share_and_keeps_the_mean():
