@@ -59,6 +59,11 @@ class Cell(BaseModel):
         """A context that no series fills is only padding."""
         return bool((settings.get("data.context") or 0) <= self.training_steps)
 
+    def is_default(self, settings: dict[str, Any]) -> bool:
+        """They only repeat the base's choices, whether the data has resolved those or not."""
+        own = (*settings_of(self.base).items(), *self.left_open.items())
+        return all(setting in own for setting in settings.items())
+
     @property
     def horizon(self) -> int:
         return self.base.data.horizon
@@ -188,6 +193,9 @@ class Ledger:
 
     def searched(self, cell: Cell) -> list[Trial]:
         return [t for t in self.trials if t.cell == cell.name and not t.repeats]
+
+    def has_tried(self, cell: Cell, settings: dict[str, Any]) -> bool:
+        return cell.is_default(settings) or any(settings == t.settings for t in self.searched(cell))
 
     def best_epoch(self, trial: Trial) -> dict[str, float]:
         return trial.history[best_epoch(trial.history, self.objective)]

@@ -63,9 +63,9 @@ class Proposer:
 
     def propose(self) -> Settings:
         """Settings that have not been tried, as long as the space has any."""
-        tried = [trial.settings for trial in self.ledger.searched(self.cell)]
+        count = len(self.ledger.searched(self.cell))
         for attempt in range(_REDRAWS):
-            seed = derive(self.cell.base.training.seed, self.cell.name, len(tried), attempt) % 2**32
+            seed = derive(self.cell.base.training.seed, self.cell.name, count, attempt) % 2**32
             if self.ledger.definition.method == "tpe" and attempt < _REDRAWS // 4:
                 sampler = optuna.samplers.TPESampler(seed=seed, n_startup_trials=_RANDOM_TRIALS)
                 self.study.sampler = sampler
@@ -75,7 +75,7 @@ class Proposer:
             with warnings.catch_warnings(action="ignore"):  # about steps that do not divide a range
                 settings = self.ledger.space.fill(self.cell.base, partial(self._suggest, handle))
             self.study.tell(handle, state=TrialState.FAIL)  # only a draw; `begin` opens the trial
-            if settings not in tried and self.cell.has_room_for(settings):
+            if not self.ledger.has_tried(self.cell, settings) and self.cell.has_room_for(settings):
                 break
         return settings
 

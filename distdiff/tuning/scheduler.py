@@ -101,16 +101,7 @@ class Scheduler:
         return max(shorter, key=lambda c: c.horizon, default=None)
 
     def _unswept(self, cell: Cell) -> list[Settings]:
-        """The default stands for its own choice, whether the data has resolved it or not."""
-        base, tried = settings_of(cell.base), [t.settings for t in self.ledger.searched(cell)]
-        return [
-            point
-            for point in self._sweeps[cell.name]
-            if point not in tried
-            and not all(
-                (k, v) in (*base.items(), *cell.left_open.items()) for k, v in point.items()
-            )
-        ]
+        return [one for one in self._sweeps[cell.name] if not self.ledger.has_tried(cell, one)]
 
     def _new_trial(self, cell: Cell, active: list[Cell]) -> Trial | None:
         trials, previous = self.ledger.searched(cell), self._previous(cell)
@@ -121,14 +112,14 @@ class Scheduler:
             return self.ledger.add(cell, "swept", swept[0])
         if all(trial.origin in ("default", "swept") for trial in trials):
             paper = paper_settings(self.ledger, cell)
-            if not trials or not paper.items() <= settings_of(cell.base).items():
+            if not self.ledger.has_tried(cell, paper):
                 return self.ledger.add(cell, "paper", paper)
         if previous and not any(trial.origin == "seeded" for trial in trials):
             if previous in active or not all(t.ended for t in self.ledger.searched(previous)):
                 if self._room(cell) == 1:  # keep the last place for the previous horizon's winner
                     return None
-            elif (winner := self.ledger.winner(previous)) and all(
-                winner.settings != trial.settings for trial in trials
+            elif (winner := self.ledger.winner(previous)) and not self.ledger.has_tried(
+                cell, winner.settings
             ):
                 return self.ledger.add(cell, "seeded", winner.settings)
         return self.ledger.add(cell, "sampled", self.proposers[cell.name].propose())

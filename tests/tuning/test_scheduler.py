@@ -73,6 +73,19 @@ def test_the_default_and_the_paper_go_first_and_a_horizons_winner_seeds_the_next
     assert seeded.settings == ledger.winner(short).settings
 
 
+def test_the_default_is_not_trained_again_under_another_origin(tmp_path):
+    """The preset's own decoder at 192 is the best at 96 too, and Optuna may draw it as well."""
+    (space := tmp_path / "space.yaml").write_text("model.decoder_layers: [1, 2, 3, 4]")
+    paper = {"preset": "paper", "data.dataset": "etth1"}
+    request = Request(paper, horizons=[96, 192], space=str(space), trials=4, reruns=0)
+    definition, _ = define(request, request.checked_space(None), synthetic_panel(14_400, 7))
+    ledger = Ledger(tmp_path, definition, [])
+    play_all(ledger, lambda config: abs(config.model.decoder_layers - 3))
+    for cell in definition.cells:
+        tried = [ledger.config(trial).model.decoder_layers for trial in ledger.searched(cell)]
+        assert sorted(tried) == [1, 2, 3, 4]
+
+
 def test_a_resumed_search_proposes_and_prunes_as_an_unbroken_one(tmp_path):
     unbroken = play_all(ledger_of(tmp_path, trials=16))
     resumed = play_all(ledger_of(tmp_path, trials=9))
