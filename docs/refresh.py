@@ -24,6 +24,9 @@ RUNNABLE = {ROOT / "README.md": ["forecast.png"], ROOT / "docs" / "tutorial.md":
 """Each with the pictures that it makes and shows."""
 DUET = {"ETTh1": 0.352, "ETTh2": 0.270, "ETTm1": 0.279, "Weather": 0.146}
 """Its best test MSE over contexts at horizon 96, quoted."""
+PAPER_ON_ETTH1 = {96: 0.365, 192: 0.418, 336: 0.452, 720: 0.468}
+"""Its test MSE by horizon, quoted."""
+PAPER_SEARCH = ROOT / "results" / "searches" / "table"
 _PART = re.compile(r"<!-- (\S+) -->\n.*?<!-- end -->", re.DOTALL)
 
 
@@ -31,6 +34,11 @@ def _cell(table: str, row: str, column: str) -> str:
     lines = (ROOT / "results" / f"{table}.md").read_text().splitlines()
     header, *rows = (line.strip("| ").split(" | ") for line in lines if line.startswith("| "))
     return next(cells for cells in rows if cells[0] == row)[header.index(column)].split(" ±")[0]
+
+
+def _figures(corner: str, frame: pd.DataFrame) -> str:
+    rows = [[name, *(f"{figure:.3f}" for figure in row)] for name, row in frame.iterrows()]
+    return to_markdown([[corner, *frame], *rows])
 
 
 def headline() -> str:
@@ -67,7 +75,27 @@ def headline() -> str:
 
 
 def hyperparameters() -> str:
-    return to_markdown(hyperparameter_rows(Ledger.open(ROOT / "results" / "searches" / "table")))
+    return to_markdown(hyperparameter_rows(Ledger.open(PAPER_SEARCH)))
+
+
+def hyperparameter_scores() -> str:
+    """The search's own validation scores, and what `evaluate --json` said of its models."""
+    ledger, table = Ledger.open(PAPER_SEARCH), {}
+    for cell in ledger.definition.cells:
+        means = [statistics.mean(scores) for _, scores in ledger.standings(cell)]
+        paper, winner, whole = (
+            json.loads((PAPER_SEARCH / "test" / f"{cell.horizon}_{name}.json").read_text())["mse"]
+            for name in ("paper", "winner", "whole")
+        )
+        table[str(cell.horizon)] = {
+            "Validation, the paper's setting": means[0],
+            "Validation, the winner": min(means),
+            "Test, the paper's setting": paper,
+            "Test, the winner": winner,
+            "Test, the search's ensemble": whole,
+            "Test, the paper (quoted)": PAPER_ON_ETTH1[cell.horizon],
+        }
+    return _figures("MSE at horizon", pd.DataFrame(table))
 
 
 def own_denoiser() -> str:
@@ -95,11 +123,10 @@ def search_scores() -> str:
         }
     frame = pd.DataFrame(table)
     frame["Geometric mean"] = frame.apply(statistics.geometric_mean, axis=1)
-    rows = [[name, *(f"{figure:.3f}" for figure in row)] for name, row in frame.iterrows()]
-    return to_markdown([["Test", *frame], *rows])
+    return _figures("Test", frame)
 
 
-_OWN = headline, hyperparameters, own_denoiser, search_scores
+_OWN = headline, hyperparameters, hyperparameter_scores, own_denoiser, search_scores
 _GENERATED = {
     f.__name__: f for f in (*_OWN, reference.settings, reference.python, reference.commands)
 }
