@@ -1,5 +1,6 @@
 """Sampling and `predict` against the paper's literal float32 loop, on one trained network."""
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from benchmarks.literal import literal_paths
 from benchmarks.measuring import DEVICE, PRECISIONS, Tables, interleaved, milliseconds, ratio
 from distdiff import Forecaster
 from distdiff.config import changed
@@ -18,6 +20,7 @@ from distdiff.evaluation.metrics import INTERVAL_LEVELS, averages, forecast_term
 from distdiff.forecasting.marginals import from_samples
 from distdiff.forecasting.stored import load_model
 from distdiff.forecasting.trained import TrainedModel
+from distdiff.methods.inference import Inference
 from distdiff.runtime.ranks import Ranks
 from distdiff.studies.spec import Study
 from distdiff.studies.trainings import run_folder, train
@@ -28,13 +31,15 @@ SCORED_WINDOWS = 100  # `predict` shares no noise with the loop, so a few rows w
 
 
 def _paths(
-    model: TrainedModel, dataset: Dataset, rows: Tensor, precision: str, method: str = "paths"
+    model: TrainedModel,
+    dataset: Dataset,
+    rows: Tensor,
+    precision: str,
+    draw: Callable = Inference.paths,
 ) -> Tensor:
     inference = model.predictor(changed(model.config, {"runtime.precision": precision})).inference
     batches = inference.chunks(dataset.validation, rows, SAMPLES)
-    return torch.cat(
-        [getattr(inference, method)(one, SAMPLES, stop=model.t_delta) for one in batches]
-    )
+    return torch.cat([draw(inference, one, SAMPLES, stop=model.t_delta) for one in batches])
 
 
 def _scores(paths: Tensor, dataset: Dataset, rows: Tensor) -> dict[str, float]:
@@ -69,7 +74,7 @@ def run() -> Tables:
         for count in (TIMED_WINDOWS, SCORED_WINDOWS)
     )
     paths = partial(_paths, model, dataset)
-    works = {"literal": partial(paths, few, "float32", "literal")}
+    works = {"literal": partial(paths, few, "float32", literal_paths)}
     works |= {precision: partial(paths, few, precision) for precision in PRECISIONS}
     predict = partial(forecaster.predict, _as_series(dataset, few))
     times = interleaved({**works, "predict": predict}, rounds=3)

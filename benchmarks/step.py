@@ -20,9 +20,9 @@ from benchmarks.measuring import (
     stepping,
     trainer_for,
 )
-from distdiff.models.cost import cost_of
-from distdiff.models.dropout import Dropout
-from distdiff.models.layers import Attention, fused_attention
+from distdiff.methods.cost import cost_of
+from distdiff.networks.dropout import Dropout
+from distdiff.networks.layers import Attention, fused_attention
 from distdiff.training.step import TrainingLoss
 from distdiff.training.trainer import Trainer
 
@@ -41,7 +41,7 @@ def _plain_attention(self: Attention, x: Tensor, source: Tensor) -> Tensor:
 
 def plain_step(trainer: Trainer) -> Callable[[], None]:
     """The same network and loss with torch's stock layers and Adam."""
-    network, stepper = copy.deepcopy(trainer.network), trainer.stepper
+    network, stepper = copy.deepcopy(trainer.method), trainer.stepper
     stock: dict[type, Callable] = {Dropout: nn.Dropout.forward, Attention: _plain_attention}
     for module in network.modules():
         if type(module) in stock:
@@ -55,19 +55,19 @@ def plain_step(trainer: Trainer) -> Callable[[], None]:
     def step() -> None:
         optimiser.zero_grad()
         batch = stepper.batches(next(steps), stepper.passes[0])
-        objective(batch, batch.key, t_delta)[1].mean().backward()
+        torch.stack(list(objective(batch, batch.key, t_delta)[1].values())).mean().backward()
         optimiser.step()
 
     return step
 
 
 def _flops(trainer: Trainer) -> int:
-    return 3 * trainer.config.training.batch_size * cost_of(trainer.network).of(1)
+    return 3 * trainer.config.training.batch_size * cost_of(trainer.method).of(1)
 
 
 def _projection(trainer: Trainer) -> list[list[str]]:
     """Each GPU keeps its rows, and the ring all-reduce is not overlapped with compute."""
-    size = sum(p.numel() * p.element_size() for p in trainer.network.parameters())
+    size = sum(p.numel() * p.element_size() for p in trainer.method.parameters())
     table = [["Rows per GPU", "GFLOP per step", "Gradient MB", *(f"{n} GPUs" for n in _RINGS)]]
     for times in (1, 16, 128):
         compute = max(times * _flops(trainer) / _GPU_FLOPS, _LEAST_STEP)

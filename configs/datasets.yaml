@@ -2,7 +2,7 @@
 # which DISTDIFF_MIRROR replaces.
 download_base: https://huggingface.co/datasets/thuml/Time-Series-Library/resolve/2b66e59ee19dac8f6f19fb5d4997f289fdfea357/
 protocol:  # as in published scores: a context of 192, nothing cleaned, and only the training split
-  model.companion: none
+  model.members: []
   data.longest_context: 192
   data.guard: false
   training.refit: false

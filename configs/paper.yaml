@@ -19,15 +19,19 @@ model:
   scale_embedding: false
   precondition: false
   quantile_head: false
+  quantiles: direct  # one call is the mean of its early-stopped samples, at a fraction of the cost
   linear_blend: false
   shrinkage: false
 diffusion:
+  process: vp
+  prediction: clean
   schedule: linear
   steps: 1000
   beta_start: 0.0001
   beta_end: 0.1
   p: 0.9
   method: ddim
+  spacing: time
   sampling_steps: 20
   eta: 1.0
 pilot:
@@ -42,6 +46,7 @@ training:
   warmup_steps: 0
   weight_decay: 0.0
   averaging: 0.0
+  loss: paper
   fourier: magnitude
   lead_decay: 0.0
   patience: 2

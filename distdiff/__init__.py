@@ -1,6 +1,7 @@
 """Train, search and use the diffusion forecaster of *When Denoising Hurts*.
 
-The names in `__all__` and the command line are the public interface; submodules are internal.
+The public interface is the names in `__all__`, `distdiff.parts`, `distdiff.sktime` and the command
+line. Other submodules are internal.
 """
 
 from importlib import import_module
@@ -12,9 +13,10 @@ if TYPE_CHECKING:
     from distdiff.data.panel import Panel
     from distdiff.evaluation.report import Backtest
     from distdiff.forecaster import Forecaster
-    from distdiff.models.denoiser import Denoiser
-    from distdiff.models.registry import register
+    from distdiff.methods.base import Method
+    from distdiff.methods.denoiser import Denoiser, JointDenoiser
     from distdiff.reading import read_series
+    from distdiff.registry.parts import register
 
 __version__ = "0.1.0"
 __all__ = [
@@ -23,6 +25,8 @@ __all__ = [
     "DistdiffError",
     "DistdiffWarning",
     "Forecaster",
+    "JointDenoiser",
+    "Method",
     "Panel",
     "read_series",
     "register",
@@ -31,8 +35,10 @@ __all__ = [
 # Imported on first use, so that `distdiff --help` does not wait for torch or pandas.
 _HOMES = {
     "Backtest": "distdiff.evaluation.report",
-    "Denoiser": "distdiff.models.denoiser",
-    "register": "distdiff.models.registry",
+    "Denoiser": "distdiff.methods.denoiser",
+    "JointDenoiser": "distdiff.methods.denoiser",
+    "Method": "distdiff.methods.base",
+    "register": "distdiff.registry.parts",
     "Panel": "distdiff.data.panel",
     "Forecaster": "distdiff.forecaster",
     "read_series": "distdiff.reading",

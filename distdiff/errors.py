@@ -23,6 +23,10 @@ class DivergedError(DistdiffError):
     exit_status = 1
 
 
+class NotFiniteError(DistdiffError):
+    """A network's forecast holds NaN or infinity."""
+
+
 class SearchFailedError(DistdiffError):
     """Every trial of a search failed."""
 

@@ -165,7 +165,7 @@ class Forecaster:
         Args:
             data: The series to learn from.
         """
-        from distdiff.training.fit import fit  # a forecast alone imports no training
+        from distdiff.fitting.fit import fit  # a forecast alone imports no training
 
         config = changed(self._config, {"data.dataset": None, "data.path": _path_of(data)})
         with isolated_torch(config.runtime.threads), progress_bar() as bar:
@@ -215,7 +215,7 @@ class Forecaster:
         Args:
             data: The newer rows after the older ones, or after at least a context of them.
         """
-        from distdiff.training.update import update
+        from distdiff.fitting.update import update
 
         model = self._fitted()
         with isolated_torch(model.config.runtime.threads), progress_bar() as bar:
@@ -335,7 +335,7 @@ class Forecaster:
             track: Let the intervals follow their recent misses.
             joint: Also score the paths' sums over series and horizon.
         """
-        from distdiff.training.update import rolling_updates
+        from distdiff.fitting.update import rolling_updates
 
         model, config = self._fitted(), self._sampling(sampler=sampler, stride=stride)
         with isolated_torch(config.runtime.threads):

@@ -3,6 +3,7 @@
 A migration is a function from a record of one version to that of the next.
 """
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,8 @@ from typing import Any
 from distdiff.errors import DistdiffError
 from distdiff.settings import Settings, flatten, nest
 
-FORMAT_VERSION = 3
-RETIRED_KEYS = ("reading.rules",)
+FORMAT_VERSION = 4
+RETIRED_KEYS = ("reading.rules", "model.companion")
 Record = dict[str, Any]
 
 _IMPLIED_BY_1 = {
@@ -42,12 +43,19 @@ _PAPER_OF_2 = {
     "training.cooldown": 0,
     "evaluation.mean": "centre",
 }
+_IMPLIED_BY_3 = {"model.quantiles": "direct"}
+_PRETRAINED_EVIDENCE_OF_3 = 10.0
 _STEPS_OF_1 = 1600  # a model did not record its own, and this was the most by default
 
 
 def translate(settings: Settings) -> Settings:
     """Replace retired keys, which users may still give."""
     settings = dict(settings)
+    if (companion := settings.pop("model.companion", None)) is not None:
+        # Only a network from scratch had a companion.
+        used = companion != "none" and settings.get("model.prior", "auto") in ("auto", "none")
+        members = [{"model.prior": companion}] if used else []
+        settings["model.members"] = None if companion == "auto" else members
     if str(settings.pop("reading.rules", 2)) == "1":
         return {"reading.working_calendar": False, "reading.all_numbers": True} | settings
     return settings
@@ -70,6 +78,25 @@ def _config_2(config: Record) -> Record:
     return nest(settings) | {"asked": {k: v for k, v in settings.items() if k != "data.seasons"}}
 
 
+def _settings_3(settings: Record) -> Settings:
+    """Every forecast came from one call of the network."""
+    return _IMPLIED_BY_3 | translate(flatten(settings))
+
+
+def _config_3(config: Record) -> Record:
+    settings = _settings_3({key: value for key, value in config.items() if key != "asked"})
+    return nest(settings) | {"asked": translate(flatten(config.get("asked", {})))}
+
+
+def _weights_3(network: str, weights: Record) -> Record:
+    """A plugin's weights lie under the method that holds it, and a layer of `prior` was renamed."""
+    if network == "prior":
+        return {re.sub(r"^denoise\.", "mixer.", key): value for key, value in weights.items()}
+    if network in ("patch", "prior-2"):
+        return weights
+    return {k if k.startswith("covariates.") else f"network.{k}": v for k, v in weights.items()}
+
+
 def _study_1(study: Record) -> Record:
     return study | {"settings": _settings_1(study.get("settings", {}))}
 
@@ -78,6 +105,10 @@ def _study_2(study: Record) -> Record:
     paper = any("paper" in grid.get("preset", ()) for grid in study.get("train", ()))
     settings = _settings_2(study.get("settings", {}))
     return study | {"settings": (_PAPER_OF_2 if paper else {}) | settings}
+
+
+def _study_3(study: Record) -> Record:
+    return study  # the retired keys of its settings are translated as a user's are
 
 
 def _checkpoint_1(record: Record) -> Record:
@@ -98,6 +129,30 @@ def _checkpoint_2(record: Record) -> Record:
     if "config" in record:
         return record | {"config": _config_2(record["config"])}
     return record | {"history": _ranked(record["history"])}  # of a trial
+
+
+def _checkpoint_3(record: Record) -> Record:
+    """The work that follows the epochs starts over, as its pieces have changed."""
+    groups = {name: group for name, group in record["groups"].items() if "." not in name}
+    record = record | {"groups": groups, "journal": [], "unfinished": None}
+    if "tally" not in groups:  # of an update, which has only such pieces
+        return record
+    sums = groups["tally"]["sums"]
+    groups["tally"] = {"denoising": sums[:, [0, 1]], "quantiles": sums[:, [0, 2]]}
+    # A trial's checkpoint has no config, so its network is known by a weight that only it has.
+    marks = {
+        "future_positions": "patch",
+        "scale_knots.weight": "prior-2",
+        "embed_noisy.weight": "prior",
+    }
+    network = next((name for mark, name in marks.items() if mark in groups["network"]), "")
+    if "config" in record:
+        record["config"] = _config_3(record["config"])
+        network = record["config"]["model"]["network"]
+    groups |= {
+        n: _weights_3(network, groups[n]) for n in ("network", "live", "best") if n in groups
+    }
+    return record
 
 
 def _model_1(record: Record) -> Record:
@@ -150,6 +205,24 @@ def _model_2(record: Record) -> Record:
     )
 
 
+def _model_3(record: Record) -> Record:
+    """The network that had taken no steps was the pretrained one."""
+    tensors, config, members = record["tensors"], _config_3(record["config"]), []
+    if held_out := _under(tensors, "held_out."):
+        earlier = _model_3(record["held_out"] | {"tensors": held_out})
+        record, held_out = record | {"held_out": earlier}, earlier.pop("tensors")
+    for index, member in enumerate(record["members"]):
+        if member["kind"] == "network":
+            settings, prefix = translate(member["settings"]), f"members.{index}."
+            evidence = 0.0 if member["steps"] else _PRETRAINED_EVIDENCE_OF_3
+            member = member | {"settings": settings, "evidence": evidence}
+            network = settings.get("model.network", config["model"]["network"])
+            tensors |= _under(_weights_3(network, _under(tensors, prefix)), "", prefix)
+        members.append(member)
+    tensors |= _under(held_out, "", "held_out.")
+    return record | {"config": config, "members": members}
+
+
 def _search_1(record: Record) -> Record:
     cells = [cell | {"base": _settings_1(cell["base"])} for cell in record["cells"]]
     return record | {"settings": _settings_1(record["settings"]), "cells": cells}
@@ -170,12 +243,22 @@ def _search_2(record: Record) -> Record:
     return record | {"settings": settings, "cells": cells, "ledger": trials}
 
 
+def _search_3(record: Record) -> Record:
+    """New trials are validated as the earlier ones were."""
+    bases = [_config_3(cell["base"]) for cell in record["cells"]]
+    cells = [
+        cell | {"base": base | {"asked": _IMPLIED_BY_3 | base["asked"]}}
+        for cell, base in zip(record["cells"], bases, strict=True)
+    ]
+    return record | {"settings": _settings_3(record["settings"]), "cells": cells}
+
+
 _MIGRATIONS: dict[str, list[Callable[[Record], Record]]] = {
-    "config": [_settings_1, _settings_2],
-    "study": [_study_1, _study_2],
-    "checkpoint": [_checkpoint_1, _checkpoint_2],
-    "model": [_model_1, _model_2],
-    "search": [_search_1, _search_2],
+    "config": [_settings_1, _settings_2, _settings_3],
+    "study": [_study_1, _study_2, _study_3],
+    "checkpoint": [_checkpoint_1, _checkpoint_2, _checkpoint_3],
+    "model": [_model_1, _model_2, _model_3],
+    "search": [_search_1, _search_2, _search_3],
 }
 
 
@@ -188,7 +271,8 @@ def stamp(kind: str, record: Record) -> Record:
 def migrate(kind: str, record: Record, source: Path) -> Record:
     """The record in today's terms, without its version. One written by hand states none.
 
-    A model's record comes with its `tensors`, and a search's with the `ledger` of its trials.
+    A model's record comes with its `tensors`, a checkpoint's with its `groups` of tensors, and a
+    search's with the `ledger` of its trials.
     """
     record = dict(record)
     version = record.pop("format_version", None if "format" in record else FORMAT_VERSION)

@@ -9,7 +9,7 @@ from typing import Any
 
 import typer
 
-from distdiff import Denoiser, Forecaster, read_series, register
+from distdiff import Denoiser, Forecaster, JointDenoiser, Method, parts, read_series, register
 from distdiff.cli import app
 from distdiff.config import Config
 from distdiff.data.panel import Panel
@@ -41,8 +41,8 @@ def settings() -> str:
 def _call(name: str, function: Callable) -> str:
     """Fails on an argument that its docstring does not explain."""
     text, _, listed = (inspect.getdoc(function) or "").partition("\n\nArgs:\n")
-    parts = re.split(r"(?m)^    (\w+): ", listed)[1:]
-    meanings = dict(zip(parts[::2], (" ".join(part.split()) for part in parts[1::2]), strict=True))
+    pieces = re.split(r"(?m)^    (\w+): ", listed)[1:]
+    meanings = dict(zip(pieces[::2], (" ".join(one.split()) for one in pieces[1::2]), strict=True))
     arguments = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
     bare = inspect.Signature([p.replace(annotation=p.empty) for p in arguments])
     rows = [[f"`{p.name}`", meanings[p.name]] for p in arguments]
@@ -57,17 +57,52 @@ def _attributes(kind: type, names: Iterable[str]) -> str:
     return _table(["Attribute", "Meaning"], rows)
 
 
+def _extensible(kind: type, attributes: Sequence[str], methods: Sequence[str] = ()) -> str:
+    """A class that users subclass or are handed, with only those of its members that are public."""
+
+    def row(name: str) -> list[str]:
+        arguments = [p for p in inspect.signature(getattr(kind, name)).parameters if p != "self"]
+        return [f"`{name}({', '.join(arguments)})`", str(inspect.getdoc(getattr(kind, name)))]
+
+    tables = [_attributes(kind, attributes)] if attributes else []
+    tables += [_table(["Method", "Returns"], map(row, methods))] if methods else []
+    return "\n".join([f"### `{kind.__name__}`\n\n{inspect.getdoc(kind)}\n", *tables])
+
+
+def own_parts() -> str:
+    process = ["levels", "highest", "level", "noise", "target", "estimate", "start", "step"]
+    history = ["context", "identity", "clock", "steps", "seasons", "horizon", "width"]
+    method = ["stages", "mixes_series", "config", "process", "width"]
+    sections = [
+        _call("register", register),
+        *(
+            f"{_extensible(kind, ())}\n{_call(f'{kind.__name__}.forward', kind.forward)}"
+            for kind in (Denoiser, JointDenoiser)
+        ),
+        _extensible(Method, method, ["condition", "denoise", "losses"]),
+        _extensible(parts.Stage, parts.Stage._fields),
+        _extensible(parts.History, history),
+        _extensible(parts.Batch, ["history", "target"]),
+        _extensible(parts.Condition, parts.Condition._fields, ["restore"]),
+        _extensible(parts.Level, parts.Level._fields),
+        _extensible(parts.Draw, ["level", "noise"], ["normal"]),
+        f"### `clean_future(target, condition)`\n\n{inspect.getdoc(parts.clean_future)}\n",
+        f"### `LEVELS`\n\nThe levels of a quantile head: {parts.LEVELS}.\n",
+        _extensible(parts.Process, ["alpha", "sigma"], process),
+        _extensible(parts.Affine, (), ["velocity"]),
+        _extensible(parts.Transition, parts.Transition._fields),
+    ]
+    return "\n".join(sections)
+
+
 def python() -> str:
     public = [name for name in vars(Forecaster) if not name.startswith("_")]
     properties = [name for name in public if isinstance(vars(Forecaster)[name], property)]
-    parts = [
+    sections = [
         _call("Forecaster", Forecaster),
         _attributes(Forecaster, properties),
         *(_call(f"Forecaster.{n}", getattr(Forecaster, n)) for n in public if n not in properties),
         _call("read_series", read_series),
-        _call("register", register),
-        f"### `Denoiser`\n\n{inspect.getdoc(Denoiser)}\n",
-        _call("Denoiser.forward", Denoiser.forward),
         f"### `Panel`\n\n{inspect.getdoc(Panel)} `len` counts them.\n",
         _attributes(Panel, ["names", "frequency", "warnings", "reading", "to_frame", "describe"]),
         f"### `Backtest`\n\n{inspect.getdoc(Backtest)}\n",
@@ -77,7 +112,7 @@ def python() -> str:
             for kind in (DistdiffError, DistdiffWarning)
         ),
     ]
-    return "\n".join(parts)
+    return "\n".join(sections)
 
 
 def _flags(parameters: Iterable[Any]) -> str:
@@ -93,12 +128,12 @@ def _flags(parameters: Iterable[Any]) -> str:
 
 def commands() -> str:
     """The flags that many commands share are listed once."""
-    parts: list[str] = []
+    sections: list[str] = []
     shared: list[Any] = []
     for name, command in typer.main.get_command(app).commands.items():  # type: ignore[attr-defined]
         reading = [flag for flag in command.params if getattr(flag, "rich_help_panel", None)]
         own = [flag for flag in command.params if flag not in reading]
         more = " It takes the [flags for reading](#flags-for-reading) too." * bool(reading)
-        parts.append(f"### `distdiff {name}`\n\n{command.help}{more}\n\n{_flags(own)}")
+        sections.append(f"### `distdiff {name}`\n\n{command.help}{more}\n\n{_flags(own)}")
         shared = reading or shared
-    return "\n".join([*parts, f"### Flags for reading\n\n{_flags(shared)}"])
+    return "\n".join([*sections, f"### Flags for reading\n\n{_flags(shared)}"])

@@ -98,10 +98,6 @@ def hyperparameter_scores() -> str:
     return _figures("MSE at horizon", pd.DataFrame(table))
 
 
-def own_denoiser() -> str:
-    return f"```python\n{(ROOT / 'examples' / 'own_denoiser.py').read_text()}```\n"
-
-
 def search_scores() -> str:
     """What `evaluate --json` said of each search's models, beside the main study's default."""
     main = pd.read_csv(ROOT / "results" / "main" / "scores.csv").query("preset == 'default'")
@@ -126,9 +122,10 @@ def search_scores() -> str:
     return _figures("Test", frame)
 
 
-_OWN = headline, hyperparameters, hyperparameter_scores, own_denoiser, search_scores
+_OWN = headline, hyperparameters, hyperparameter_scores, search_scores
 _GENERATED = {
-    f.__name__: f for f in (*_OWN, reference.settings, reference.python, reference.commands)
+    f.__name__: f
+    for f in (*_OWN, reference.settings, reference.python, reference.own_parts, reference.commands)
 }
 
 
@@ -137,6 +134,7 @@ def refreshed(page: Path) -> str:
         content = (
             _GENERATED[match[1]]() if match[1] in _GENERATED else (ROOT / match[1]).read_text()
         )
+        content = f"```python\n{content}```\n" if match[1].endswith(".py") else content
         return f"<!-- {match[1]} -->\n{content}<!-- end -->"
 
     return _PART.sub(fill, page.read_text())

@@ -9,7 +9,7 @@ from support import ROOT, TINY, wide_frame
 
 from distdiff import Forecaster
 from distdiff.cli import main
-from distdiff.models.registry import PLUGGED_IN
+from distdiff.registry.parts import KINDS
 
 settings.register_profile(
     "seeded",
@@ -39,8 +39,9 @@ def pytest_runtest_setup(item):
 
 @pytest.fixture(autouse=True)
 def no_plugins():
-    """A network that one test registers is unknown to the next."""
-    PLUGGED_IN.clear()
+    """A part that one test registers is unknown to the next."""
+    for table in KINDS.values():
+        table.plugged_in.clear()
 
 
 @pytest.fixture

@@ -16,24 +16,28 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from distdiff import Forecaster
 from distdiff.config import build_config
 from distdiff.config.loading import read_settings
-from distdiff.models.plugins import load_plugins
+from distdiff.fitting.assembly import Assembly
+from distdiff.registry.plugins import load_plugins
+from distdiff.runtime.journal import Journal
 from distdiff.runtime.processes import is_alive
 
 ROOT = Path(__file__).resolve().parents[1]
-PLUGIN = ROOT / "examples" / "own_denoiser.py"
-FAMILIES = {name: ROOT / "tests" / "tiny" / f"{name}.yaml" for name in ("patch", "prior", "mlp")}
+EXAMPLES = {"mlp": "own_denoiser", "mixing": "mixing_series", "residual": "two_stages"}
+PLUGINS = {name: ROOT / "examples" / f"{file}.py" for name, file in EXAMPLES.items()}
+PLUGIN = PLUGINS["mlp"]
+FAMILIES = {name: ROOT / "tests" / "tiny" / f"{name}.yaml" for name in ("patch", "prior", *PLUGINS)}
 TINY = FAMILIES["patch"]
 DISTDIFF = [sys.executable, "-m", "distdiff"]
 PATIENCE = 400  # seconds; only a hang ever waits this long
 
 
 def tiny_config(settings=None, family="patch"):
-    load_plugins([str(PLUGIN)])
+    load_plugins([str(PLUGINS.get(family, PLUGIN))])
     return build_config({"data.dataset": "demo"}, read_settings(FAMILIES[family]), settings or {})
 
 
 def tiny_flags(family):
-    return ["--config", FAMILIES[family], "--plugin", PLUGIN]
+    return ["--config", FAMILIES[family], "--plugin", PLUGINS.get(family, PLUGIN)]
 
 
 def sets(**sections):
@@ -53,6 +57,10 @@ def wide_frame(length=400, names=("a", "b", "c"), frequency="h", seed=0):
 
 def fit(data, **settings):
     return Forecaster(config=TINY, settings=settings).fit(data)
+
+
+def model_of(trainer):
+    return Assembly(trainer).model(Journal(trainer.ranks))
 
 
 def long_form(frame):

@@ -5,11 +5,13 @@ import sys
 import pytest
 from support import ROOT, finish
 
+from distdiff.registry.parts import NETWORKS
+
 LAYERS = [
-    *("errors", "settings", "migrations", "storage", "config", "display", "runtime", "data"),
-    *("reading", "sources", "diffusion", "models", "calibration", "forecasting", "evaluation"),
-    *("training", "doctor", "tuning", "studies", "forecaster", "sktime", "cli"),
-    *("__main__", "__init__"),
+    *("errors", "named", "settings", "migrations", "storage", "config", "display", "runtime"),
+    *("data", "reading", "sources", "diffusion", "networks", "methods", "pretrained", "registry"),
+    *("parts", "calibration", "forecasting", "evaluation", "training", "fitting", "doctor"),
+    *("tuning", "studies", "forecaster", "sktime", "cli", "__main__", "__init__"),
 ]
 SOURCES = sorted((ROOT / "distdiff").rglob("*.py"))
 
@@ -41,15 +43,29 @@ def test_only_the_runtime_and_the_trials_know_ray():
     assert users == {"runtime", "execution"}
 
 
+def askers(question):
+    return {layer(path) for path in SOURCES if re.search(question, path.read_text())}
+
+
+def test_only_the_registry_knows_which_methods_there_are():
+    for name, family in NETWORKS.built_in.items():
+        home, network = family.network.__module__, family.network.__name__
+        assert askers(rf"\b{network}\b|{re.escape(home)}\b") == {home.split(".")[1], "registry"}, (
+            name
+        )
+    assert askers(r"distdiff\.pretrained\b") == {"pretrained", "registry"}
+
+
 @pytest.mark.parametrize(
-    ("home", "question"),
+    ("homes", "question"),
     [
-        ("models", r"models\.(patch|prior)\b|(Patch|Prior)Denoiser|\.network [!=]=|\.prior [!=]="),
-        ("migrations", r"format_version|FORMAT_VERSION|\.rules\b"),
+        ({"registry", "pretrained"}, r"model\.(network|prior) ([!=]=|(not )?in \()"),
+        (set(), r"(if|not|and|or) (\w+\.)*(member|network|one|first)\.steps\b|\.steps [!=]= 0"),
+        ({"migrations"}, r"format_version|FORMAT_VERSION|\.rules\b"),
     ],
 )
-def test_only_the_models_know_the_families_and_only_the_migrations_the_versions(home, question):
-    assert {layer(path) for path in SOURCES if re.search(question, path.read_text())} == {home}
+def test_nothing_else_asks_for_a_method_by_name_or_by_its_steps_or_for_a_version(homes, question):
+    assert askers(question) == homes
 
 
 def test_the_tests_mirror_the_packages():
@@ -58,11 +74,11 @@ def test_the_tests_mirror_the_packages():
 
 
 @pytest.mark.slow
-def test_the_model_and_the_diffusion_load_neither_pandas_nor_accelerate(tmp_path):
+def test_the_methods_and_the_diffusion_load_neither_pandas_nor_accelerate(tmp_path):
     modules = [
         ".".join(path.relative_to(ROOT).with_suffix("").parts)
         for path in SOURCES
-        if layer(path) in ("models", "diffusion")
+        if layer(path) in ("diffusion", "networks", "methods", "pretrained")
     ]
     code = f"import sys, {', '.join(modules)}; print(*sys.modules)"
     loaded = set(finish([sys.executable, "-c", code], tmp_path).split())

@@ -1,4 +1,5 @@
 import re
+import runpy
 import subprocess
 from importlib import import_module
 from operator import attrgetter
@@ -6,7 +7,9 @@ from operator import attrgetter
 import pytest
 from refresh import PAGES, RUNNABLE, refreshed
 from running import with_outputs
-from support import ROOT
+from support import FAMILIES, PLUGINS, ROOT, wide_frame
+
+import distdiff
 
 EACH_PAGE = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
@@ -66,3 +69,24 @@ def test_the_examples_run_and_print_what_the_page_shows(page, tmp_path):
     assert ours == pytest.approx(theirs, rel=0.25, abs=0.1)
     for picture in RUNNABLE[page]:
         assert (tmp_path / picture).read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {"diffusion.schedule": "geometric", "training.loss": "huber", "diffusion.method": "heun"},
+        {"diffusion.process": "learnt"},
+    ],
+)
+def test_the_parts_in_the_tutorial_on_own_networks_train_and_forecast(parts):
+    page = re.sub(r"(?s)<!--.*?<!-- end -->", "", (ROOT / "docs" / "own_network.md").read_text())
+    names, frame = runpy.run_path(str(PLUGINS["residual"])), wide_frame()
+    for code in re.findall(r"(?s)```python\n(.*?)```", page):
+        exec(code, names)
+    distdiff.register("together")(names["Together"])
+    settings = parts | {"model.network": "together", "training.steps_per_epoch": 100}
+    settings |= {"model.linear_blend": False, "model.shrinkage": False}
+    model = distdiff.Forecaster(config=FAMILIES["residual"], settings=settings).fit(frame)
+    mse = model.backtest(frame).scores.set_index("model")["mse"]
+    assert mse["distdiff"] < mse["seasonal naive"]

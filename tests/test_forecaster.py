@@ -206,7 +206,7 @@ def test_a_saved_model_forecasts_the_same_and_is_not_overwritten(fitted, frame, 
         ("model.safetensors", lambda content: content[:-9], "truncated"),
         ("model.json", lambda content: content[:99], "truncated"),
         ("model.json", lambda content: b'{"architectures": []}', "not a distdiff model"),
-        ("model.json", lambda content: content.replace(b'version": 3', b'version": 99'), "Upgrade"),
+        ("model.json", lambda content: content.replace(b'version": ', b'version": 9'), "Upgrade"),
         ("model.json", lambda content: content.replace(b'"width": 8', b'"width": 16'), "edited"),
     ],
 )

@@ -12,11 +12,12 @@ import pandas as pd
 import pytest
 import torch
 from safetensors.torch import load_file
-from support import DISTDIFF, ROOT, finish
+from support import DISTDIFF, PLUGIN, PLUGINS, ROOT, finish
 
 from distdiff import Forecaster
 from distdiff.forecasting.stored import load_model
 from distdiff.migrations import FORMAT_VERSION
+from distdiff.registry.plugins import load_plugins
 from distdiff.training.checkpoints import load_checkpoint
 from distdiff.tuning.definition import define, resumed
 from distdiff.tuning.ledger import Ledger
@@ -25,18 +26,23 @@ from distdiff.tuning.request import Request
 CPU = torch.device("cpu")
 
 
-@pytest.fixture(params=range(1, FORMAT_VERSION + 1), autouse=True)
+EACH_VERSION = pytest.mark.usefixtures("stored")
+
+
+@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
 def stored(request, tmp_path):
     shutil.copytree(ROOT / "tests" / "fixtures" / f"v{request.param}", tmp_path, dirs_exist_ok=True)
     return request.param
 
 
+@EACH_VERSION
 def test_a_model_forecasts_as_it_did(tmp_path):
     table = Forecaster.load(tmp_path / "run").predict(tmp_path / "history.csv")
     expected = pd.read_csv(tmp_path / "forecast.csv", parse_dates=["ds"])
     pd.testing.assert_frame_equal(table, expected, check_dtype=False, atol=1e-4)
 
 
+@EACH_VERSION
 def test_a_checkpoint_and_its_config_resume_to_much_the_same_end(cli):
     """The noise of the later steps may differ, but the weights must move as they did."""
     end = Path("resumed" if Path("resumed").exists() else "run")
@@ -48,7 +54,7 @@ def test_a_checkpoint_and_its_config_resume_to_much_the_same_end(cli):
     again = pd.read_csv("run/history.csv")
     pd.testing.assert_frame_equal(again[:1], history[:1], rtol=1e-6)
     assert list(again["validation_mse"]) == pytest.approx(history["validation_mse"], rel=0.01)
-    now = load_model(Path("run"), CPU).scored.ensemble.first.denoiser.state_dict()
+    now = load_model(Path("run"), CPU).scored.ensemble.first.method.state_dict()
     if any(name.startswith("held_out.") for name in then):
         then = {
             re.sub(r"^held_out\.(members\.0\.)?", "", k): v
@@ -59,6 +65,7 @@ def test_a_checkpoint_and_its_config_resume_to_much_the_same_end(cli):
     assert torch.cosine_similarity(*moves, dim=0) > 0.9
 
 
+@EACH_VERSION
 def test_a_search_gives_its_table_and_can_be_resumed(cli):
     expected = Path("search/table.md").read_text()
     assert cli("table", "search").out == expected
@@ -68,6 +75,7 @@ def test_a_search_gives_its_table_and_can_be_resumed(cli):
 
 
 @pytest.mark.slow
+@EACH_VERSION
 def test_a_study_file_runs(cli):
     cli("study", "study.yaml", "--serial", "--out", "out")
     assert list(pd.read_csv("out/study/table.csv")["Sampler"]) == ["full", "early"]
@@ -98,3 +106,45 @@ def test_the_first_prior_forecasts_as_it_did():
     table = Forecaster.pretrained(12, prior="synthetic-1").predict(folder / "history.csv")
     expected = pd.read_csv(folder / "prior.csv", parse_dates=["ds"])
     pd.testing.assert_frame_equal(table, expected, check_dtype=False, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:The full sampler")
+@pytest.mark.parametrize("name", ["plugin", "tuned"])
+def test_a_plugins_model_and_a_tuned_prior_forecast_and_sample_as_they_did(name):
+    load_plugins([str(PLUGIN)])
+    folder = ROOT / "tests" / "fixtures" / "v3"
+    model, history = Forecaster.load(folder / name), folder / "history.csv"
+    tables = {
+        name: model.predict(history),
+        f"{name}_paths": model.sample(history, 2, sampler="full"),
+    }
+    for file, table in tables.items():
+        expected = pd.read_csv(folder / f"{file}.csv", parse_dates=["ds"])
+        pd.testing.assert_frame_equal(table, expected, check_dtype=False, atol=1e-4)
+    assert [one.evidence for one in model._model.ensemble.networks] == [0, 10][
+        : 1 + (name == "tuned")
+    ]
+
+
+def test_a_plugins_checkpoint_resumes_to_the_same_scores(cli):
+    shutil.copytree(ROOT / "tests" / "fixtures" / "v3" / "plugin", "run")
+    history = pd.read_csv("run/history.csv")
+    assert "resuming at step 10" in cli("train", "--out", "run", "--resume", "--plugin", PLUGIN).err
+    again = pd.read_csv("run/history.csv")
+    assert list(again["validation_mse"]) == pytest.approx(history["validation_mse"], rel=0.001)
+
+
+@pytest.mark.parametrize("name", ["stages", "mixing"])
+def test_a_model_that_forecasts_from_its_samples_does_so_as_it_did(name):
+    load_plugins(map(str, PLUGINS.values()))
+    folder = ROOT / "tests" / "fixtures" / "v4"
+    table = Forecaster.load(folder / name).predict(folder / "history.csv")
+    expected = pd.read_csv(folder / f"{name}.csv", parse_dates=["ds"])
+    pd.testing.assert_frame_equal(table, expected, check_dtype=False, atol=1e-4)
+
+
+def test_a_checkpoint_between_two_stages_resumes(cli):
+    shutil.copytree(ROOT / "tests" / "fixtures" / "v4" / "stages", "run")
+    shown = cli("train", "--out", "run", "--resume", "--plugin", PLUGINS["residual"]).err
+    assert "resuming at step 10" in shown
+    assert list(pd.read_csv("run/history.csv")["stage"]) == [0, 1]

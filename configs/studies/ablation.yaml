@@ -1,4 +1,4 @@
-format_version: 3
+format_version: 4
 title: The default preset without each of its additions
 settings:
   training.max_steps: 400

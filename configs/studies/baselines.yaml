@@ -1,4 +1,4 @@
-format_version: 3
+format_version: 4
 title: Baselines on the same splits and scores
 # With the `peers` extra, `baselines` also takes iTransformer, TimesNet, TiDE, TimeMixer and TimeXer.
 settings:

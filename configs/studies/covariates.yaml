@@ -1,4 +1,4 @@
-format_version: 3
+format_version: 4
 title: Demand with and without its weather and calendar
 files:
   Victoria:

@@ -1,4 +1,4 @@
-format_version: 3
+format_version: 4
 title: CRPS and coverage of each sampler
 settings:
   evaluation.teraflops: 1.0

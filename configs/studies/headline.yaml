@@ -1,4 +1,4 @@
-format_version: 3
+format_version: 4
 title: The paper preset at horizon 96
 settings:
   preset: paper

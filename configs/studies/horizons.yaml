@@ -1,4 +1,4 @@
-format_version: 3
+format_version: 4
 title: Main results at the longer horizons
 settings:
   training.max_steps: 1600

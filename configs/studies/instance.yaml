@@ -1,4 +1,4 @@
-format_version: 3
+format_version: 4
 title: Global against per-instance stopping
 settings:
   preset: paper

@@ -1,4 +1,4 @@
-format_version: 3
+format_version: 4
 title: Main results at horizon 96
 settings:
   evaluation.stride: 1

@@ -1,4 +1,4 @@
-format_version: 3
+format_version: 4
 title: Label-free against oracle pilot scores
 settings:
   preset: paper

@@ -1,4 +1,4 @@
-format_version: 3
+format_version: 4
 title: Sums of the prior's paths, beside Gaussian copulas
 settings: {reading: {id_column: id, time_column: ds, all_numbers: true}}
 files:

@@ -1,4 +1,4 @@
-format_version: 3
+format_version: 4
 title: Day-ahead electricity prices over the last 728 days
 settings:
   data.horizon: 24

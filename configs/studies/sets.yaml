@@ -1,4 +1,4 @@
-format_version: 3
+format_version: 4
 title: Competition sets, on the last horizon of each series
 settings: {reading.layout: rows, reading.header_row: 0}
 files:

@@ -1,4 +1,4 @@
-format_version: 3
+format_version: 4
 title: Signal decay, loss per timestep and candidate error
 settings:
   preset: paper

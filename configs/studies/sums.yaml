@@ -1,4 +1,4 @@
-format_version: 3
+format_version: 4
 title: Sums of sample paths, over the series and over the horizon
 settings:
   evaluation.stride: 29

@@ -1,4 +1,4 @@
-format_version: 3
+format_version: 4
 title: Tasks of fev-bench, on their last windows
 settings: {reading: {id_column: id, time_column: ds, all_numbers: true}}
 files:

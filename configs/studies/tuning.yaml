@@ -1,4 +1,4 @@
-format_version: 3
+format_version: 4
 title: Five minutes of search beside a fit, on six tasks of fev-bench
 settings: {reading: {id_column: id, time_column: ds, all_numbers: true}}
 files:

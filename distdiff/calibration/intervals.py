@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from distdiff.models.quantiles import LEVELS, LOW, MEDIAN, NORMAL_SCORES, deviation_of
+from distdiff.networks.quantiles import LEVELS, LOW, MEDIAN, NORMAL_SCORES, deviation_of
 
 _LEAST_VALUES = 400  # per group of leads
 _GROWTH, _LAST_GROWTH = 1.4, 1.15  # least ratio of a group's ends; the last may be shorter

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from distdiff.calibration.factors import Factors
-from distdiff.models.quantiles import LEVELS
+from distdiff.networks.quantiles import LEVELS
 
 
 @dataclass(frozen=True)

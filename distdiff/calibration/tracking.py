@@ -13,7 +13,7 @@ from torch import Tensor
 
 from distdiff.calibration.intervals import on_floor
 from distdiff.data.batch import Batch
-from distdiff.models.quantiles import LEVELS, MEDIAN, NORMAL_SCORES
+from distdiff.networks.quantiles import LEVELS, MEDIAN, NORMAL_SCORES
 
 _MEMORY_HORIZONS, _LEAST_MEMORY = 3, 300
 _LEAST_SLOPE, _LIMIT = 0.3, 1.5

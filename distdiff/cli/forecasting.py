@@ -152,8 +152,8 @@ def backtest(
     _refuse_overwriting(path, data, config.data.path)
 
     from distdiff.evaluation.backtest import run_backtest
+    from distdiff.fitting.update import rolling_updates
     from distdiff.forecasting.export import table_format, write_forecast
-    from distdiff.training.update import rolling_updates
 
     if path:
         table_format(path)

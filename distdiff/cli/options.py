@@ -30,7 +30,7 @@ Assignments = Annotated[
 ]
 Plugins = Annotated[
     list[str] | None,
-    text("--plugin", help="Your own network; repeatable.", metavar="FILE_OR_MODULE"),
+    text("--plugin", help="Your own networks and parts; repeatable.", metavar="FILE_OR_MODULE"),
 ]
 RunOut = Annotated[
     Path | None, text("--out", help="Run folder; by default a new one in runs/.", metavar="RUN")
@@ -89,7 +89,7 @@ def with_flags(*keys: str) -> Callable[[Callable[..., None]], Callable[..., None
 
 def plug_in(plugins: list[str] | None) -> None:
     if plugins:
-        from distdiff.models.plugins import load_plugins
+        from distdiff.registry.plugins import load_plugins
 
         load_plugins(plugins)
 

@@ -23,7 +23,7 @@ def _list_studies() -> None:
 
 
 def _run(study: Study, runs: Path, folder: Path, address: str | None, *, serial: bool) -> None:
-    from distdiff.models.plugins import pack_plugins, unpack_plugins
+    from distdiff.registry.plugins import pack_plugins, unpack_plugins
     from distdiff.runtime.parallel import run_parallel
     from distdiff.runtime.threads import tune_process, usable_cores
     from distdiff.studies.run import run_study

@@ -22,7 +22,9 @@ from distdiff.storage import numbered_folder
 if TYPE_CHECKING:
     from distdiff.runtime.ranks import Ranks
 
-_SAMPLING = tuple(f"diffusion.{key}" for key in ("method", "eta", "signal_floor"))
+_SAMPLING = tuple(
+    f"diffusion.{key}" for key in ("method", "eta", "signal_floor", "spacing", "sampling_steps")
+)
 
 
 @contextmanager
@@ -54,7 +56,7 @@ def _run(
     # Each rank needs its runtime settings before it can ask the main one for the rest.
     with joined(locate()[1] if resume else config) as ranks, progress_bar() as bar:
         from distdiff.cli.watching import introduce, report_epoch
-        from distdiff.training.run import train_run
+        from distdiff.fitting.run import train_run
 
         path, final = ranks.from_main(locate)
         metrics = train_run(
@@ -155,7 +157,7 @@ def update(
     asked = changed(Config(), settings)
     flag.plug_in(plugins)
     with joined(asked) as ranks, progress_bar() as bar:
-        from distdiff.training.run import update_run
+        from distdiff.fitting.run import update_run
 
         update_run(run, data, out, asked, ranks, bar.show, resume)
     say(f"Saved {out}. Next:")

@@ -8,8 +8,8 @@ from distdiff.training.trainer import Trainer
 def introduce(trainer: Trainer) -> None:
     data, ranks = trainer.config.data, trainer.ranks
     source = data.path or dataset_title(str(data.dataset))
-    start = f" from the prior {trainer.config.model.prior}" if trainer.untouched else ""
-    weights = sum(parameter.numel() for parameter in trainer.network.parameters())
+    start = f" from the prior {trainer.config.model.prior}" if trainer.pretrained else ""
+    weights = sum(parameter.numel() for parameter in trainer.method.parameters())
     say(
         f"{source}{' (synthetic)' if data.dataset in (DEMO, STREAM) else ''}: "
         f"{len(trainer.dataset.panel):,} series, {data.context} steps in, {data.horizon} out"
@@ -31,12 +31,14 @@ def introduce(trainer: Trainer) -> None:
 def report_epoch(trainer: Trainer) -> None:
     progress, objective = trainer.progress, trainer.config.training.objective
     last = progress.history[-1]
+    stage = f"  {trainer.method.stage.name}" if "stage" in last else ""
+    t_delta = f"  t_delta {progress.t_delta}" if "t_delta" in last else ""
     say(
-        f"epoch {progress.epoch:>2}/{trainer.plan.epochs}  loss {last['train_loss']:.4f}  "
-        f"validation {objective.upper()} {last[f'validation_{objective}']:.4f}  "
-        f"t_delta {progress.t_delta}{'  best' * (progress.best_epoch == progress.epoch)}"
+        f"epoch {progress.epoch:>2}/{trainer.plan.epochs}{stage}  loss {last['train_loss']:.4f}  "
+        f"validation {objective.upper()} {last[f'validation_{objective}']:.4f}"
+        f"{t_delta}{'  best' * (progress.best_epoch == progress.epoch)}"
     )
-    if trainer.stalled == progress.epoch and not trainer.finished:
+    if trainer.stalled == trainer.stage_epoch < trainer.last_epoch:
         say(
             f"No gain: back to epoch {progress.best_epoch}, to anneal the learning rate from there."
         )

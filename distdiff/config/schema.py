@@ -104,7 +104,9 @@ class DataConfig(Section):
     own_cycles: bool | None = None
     """Search each series for other cycles too; if unset, where the network can use them."""
     plain_covariates: bool = False
-    """Scale them over all series, without limit, and know only what the training split shows."""
+    """Scale covariates over all series, do not clip them, and ignore what only later rows show."""
+    whole_windows: bool = False
+    """Align the series in time and read all of them together; set for a method that mixes them."""
     validation_fraction: Beta = 0.1
     """Share of the data that chooses the checkpoint, t_δ and calibration."""
     test_fraction: Fraction = 0.2
@@ -114,7 +116,7 @@ class DataConfig(Section):
     follow_clock: bool = True
     """Let seasons follow a change of the clocks within a window."""
     guard: bool = True
-    """Ignore lone spikes, keep to a constant or a floor of zero, and know a lone series renamed."""
+    """Ignore lone spikes, respect constants and floors of zero, and recognise a renamed series."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -128,8 +130,8 @@ class DataConfig(Section):
 class ModelConfig(Section):
     prior: str = "auto"
     """Weights to start from: `auto`, `none`, a shipped prior's name, or a `pretrain` folder."""
-    companion: str = "auto"
-    """A prior to tune as well, and to combine with a network from scratch; `auto` or `none`."""
+    members: tuple[dict[str, Any], ...] | None = None
+    """Further networks to train and combine, each as its settings; if unset, as the data allows."""
     network: str | None = None
     """`patch`, the paper's; `prior` or `prior-2`, the priors'; a plugin's; or as `prior` needs."""
     options: dict[str, Any] = {}
@@ -165,9 +167,13 @@ class ModelConfig(Section):
     scale_embedding: bool = True
     """Tell the network the context's deviation, which RevIN hides."""
     precondition: bool = True
-    """Weight the noisy input by its signal, so that pure noise has no effect."""
+    """Weight the noisy input by its signal, and add it to the output; for a clean prediction."""
     quantile_head: bool = True
     """Predict quantiles beside the clean estimate."""
+    quantiles: Literal["auto", "direct", "samples"] = "auto"
+    """From one call of the network or from its samples; `auto` is `direct` if it has a head."""
+    samples: Annotated[int, Field(ge=2, multiple_of=2)] = 64
+    """Samples that such quantiles are read from, in pairs of opposite noise."""
     linear_blend: bool = True
     """Let a ridge regression join the ensemble, with up to half the weight."""
     shrinkage: bool = True
@@ -188,8 +194,12 @@ class ModelConfig(Section):
 
 
 class DiffusionConfig(Section):
-    schedule: Literal["linear", "quadratic", "cosine", "sigmoid"] = "linear"
-    """Shape of the noise schedule."""
+    process: str = "vp"
+    """`vp`, DDPM's variance-preserving process; `flow`, for flow matching; or a plugin's."""
+    prediction: Literal["clean", "noise", "velocity"] = "clean"
+    """What the network returns."""
+    schedule: str = "linear"
+    """The noise schedule: `linear`, `quadratic`, `cosine`, `sigmoid` or a plugin's."""
     steps: Count = 1000
     """Diffusion steps, T."""
     beta_start: Beta = 0.0001
@@ -198,14 +208,16 @@ class DiffusionConfig(Section):
     """β at t = T; the cosine schedule ignores it."""
     p: Annotated[float, Field(ge=0, le=1)] | None = 0.9
     """Probability of training on a step from t_δ up; unset draws steps uniformly."""
-    method: Literal["ddim", "ddpm"] = "ddim"
-    """Reverse transition."""
+    method: str = "ddim"
+    """The reverse step: `ddim`, `ddpm`, `dpm` for DPM-Solver++ (2M), or a plugin's."""
+    spacing: Literal["time", "snr"] = "time"
+    """Whether the reverse steps are even in t or in the log of the signal-to-noise ratio."""
     sampling_steps: Count = 20
     """Reverse steps, M."""
     eta: Annotated[float, Field(ge=0, le=1)] = 1.0
     """DDIM's η: 0 is deterministic."""
     signal_floor: Fraction = 0.01
-    """Steps whose √ᾱ is at most this count as pure noise, and sampling starts at the last."""
+    """Steps whose signal, α or √ᾱ, is at most this are pure noise; sampling starts at the last."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -254,10 +266,12 @@ class TrainingConfig(Section):
     """Largest norm of the gradient."""
     averaging: Fraction = 0.99
     """Decay of the moving average of weights that is validated and kept; 0 keeps the last."""
+    loss: str = "paper"
+    """`paper`, which is L1 plus a Fourier term; `mse`; or a plugin's."""
     fourier: Literal["magnitude", "squared", "none"] = "magnitude"
-    """How the spectrum of the error joins the L1 loss."""
+    """How the spectrum of the error joins the paper's loss."""
     lead_decay: Annotated[float, Field(ge=0, le=4)] = 0.5
-    """The L1 loss weighs lead k by k to the minus this power; 0 weighs all leads alike."""
+    """Its L1 term weighs lead k by k to the minus this power; 0 weighs all leads alike."""
     objective: Objective = "mse"
     """Validation score that ranks a search's trials; its product with MAE picks the epoch."""
     patience: Count = 3

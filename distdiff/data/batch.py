@@ -13,16 +13,24 @@ UNSEEN = 0  # the identity of a series that the model was not trained on
 class History(NamedTuple):
     """All that is known at each row's origin: the network's only input beside the noise."""
 
-    context: Tensor  # [rows, context], standardised, NaN where missing
-    identity: Tensor  # [rows] the model's number for the series
-    clock: Tensor  # [rows] the local clock's tick at the first forecast step
-    steps: Tensor  # [rows, context + horizon] ticks from then; they jump where the clocks change
+    context: Tensor
+    """[rows, context], standardised by each series' training split, and NaN where missing."""
+    identity: Tensor
+    """[rows] the model's number for the series, from 1; 0 stands for an unknown one."""
+    clock: Tensor
+    """[rows] the time of the first lead, in steps of the local clock."""
+    steps: Tensor
+    """[rows, context + horizon] each step's distance from that time; clock changes jump in it."""
     zero: Tensor  # [rows, 1] where the data's own zero lies, standardised
-    seasons: tuple[float, ...] = ()  # steps in the data's cycles, the shortest first
+    seasons: tuple[float, ...] = ()
+    """The steps in each of the data's cycles, the shortest first."""
     covariates: Tensor | None = None  # [rows, context + horizon, width], NaN where unknown
     roles: tuple[str, ...] = ()  # of each of those: known, category, static or observed
     cycles: Tensor | None = None  # [rows, context + horizon] a series' own, beside the seasons
     periods: Tensor | None = None  # [rows] a season of its own in place of `seasons`; 0 for none
+    embedding: Tensor | None = None  # [rows, width] of the covariates, once they have been encoded
+    width: int = 1
+    """Neighbouring rows that form one window: all series for a method that mixes them, else 1."""
 
     @classmethod
     def of(cls, context: Tensor, horizon: int, seasons: tuple[float, ...] = ()) -> "History":
@@ -34,6 +42,7 @@ class History(NamedTuple):
 
     @property
     def horizon(self) -> int:
+        """The number of leads to forecast."""
         return self.steps.shape[1] - self.context.shape[1]
 
     @property
@@ -58,8 +67,12 @@ class History(NamedTuple):
 
 
 class Batch(NamedTuple):
+    """Rows to train on."""
+
     history: History
-    target: Tensor  # [rows, horizon], standardised, NaN where missing
+    """What is known at each origin."""
+    target: Tensor
+    """[rows, horizon] the future, standardised like the context, and NaN where missing."""
     key: Tensor  # [rows] depends on the series' name and the origin's time alone
     series: Tensor  # [rows] index into the panel
     origin: Tensor  # [rows] position of the first forecast step in its series
@@ -86,6 +99,7 @@ class RowSource(Protocol):
     """Numbered rows that can be gathered into a batch."""
 
     horizon: int
+    width: int
 
     def gather(self, rows: Tensor) -> Batch: ...
 

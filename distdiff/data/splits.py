@@ -5,8 +5,9 @@ import pandas as pd
 
 from distdiff.config.catalogue import benchmarks
 from distdiff.config.schema import DataConfig
+from distdiff.data.joint import on_shared_times
 from distdiff.data.panel import Panel
-from distdiff.errors import TooShortError, cli_or_python, listing, option, warn
+from distdiff.errors import DistdiffError, TooShortError, cli_or_python, listing, option, warn
 
 _SPARE = 4  # steps that training needs beyond one horizon
 
@@ -50,6 +51,7 @@ def split_borders(panel: Panel, data: DataConfig) -> np.ndarray:
 
 def split(panel: Panel, data: DataConfig) -> tuple[Panel, np.ndarray]:
     """The series that can be split, and their borders. The others are named in a warning."""
+    panel = on_shared_times(panel) if data.whole_windows else panel
     needed = 2 * data.horizon + _SPARE
     usable, borders = panel.lengths >= needed, np.zeros((len(panel), 3), dtype=np.int64)
     if usable.any():
@@ -69,5 +71,10 @@ def split(panel: Panel, data: DataConfig) -> tuple[Panel, np.ndarray]:
             problem += f" This data allows {option('data.horizon', longest)} at most."
         untrained = cli_or_python("distdiff forecast --data FILE", "Forecaster.pretrained")
         raise TooShortError(f"{problem} {untrained} needs no training.")
+    if data.whole_windows:
+        raise DistdiffError(
+            f"{problem} This network mixes series, so all are split on the same dates. Leave these "
+            "series out, or give only a period that all of them cover."
+        )
     warn(f"{problem} They are left out of the held-out scores, but can be forecast.")
     return panel.select(np.flatnonzero(usable)), borders[usable]

@@ -1,10 +1,13 @@
 """Windows as indices into a panel that lives on the device.
 
-A *window* is a forecast origin; a *row* is one series in one window.
+A *window* is a forecast origin; a *row* is one series in one window. An index stands for one row.
+Under `data.whole_windows` it stands for all rows of a window, so that no shard, chunk or batch of
+indices can split one.
 """
 
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -14,6 +17,8 @@ from distdiff.data.batch import Batch, History
 from distdiff.data.device import DevicePanel
 from distdiff.data.panel import ranges
 from distdiff.data.spikes import spikes
+
+_LEAST_WINDOWS = 4
 
 
 class Windows:
@@ -33,6 +38,7 @@ class Windows:
         self.first, self.last, self.end = first, last, end
         self.counts = np.maximum((last - first) // stride + 1, 0)
         self.row_offsets = np.cumsum(self.counts) - self.counts
+        self.width = len(first) if panel.data.whole_windows else 1  # rows per index
         self.device = panel.values.device
         self._first, self._end, self._row_offsets = (
             torch.tensor(array, device=self.device) for array in (first, end, self.row_offsets)
@@ -48,7 +54,16 @@ class Windows:
         return cls(panel, first, last, end, context, horizon)
 
     def __len__(self) -> int:
+        return self.rows // self.width
+
+    @property
+    def rows(self) -> int:
         return int(self.counts.sum())
+
+    @property
+    def _indexed(self) -> np.ndarray:
+        """The counts of the series that have indices. Whole windows go by the first series'."""
+        return self.counts[: len(self.counts) // self.width]
 
     @property
     def windows(self) -> int:
@@ -58,21 +73,29 @@ class Windows:
         bounds = self.first, self.last, self.end
         return Windows(self.panel, *bounds, context, self.horizon, self.stride)
 
+    def by_rows(self) -> "Windows":
+        """With an index for each row, even where the data is read in whole windows."""
+        data = self.panel.data.model_copy(update={"whole_windows": False})
+        bounds = self.first, self.last, self.end
+        return Windows(
+            replace(self.panel, data=data), *bounds, self.context, self.horizon, self.stride
+        )
+
     def strided(self, stride: int) -> "Windows":
         bounds = self.first, self.last, self.end
         return Windows(self.panel, *bounds, self.context, self.horizon, stride)
 
     def evenly_spaced(self, most: int) -> Tensor:
-        """Up to `most` rows, evenly spaced over series and time."""
-        count = min(most, len(self))
+        """Indices of up to `most` rows or a few whole windows, spread over series and time."""
+        count = min(max(most // self.width, min(most, _LEAST_WINDOWS)), len(self))
         # Unequal steps keep the choice from locking on to one hour of the day.
         cell = np.arange(count + 1) * len(self) // max(count, 1)
         jitter = np.arange(count) * 0.6180339887 % 1
         return torch.as_tensor(cell[:-1] + (jitter * np.diff(cell)).astype(np.int64))
 
     def across(self, windows: int, series: int) -> Tensor:
-        """[windows, series] rows: evenly spaced windows, whose series take turns."""
-        present = np.flatnonzero(self.counts)
+        """[windows, series] indices: evenly spaced windows, whose series take turns."""
+        present = np.flatnonzero(self._indexed)
         series = min(series, len(present))
         windows = min(windows, self.windows * len(present) // series)
         turn = np.arange(windows * series).reshape(windows, series)
@@ -81,15 +104,16 @@ class Windows:
         return torch.as_tensor(self.row_offsets[chosen] + (place * self.counts[chosen]).astype(int))
 
     def at_shared_origins(self, most: int) -> Tensor:
-        """[windows, series] rows at equal distances from each series' last origin; -1 for none."""
+        """[windows, series] indices at equal distances from the last origins; -1 for none."""
         back = np.unique(np.linspace(0, self.windows - 1, min(most, self.windows)).round())
-        place = self.counts - 1 - back[::-1, None].astype(np.int64)
-        return torch.as_tensor(np.where(place >= 0, self.row_offsets + place, -1))
+        place = self._indexed - 1 - back[::-1, None].astype(np.int64)
+        return torch.as_tensor(np.where(place >= 0, self.row_offsets[: place.shape[1]] + place, -1))
 
     def by_time(self) -> tuple[Tensor, Tensor]:
-        """All rows in the order of their origins, and those origins on the local clock."""
-        series = np.repeat(np.arange(len(self.counts)), self.counts)
-        origin = self.first[series] + ranges(0 * self.counts, self.counts) * self.stride
+        """All indices in the order of their origins, and those origins on the local clock."""
+        counts = self._indexed
+        series = np.repeat(np.arange(len(counts)), counts)
+        origin = self.first[series] + ranges(0 * counts, counts) * self.stride
         owners, origins = (torch.tensor(part, device=self.device) for part in (series, origin))
         clock = self.panel.clock(owners, origins, self._leads[:1])[0].cpu()
         clock, rows = clock.sort(stable=True)
@@ -97,6 +121,8 @@ class Windows:
 
     def gather(self, rows: Tensor, *, guarded: bool = True) -> Batch:
         rows, panel = rows.to(self.device), self.panel
+        if self.width > 1:
+            rows = (rows[:, None] % self.windows + self._row_offsets).flatten()
         series = torch.searchsorted(self._row_offsets, rows, right=True) - 1
         origin = self._first[series] + (rows - self._row_offsets[series]) * self.stride
         positions = origin[:, None] + self._leads
@@ -114,6 +140,7 @@ class Windows:
             roles=panel.encoding.roles,
             cycles=panel.cycles_at(series, origin, self._leads),
             periods=None if panel.periods is None else panel.periods[series],
+            width=self.width,
         )
         if panel.data.guard and guarded:
             history = history._replace(context=context.masked_fill(spikes(history), torch.nan))

@@ -1,1 +1,1 @@
-"""The paper alone: schedules, timesteps, the loss, both processes and the pilot."""
+"""The parts of a diffusion model, which combine freely, and the pilot that finds its drift."""

@@ -8,15 +8,15 @@ from torch import Tensor
 
 from distdiff.data.batch import Batch, RowSource
 from distdiff.diffusion.breakpoints import breakpoints, median_step
+from distdiff.diffusion.grid import Grid
 from distdiff.diffusion.pilot_result import PilotResult
-from distdiff.diffusion.schedules import Schedule
 
 
-class Process(Protocol):
-    """A network's reverse process, as `models.process.Inference` offers it."""
+class Sampling(Protocol):
+    """A network's reverse process, as `methods.inference.Inference` offers it."""
 
     @property
-    def schedule(self) -> Schedule: ...
+    def grid(self) -> Grid: ...
     def chunks(self, windows: RowSource, rows: Tensor, samples: int) -> Iterator[Batch]: ...
     def trajectory(
         self, batch: Batch, samples: int, steps: Sequence[int]
@@ -32,10 +32,10 @@ class Team(Protocol):
 
 
 def run_pilot(
-    process: Process, windows: RowSource, rows: Tensor, samples: int, team: Team, *, oracle: bool
+    process: Sampling, windows: RowSource, rows: Tensor, samples: int, team: Team, *, oracle: bool
 ) -> PilotResult:
     """Algorithm 1, on [N windows, series] rows with S = `samples` trajectories each."""
-    grid, mine = process.schedule.grid, team.shard(rows)
+    grid, mine = process.grid.steps, team.shard(rows)
 
     # Run every trajectory through all M steps, and keep the clean estimate at each.
     pieces = [
@@ -44,12 +44,12 @@ def run_pilot(
         )
         for batch in process.chunks(windows, mine.flatten(), samples)
     ]
-    own = [torch.cat(pieces).unflatten(0, mine.shape).sum(1)] if pieces else []
+    own = [torch.cat(pieces).unflatten(0, (len(mine), -1)).sum(1)] if pieces else []
     sums = team.gather(own, len(rows), len(grid), 4)
 
     # A window's score s_t is its mean estimate. An oracle looks at the squared error instead.
     estimate, error, _, observed = sums.unbind(-1)
-    values = rows.shape[1] * windows.horizon
+    values = rows.shape[1] * windows.width * windows.horizon
     curves = error / observed.clamp(min=1) if oracle else estimate / values
 
     # Fit two line segments to each window's curve; t_δ is the median of their breakpoints.

@@ -1,34 +1,33 @@
 """The reverse process, as one generator of clean estimates."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
 
+import torch
 from torch import Tensor
 
-from distdiff.diffusion.schedules import Schedule
+from distdiff.diffusion.condition import Condition
+from distdiff.diffusion.grid import Grid
+from distdiff.diffusion.processes import Process
+from distdiff.diffusion.samplers import Level, Transition
 
 
-def ddim_weights(now: float, then: float, eta: float) -> tuple[float, float, float]:
-    """Weights of the estimate, the state and fresh noise in a DDIM step from ᾱ `now` to `then`."""
-    sigma = eta * math.sqrt((1 - then) / (1 - now) * (1 - now / then))
-    direction = math.sqrt(max(1 - then - sigma**2, 0) / (1 - now))
-    return math.sqrt(then) - direction * math.sqrt(now), direction, sigma
-
-
-def ddpm_weights(now: float, then: float) -> tuple[float, float, float]:
-    """The same for DDPM's posterior q(y_s | y_t, y_0), over one step or a stride of them."""
-    alpha = now / then
-    return (
-        math.sqrt(then) * (1 - alpha) / (1 - now),
-        math.sqrt(alpha) * (1 - then) / (1 - now),
-        math.sqrt((1 - then) / (1 - now) * (1 - alpha)),
+def for_all_rows(level: Level[float], noisy: Tensor) -> Level[Tensor]:
+    """The level as a network takes it, on the device of that state."""
+    t, alpha, sigma = (
+        noisy.new_full((1, 1, 1), value, dtype=dtype).expand(len(noisy), 1, 1)
+        for value, dtype in zip(level, (torch.long, None, None), strict=False)
     )
+    return Level(t, alpha, sigma, shared=True)
 
 
 def reverse_process(
-    denoise: Callable[[Tensor, int], Tensor],
+    network: Callable[[Tensor, Level[Tensor]], Any],
+    process: Process,
+    condition: Condition,
     noise: Callable[[int], Tensor],
-    schedule: Schedule,
+    grid: Grid,
     steps: Sequence[int],
 ) -> Iterator[tuple[int, Tensor]]:
     """Yield (t, clean estimate) for each of the descending steps.
@@ -36,16 +35,20 @@ def reverse_process(
     `noise(t)` is the draw that enters the state at step t, whether the process starts there or
     passes through, so a late start follows nearly the same path as the whole process.
     """
-    config = schedule.config
-    state = noise(steps[0])
+
+    def predict(noisy: Tensor, level: Level[float]) -> tuple[Any, Tensor]:
+        each = for_all_rows(level, noisy)
+        output = network(noisy, each)
+        return output, process.estimate(noisy, output, each, condition)
+
+    def denoise(noisy: Tensor, level: Level[float]) -> Tensor:
+        return predict(noisy, level)[1]
+
+    state, previous = process.start(noise(steps[0]), condition), None
     for t, following in zip(steps, [*steps[1:], None], strict=True):
-        estimate = denoise(state, t)
-        yield t, estimate
+        output, clean = predict(state, now := grid.levels[t])
+        yield t, clean
         if following is not None:
-            levels = schedule.alpha_bar[t], schedule.alpha_bar[following]
-            clean, kept, fresh = (
-                ddpm_weights(*levels)
-                if config.method == "ddpm"
-                else ddim_weights(*levels, config.eta)
-            )
-            state = (estimate * clean).add_(state, alpha=kept).add_(noise(following), alpha=fresh)
+            levels, draw = (now, grid.levels[following]), partial(noise, following)
+            step = Transition(state, output, clean, *levels, previous, draw, denoise, grid.config)
+            state, previous = process.step(step, condition), (now, clean)

@@ -1,16 +1,15 @@
-"""Noise schedules, and the grid of steps that sampling visits."""
+"""Noise schedules: the variance β_t that each step of the VP process adds."""
 
 import math
-from dataclasses import dataclass
-from functools import cache
-from typing import Self
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from distdiff.config.schema import DiffusionConfig
-
-FULL = 1  # the `stop` of a reverse process that runs to its end
+from distdiff.errors import DistdiffError
+from distdiff.named import Named
 
 
 def _ramp(steps: int, first: float, last: float) -> Tensor:
@@ -35,34 +34,19 @@ def cosine(steps: int, _start: float, _end: float) -> Tensor:
     return (1 - alpha_bar[1:] / alpha_bar[:-1]).clamp(max=0.999)
 
 
-BETAS = {"linear": linear, "quadratic": quadratic, "sigmoid": sigmoid, "cosine": cosine}
+SCHEDULES: Named[Callable[[int, float, float], Any]] = Named(
+    "diffusion.schedule", {one.__name__: one for one in (linear, quadratic, cosine, sigmoid)}
+)
 
 
-@dataclass(frozen=True)
-class Schedule:
-    config: DiffusionConfig
-    alpha_bar: tuple[float, ...]
-    """ᾱ_t for t = 0..T."""
-    grid: tuple[int, ...]
-    """The M sampling steps, from T down."""
-
-    @classmethod
-    @cache
-    def of(cls, config: DiffusionConfig) -> Self:
-        steps, count = config.steps, config.sampling_steps
-        betas = BETAS[config.schedule](steps, config.beta_start, config.beta_end)
-        # The floor keeps ratios of ᾱ defined where a long, steep schedule would underflow.
-        alpha_bar = (1 - betas).cumprod(0).clamp(min=1e-300)
-        grid = tuple(steps * k // count for k in range(count, 0, -1))
-        return cls(config, (1.0, *alpha_bar.tolist()), grid)
-
-    @property
-    def start(self) -> int:
-        """The last grid step that sees pure noise, or T if even that one has signal."""
-        floor = self.config.signal_floor**2
-        return min((t for t in self.grid if self.alpha_bar[t] <= floor), default=self.grid[0])
-
-    def steps(self, stop: int, *, skip: bool = True) -> tuple[int, ...]:
-        """The grid down to `stop`, without the steps before `start` if they are skipped."""
-        first = max(self.start, stop) if skip else self.grid[0]
-        return tuple(t for t in self.grid if stop <= t <= first)
+def alpha_bar(config: DiffusionConfig) -> Tensor:
+    """ᾱ_t for t = 0..T, in float64."""
+    given = SCHEDULES[config.schedule](config.steps, config.beta_start, config.beta_end)
+    betas = torch.as_tensor(given, dtype=torch.float64, device="cpu")
+    if betas.shape != (config.steps,) or not ((betas > 0) & (betas <= 1)).all():
+        raise DistdiffError(
+            f"The schedule {config.schedule!r} must return one β for each of the {config.steps} "
+            "steps, each above 0 and at most 1."
+        )
+    # The floor keeps ratios of ᾱ defined where a long, steep schedule would underflow.
+    return torch.cat([betas.new_ones(1), (1 - betas).cumprod(0).clamp(min=1e-300)])

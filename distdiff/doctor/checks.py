@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from distdiff.config import Config, changed
 from distdiff.data.panel import Panel
-from distdiff.diffusion.schedules import FULL
+from distdiff.diffusion.grid import FULL
+from distdiff.methods.weights import as_real
 from distdiff.runtime.ranks import Ranks
 from distdiff.training.checkpoints import load_checkpoint, on_cpu, save_checkpoint
 from distdiff.training.trainer import Trainer
@@ -26,14 +27,21 @@ def _apart(ours: Tensor, reference: Tensor) -> float:
 
 def _gradient(trainer: Trainer) -> Tensor:
     optimiser = trainer.stepper.optimiser
-    gradient = torch.cat(
-        [weight.grad.flatten() for weight in optimiser.weights if weight.grad is not None]
-    )
-    return gradient / optimiser.scaler.get_scale()
+    found = [as_real(weight.grad) for weight in optimiser.weights if weight.grad is not None]
+    return torch.cat([one.flatten() for one in found]) / optimiser.scaler.get_scale()
 
 
 def _weights(trainer: Trainer) -> Tensor:
-    return torch.cat([vector.detach() for vector in trainer.stepper.optimiser.vectors])
+    return torch.cat([weight.flatten() for weight in trainer.stepper.optimiser.views])
+
+
+def _switch_off_dropout(network: nn.Module) -> None:
+    """It draws differently on each device and rank, so the comparisons do without it."""
+    for module in network.modules():
+        if isinstance(module, nn.modules.dropout._DropoutNd):
+            module.p = 0.0
+        elif isinstance(module, nn.MultiheadAttention | nn.RNNBase):
+            module.dropout = 0.0
 
 
 @dataclass
@@ -51,12 +59,11 @@ class Subject:
             config, self.panel, Ranks.alone(torch.device("cpu")) if reference else self.ranks
         )
         optimiser = trainer.stepper.optimiser
-        for vectors in (optimiser.vectors, optimiser.averages):
+        _switch_off_dropout(trainer.stepper.live)
+        for weights in (optimiser.views, optimiser.averages):
             generator = torch.Generator().manual_seed(0)
-            for vector in vectors:
-                vector.detach().add_(
-                    _NUDGE * torch.randn(len(vector), generator=generator).to(vector)
-                )
+            for weight in weights:
+                weight.add_(_NUDGE * torch.randn(weight.shape, generator=generator).to(weight))
         if optimiser.scaler.is_enabled():  # the usual first scale overflows on purpose
             optimiser.scaler.load_state_dict(optimiser.scaler.state_dict() | {"scale": 128.0})
         return trainer

@@ -15,7 +15,7 @@ from distdiff.config.catalogue import SHIPPED_PRIOR
 from distdiff.data.panel import Panel
 from distdiff.doctor.checks import CHECKS, Check, Subject
 from distdiff.errors import DistdiffError, counted
-from distdiff.models.registry import PLUGGED_IN
+from distdiff.registry.parts import NETWORKS
 from distdiff.runtime.hardware import unusable_gpus
 from distdiff.runtime.ranks import Ranks
 from distdiff.settings import Settings
@@ -95,14 +95,9 @@ def diagnose(asked: Config, ranks: Ranks, *, compiled: bool, progress: Callable)
     checks: list[Record] = []
     timings: list[Record] = []
     families = {"patch": _SCRATCH, "prior": _FROM_PRIOR} | {
-        n: {"model.network": n} for n in PLUGGED_IN
+        n: {"model.network": n} for n in NETWORKS.plugged_in
     }
-    # Dropout draws differently on each device and rank, so the comparisons do without it.
-    small = {
-        "model.dropout": 0,
-        "training.batch_size": 32 * ranks.size,
-        "pilot.windows": 8 * ranks.size,
-    }
+    small = {"training.batch_size": 32 * ranks.size, "pilot.windows": 8 * ranks.size}
     small |= {"pilot.samples": 4}
     total = len(families) * len(CHECKS) + len(_PRESETS)
     if problem := unusable_gpus():

@@ -22,13 +22,13 @@ from distdiff.evaluation.joint import joint_scores
 from distdiff.evaluation.metrics import INTERVAL_LEVELS
 from distdiff.evaluation.report import Backtest, score_table, verdict_of
 from distdiff.evaluation.scoring import scored_batches, simple_baselines
-from distdiff.forecasting.alignment import adapt_to_data, align_to_model, identities
+from distdiff.forecasting.alignment import adapt_to_data, align_to_model, as_trained, identities
 from distdiff.forecasting.marginals import Forecast
 from distdiff.forecasting.recent import steps_seen, with_dependence
 from distdiff.forecasting.samplers import Predictor
 from distdiff.forecasting.tables import columns_of, keys_of, stacked
 from distdiff.forecasting.trained import TrainedModel
-from distdiff.models.simple import Simple
+from distdiff.methods.simple import Simple
 from distdiff.runtime.journal import Journal
 from distdiff.runtime.ranks import Ranks
 
@@ -113,6 +113,7 @@ def _errors_without(predictor: Predictor, batch: Batch, encoding: Encoding) -> T
 
 
 def run_backtest(model: TrainedModel, config: Config, panel: Panel, rolling: Rolling) -> Backtest:
+    panel = as_trained(model, panel)
     model = _honest(model, panel)
     first, horizon = _first_origins(model, panel), config.data.horizon
     model, season = adapt_to_data(model, config, panel, first), season_of(panel, config.data, first)
@@ -131,7 +132,7 @@ def run_backtest(model: TrainedModel, config: Config, panel: Panel, rolling: Rol
         )
     if idle := [panel.names[i] for i in np.flatnonzero(windows.counts == 0)]:
         warn(f"Not backtested, for lack of values after the end of fitting: {listing(idle)}.")
-    density = max(windows.windows / _MOST_WINDOWS, len(windows) * horizon / _MOST_VALUES)
+    density = max(windows.windows / _MOST_WINDOWS, windows.rows * horizon / _MOST_VALUES)
     windows = windows.strided(config.evaluation.stride or coprime_stride(density, season))
 
     baselines, tracker = (

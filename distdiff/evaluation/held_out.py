@@ -83,12 +83,11 @@ def held_out(model: TrainedModel, config: Config, ranks: Ranks) -> Dataset:
 def score_saved_model(
     path: Path, settings: Mapping[str, Any], ranks: Ranks, progress: Progress = silently
 ) -> dict[str, Any]:
-    model = ranks.from_main(lambda: load_model(path, torch.device("cpu")).scored)
+    model = load_model(path, ranks.device, ranks).scored
     if not model.fitted:
         raise DistdiffError(
             f"{path} holds a prior, which has no test split. Backtest it on a file."
         )
-    model.to(ranks.device)
     config = changed(model.config, settings)
     dataset = held_out(model, config, ranks)
     return score_test_split(model, dataset, config, Journal(ranks), progress)
@@ -101,7 +100,7 @@ def compare_stopping(
     settings, season = config.evaluation, dataset.season
     predictor, samples = model.predictor(config), min(settings.samples, PAPER_SAMPLES)
     both = (predictor.under(sampler=sampler, samples=samples) for sampler in ("early", "full"))
-    cost = len(dataset.test) * sum(one.flops_per_row for one in both)
+    cost = dataset.test.rows * sum(one.flops_per_row for one in both)
     shared = {
         "samples": samples,
         "stride": coprime_stride(cost / (settings.teraflops * 1e12), season),

@@ -19,7 +19,7 @@ from distdiff.evaluation.metrics import (
 )
 from distdiff.forecasting.marginals import Forecast
 from distdiff.forecasting.samplers import Predictor
-from distdiff.models.simple import Ridge, Simple, naive_forecasts
+from distdiff.methods.simple import Ridge, Simple, naive_forecasts
 from distdiff.runtime.journal import Journal
 
 MODEL = "distdiff"
@@ -39,7 +39,7 @@ def simple_baselines(train: Windows, season: int, journal: Journal) -> dict[str,
 
 def within_budget(windows: Windows, predictor: Predictor, season: int) -> Windows:
     """The windows at the given stride, or at the smallest one that the budget allows."""
-    settings, flops = predictor.config.evaluation, len(windows) * predictor.flops_per_row
+    settings, flops = predictor.config.evaluation, windows.rows * predictor.flops_per_row
     least = flops / (settings.teraflops * 1e12)
     return windows.strided(settings.stride or coprime_stride(least, season))
 
@@ -68,7 +68,7 @@ def score_rows(
     widths = {MODEL: len(SCORES)} | dict.fromkeys(baselines, len(POINT_SCORES))
     ranks, label = journal.ranks, f"scores of {len(rows)} rows, {predictor.config.evaluation}"
 
-    def score(some: Tensor) -> dict[str, Tensor]:
+    def own_sums(some: Tensor) -> dict[str, Tensor]:
         sums = {
             name: torch.zeros(1 + width, dtype=torch.float64, device=windows.device)
             for name, width in widths.items()
@@ -76,9 +76,14 @@ def score_rows(
         for _, _, terms in scored_batches(predictor, baselines, windows, ranks.shard(some)):
             for name in sums:
                 sums[name] += total(terms[name])
+        return sums
+
+    def score(some: Tensor) -> dict[str, Tensor]:
+        sums = ranks.all_or_none(partial(own_sums, some))
         return {name: ranks.sum(part).cpu() for name, part in sums.items()}
 
-    count = min(math.ceil(len(rows) * predictor.flops_per_row / _PIECE_FLOPS), _MOST_PIECES)
+    flops = len(rows) * windows.width * predictor.flops_per_row
+    count = min(math.ceil(flops / _PIECE_FLOPS), _MOST_PIECES, len(rows))
     pieces = []
     for some in rows.tensor_split(max(count, 1)):
         pieces.append(journal.piece(label, partial(score, some)))

@@ -12,14 +12,15 @@ from distdiff.data.batch import UNSEEN
 from distdiff.data.dataset import Dataset
 from distdiff.data.device import DevicePanel
 from distdiff.data.encoding import Encoding
+from distdiff.data.joint import in_order_of, on_shared_times
 from distdiff.data.panel import Panel
 from distdiff.data.scaling import Scaler
 from distdiff.data.seasons import seasons_of
 from distdiff.data.splits import split
 from distdiff.errors import DistdiffError, cli_or_python, listing, option, warn
 from distdiff.forecasting.trained import TrainedModel
-from distdiff.models.denoiser import Extent
-from distdiff.models.registry import family_of
+from distdiff.methods.recipe import Extent
+from distdiff.registry.parts import recipe_of
 
 _UNDATED_CONTEXT = 2200
 _RENAMED = 3  # training deviations; within this a lone series is the known one, renamed
@@ -28,9 +29,9 @@ _FOREIGN = 100  # training deviations; past this a series only shares a name wit
 
 def with_sizes(config: Config, panel: Panel, ends: np.ndarray) -> Config:
     """Fill in what the user has not, from the data before each series' end position."""
-    family = family_of(config)
-    seasons = seasons_of(panel, config.data, ends, family.longest_season)
-    return resolved(config, family.sizes(config, Extent(panel.lengths, ends, seasons)))
+    recipe = recipe_of(config)
+    seasons = seasons_of(panel, config.data, ends, recipe.longest_season)
+    return resolved(config, recipe.sizes(Extent(panel.lengths, ends, seasons)))
 
 
 def build_dataset(panel: Panel, config: Config, device: torch.device) -> Dataset:
@@ -44,7 +45,7 @@ def build_dataset(panel: Panel, config: Config, device: torch.device) -> Dataset
     scaler, encoding = Scaler.fit(panel, train_end), Encoding.fit(panel, config, train_end)
     numbers = np.arange(len(panel)) + 1
     tensors = DevicePanel.of(panel, train_end, scaler, numbers, encoding, config.data, device)
-    context = family_of(config).context_within(config, int(panel.lengths.max()))
+    context = recipe_of(config).context_within(int(panel.lengths.max()))
     return Dataset.cut(config, panel, borders, scaler, tensors, context)
 
 
@@ -78,10 +79,24 @@ def check_untrained(config: Config) -> None:
     """Refuse covariates that a prior could only learn by training."""
     if config.reading.static:
         raise DistdiffError("Static covariates compare series, so they need a fitted model.")
-    if config.reading.has_covariates and not family_of(config).in_context:
+    if config.reading.has_covariates and not recipe_of(config).estimates_effects:
         raise DistdiffError(
             f"This prior needs a fit to use covariates. {SHIPPED_PRIOR} uses them with no training."
         )
+
+
+def as_trained(model: TrainedModel, panel: Panel) -> Panel:
+    """For a model that reads whole windows: its series, in its order, and on the same times."""
+    if not (model.config.data.whole_windows and model.names):
+        return panel
+    check_frequency(model, panel)
+    ends = panel.clocks + panel.lengths
+    if stale := [panel.names[i] for i in np.flatnonzero(ends < ends.max())]:
+        warn(
+            f"This model forecasts all series from the latest time of any. The values that "
+            f"{listing(stale)} lack before then count as missing."
+        )
+    return on_shared_times(in_order_of(model.names, panel))
 
 
 def long_enough(model: TrainedModel, panel: Panel, *, quiet: bool = False) -> Panel:

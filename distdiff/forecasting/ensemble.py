@@ -7,26 +7,31 @@ from typing import Self
 from distdiff.config import Config, resolved
 from distdiff.config.loading import OPTIONS, settings_of
 from distdiff.data.batch import Batch
-from distdiff.models.denoiser import Denoiser
-from distdiff.models.inference import Inference
-from distdiff.models.quantiles import Marginals
-from distdiff.models.simple import Ridge, Simple
+from distdiff.methods.base import Method
+from distdiff.methods.inference import Inference
+from distdiff.methods.simple import Ridge, Simple
+from distdiff.networks.quantiles import Marginals
 from distdiff.settings import Settings
+
+PRETRAINED_EVIDENCE = 10.0
 
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """A denoiser as training left it."""
+    """A method as training left it."""
 
-    denoiser: Denoiser
+    method: Method
     t_delta: int
     steps: int
-    """Optimiser steps behind it, which set the length of an update. With none, it gets none."""
+    """The optimiser steps that it has taken on this data. An update takes a share of that."""
     settings: Settings = field(default_factory=dict)
     """Where its config differs from that of the model that it belongs to."""
+    evidence: float = 0.0
+    """What its record on other data is worth, as a number of validation outcomes. Validation moves
+    its weight and its intervals only as far as its own outcomes outnumber these."""
 
     def inference(self, config: Config) -> Inference:
-        return Inference(self.denoiser, resolved(config, self.settings))
+        return Inference(self.method, resolved(config, self.settings))
 
     def forecast(self, batch: Batch, config: Config) -> Marginals:
         return self.inference(config).marginals(batch)
@@ -65,24 +70,25 @@ class Ensemble:
 
     @property
     def shaper(self) -> Network:
-        """The network that gives calibrated paths their shape: one that tells series apart."""
-        return next((one for one in self.networks if one.denoiser.in_context), self.first)
+        """The network that gives calibrated paths their shape: the one that knows most of it."""
+        return max(
+            self.networks, key=lambda n: (n.method.mixes_series, n.method.recipe.adapts_paths)
+        )
 
     @property
-    def untouched(self) -> Network | None:
-        """The prior as it was before any training, if it is a member."""
-        return next((one for one in self.networks if not one.steps), None)
+    def evidence(self) -> float:
+        return max((network.evidence for network in self.networks), default=0.0)
 
     @property
     def reach(self) -> int:
         """The longest horizon that every member forecasts in one call."""
         ridges = [len(member.weight) for member in self.members if isinstance(member, Ridge)]
-        return min([network.denoiser.reach for network in self.networks] + ridges)
+        return min([network.method.recipe.reach for network in self.networks] + ridges)
 
     def context(self, config: Config, longest: int) -> int:
         """The steps that the members need, of series that have at most `longest`."""
         return max(
-            network.denoiser.context_within(network.inference(config).config, longest)
+            network.method.recipe_type(network.inference(config).config).context_within(longest)
             for network in self.networks
         )
 
@@ -107,7 +113,7 @@ class Ensemble:
                 weights[member] = weights.get(member, 0) + factor * weight
         kept = [pair for pair in weights.items() if pair[1]]
         if not any(isinstance(one, Network) for one, _ in kept):
-            kept.insert(0, (self.first, 0.0))
+            kept.insert(0, (type(self)(tuple(weights)).first, 0.0))
         return type(self)(*zip(*kept, strict=True))
 
     def without(self, member: Member) -> tuple[Self, float]:
@@ -115,6 +121,12 @@ class Ensemble:
         weights = dict(zip(self.members, self.weights, strict=True))
         share = weights.pop(member)
         return type(self)(tuple(weights), tuple(w / (1 - share) for w in weights.values())), share
+
+    def in_order_of(self, members: Sequence[Member]) -> Self:
+        pairs = sorted(
+            zip(self.members, self.weights, strict=True), key=lambda p: members.index(p[0])
+        )
+        return type(self)(*zip(*pairs, strict=True))
 
     def replacing(self, old: Member, new: Member) -> Self:
         return replace(self, members=tuple(new if one is old else one for one in self.members))

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from distdiff.networks.quantiles import sample_quantiles
+
 
 class Forecast(NamedTuple):
     mean: Tensor  # [rows, horizon]
@@ -21,7 +23,4 @@ def even_levels(samples: int) -> list[float]:
 def from_samples(samples: Tensor, levels: Sequence[float]) -> Forecast:
     """From [rows, samples, horizon]. Quantiles lie on lines through `even_levels`."""
     ordered = samples.transpose(1, 2).sort(dim=-1).values
-    last = ordered.shape[-1] - 1
-    place = (ordered.new_tensor(levels) * (last + 1) - 0.5).clamp(0, last)
-    below, above = ordered[..., place.floor().long()], ordered[..., place.ceil().long()]
-    return Forecast(samples.mean(1), ordered, below.lerp(above, place.frac()))
+    return Forecast(samples.mean(1), ordered, sample_quantiles(ordered, levels))

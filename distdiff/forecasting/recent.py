@@ -24,7 +24,7 @@ _FACTOR_VALUES, _LEAST_ROW_VALUES = 2_000_000, 48  # a short row costs as much a
 
 
 def _windows(model: TrainedModel, panel: Panel, first: np.ndarray) -> Windows:
-    """From each origin on, down to the last, whose outcome is a single step."""
+    """The windows from `first` on. The last ones have only a part of their horizon in the data."""
     ends, horizon = panel.lengths, model.config.data.horizon
     first = np.minimum(np.maximum(first, model.least_history), ends)
     tensors, _ = align_to_model(model, panel, ends)
@@ -67,8 +67,9 @@ def fit_factors(
         for batch in predictor.chunks(windows, some):
             yield scores_of(predictor.quantiles(batch)[1], batch.target)
 
-    scores = torch.full((*rows.shape, horizon), torch.nan)
-    scores[rows >= 0] = journal.over_rows("outcomes", outcomes, rows[rows >= 0], (horizon,))
+    scores, shape = torch.full((len(rows), series, horizon), torch.nan), (windows.width, horizon)
+    present = (rows >= 0).expand(-1, series)
+    scores[present] = journal.over_rows("outcomes", outcomes, rows[rows >= 0], shape)
     return Factors.fit(scores, min(len(rows), 1 + (windows.windows - 1) / horizon))
 
 

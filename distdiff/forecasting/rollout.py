@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import torch
+from einops import rearrange, repeat
 from torch import Tensor
 
 from distdiff.data.batch import Batch
@@ -29,12 +30,15 @@ def rolled_paths(predictor: Predictor, batch: Batch, steps: int) -> Tensor:
     length, samples = batch.context.shape[1], predictor.samples
     first = stretch(batch, batch.context, 0, steps)
     paths = predictor.paths(first)
-    copies = batch.map(lambda part: part.repeat_interleave(samples, 0))
-    copies = copies._replace(
-        key=copies.key ^ torch.arange(samples, device=paths.device).repeat(len(paths)) << 56
-    )
+    # Each sample becomes a row of its own. Those of one window and sample stay together.
+    regrouped = {"series": batch.history.width, "sample": samples}
+    rows = torch.arange(len(paths), device=paths.device)
+    rows = repeat(rows, "(window series) -> (window sample series)", **regrouped)
+    numbers = torch.arange(len(rows), device=rows.device) // batch.history.width % samples
+    copies = batch.map(lambda part: part[rows])
+    copies = copies._replace(key=copies.key ^ numbers << 56)
     for start in range(steps, batch.history.horizon, steps):
-        context = torch.cat([copies.context, paths.flatten(0, 1)], dim=1)[:, -length:]
+        context = torch.cat([copies.context, paths[rows, numbers]], dim=1)[:, -length:]
         following = stretch(copies, context, start, steps)
         if predictor.sampler == "calibrated":
             scores = predictor.scores(
@@ -42,10 +46,11 @@ def rolled_paths(predictor: Predictor, batch: Batch, steps: int) -> Tensor:
                     clock=first.history.clock + start
                 )
             )
-            drawn = predictor.at(following, scores.flatten(0, 1)[:, None])
+            drawn = predictor.at(following, scores[rows, numbers, None])
         else:
             drawn = predictor.under(samples=1).paths(following)
-        paths = torch.cat([paths, drawn.view(len(paths), samples, steps)], dim=2)
+        pattern = "(window sample series) 1 step -> (window series) sample step"
+        paths = torch.cat([paths, rearrange(drawn, pattern, **regrouped)], dim=2)
     return paths
 
 

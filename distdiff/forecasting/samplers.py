@@ -12,13 +12,13 @@ from distdiff.calibration.intervals import at_levels, at_scores, mean_of
 from distdiff.config import resolved
 from distdiff.data.batch import Batch
 from distdiff.data.windows import Windows
-from distdiff.diffusion.schedules import FULL
+from distdiff.diffusion.grid import FULL
 from distdiff.errors import warn
 from distdiff.forecasting.marginals import Forecast, even_levels, from_samples
 from distdiff.forecasting.pipeline import Pipeline
-from distdiff.models.cost import cost_of
-from distdiff.models.inference import Inference
-from distdiff.models.quantiles import MEDIAN, Marginals
+from distdiff.methods.cost import cost_of, floats_per_row
+from distdiff.methods.inference import Inference
+from distdiff.networks.quantiles import MEDIAN, Marginals
 from distdiff.runtime.keyed import derive, normal, uniform
 
 PAPER_SAMPLES = 30  # of its point forecasts
@@ -36,10 +36,15 @@ class Predictor(Pipeline):
         return network.inference(self.config)
 
     @property
+    def _each(self) -> list[Inference]:
+        return [network.inference(self.config) for network in self.ensemble.networks]
+
+    @property
     def largest(self) -> Inference:
         """That of the member which needs the most memory."""
-        each = (network.inference(self.config) for network in self.ensemble.networks)
-        return max(each, key=lambda inference: inference.network.floats_per_row(1))
+        return max(
+            self._each, key=lambda inference: floats_per_row(inference.method, inference.draws)
+        )
 
     @property
     def sampler(self) -> str:
@@ -121,26 +126,27 @@ class Predictor(Pipeline):
         """Batches sized for `forecast`, or for `paths`."""
         inference, through, kept = self.largest, self.samples, self.samples
         if self.sampler == "calibrated":
-            draws = PAPER_SAMPLES if self._stopped else inference.centre_draws
-            through = max(self.samples, RANKED_PATHS) if paths else draws
+            drawn = PAPER_SAMPLES if self._stopped else 1
+            through = max(max(self.samples, RANKED_PATHS) if paths else drawn, inference.draws)
         elif self.sampler == "instance":
-            kept *= len(inference.schedule.grid)
+            kept *= len(inference.grid.steps)
         return inference.chunks(windows, rows, through, kept)
 
     @property
     def calls(self) -> int:
         """How often `forecast` runs a network."""
         if self.sampler == "calibrated":
-            return len(self.ensemble.networks) + (self._stopped.calls if self._stopped else 0)
-        return len(self.inference.schedule.steps(self.stop, skip=self.sampler != "instance"))
+            return sum(one.calls for one in self._each) + (
+                self._stopped.calls if self._stopped else 0
+            )
+        return len(self.inference.grid.down_to(self.stop, skip=self.sampler != "instance"))
 
     @property
     def flops_per_row(self) -> int:
         """What one row's `forecast` and scores cost."""
-        cost, values = cost_of(self.inference.network), self.samples * self.config.data.horizon
+        cost, values = cost_of(self.inference.method), self.samples * self.config.data.horizon
         if self.sampler == "calibrated":
-            each = (network.inference(self.config) for network in self.ensemble.networks)
-            calls = sum(cost_of(one.network).of(one.centre_draws) for one in each)
+            calls = sum(one.flops_per_row for one in self._each)
             calls += self._stopped.flops_per_row if self._stopped else 0
             return calls + values * _FLOPS_PER_QUANTILE
         return self.calls * cost.of(self.samples) + values * _FLOPS_PER_SORTED_VALUE

@@ -21,9 +21,11 @@ from distdiff.data.scaling import Scaler
 from distdiff.errors import DistdiffError
 from distdiff.forecasting.ensemble import Ensemble, Member, Network
 from distdiff.forecasting.trained import TrainedModel
+from distdiff.methods.simple import Naive, Ridge
+from distdiff.methods.weights import load_weights, weights_of
 from distdiff.migrations import Record, migrate, stamp
-from distdiff.models.registry import build_network
-from distdiff.models.simple import Naive, Ridge
+from distdiff.registry.building import build_method
+from distdiff.runtime.ranks import Ranks
 from distdiff.storage import read_record, write_atomically, write_json
 
 RECORD, WEIGHTS = "model.json", "model.safetensors"
@@ -44,7 +46,7 @@ def _under(prefix: str, tensors: Tensors) -> Tensors:
 def _member_parts(member: Member) -> tuple[Record, Tensors]:
     if isinstance(member, Network):
         record = {"t_delta": member.t_delta, "steps": member.steps, "settings": member.settings}
-        return {"kind": "network"} | record, member.denoiser.state_dict()
+        return {"kind": "network", "evidence": member.evidence} | record, weights_of(member.method)
     if isinstance(member, Ridge):
         return {"kind": "ridge"}, vars(member)
     return {"kind": "naive"} | vars(member), {}
@@ -98,11 +100,9 @@ def _assemble(record: Record, tensors: Tensors, device: torch.device) -> Trained
         if entry["kind"] != "network":
             return Ridge(**own) if entry["kind"] == "ridge" else Naive(entry["period"])
         sizes = len(record["series"]), season, encoding.widths
-        denoiser = build_network(resolved(config, entry["settings"]), *sizes)
-        denoiser.load_state_dict(own)
-        return Network(
-            denoiser.to(device).eval(), entry["t_delta"], entry["steps"], entry["settings"]
-        )
+        load_weights(method := build_method(resolved(config, entry["settings"]), *sizes), own)
+        kept = (entry[key] for key in ("t_delta", "steps", "settings", "evidence"))
+        return Network(method.to(device).eval(), *kept)
 
     entries, calibration = record["members"], _under("calibration", tensors)
     members = tuple(member(one, _under(f"members.{i}", tensors)) for i, one in enumerate(entries))
@@ -124,9 +124,8 @@ def _assemble(record: Record, tensors: Tensors, device: torch.device) -> Trained
     )
 
 
-def load_model(folder: Path, device: torch.device) -> TrainedModel:
-    if folder.name in (RECORD, WEIGHTS):
-        folder = folder.parent
+def _read_model(folder: Path) -> Record:
+    """Its record in today's format, with its `tensors`."""
     record = read_record("model", folder / RECORD)
     if not (folder / WEIGHTS).is_file():
         raise DistdiffError(f"{folder} holds no weights: {WEIGHTS} is missing.")
@@ -135,9 +134,13 @@ def load_model(folder: Path, device: torch.device) -> TrainedModel:
         raise DistdiffError(
             f"{folder / WEIGHTS} is truncated, damaged or from another model. Copy it again."
         )
-    record = migrate(
-        "model", record | {"tensors": safetensors.torch.load(weights)}, folder / RECORD
-    )
+    return migrate("model", record | {"tensors": safetensors.torch.load(weights)}, folder / RECORD)
+
+
+def load_model(folder: Path, device: torch.device, ranks: Ranks | None = None) -> TrainedModel:
+    """Of several `ranks`, only the main one needs the folder."""
+    folder = folder.parent if folder.name in (RECORD, WEIGHTS) else folder
+    record = (ranks or Ranks.alone(device)).from_main(lambda: _read_model(folder))
     try:
         return _assemble(record, record["tensors"], device)
     except (AttributeError, KeyError, RuntimeError, TypeError) as error:

@@ -18,7 +18,13 @@ from distdiff.data.scaling import Scaler
 from distdiff.data.spikes import spikes
 from distdiff.data.windows import Windows
 from distdiff.errors import DistdiffError, counted, listing, warn
-from distdiff.forecasting.alignment import adapt_to_data, align_to_model, check_future, long_enough
+from distdiff.forecasting.alignment import (
+    adapt_to_data,
+    align_to_model,
+    as_trained,
+    check_future,
+    long_enough,
+)
 from distdiff.forecasting.marginals import Forecast
 from distdiff.forecasting.recent import tracking, with_dependence
 from distdiff.forecasting.rollout import rolled_forecast, rolled_paths
@@ -83,6 +89,7 @@ class NextHorizon:
         track: bool = False,
         joint: bool = False,
     ) -> Self:
+        panel = as_trained(model, panel)
         model = adapt_to_data(model, config, panel, panel.lengths)
         model.predictor().warn_if_uncalibrated()
         panel, steps = long_enough(model, panel), config.data.horizon
@@ -108,7 +115,7 @@ class NextHorizon:
             )
             predictor = replace(predictor, floors=floors.float())
         if config.data.guard:
-            _warn_of_spikes(panel, windows)
+            _warn_of_spikes(panel, windows.by_rows())
         return cls(predictor, panel, scaler, windows, horizon, steps)
 
     def _restored(self, pieces: list[Tensor]) -> np.ndarray:
@@ -119,9 +126,11 @@ class NextHorizon:
         return keys_of(self.panel, series, self.panel.lengths[series], self.horizon)
 
     def _batches(self, predictor: Predictor, *, paths: bool) -> Iterator[Batch]:
-        rows = torch.arange(len(self.panel))
+        rows, largest = torch.arange(len(self.windows)), predictor.largest
         if self.windows.horizon > self.steps:  # every sample becomes a row of its own
-            return predictor.largest.chunks(self.windows, rows, 2, copies=predictor.samples)
+            return largest.chunks(
+                self.windows, rows, max(largest.draws, 2), copies=predictor.samples
+            )
         return predictor.chunks(self.windows, rows, paths=paths)
 
     def quantiles(self, levels: Sequence[float]) -> pd.DataFrame:

@@ -20,15 +20,15 @@ from distdiff.data.scaling import Scaler
 from distdiff.errors import DistdiffError, warn
 from distdiff.forecasting.ensemble import Ensemble
 from distdiff.forecasting.samplers import Predictor
-from distdiff.models.choice import fixed_by
 from distdiff.reading import Source, read_future, read_panel
+from distdiff.registry.choice import fixed_by
 
 _NOTHING = np.zeros(0, dtype=np.int64)
 
 
 @dataclass(frozen=True, eq=False)
 class TrainedModel:
-    """One that is only pretrained has seen no data, and so has nothing after its ensemble."""
+    """A pretrained model has only a config and an ensemble. The other fields come from a fit."""
 
     config: Config
     ensemble: Ensemble
@@ -58,11 +58,9 @@ class TrainedModel:
 
     def with_config(self, config: Config) -> Self:
         """For a pretrained model, whose weights serve any sizes."""
-        network, denoiser = self.ensemble.first, copy.copy(self.ensemble.first.denoiser)
-        denoiser.config = config
-        return replace(
-            self, config=config, ensemble=Ensemble((replace(network, denoiser=denoiser),))
-        )
+        network, method = self.ensemble.first, copy.copy(self.ensemble.first.method)
+        method.config = config
+        return replace(self, config=config, ensemble=Ensemble((replace(network, method=method),)))
 
     @property
     def fitted(self) -> bool:
@@ -79,11 +77,11 @@ class TrainedModel:
 
     @property
     def least_history(self) -> int:
-        return max(network.denoiser.least_history for network in self.ensemble.networks)
+        return max(network.method.recipe.least_history for network in self.ensemble.networks)
 
     @property
     def device(self) -> torch.device:
-        return self.ensemble.first.denoiser.device
+        return self.ensemble.first.method.device
 
     @property
     def calendar(self) -> Calendar:
@@ -92,7 +90,7 @@ class TrainedModel:
     def to(self, device: torch.device) -> Self:
         """Moves the networks in place."""
         for network in self.ensemble.networks:
-            network.denoiser.to(device)
+            network.method.to(device)
         return self
 
     def context_for(self, panel: Panel) -> int:

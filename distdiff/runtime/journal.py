@@ -52,12 +52,18 @@ class Journal:
         shape: tuple[int, ...],
         piece_rows: int = _PIECE_ROWS,
     ) -> Tensor:
-        """[rows, *shape] on the CPU of every rank, from the chunks that each makes of its share."""
+        """The results of all rows on the CPU of every rank, from the chunks of each one's share.
+
+        `shape` is that of one index's result: [width, ...], as it stands for so many rows.
+        """
 
         def shared(some: Tensor) -> Tensor:
-            return self.ranks.gather(list(work(self.ranks.shard(some))), len(some), *shape)
+            chunks = self.ranks.all_or_none(lambda: list(work(self.ranks.shard(some))))
+            own = [chunk.reshape(-1, *shape) for chunk in chunks]
+            return self.ranks.gather(own, len(some), *shape).flatten(0, 1)
 
-        pieces = rows.split(piece_rows) if self.pause else [rows]
+        pieces = rows.split(max(piece_rows // shape[0], self.ranks.size)) if self.pause else [rows]
+        label = f"{label} of {len(rows)} in {len(pieces)}"
         return torch.cat([self.tensor(label, partial(shared, some)) for some in pieces])
 
     def state(self) -> State:

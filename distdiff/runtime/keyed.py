@@ -5,12 +5,16 @@ Each key seeds a SplitMix64 stream (Steele, Lea and Flood, 2014) in wrapping int
 
 import hashlib
 import math
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
 
 _GOLDEN = 0x9E3779B97F4A7C15 - 2**64
 _ROUNDS = ((30, 0xBF58476D1CE4E5B9 - 2**64), (27, 0x94D049BB133111EB - 2**64))
+_GLOBAL_GENERATOR = threading.RLock()
 
 
 def derive(*labels: int | str) -> int:
@@ -53,3 +57,11 @@ def normal(keys: Tensor, stream: int, *shape: int) -> Tensor:
 def step_keys(step: Tensor | int, slots: Tensor) -> Tensor:
     """A key for each place in the global batch of a training step."""
     return slots + step * 2**32
+
+
+@contextmanager
+def global_seed(seed: int) -> Iterator[None]:
+    """Seed the CPU's global generator, which torch's layers draw from, and restore it after."""
+    with _GLOBAL_GENERATOR, torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        yield

@@ -90,10 +90,11 @@ class Ranks:
     def is_main(self) -> bool:
         return self.index == 0
 
-    def synchronised(self, module: nn.Module) -> nn.Module:
+    def synchronised(self, module: nn.Module, *, find_unused: bool) -> nn.Module:
         """The module on this rank's device, with gradients that are averaged over the ranks."""
         if self.size == 1:
             return module.to(self.device)
+        self.accelerator.ddp_handler.find_unused_parameters = find_unused
         with warnings.catch_warnings():  # Accelerate does not pass on its successor yet
             warnings.filterwarnings("ignore", "`broadcast_buffers` is deprecated")
             return self.accelerator.prepare_model(module.to(self.device), device_placement=False)
@@ -150,6 +151,19 @@ class Ranks:
         if failure is not None:
             raise failure
         return result
+
+    def all_or_none(self, work: Callable[[], T]) -> T:
+        """Each rank does its own share of some work. What one of them refuses, all refuse."""
+        if self.size == 1:
+            return work()
+        outcome: list = [None, None]
+        try:
+            outcome[0] = work()
+        except DistdiffError as error:
+            outcome[1] = error
+        if self.sum(torch.tensor(int(outcome[1] is not None))):
+            raise next(filter(None, self.map(lambda _: outcome[1], range(self.size))))
+        return outcome[0]
 
     def patiently_from_main(self, work: Callable[[], T]) -> T:
         """The same for work that may outlast the ranks' timeout, such as a download."""

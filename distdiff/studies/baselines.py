@@ -19,8 +19,8 @@ from distdiff.evaluation.metrics import (
 )
 from distdiff.evaluation.scoring import simple_baselines
 from distdiff.forecasting.marginals import Forecast, even_levels
-from distdiff.models.quantiles import NORMAL_SCORES
-from distdiff.models.simple import Simple, fitting_rows
+from distdiff.methods.simple import Simple, fitting_rows
+from distdiff.networks.quantiles import NORMAL_SCORES
 from distdiff.runtime.journal import Journal
 from distdiff.runtime.ranks import Ranks
 from distdiff.studies.peers import PEERS, Peer

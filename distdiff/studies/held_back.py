@@ -12,6 +12,8 @@ from distdiff.config.catalogue import SHIPPED_PRIOR, data_folder
 from distdiff.data.calendar import Calendar
 from distdiff.data.panel import Panel
 from distdiff.evaluation.backtest import run_backtest
+from distdiff.fitting.fit import fit
+from distdiff.fitting.update import rolling_updates
 from distdiff.forecasting.stored import RECORD, load_model, load_prior, save_model
 from distdiff.forecasting.tables import NextHorizon
 from distdiff.forecasting.trained import TrainedModel
@@ -19,8 +21,6 @@ from distdiff.reading import read_panel
 from distdiff.runtime.hardware import best_device
 from distdiff.runtime.ranks import Ranks
 from distdiff.studies.spec import Method, SeriesFile
-from distdiff.training.fit import fit
-from distdiff.training.update import rolling_updates
 from distdiff.tuning.request import parse_duration
 from distdiff.tuning.search import tuned_model
 

@@ -14,13 +14,13 @@ from distdiff.config import Config
 from distdiff.data.dataset import Dataset
 from distdiff.data.windows import Windows
 from distdiff.diffusion.drift import run_pilot
-from distdiff.diffusion.forward import Noising
-from distdiff.diffusion.schedules import FULL
+from distdiff.diffusion.grid import FULL
 from distdiff.evaluation.joint import joint_scores
 from distdiff.evaluation.metrics import INTERVAL_LEVELS, averages
 from distdiff.evaluation.scoring import MODEL, score_rows
 from distdiff.forecasting.samplers import Predictor
 from distdiff.forecasting.trained import TrainedModel
+from distdiff.methods.base import Draw
 from distdiff.runtime.journal import Journal
 from distdiff.runtime.keyed import derive, normal
 from distdiff.runtime.ranks import Ranks
@@ -64,11 +64,11 @@ def scores(subject: Subject) -> Records:
     ensemble = predictor.ensemble.replacing(network, replace(network, t_delta=t_delta))
     predictor, windows = replace(predictor, ensemble=ensemble), dataset.test.strided(subject.stride)
     results = averages(subject.sums(predictor, windows, torch.arange(len(windows))))
-    seconds, schedule = time.perf_counter() - piloted, inference.schedule
+    seconds, grid = time.perf_counter() - piloted, inference.grid
     stop = FULL if predictor.sampler == "full" else t_delta
     yield results | {
         "t_delta": t_delta,
-        "steps_saved": 1 - len(schedule.steps(stop, skip=False)) / len(schedule.grid),
+        "steps_saved": 1 - len(grid.down_to(stop, skip=False)) / len(grid.steps),
         "network_calls": predictor.calls,
         "seconds": seconds,
         "seconds_per_window": seconds / windows.windows,
@@ -109,16 +109,18 @@ def by_step(subject: Subject) -> Records:
     curve = run_pilot(
         inference, windows, rows, config.evaluation.samples, subject.ranks, oracle=True
     )
-    batch = windows.gather(rows.flatten())
+    batch, method = windows.gather(rows.flatten()), inference.method
+    condition = method.conditioned(batch.history)
     for t, error, candidate in zip(curve.grid, curve.errors, curve.sample_errors, strict=True):
         noise = normal(batch.key, derive(config.evaluation.seed, "loss", t), windows.horizon)
-        step, alpha_bar = torch.full_like(batch.key, t), inference.schedule.alpha_bar[t]
-        noising = Noising(step, torch.full_like(noise[:, 0], alpha_bar), noise, step < 0)
+        level = method.process.level(step := torch.full_like(batch.key, t))
+        draw = Draw(level, noise[:, None], step < 0, batch.key)
+        loss = next(iter(method.losses(batch, condition, draw, method.stage).values()))
         yield {
             "t": t,
             "t_delta": subject.model.t_delta,
-            "signal": alpha_bar**0.5,
-            "loss": float(inference.network.loss(batch, noising)[0].mean()),
+            "signal": inference.grid.levels[t].alpha,
+            "loss": float(loss.mean()),
             "mse": float(error),
             "candidate_mse": float(candidate),
         }
@@ -127,7 +129,7 @@ def by_step(subject: Subject) -> Records:
 def history(subject: Subject) -> Records:
     """Each epoch's error on the pilot's windows, where the sampler stops."""
     stop = "full" if subject.config.evaluation.sampler == "full" else "early"
-    for epoch in subject.history.to_dict("records"):
+    for epoch in subject.history.dropna(subset="t_delta").to_dict("records"):
         yield {"epoch": epoch["epoch"], "pilot_mse": epoch[f"pilot_mse_{stop}"]}
 
 

@@ -6,11 +6,11 @@ from pathlib import Path
 
 from distdiff.config import Config, changed
 from distdiff.config.loading import settings_of, source_name
+from distdiff.fitting.run import train_run
 from distdiff.forecasting.stored import RECORD
-from distdiff.models.choice import left_to_the_recipe
+from distdiff.registry.choice import left_to_the_recipe
 from distdiff.runtime.ranks import Ranks
 from distdiff.training.folder import FREE_ON_RESUME, SCORING
-from distdiff.training.run import train_run
 
 
 def digest(content: object) -> str:

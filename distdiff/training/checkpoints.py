@@ -63,7 +63,8 @@ def _read(path: Path) -> tuple[Groups, dict[str, Any]] | None:
     for key, tensor in tensors.items():
         group, name = key.split("/", 1)
         groups.setdefault(group, {})[name] = tensor
-    return groups, migrate("checkpoint", record, path)
+    record = migrate("checkpoint", record | {"groups": groups}, path)
+    return record.pop("groups"), record
 
 
 def load_checkpoint(folder: Path) -> tuple[Groups, dict[str, Any]] | None:

@@ -19,10 +19,10 @@ from distdiff.errors import DistdiffError
 from distdiff.forecasting.stored import RECORD, WEIGHTS, save_model
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.storage import is_vacant, locked, write_atomically
-from distdiff.training.board import log_images, log_scalars
 from distdiff.training.checkpoints import Groups, load_checkpoint
-from distdiff.training.painter import paint
+from distdiff.training.figure_process import draw_figures
 from distdiff.training.reports import EpochReport
+from distdiff.training.tensorboard_log import log_images, log_scalars
 
 CONFIG, METRICS, HISTORY, DRIFT = "config.yaml", "metrics.json", "history.csv", "drift.png"
 CHECKPOINTS, BOARD = "checkpoints", "tensorboard"
@@ -101,7 +101,7 @@ class RunFolder:
         self, board: SummaryWriter | None, report: EpochReport, record: Mapping[str, Any]
     ) -> None:
         assert board is not None
-        images, progress = paint(report), record["progress"]
+        images, progress = draw_figures(report), record["progress"]
         log_scalars(board, report)
         log_images(board, images, report.step)
         board.flush()

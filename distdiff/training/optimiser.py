@@ -1,46 +1,28 @@
-"""Adam with its learning rate, loss scaling and moving average of weights."""
+"""AdamW with its learning rate, loss scaling and moving average of weights."""
 
-import copy
 import math
 from collections.abc import Mapping
-from itertools import accumulate
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from distdiff.config.schema import TrainingConfig
-from distdiff.models.denoiser import Denoiser
+from distdiff.methods.base import Method
+from distdiff.methods.weights import as_real
 
 _COVARIATE_DECAY = 0.1
-_ALIGNMENT = 64  # floats; cuBLAS may fault on, or slow down for, a weight off a 256-byte boundary
+_MOMENTS = ("step", "exp_avg", "exp_avg_sq")
 
 
-class _Group:
-    """Weights that are views of one vector, as a call per tensor would cost more than its sums."""
-
-    def __init__(self, weights: list[nn.Parameter], decay: float, rate: float) -> None:
-        self.weights, self.decay, self.rate = weights, decay, rate
-        sizes = (math.ceil(weight.numel() / _ALIGNMENT) * _ALIGNMENT for weight in weights)
-        *self.starts, total = accumulate(sizes, initial=0)
-        self.vector = nn.Parameter(weights[0].new_zeros(total))
-        for weight, view in zip(weights, self.views(self.vector), strict=True):
-            weight.data = view.copy_(weight.detach())
-
-    def views(self, vector: Tensor) -> list[Tensor]:
-        pairs = zip(self.starts, self.weights, strict=True)
-        return [vector.detach()[at : at + w.numel()].view(w.shape) for at, w in pairs]
-
-
-def _groups(network: Denoiser, decay: float) -> list[_Group]:
-    """The weights that decay, those that do not, and the covariates' if there are any."""
-    weights: list[list[nn.Parameter]] = [[], [], []]
-    for name, weight in network.named_parameters():
+def _groups(method: Method) -> list[list[str]]:
+    """The names of the weights that decay, of those that do not, and of the covariates'."""
+    groups: list[list[str]] = [[], [], []]
+    decays = method.recipe.decays
+    for name, weight in method.named_parameters():
         if weight.requires_grad:
-            index = 2 if name.startswith("covariates.") else not network.decays(name, weight)
-            weights[index].append(weight)
-    settings = (decay, 1.0), (0.0, 1.0), (_COVARIATE_DECAY, network.covariate_rate)
-    return [_Group(own, *pair) for own, pair in zip(weights, settings, strict=True) if own]
+            groups[2 if name.startswith("covariates.") else not decays(name, weight)].append(name)
+    return groups
 
 
 def _cosine(steps: int) -> Tensor:
@@ -56,29 +38,30 @@ def learning_rates(training: TrainingConfig, total_steps: int) -> Tensor:
 
 
 class Optimiser:
-    """Adam moves `live`; `network`, the one that forecasts, is its moving average or itself."""
+    """Adam moves the weights of `live`. Those of `kept`, which forecasts, are their moving average.
+
+    Adam and the average work on real views of the weights, as the fused kernels take no others.
+    """
 
     def __init__(
-        self, network: Denoiser, training: TrainingConfig, total_steps: int, dtype: torch.dtype
+        self, live: Method, kept: Method, training: TrainingConfig, steps: int, dtype: torch.dtype
     ) -> None:
-        self.network, self.clip_norm, device = network, training.clip_norm, network.device
-        self.live = copy.deepcopy(network) if training.averaging else network
-        self.groups = groups = _groups(self.live, training.weight_decay)
-        self.vectors = [group.vector for group in groups]
-        self.averages = (
-            [group.vector for group in _groups(network, 0)] if training.averaging else []
-        )
-        self.weights, self.gradients = [w for group in groups for w in group.weights], []
-        for group in groups:
-            group.vector.grad = torch.zeros_like(group.vector)
-            self.gradients += group.views(group.vector.grad)
+        self.clip_norm, self.averaging, device = training.clip_norm, training.averaging, live.device
+        groups = _groups(live)
+        names = [name for group in groups for name in group]
+        self.weights = [live.get_parameter(name) for name in names]
+        views = {name: as_real(live.get_parameter(name).detach()) for name in names}
+        self.views = list(views.values())
+        self.averages = [as_real(kept.get_parameter(name).detach()) for name in names]
 
-        self.rates, self.averaging = learning_rates(training, total_steps), training.averaging
+        self.rates = learning_rates(training, steps)
+        self.multiples = 1.0, 1.0, live.recipe.covariate_rate
         self.table = self._table().to(device)
         self.numbers = self.table[:1].clone()
+        decays = training.weight_decay, 0.0, _COVARIATE_DECAY
         settings = [
-            {"params": [group.vector], "weight_decay": group.decay, "lr": rate}
-            for group, rate in zip(groups, self.numbers[0], strict=False)
+            {"params": [views[name] for name in group], "weight_decay": decay, "lr": rate}
+            for group, decay, rate in zip(groups, decays, self.numbers[0], strict=False)
         ]
         self.adam = torch.optim.AdamW(settings, fused=True, capturable=device.type == "cuda")
         self.scaler = torch.amp.GradScaler(device.type, enabled=dtype == torch.float16)
@@ -87,7 +70,7 @@ class Optimiser:
         """For each step: every group's learning rate, and the new weights' share of the average."""
         step = torch.arange(len(self.rates))
         share = 1 - (step / (step + 4)).clamp(max=self.averaging)  # forget the start
-        return torch.stack([*(group.rate * self.rates.float() for group in self.groups), share], 1)
+        return torch.stack([*(times * self.rates.float() for times in self.multiples), share], 1)
 
     def anneal(self, start: int, end: int) -> None:
         """From the step `start` on, the rate falls by a cosine that ends at `end`."""
@@ -96,7 +79,7 @@ class Optimiser:
             self.table.copy_(self._table())
 
     def forget_gradients(self) -> None:
-        for weight in self.weights:
+        for weight in (*self.weights, *self.views):
             weight.grad = None
 
     def backward(self, loss: Tensor) -> None:
@@ -104,37 +87,41 @@ class Optimiser:
 
     @torch.no_grad()
     def update(self, step: Tensor) -> None:
-        found = [torch.zeros_like(w) if w.grad is None else w.grad for w in self.weights]
-        torch._foreach_copy_(self.gradients, found)
+        """A weight without a gradient stays as it is, and does not decay."""
+        reached = [
+            pair for pair in zip(self.weights, self.views, strict=True) if pair[0].grad is not None
+        ]
+        if not reached:
+            return
+        for weight, view in reached:
+            view.grad = as_real(weight.grad)  # type: ignore[arg-type]
         self.numbers.copy_(self.table.index_select(0, step))
         if self.clip_norm:
             self.scaler.unscale_(self.adam)
-            nn.utils.clip_grad_norm_(self.vectors, self.clip_norm)
+            nn.utils.clip_grad_norm_(self.views, self.clip_norm, foreach=True)
         self.scaler.step(self.adam)
         self.scaler.update()
-        for average, vector in zip(self.averages, self.vectors, strict=False):
-            average.lerp_(vector, self.numbers[0, -1])
+        if not self.averaging:
+            torch._foreach_copy_(self.averages, self.views)
+            return
+        moves = torch._foreach_sub(self.views, self.averages)
+        torch._foreach_mul_(moves, self.numbers[0, -1])
+        torch._foreach_add_(self.averages, moves)
 
     def moments(self) -> dict[str, Tensor]:
         """Adam's state as checkpoints hold it: by weight, numbered through the groups."""
-        moments: dict[str, Tensor] = {}
-        first = 0
-        for group in self.groups:
-            for name, value in self.adam.state.get(group.vector, {}).items():
-                parts = group.views(value) if value.ndim else [value] * len(group.weights)
-                moments |= {f"{index}.{name}": part for index, part in enumerate(parts, first)}
-            first += len(group.weights)
-        return moments
+        states = (self.adam.state.get(view, {}) for view in self.views)
+        return {
+            f"{i}.{name}": part for i, state in enumerate(states) for name, part in state.items()
+        }
 
     def restore(self, moments: Mapping[str, Tensor], scaler: dict[str, Any]) -> None:
-        first = 0
-        for group in self.groups if moments else ():
-            state = {name: torch.zeros_like(group.vector) for name in ("exp_avg", "exp_avg_sq")}
-            for name, vector in state.items():
-                for index, view in enumerate(group.views(vector), first):
-                    view.copy_(moments[f"{index}.{name}"])
-            step = moments[f"{first}.step"].to(group.vector.device, copy=True)
-            self.adam.state[group.vector] = {"step": step} | state
-            first += len(group.weights)
+        for index, view in enumerate(self.views):
+            if (first := moments.get(f"{index}.exp_avg")) is not None and first.shape == view.shape:
+                state = {"step": view.new_zeros((), dtype=torch.float32)}
+                state |= {name: torch.empty_like(view) for name in _MOMENTS[1:]}
+                self.adam.state[view] = {
+                    k: v.copy_(moments[f"{index}.{k}"]) for k, v in state.items()
+                }
         if scaler:
             self.scaler.load_state_dict(scaler)

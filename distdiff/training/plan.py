@@ -4,25 +4,54 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
+from distdiff.config import resolved
 from distdiff.config.schema import PilotConfig
 from distdiff.data.dataset import Dataset
 from distdiff.data.windows import Windows
 from distdiff.diffusion.drift import run_pilot
 from distdiff.diffusion.pilot_result import PilotResult
 from distdiff.errors import option
-from distdiff.models.cost import cost_of
-from distdiff.models.denoiser import LEAST_EPOCH_STEPS
-from distdiff.models.inference import Inference
+from distdiff.methods.base import Method
+from distdiff.methods.cost import cost_of
+from distdiff.methods.inference import Inference
+from distdiff.methods.recipe import LEAST_EPOCH_STEPS, USUAL_PASSES
 from distdiff.runtime.ranks import Ranks
+from distdiff.settings import Settings
+from distdiff.training.loop import Length, stage_lengths
 
 _STEP_COST = 3  # a forward and a backward pass, in forward passes
 _HEADROOM = 0.75  # for the work around the network, which the count of operations leaves out
 _LEAST_SAMPLES, _LEAST_WINDOWS, _LEAST_ROWS = 8, 3, 64
-_FEW_WINDOWS = 16
+_FEW_WINDOWS, _LEAST_BATCH_WINDOWS = 16, 8
+_FLOPS_BESIDE_MEMBERS = 3.3e9  # a row's cost times the steps, so that all networks take minutes
 
 
 def _clip(value: float, low: int, high: int) -> int:
     return min(max(int(value), low), high)
+
+
+def batch_rows(method: Method) -> int:
+    """`training.batch_size`, in whole windows for a method that needs them."""
+    training = method.config.training
+    if not method.mixes_series:
+        return training.rows
+    windows = training.batch_windows or max(training.rows // method.width, _LEAST_BATCH_WINDOWS)
+    return windows * method.width
+
+
+def for_validation(inference: Inference) -> Settings:
+    """Many rows with few samples tell epochs apart better than few rows with many."""
+    return {"model.samples": min(inference.draws, _LEAST_SAMPLES)} if inference.sampled else {}
+
+
+def _usual_length(method: Method, one_pass: int, least: int, context: int) -> tuple[int, int]:
+    """The recipe's steps per epoch and its epochs, or fewer where further members train too."""
+    steps, epochs = method.recipe.usual_length(one_pass, least, context)
+    if not method.config.model.members:
+        return steps, epochs
+    most = max(int(_FLOPS_BESIDE_MEMBERS / cost_of(method).of(1)), USUAL_PASSES * least)
+    epochs = min(epochs, max(math.ceil(most / steps), USUAL_PASSES))
+    return min(steps, most // epochs), epochs
 
 
 @dataclass(frozen=True)
@@ -30,8 +59,8 @@ class Plan:
     """Derived from counts and never from clocks, so that it is the same on a slow machine."""
 
     batch_rows: int
-    epoch_steps: int
-    total_steps: int
+    lengths: tuple[Length, ...]
+    """Of the method's stages."""
     passes: float
     """Over the training rows, unless patience ends the run first."""
     pilot_windows: int
@@ -41,39 +70,36 @@ class Plan:
 
     @classmethod
     def of(cls, inference: Inference, train: Windows) -> Self:
-        config = inference.config
-        training, pilot, cost = config.training, config.pilot, cost_of(inference.network)
-        batch, one_pass, least = training.rows, len(train) / training.rows, LEAST_EPOCH_STEPS
+        config, method = inference.config, inference.method
+        training, pilot, cost = config.training, config.pilot, cost_of(method)
+        batch, least = batch_rows(method), LEAST_EPOCH_STEPS
+        one_pass = train.rows / batch
         if training.batch_windows:
             whole = min(training.batch_windows, train.windows)
             batch, one_pass, least = whole * int((train.counts > 0).sum()), train.windows / whole, 1
-        usual_steps, usual_epochs = inference.network.usual_length(
-            math.ceil(one_pass), least, train.context
-        )
+        usual_steps, usual_epochs = _usual_length(method, math.ceil(one_pass), least, train.context)
         epoch_steps = training.steps_per_epoch or usual_steps
-        epochs = training.epochs or usual_epochs
-        total_steps = min(epochs * epoch_steps, training.max_steps or 2**62)
-        # Equal epochs, so that a stub at the end does not pay for a whole pilot.
-        epoch_steps = math.ceil(total_steps / math.ceil(total_steps / epoch_steps))
+        steps = min((training.epochs or usual_epochs) * epoch_steps, training.max_steps or 2**62)
+        lengths = stage_lengths(method.stages, steps, epoch_steps)
 
-        epoch_cost = epoch_steps * batch * _STEP_COST * cost.of(1)
+        epoch_cost = lengths[-1].epoch_steps * batch * _STEP_COST * cost.of(1)
         half = epoch_cost * training.monitoring_share * _HEADROOM / 2
         windows, series, samples = pilot.windows, len(train.counts), pilot.samples
-        on_cpu = inference.network.device.type == "cpu"
-        if pilot.bounded or (pilot.bounded is None and on_cpu):
-            per_step = half / config.diffusion.sampling_steps
+        if pilot.bounded or (pilot.bounded is None and method.device.type == "cpu"):
+            per_step = half / len(inference.grid.steps)
             affordable = (per_step / (windows * series) - cost.per_row) / cost.per_sample
             samples = _clip(affordable, _LEAST_SAMPLES, samples)
             rows = per_step / cost.of(samples)
             # Where training takes whole windows, the pilot gives up windows before series.
             kept = min(windows, _FEW_WINDOWS) if training.batch_windows else windows
-            series = _clip(rows / kept, 1, series)
+            series = _clip(rows / kept, train.width, series)
             windows = _clip(rows / series, _LEAST_WINDOWS, windows)
 
+        validated = Inference(method, resolved(config, for_validation(inference)))
         calibrating = 4 if training.objective == "crps" else 1
-        rows = max(int(half / cost.of(inference.centre_draws) / calibrating), _LEAST_ROWS)
-        length = epoch_steps, total_steps, total_steps * batch / len(train)
-        return cls(batch, *length, windows, series, samples, training.validation_rows or rows)
+        rows = max(int(half / validated.flops_per_row / calibrating), _LEAST_ROWS)
+        passes, checked = steps * batch / train.rows, training.validation_rows or rows
+        return cls(batch, lengths, passes, windows, series, samples, checked)
 
     def pilot(self, inference: Inference, dataset: Dataset, ranks: Ranks) -> PilotResult:
         """Algorithm 1, on the windows that the plan affords."""
@@ -107,4 +133,13 @@ class Plan:
 
     @property
     def epochs(self) -> int:
-        return math.ceil(self.total_steps / self.epoch_steps)
+        return sum(length.epochs for length in self.lengths)
+
+    @property
+    def epoch_steps(self) -> int:
+        """Of the first stage."""
+        return self.lengths[0].epoch_steps
+
+    @property
+    def total_steps(self) -> int:
+        return sum(length.steps for length in self.lengths)

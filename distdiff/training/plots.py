@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from distdiff.diffusion.pilot_result import PilotResult
 from distdiff.display.figures import BLUE, GREEN, GREY, ORANGE, panels
-from distdiff.training.reports import EpochReport, Fans
+from distdiff.training.reports import EpochReport, Fans, Tally
 
 _FAINT_CURVES = 24
 
@@ -57,8 +57,8 @@ def pilot_figures(pilot: PilotResult) -> dict[str, Figure]:
     return figures
 
 
-def timestep_figure(tally: np.ndarray, steps: int) -> Figure:
-    rows, loss, _ = tally.T
+def timestep_figure(tally: Tally) -> Figure:
+    steps, rows, loss = tally.steps, tally.rows, next(iter(tally.losses.values()))
     width = steps / len(rows)
     centres = (np.arange(len(rows)) + 0.5) * width
     figure = panels(2, 1, (5.0, 1.9))
@@ -101,8 +101,10 @@ def _pixels(figure: Figure) -> np.ndarray:
 
 
 def epoch_images(report: EpochReport, *, drift_only: bool = False) -> dict[str, np.ndarray]:
+    if not (report.pilot and report.fans):
+        return {}
     figures = pilot_figures(report.pilot)
     if not drift_only:
         figures["fans"] = fan_figure(report.fans)
-        figures["timesteps"] = timestep_figure(report.tally, report.pilot.grid[0])
+        figures["timesteps"] = timestep_figure(report.tally)
     return {name: _pixels(figure) for name, figure in figures.items()}

@@ -17,32 +17,45 @@ class Fans:
 
 
 @dataclass(frozen=True)
+class Tally:
+    """An epoch's training rows and the sums of their losses, by bin of the timesteps 1..`steps`."""
+
+    steps: int
+    rows: np.ndarray
+    losses: dict[str, np.ndarray]
+
+    @property
+    def means(self) -> dict[str, float]:
+        return {name: float(sums.sum() / self.rows.sum()) for name, sums in self.losses.items()}
+
+
+@dataclass(frozen=True)
 class EpochReport:
     epoch: int
     step: int
+    stage: int | None  # counted from 0, if there are several
     learning_rate: float
-    tally: np.ndarray  # [bins, 3]: rows, denoising loss and quantile loss, summed
+    tally: Tally
     validation: dict[str, float]
-    pilot: PilotResult
-    fans: Fans
+    pilot: PilotResult | None  # a stage that does not denoise has neither
+    fans: Fans | None
     training_seconds: float
     monitoring_seconds: float
 
     def summary(self) -> dict[str, float]:
-        """The epoch's row of `history.csv`."""
-        rows, denoising, quantile = self.tally.sum(0).tolist()
-        pilot = self.pilot
-        return {
-            "epoch": self.epoch,
-            "step": self.step,
-            "train_loss": denoising / rows,
-            "quantile_loss": quantile / rows,
-            **{f"validation_{name}": value for name, value in self.validation.items()},
-            "t_delta": pilot.t_delta,
-            "pilot_mse_early": float(pilot.errors[pilot.grid.index(pilot.t_delta)]),
-            "pilot_mse_full": float(pilot.errors[-1]),
+        """The epoch's row of `history.csv`. `train_loss` is the first of the method's losses."""
+        losses = self.tally.means
+        row = {"epoch": self.epoch, "step": self.step, "train_loss": next(iter(losses.values()))}
+        row["quantile_loss"] = losses.pop("quantiles", 0.0)
+        row |= {f"{name}_loss": loss for name, loss in losses.items() if name != "denoising"}
+        row |= {} if self.stage is None else {"stage": self.stage}
+        row |= {f"validation_{name}": value for name, value in self.validation.items()}
+        if pilot := self.pilot:
+            early, full = pilot.errors[[pilot.grid.index(pilot.t_delta), -1]].tolist()
+            row |= {"t_delta": pilot.t_delta, "pilot_mse_early": early, "pilot_mse_full": full}
+        return row | {
             "learning_rate": self.learning_rate,
-            "rows_per_second": rows / self.training_seconds,
+            "rows_per_second": float(self.tally.rows.sum()) / self.training_seconds,
             "training_seconds": self.training_seconds,
             "monitoring_seconds": self.monitoring_seconds,
         }

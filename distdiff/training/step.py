@@ -15,12 +15,13 @@ from torch import Tensor, nn
 
 from distdiff.config import Config
 from distdiff.data.batch import UNSEEN, Batch, Batches
-from distdiff.diffusion.forward import Noising
-from distdiff.diffusion.schedules import Schedule
+from distdiff.diffusion.grid import Grid
 from distdiff.diffusion.timesteps import draw_timesteps
 from distdiff.errors import DistdiffError, RankLostError
-from distdiff.models.denoiser import Denoiser
-from distdiff.models.dropout import own_generator
+from distdiff.methods.base import Draw, Method, Stage
+from distdiff.methods.cost import floats_per_row
+from distdiff.methods.weights import copy_of, load_weights, weights_of
+from distdiff.networks.dropout import own_generator
 from distdiff.runtime.hardware import autocast, working_bytes
 from distdiff.runtime.journal import State, Tensors
 from distdiff.runtime.keyed import derive, step_keys, to_normal, uniform
@@ -37,78 +38,104 @@ _MOST_SHAPES = 256  # of batches, each of which is compiled once
 class TrainingLoss(nn.Module):
     """From a batch to its losses, as one module: DDP wraps it, and it compiles to one graph."""
 
-    alpha_bar: Tensor
-
-    def __init__(self, network: Denoiser, config: Config) -> None:
+    def __init__(self, method: Method, config: Config) -> None:
         super().__init__()
-        self.network, self.diffusion = network, config.diffusion
-        schedule = Schedule.of(config.diffusion)
-        self.stream, self.pure_noise = derive(config.training.seed, "noise"), schedule.start
-        self.register_buffer("alpha_bar", torch.tensor(schedule.alpha_bar), persistent=False)
+        grid = Grid.of(config.diffusion)
+        self.method, self.p = method, config.diffusion.p
+        self.highest, self.pure_noise = grid.highest, grid.start
+        self.stream = derive(config.training.seed, "noise")
+        # Every rank must run a backward pass, even in a step that reaches no weight of the method.
+        self.zero = nn.Parameter(torch.zeros(())) if method.recipe.skips_weights else 0
 
-    def forward(self, batch: Batch, keys: Tensor, t_delta: Tensor) -> tuple[Tensor, Tensor]:
-        """The timesteps, and the [rows, 2] denoising and quantile losses."""
-        u = uniform(keys, self.stream, 3 + batch.history.horizon)
-        batch = batch.with_history(
-            identity=batch.history.identity.where(u[:, 2] > _UNSEEN_SHARE, UNSEEN)
-        )
+    def forward(self, batch: Batch, keys: Tensor, t_delta: Tensor) -> tuple[Tensor, Tensors]:
+        """Each row's timestep, and its losses by name. There is a key for each window."""
+        method, history = self.method, batch.history
+        u = uniform(keys, self.stream, history.width, 3 + history.horizon)
         # With probability p, t ~ U{t_δ..T}, else t ~ U{1..t_δ-1}; and ε ~ N(0, I).
-        t = draw_timesteps(u[:, :2], self.diffusion.steps, t_delta, self.diffusion.p)
-        noising = Noising(t, self.alpha_bar[t], to_normal(u[:, 3:]), t >= self.pure_noise)
-        # Noise y_0 into y_t, and measure the distance from y_θ(y_t, x, t) to y_0.
-        return t, torch.stack(self.network.loss(batch, noising), 1)
+        t = draw_timesteps(u[:, 0, :2], self.highest, t_delta, self.p)
+        t, u = t[:, None].expand(u.shape[:2]).flatten(), u.flatten(0, 1)
+        draw = Draw(method.process.level(t), to_normal(u[:, None, 3:]), t >= self.pure_noise, keys)
+        batch = batch.with_history(identity=history.identity.where(u[:, 2] > _UNSEEN_SHARE, UNSEEN))
+        # Noise y_0 into y_t, and measure how far the network's output is from what it should be.
+        losses = method.losses(batch, method.conditioned(batch.history), draw, method.stage)
+        if wrong := [name for name, loss in losses.items() if loss.shape not in ((), t.shape)]:
+            raise DistdiffError(
+                f"The loss {wrong[0]!r} of {type(method).__name__} has the shape "
+                f"{list(losses[wrong[0]].shape)}, but must be one number, or one for each row."
+            )
+        return t, {name: loss.float().expand(t.shape) + self.zero for name, loss in losses.items()}
 
 
-def _parts(network: Denoiser, rows: int, config: Config) -> int:
+def _in_training(method: Method, stage: Stage) -> Method:
+    """A copy in which all that the stage does not train is frozen, and in evaluation mode."""
+    live = copy_of(method).train()
+    if stage.trains is None:
+        return live
+    # The covariates' effect shifts the location, and a process has no part in a point forecast.
+    implied = ["covariates"] * (stage == method.stages[0]) + ["process"] * stage.denoises
+    trained = tuple(f"{name}." for name in (*stage.trains, *implied))
+    for name, weight in live.named_parameters():
+        weight.requires_grad_(weight.requires_grad and f"{name}.".startswith(trained))
+    for name, module in list(live.named_modules())[1:]:
+        if not any(f"{name}.".startswith(one) or one.startswith(f"{name}.") for one in trained):
+            module.eval()
+    return live
+
+
+def _parts(method: Method, rows: int, config: Config) -> int:
     """Into how many a rank's rows must be split. Each layer keeps its activations, twice over."""
     layers = max(config.model.encoder_layers, config.model.decoder_layers)
-    memory = _TRAINING_MEMORY * working_bytes(config.runtime.memory_mb, network.device)
-    kept = 2 * torch.float32.itemsize * layers * network.floats_per_row(1)
-    return max(1, min(math.ceil(rows * kept / memory), rows))
+    memory = _TRAINING_MEMORY * working_bytes(config.runtime.memory_mb, method.device)
+    kept = 2 * torch.float32.itemsize * layers * floats_per_row(method, 1)
+    return max(1, min(math.ceil(rows * kept / memory), rows // method.width))
 
 
 class Stepper:
+    """Takes the steps of the stage that the method has reached, the first of which is `start`."""
+
     def __init__(
         self,
-        network: Denoiser,
+        method: Method,
         config: Config,
         batches: Batches,
-        total_steps: int,
+        steps: int,
         ranks: Ranks,
         rows: int | None = None,
+        start: int = 0,
     ) -> None:
         training, device = config.training, ranks.device
         self.rows = rows = rows or training.rows
-        parts = training.accumulation or _parts(network, rows // ranks.size, config)
-        if rows < ranks.size * parts:
+        parts = training.accumulation or _parts(method, rows // ranks.size, config)
+        if (slots := rows // method.width) < ranks.size * parts:
+            unit, key = ("windows", "batch_windows") if method.width > 1 else ("rows", "batch_size")
             raise DistdiffError(
-                f"A batch has {rows} rows, but {ranks.size} ranks with {parts} passes each need "
-                f"{ranks.size * parts}. Raise training.batch_size."
+                f"A batch has {slots} {unit}, but {ranks.size} ranks with {parts} passes each need "
+                f"{ranks.size * parts}. Raise training.{key}."
             )
-        self.config, self.batches, self.ranks = config, batches, ranks
+        self.config, self.batches, self.ranks, self.start = config, batches, ranks, start
         self.dtype = ranks.dtype(config.runtime.precision)
         self.pause_steps = 1 if device.type == "cpu" and ranks.size == 1 else _PAUSE_STEPS
-        self.optimiser = Optimiser(network, training, total_steps, self.dtype)
-        self.generator = own_generator(self.optimiser.live, device)
-        loss = TrainingLoss(self.optimiser.live, config)
+        self.kept, self.live = method, _in_training(method, method.stage)
+        self.generator = own_generator(self.live, device)
+        loss = TrainingLoss(self.live, config)
         if config.runtime.compile:
             loss.compile(dynamic=False)
-        self.loss = ranks.synchronised(loss)
-        self.passes = ranks.shard(torch.arange(rows, device=device)).tensor_split(parts)
+        self.loss = ranks.synchronised(loss, find_unused=method.recipe.skips_weights)
+        # Only now do the weights stay where they are: moving a recurrent layer gives it new memory.
+        self.optimiser = Optimiser(self.live, method, training, steps, self.dtype)
+        self.passes = ranks.shard(torch.arange(slots, device=device)).tensor_split(parts)
         self.step, self.t_delta = (
             torch.zeros(1, dtype=torch.long, device=device) for _ in range(2)
         )
 
-    def __call__(self, step: int, t_delta: int | None) -> tuple[Tensor, Tensor]:
-        """Returns the timesteps and the [rows, 2] losses of this rank's rows."""
+    def __call__(self, step: int, t_delta: int | None) -> tuple[Tensor, Tensors]:
+        """Returns the timesteps and the losses of this rank's rows."""
         self.step.fill_(step)
         self.t_delta.fill_(t_delta or 1)  # until a pilot has run, all timesteps are equally likely
-        if not self.optimiser.live.training:
-            self.loss.train()
         with self._seeded(step):
             return self.run(step)
 
-    def run(self, step: int) -> tuple[Tensor, Tensor]:
+    def run(self, step: int) -> tuple[Tensor, Tensors]:
         """Algorithm 2."""
         weight = self.ranks.size / self.rows  # DDP averages over the ranks
         timesteps, losses = [], []
@@ -119,13 +146,14 @@ class Stepper:
             shared = slots is self.passes[-1] or self.ranks.size == 1
             with nullcontext() if shared else self.ranks.accelerator.no_sync(self.loss):
                 with autocast(self.ranks.device, self.dtype):
-                    t, loss = self.loss(batch, step_keys(self.step, slots), self.t_delta)
+                    t, named = self.loss(batch, step_keys(self.step, slots), self.t_delta)
+                loss = torch.stack(list(named.values()))
                 self.optimiser.backward(loss.sum() * weight)
             timesteps.append(t)
             losses.append(loss.detach())
         # θ ← θ - η ∇θ, by Adam.
-        self.optimiser.update(self.step)
-        return torch.cat(timesteps), torch.cat(losses)
+        self.optimiser.update(self.step - self.start)
+        return torch.cat(timesteps), dict(zip(named, torch.cat(losses, 1), strict=True))
 
     @contextmanager
     def _seeded(self, step: int) -> Iterator[None]:
@@ -139,7 +167,7 @@ class Stepper:
                 limits = {"optimize_ddp": False, "cache_size_limit": _MOST_SHAPES}
                 stack.enter_context(torch._dynamo.config.patch(limits))
                 warnings.filterwarnings("ignore", "Torchinductor does not support .* complex")
-            if compiled or self.optimiser.live.draws_globally:
+            if compiled or self.live.recipe.draws_globally:
                 stack.enter_context(torch.random.fork_rng(gpus))
                 (torch.cuda if gpus else torch.default_generator).manual_seed(seed)
             yield
@@ -149,9 +177,9 @@ class Stepper:
         """The sum of the ranks' losses, provided that their weights still agree."""
         if self.ranks.size == 1:
             return float(loss)
-        vectors = self.optimiser.vectors
-        own = loss.float(), sum(v.sum() for v in vectors), sum(v.abs().sum() for v in vectors)
-        losses, sums, sizes = self.ranks.each(torch.stack(own)).T  # type: ignore[arg-type]
+        weights = torch.cat([loss.new_zeros(0), *(one.flatten() for one in self.optimiser.views)])
+        own = torch.stack([loss, weights.sum(), weights.abs().sum()])
+        losses, sums, sizes = self.ranks.each(own.float()).T
         if (apart := (sums - sums[0]).abs() > _AGREEMENT * sizes).any():
             raise RankLostError(
                 f"The weights of rank {int(apart.int().argmax())} differ from the main rank's, so "
@@ -162,22 +190,23 @@ class Stepper:
     @torch.no_grad()
     def share_buffers(self) -> None:
         """Running statistics, as batch normalisation keeps, become the mean of the ranks'."""
-        optimiser, weights = self.optimiser, dict(self.optimiser.live.named_parameters())
-        kept = optimiser.network.state_dict()
-        for name, own in optimiser.live.state_dict().items():
-            if name not in weights and own.is_floating_point():
-                kept[name].copy_(own.copy_(self.ranks.sum(own) / self.ranks.size))
+        kept = self.kept.state_dict()
+        for name, own in self.live.named_buffers():
+            if name in kept:
+                if own.is_floating_point():
+                    own.copy_(self.ranks.sum(own.double()) / self.ranks.size)
+                kept[name].copy_(own)
+
+    def load(self, kept: Tensors, live: Tensors | None = None) -> None:
+        load_weights(self.kept, kept)
+        load_weights(self.live, live or kept)
 
     def state(self) -> State:
-        optimiser = self.optimiser
-        groups = {
-            "network": optimiser.network.state_dict(),
-            "live": optimiser.live.state_dict() if self.config.training.averaging else {},
-            "adam": optimiser.moments(),
+        groups = {"network": weights_of(self.kept), "live": weights_of(self.live)}
+        return groups | {"adam": self.optimiser.moments()}, {
+            "scaler": self.optimiser.scaler.state_dict()
         }
-        return groups, {"scaler": optimiser.scaler.state_dict()}
 
     def restore(self, groups: dict[str, Tensors], record: dict[str, Any]) -> None:
-        self.optimiser.network.load_state_dict(groups["network"])
-        self.optimiser.live.load_state_dict(groups.get("live") or groups["network"])
+        self.load(groups.get("network", {}), groups.get("live"))
         self.optimiser.restore(groups.get("adam", {}), record["scaler"])

@@ -11,12 +11,14 @@ from distdiff.config.catalogue import dataset_title
 from distdiff.config.loading import OPTIONS, source_name
 from distdiff.data.panel import Panel
 from distdiff.errors import DistdiffError, listing
-from distdiff.models.inference import Inference
+from distdiff.methods.inference import Inference
+from distdiff.registry.combinations import check_names
+from distdiff.registry.parts import family_of
 from distdiff.sources import load_panel
 from distdiff.training.folder import FREE_ON_RESUME
 from distdiff.training.plan import Plan
-from distdiff.training.recipe import network_for, training_dataset, with_network
-from distdiff.tuning.combining import LEAST_BLOCKS
+from distdiff.training.preparation import method_for, training_dataset, with_network
+from distdiff.tuning.cross_validation import LEAST_BLOCKS
 from distdiff.tuning.ledger import Cell, Definition
 from distdiff.tuning.request import RERUNS, TRIALS, Request
 from distdiff.tuning.space import Space
@@ -25,7 +27,10 @@ _MOST_VALIDATION = 0.3
 
 
 def _with_periods(asked: Config, panel: Panel) -> Config:
-    """On a short file, one period would choose by luck. The delivered model still learns it all."""
+    """Lengthen a short file's validation period to several horizons, so that no trial wins by luck.
+
+    The delivered model still learns from all the rows.
+    """
     data = asked.data
     if data.dataset or "data.validation_fraction" in asked.asked:
         return asked
@@ -36,14 +41,17 @@ def _with_periods(asked: Config, panel: Panel) -> Config:
 
 def _cell(asked: Config, panel: Panel, request: Request, space: Space) -> Cell:
     """Fixing the number of validation rows here gives every trial the same ones."""
+    for point in (point for dimension in space.dimensions for point in dimension.extremes()):
+        check_names(tried := changed(asked, point))
+        if any(key.startswith(OPTIONS) for key in point):
+            with_network(tried, panel)
+        if family_of(tried).method.mixes_series:  # all trials are validated on the same rows
+            asked = changed(asked, {"data.whole_windows": True})
     dataset = training_dataset(
         with_network(asked, panel), panel, request.ranks, torch.device("cpu")
     )
     config, name = dataset.config, source_name(asked)
-    for option in (one for one in space.dimensions if one.key.startswith(OPTIONS)):
-        for point in option.extremes():
-            with_network(changed(asked, point), panel)
-    plan = Plan.of(Inference(network_for(dataset), config), dataset.train)
+    plan = Plan.of(Inference(method_for(dataset), config), dataset.train)
     fixed = {"validation_rows": plan.validation_rows, "scale": config.training.scale}
     return Cell(
         dataset=name,

@@ -179,11 +179,11 @@ class Ledger:
         return f"delivered_{self.objective}"
 
     def asked(self, trial: Trial) -> Config:
-        """What its workers are given. Its own settings may change what the data decides."""
+        """The config that its workers are given, with all that depends on the data left open."""
         return build_config(self.cells[trial.cell].base.asked, trial.settings)
 
     def config(self, trial: Trial) -> Config:
-        """What they made of it."""
+        """The trial's config, after the defaults that depend on the data are filled in."""
         return changed(self.cells[trial.cell].base, trial.settings | trial.resolved)
 
     def recipe(self, trial: Trial) -> tuple[Any, ...]:

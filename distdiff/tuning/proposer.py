@@ -12,9 +12,13 @@ from typing import Any
 import optuna
 from optuna.trial import TrialState
 
+from distdiff.config import build_config
 from distdiff.config.loading import settings_of
+from distdiff.errors import DistdiffError
+from distdiff.registry.combinations import with_parts
 from distdiff.runtime.keyed import derive
 from distdiff.settings import Settings
+from distdiff.training.selection import latest_stage
 from distdiff.tuning.ledger import EARLY_PART, Cell, Ledger, Trial
 from distdiff.tuning.space import Dimension
 
@@ -75,9 +79,17 @@ class Proposer:
             with warnings.catch_warnings(action="ignore"):  # about steps that do not divide a range
                 settings = self.ledger.space.fill(self.cell.base, partial(self._suggest, handle))
             self.study.tell(handle, state=TrialState.FAIL)  # only a draw; `begin` opens the trial
-            if not self.ledger.has_tried(self.cell, settings) and self.cell.has_room_for(settings):
+            if not self.ledger.has_tried(self.cell, settings) and self._can_run(settings):
                 break
         return settings
+
+    def _can_run(self, settings: Settings) -> bool:
+        """Whether the parts go together, and the data can fill the context."""
+        try:
+            with_parts(build_config(self.cell.base.asked, settings))
+        except DistdiffError:
+            return False
+        return self.cell.has_room_for(settings)
 
     def begin(self, trial: Trial) -> None:
         """A value outside the space, as the paper's may be, is kept from the sampler."""
@@ -97,8 +109,9 @@ class Proposer:
             self.should_stop(trial, epochs)
 
     def should_stop(self, trial: Trial, epochs: int) -> bool:
-        """Judge the best score of the trial's first `epochs`; for none, its early score."""
-        scores = [epoch[self.ledger.score] for epoch in trial.history[:epochs]]
+        """Judge the best score of the stage that the trial had reached after so many `epochs`, or
+        for none its early score."""
+        scores = [trial.history[i][self.ledger.score] for i in latest_stage(trial.history[:epochs])]
         if (score := min(scores, default=trial.early)) is None:
             return False
         self._open[trial.number].report(score, step := epochs * EARLY_PART or 1)

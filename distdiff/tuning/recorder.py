@@ -8,9 +8,9 @@ from torch.utils.tensorboard import SummaryWriter
 
 from distdiff.config.loading import settings_of
 from distdiff.errors import DistdiffError
-from distdiff.models.plugins import pack_plugins
-from distdiff.training.board import log_images, log_scalars
+from distdiff.registry.plugins import pack_plugins
 from distdiff.training.plots import epoch_images
+from distdiff.training.tensorboard_log import log_images, log_scalars
 from distdiff.tuning.ledger import RETRIES, Ledger, Trial
 from distdiff.tuning.members import keep
 from distdiff.tuning.outcome import Outcome, Task
@@ -122,6 +122,6 @@ class Recorder:
         }
         labels = {"dataset": cell.dataset, "horizon": cell.horizon, "status": trial.status}
         scores = {f"best/{ledger.objective}": ledger.value(trial)}
-        if trial.history:
-            scores["best/t_delta"] = ledger.best_epoch(trial)["t_delta"]
+        if trial.history and (t_delta := ledger.best_epoch(trial).get("t_delta")):
+            scores["best/t_delta"] = t_delta
         board.add_hparams(labels | searched, scores, run_name=".")

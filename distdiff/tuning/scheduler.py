@@ -7,7 +7,7 @@ from functools import cached_property
 from distdiff.config import build_config
 from distdiff.config.loading import settings_of
 from distdiff.settings import Settings, given
-from distdiff.training.recipe import is_possible
+from distdiff.training.preparation import is_possible
 from distdiff.tuning.ledger import Cell, Ledger, Repeat, Trial
 from distdiff.tuning.proposer import Proposer
 from distdiff.tuning.states import load_state

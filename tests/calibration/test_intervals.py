@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from distdiff.calibration.intervals import at_levels, corrected, fit_corrections, mean_of
-from distdiff.models.quantiles import NORMAL_SCORES
+from distdiff.networks.quantiles import NORMAL_SCORES
 
 NORMAL = torch.tensor(NORMAL_SCORES)
 

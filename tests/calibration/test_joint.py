@@ -15,7 +15,7 @@ from distdiff import DistdiffError, read_series
 from distdiff.calibration.factors import Factors
 from distdiff.evaluation.joint import joint_scores
 from distdiff.forecasting.alignment import build_dataset
-from distdiff.models.quantiles import NORMAL_SCORES
+from distdiff.networks.quantiles import NORMAL_SCORES
 from distdiff.sources.demo import synthetic_panel
 
 

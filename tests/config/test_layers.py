@@ -11,9 +11,9 @@ from support import wide_frame
 from distdiff import Forecaster, read_series
 from distdiff.config import Config, build_config
 from distdiff.config.loading import settings_of
-from distdiff.models.prior.base import FINE_TUNING
+from distdiff.pretrained.recipe import FINE_TUNING
 from distdiff.sources.demo import synthetic_panel
-from distdiff.training.recipe import with_network
+from distdiff.training.preparation import with_network
 
 QUICK = {"training.max_steps": 2, "training.batch_size": 8}
 

@@ -6,10 +6,11 @@ from support import accelerate, finish, tiny_config
 
 from distdiff.doctor import report
 from distdiff.doctor.checks import CHECKS, Subject
-from distdiff.models.inference import Inference
+from distdiff.methods.paper import PaperMethod
 from distdiff.runtime.ranks import Ranks
 from distdiff.sources.demo import synthetic_panel
 from distdiff.training.optimiser import Optimiser
+from distdiff.training.step import TrainingLoss
 
 
 @pytest.mark.slow
@@ -32,17 +33,19 @@ def spoil_method(monkeypatch, owner, name, spoil):
 
 
 def break_the_step(monkeypatch):
-    def spoil(self, backward, loss):
-        backward(self, loss * (1 + (self.live.config.runtime.precision != "float32")))
+    def spoil(self, forward, *arguments):
+        t, losses = forward(self, *arguments)
+        times = 1 + (self.method.config.runtime.precision != "float32")
+        return t, {name: times * loss for name, loss in losses.items()}
 
-    spoil_method(monkeypatch, Optimiser, "backward", spoil)
+    spoil_method(monkeypatch, TrainingLoss, "forward", spoil)
 
 
 def break_the_forecast(monkeypatch):
     def spoil(self, denoise, *arguments):
         return denoise(self, *arguments) + (self.config.runtime.precision != "float32")
 
-    spoil_method(monkeypatch, Inference, "_denoise", spoil)
+    spoil_method(monkeypatch, PaperMethod, "denoise", spoil)
 
 
 def let_another_rank_differ(monkeypatch):

@@ -6,7 +6,7 @@ import scoringrules
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import tiny_config
+from support import model_of, tiny_config
 
 from distdiff.config import changed
 from distdiff.evaluation.held_out import score_test_split
@@ -58,7 +58,7 @@ def test_forecasts_of_an_autoregression_are_near_its_known_law(preset):
     trainer = Trainer(config, panel, Ranks(config.runtime))
     while not trainer.finished:
         trainer.run_epoch()
-    trained, dataset = trainer.finish(), trainer.dataset
+    trained, dataset = model_of(trainer), trainer.dataset
     scores = score_test_split(trained, dataset, config, Journal(trainer.ranks))
 
     windows, leads = dataset.test.strided(11), np.arange(1, 13)

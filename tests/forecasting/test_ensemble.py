@@ -8,8 +8,8 @@ from support import fit, wide_frame
 from distdiff import Forecaster
 from distdiff.calibration.record import Calibration
 from distdiff.forecasting.ensemble import Ensemble, Network
-from distdiff.models.quantiles import Marginals
-from distdiff.models.simple import Naive
+from distdiff.methods.simple import Naive
+from distdiff.networks.quantiles import Marginals
 
 FIRST, SECOND = Network(None, 100, 1), Network(None, 200, 1)
 
@@ -55,4 +55,4 @@ def test_networks_of_other_sizes_are_averaged_saved_updated_and_backtested(fitte
     assert_frame_equal(loaded.sample(frame, 3), both.sample(frame, 3), check_exact=True)
     assert loaded.backtest(newer).scores["mse"][0] < 0.5
     for old, new in zip(members, loaded.update(newer)._model.ensemble.members, strict=True):
-        assert not old.denoiser.head[0].weight.equal(new.denoiser.head[0].weight)
+        assert not old.method.head[0].weight.equal(new.method.head[0].weight)

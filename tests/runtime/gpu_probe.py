@@ -45,11 +45,6 @@ def steps(config, numbers):
         "waits": seen[0].waits + seen[1].waits,
         "operations": len(second),
         "differences": [pair for pair in zip(first, second, strict=False) if pair[0] != pair[1]],
-        "misaligned": [
-            name
-            for name, weight in trainer.stepper.optimiser.live.named_parameters()
-            if weight.storage_offset() * 4 % 256
-        ],
     }
 
 

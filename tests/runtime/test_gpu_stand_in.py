@@ -38,7 +38,7 @@ def test_everything_runs_on_it_and_a_step_neither_waits_nor_changes(library, pre
     outcome = json.loads((tmp_path / "outcome.json").read_text())
     assert len(outcome["control"]) == 2  # a copy to the device, and a read from it
     for family, step in outcome["steps"].items():
-        assert (step["waits"], step["differences"], step["misaligned"]) == ([], [], []), family
+        assert (step["waits"], step["differences"]) == ([], []), family
         assert step["operations"] > 100
     assert outcome["stream"]["waits"] == []
     assert max(outcome["errors"]) < 1.5  # the noise alone gives 0.8, and a flat forecast 2.1

@@ -14,7 +14,7 @@ from distdiff import DistdiffError, DistdiffWarning, read_series
 from distdiff.config import build_config
 from distdiff.config.catalogue import benchmarks
 from distdiff.forecasting.alignment import build_dataset
-from distdiff.models.simple import Naive
+from distdiff.methods.simple import Naive
 from distdiff.sources import load_panel
 from distdiff.sources.benchmarks import load_benchmark
 from distdiff.studies.baselines import score_baseline

@@ -40,7 +40,7 @@ MINIATURE = ["--dataset", "demo", *(f"--set={key}={value}" for key, value in SMA
 @pytest.mark.slow
 def test_every_study_runs_in_miniature(cli, name, monkeypatch):
     # Drawing is slow, and tested apart.
-    monkeypatch.setattr("distdiff.training.folder.paint", lambda _: {})
+    monkeypatch.setattr("distdiff.training.folder.draw_figures", lambda _: {})
     study = Study.read(name)
     if set(study.baselines) & set(PEERS):
         pytest.importorskip("neuralforecast")

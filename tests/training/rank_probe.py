@@ -8,19 +8,21 @@ from unittest.mock import patch
 import pytest
 import torch
 from support import tiny_config
+from torch import nn
 
+import distdiff
 from distdiff import DistdiffError
 from distdiff.config import build_config, changed
 from distdiff.config.files import shipped
 from distdiff.config.loading import read_settings
 from distdiff.evaluation.held_out import score_test_split
-from distdiff.models.registry import build_network
+from distdiff.fitting.fit import refit
+from distdiff.registry.building import build_method
 from distdiff.runtime.journal import Journal
 from distdiff.runtime.ranks import Ranks
 from distdiff.sources import load_panel
 from distdiff.sources.demo import synthetic_panel
 from distdiff.sources.stream import KINDS, Stream
-from distdiff.training.fit import refit
 from distdiff.training.step import Stepper
 from distdiff.training.trainer import Trainer
 
@@ -39,6 +41,8 @@ CASES = {
     "covariates": ("prior", {"reading.holidays": "DE", "training.learning_rate": 0.0001}),
     "paper": ("patch", {"preset": "paper", "evaluation.stride": 6, "training.objective": "crps"}),
     "own network": ("mlp", {"evaluation.stride": 3}),
+    "mixing series": ("mixing", {"evaluation.stride": 3, "training.batch_windows": 5}),
+    "two stages": ("residual", {"evaluation.stride": 3}),
 }
 
 
@@ -46,14 +50,13 @@ def probe(family, settings):
     steady = {"model.dropout": 0, "model.covariate_dropout": 0, "pilot.bounded": False}
     config = tiny_config(steady | settings, family)
     ranks = Ranks(config.runtime)
-    panel = synthetic_panel(300, 1 + (config.preset == "paper"))
+    panel = synthetic_panel(300, 1 + (config.preset == "paper") + 2 * (family == "mixing"))
     trainer = Trainer(config, panel, ranks)
     trainer.stepper(0, None)
     trainer.stepper(1, 350)  # the first step leaves most gradients at zero
-    gradients = [
-        parameter.grad.clone() for parameter in trainer.stepper.optimiser.live.parameters()
-    ]
+    gradients = [weight.grad.clone() for weight in trainer.stepper.optimiser.weights]
     reports = [trainer.run_epoch(), trainer.run_epoch()]
+    pilots = [report.pilot for report in reports if report.pilot]
     final = refit(trainer, panel, Journal(ranks))
     model, scores = final.scored, []
     for sampler in ("calibrated", "full"):
@@ -62,11 +65,11 @@ def probe(family, settings):
         scores.append([metrics[name] for name in ("values", "mse", "mae", "crps")])
     return {
         "size": ranks.size,
-        "weights": [network.denoiser.state_dict() for network in final.ensemble.networks],
+        "weights": [network.method.state_dict() for network in final.ensemble.networks],
         "gradients": gradients,
-        "t_delta": [report.pilot.t_delta for report in reports],
-        "breakpoints": [torch.tensor(report.pilot.breakpoints) for report in reports],
-        "curves": [torch.tensor(report.pilot.curves) for report in reports],
+        "t_delta": [pilot.t_delta for pilot in pilots],
+        "breakpoints": [torch.tensor(pilot.breakpoints) for pilot in pilots],
+        "curves": [torch.tensor(pilot.curves) for pilot in pilots],
         "validation": [report.validation for report in reports],
         "scores": scores,
     }
@@ -82,10 +85,10 @@ def pretrained_gradient():
     config = build_config(
         read_settings(shipped("configs/pretrain.yaml")), {"training.batch_size": 6}
     )
-    step = Stepper(build_network(config, 0, 1), config, Stream(0), 10, Ranks(config.runtime))
+    step = Stepper(build_method(config, 0, 1), config, Stream(0), 10, Ranks(config.runtime))
     for number in range(3):  # the second has no season, and the third has two
         step(number, None)
-    return step.optimiser.live.head.weight.grad
+    return step.live.head.weight.grad
 
 
 def graphs(config):
@@ -104,6 +107,40 @@ def message_of_ranks_that_train_apart():
     trainer.stepper.loss = trainer.stepper.loss.module  # as without DDP
     with pytest.raises(DistdiffError) as caught:
         trainer.run_epoch()
+    return str(caught.value)
+
+
+def weights_of_a_network_that_skips_some():
+    """One layer is never used, and another only in every second step of one rank."""
+
+    @distdiff.register("skipping")
+    class Skipping(distdiff.Denoiser):
+        def __init__(self, context, horizon):
+            super().__init__()
+            self.always, self.seldom, self.never = (nn.Linear(context, horizon) for _ in range(3))
+            self.calls = 0
+
+        def forward(self, noisy, t, context):
+            self.calls += self.training
+            extra = self.training and self.calls % 2 and torch.distributed.get_rank()
+            return self.always(context) + (self.seldom(context) if extra else 0)
+
+    config = tiny_config({"model.network": "skipping"}, "mlp")
+    trainer = Trainer(config, synthetic_panel(300), Ranks(config.runtime))
+    network = trainer.stepper.live.network
+    before = [layer.weight.clone() for layer in network.children()]
+    trainer.run_steps(4)
+    return [torch.equal(a, b.weight) for a, b in zip(before, network.children(), strict=True)]
+
+
+def message_of_one_ranks_refusal():
+    def work():
+        if ranks.index:
+            raise DistdiffError("only here")
+
+    ranks = Ranks(tiny_config().runtime)
+    with pytest.raises(DistdiffError) as caught:
+        ranks.all_or_none(work)
     return str(caught.value)
 
 
@@ -126,6 +163,8 @@ if __name__ == "__main__":
     results["remarks"] = {
         "graphs": [graphs(build_config(settings)) for settings in (large, stream)],
         "apart": message_of_ranks_that_train_apart(),
+        "unchanged": weights_of_a_network_that_skips_some(),
+        "refusal": message_of_one_ranks_refusal(),
         "slow": result_of_slow_work(),
     }
     torch.save(results, f"{sys.argv[1]}/rank{torch.distributed.get_rank()}.pt")

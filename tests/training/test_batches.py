@@ -12,7 +12,7 @@ from distdiff.migrations import migrate
 from distdiff.runtime.ranks import Ranks
 from distdiff.sources.demo import synthetic_panel
 from distdiff.training.plan import Plan
-from distdiff.training.recipe import training_dataset
+from distdiff.training.preparation import training_dataset
 from distdiff.training.trainer import Trainer
 
 SMALL = {"model": {"width": 8, "feedforward": 8}, "data": {"horizon": 12, "context": 24}}
@@ -73,7 +73,7 @@ def test_the_papers_pilot_keeps_all_series_on_a_cpu_and_is_whole_elsewhere():
     cut, pilot = trainer.plan, trainer.config.pilot
     assert (cut.pilot_series, cut.pilot_windows < 128) == (7, True)
     assert cut.describe_cut(pilot, 7).endswith("of 128 windows and 8 of 100 trajectories")
-    trainer.network.to("meta")
+    trainer.method.to("meta")
     whole = Plan.of(trainer.inference, trainer.dataset.train)
     assert (whole.pilot_windows, whole.pilot_series, whole.pilot_samples) == (128, 7, 100)
     assert whole.describe_cut(pilot, 7) is None

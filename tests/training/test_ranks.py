@@ -20,6 +20,8 @@ def test_two_ranks_agree_with_each_other_and_with_one(tmp_path):
     for remarks in (first.pop("remarks"), second.pop("remarks")):
         assert remarks["graphs"] == [1, 1]
         assert "weights of rank 1 differ" in remarks["apart"]
+        assert remarks["unchanged"] == [False, False, True]
+        assert remarks["refusal"] == "only here"
         assert remarks["slow"][0] == "done"
         assert remarks["slow"][1] >= 4
     torch.testing.assert_close(first, second, rtol=0, atol=0)

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from support import TINY, events, sets, tiny_config, wide_frame
+from support import TINY, events, model_of, sets, tiny_config, wide_frame
 
 from distdiff import Forecaster, read_series
 from distdiff.config import build_config
 from distdiff.errors import RankLostError
-from distdiff.models.cost import cost_of
+from distdiff.methods.cost import cost_of
 from distdiff.runtime.ranks import Ranks, explained_silence
 from distdiff.sources.demo import synthetic_panel
 from distdiff.training.selection import best_epoch
@@ -118,8 +118,8 @@ def test_the_first_epoch_is_uniform_and_later_ones_favour_high_noise():
     trainer = trainer_of(tiny_config({"training.batch_size": 400}))
     first, second = trainer.run_epoch(), trainer.run_epoch()
     above = slice(first.pilot.t_delta // 50, None)
-    assert first.tally[:, 0].min() > 150
-    assert second.tally[above, 0].sum() / 4000 == pytest.approx(0.9, abs=0.02)
+    assert first.tally.rows.min() > 150
+    assert second.tally.rows[above].sum() / 4000 == pytest.approx(0.9, abs=0.02)
 
 
 def test_a_hair_of_mse_does_not_keep_an_epoch_that_is_clearly_worse_on_mae():
@@ -133,10 +133,10 @@ def test_patience_stops_training_and_the_best_epoch_is_kept():
     trainer, weights = trainer_of(tiny_config({"training": training})), []
     while not trainer.finished:
         scores = trainer.run_epoch().validation
-        weights.append((scores["mse"] * scores["mae"], trainer.network.context_positions.clone()))
+        weights.append((scores["mse"] * scores["mae"], trainer.method.context_positions.clone()))
     assert len(weights) == trainer.progress.best_epoch + 2
     best = min(weights, key=lambda pair: pair[0])[1]
-    assert torch.equal(trainer.finish().ensemble.first.denoiser.context_positions, best)
+    assert torch.equal(model_of(trainer).ensemble.first.method.context_positions, best)
 
 
 COOLING = {"epochs": 30, "patience": 2, "cooldown": 2, "learning_rate": 0.3, "warmup_steps": 0}
@@ -157,7 +157,7 @@ def test_a_cooldown_starts_from_the_best_weights_and_anneals_to_zero(averaging, 
     update, steps = optimiser.update, trainer.plan.epoch_steps
 
     def watched(step):
-        both = (one.context_positions.clone() for one in (optimiser.live, optimiser.network))
+        both = (one.context_positions.clone() for one in (trainer.stepper.live, trainer.method))
         weights = list(both)
         update(step)
         seen.append((float(optimiser.adam.param_groups[0]["lr"]), weights))
@@ -183,7 +183,7 @@ def test_a_run_resumes_exactly_within_its_cooldown(done):
         while not trainer.finished:
             trainer.run_epoch()
     assert again.progress.step == whole.progress.step
-    assert torch.equal(again.network.context_positions, whole.network.context_positions)
+    assert torch.equal(again.method.context_positions, whole.method.context_positions)
 
 
 def test_accumulation_gives_the_gradients_of_one_pass():
@@ -191,9 +191,7 @@ def test_accumulation_gives_the_gradients_of_one_pass():
     for passes in (1, 3):
         trainer = trainer_of(tiny_config({"model.dropout": 0, "training.accumulation": passes}))
         trainer.stepper(0, None)
-        gradients.append(
-            [parameter.grad for parameter in trainer.stepper.optimiser.live.parameters()]
-        )
+        gradients.append([parameter.grad for parameter in trainer.stepper.live.parameters()])
     torch.testing.assert_close(*gradients)
 
 
@@ -211,19 +209,19 @@ def test_half_precision_learns_what_float32_does(precision):
 def test_pilot_and_validation_plan_under_a_fifth_of_the_work_at_any_width(series, preset):
     config = build_config({"preset": preset, "data.dataset": "demo", "model.prior": "none"})
     trainer = trainer_of(config, synthetic_panel(1200, series))
-    plan, cost = trainer.plan, cost_of(trainer.network)
+    plan, cost = trainer.plan, cost_of(trainer.method)
     pilot = plan.pilot_windows * plan.pilot_series * 20 * cost.of(plan.pilot_samples)
-    validation = plan.validation_rows * cost.of(trainer.inference.centre_draws)
+    validation = plan.validation_rows * cost.of(trainer.inference.draws)
     assert pilot + validation < 0.2 * plan.epoch_steps * plan.batch_rows * 3 * cost.of(1)
 
 
 def test_the_kept_weights_are_the_moving_average_of_the_live_ones():
     trainer = trainer_of(tiny_config({"training.averaging": 0.6}))
-    live, expected = trainer.stepper.optimiser.live.context_positions, 0
+    live, expected = trainer.stepper.live.context_positions, 0
     for step, decay in enumerate([0, 1 / 5, 2 / 6, 3 / 7, 4 / 8, 5 / 9, 0.6, 0.6, 0.6]):
         trainer.stepper(step, None)
         expected = decay * expected + (1 - decay) * live.detach()
-    torch.testing.assert_close(trainer.network.context_positions.detach(), expected)
+    torch.testing.assert_close(trainer.method.context_positions.detach(), expected)
     assert (expected - live).abs().max() > 1e-3
 
 
@@ -233,7 +231,7 @@ def test_a_profile_starts_as_the_seasonal_pattern_of_the_training_split():
     frame["b"] = -2 * pattern[frame.index.hour]
     frame.iloc[:31, 1] = np.nan
     trainer = trainer_of(tiny_config(), read_series(frame))
-    profile = trainer.network.profile.weight.detach().numpy()
+    profile = trainer.method.profile.weight.detach().numpy()
     assert not profile[0].any()
     found, centred = profile[1:] * trainer.dataset.scaler.std[:, None], pattern - pattern.mean()
     np.testing.assert_allclose(found, [centred, -2 * centred], atol=0.04)

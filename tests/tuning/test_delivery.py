@@ -1,16 +1,16 @@
 """The model that a search ends with, and its verdict."""
 
 import sys
-from functools import cache
 
 import numpy as np
 import pandas as pd
 import pytest
+from made_up import made_up_validation
 from support import TINY, finish, wide_frame
 
 from distdiff import Forecaster
 from distdiff.config.loading import read_settings
-from distdiff.tuning.combining import Losses, choose, held_out_gain, worth_choosing
+from distdiff.tuning.cross_validation import held_out_gain
 from distdiff.tuning.definition import define
 from distdiff.tuning.gain import verdict
 from distdiff.tuning.ledger import Ledger
@@ -18,54 +18,41 @@ from distdiff.tuning.members import keep, kept
 from distdiff.tuning.request import Request
 
 
-def replayed(errors):
-    """Scores the mean of some [candidates, blocks, values] errors."""
-
-    @cache
-    def score(chosen):
-        errors_of_mean = errors[list(chosen)].mean(0)
-        return Losses(np.square(errors_of_mean).mean(1), np.abs(errors_of_mean).mean(1))
-
-    return score
-
-
-def errors(seed, own, luck=0.0):
+def errors(seed, own, luck=0.0, trials=5):
     """All share the noise of the outcomes. Each has errors of its own, and luck in each block."""
     random = np.random.default_rng(seed)
-    shared = random.normal(size=(8, 300)) + random.normal(0, 0.3, (8, 1))
-    return shared + random.normal(0, own, (8, 8, 300)) + random.normal(0, luck, (8, 8, 1))
+    shared = random.normal(size=(8, 5, 8)) + random.normal(0, 0.3, (8, 1, 1))
+    each = shared + random.normal(0, own, (trials, 8, 5, 8))
+    return each + random.normal(0, luck, (trials, 8, 1, 1))
 
 
+def gain_of(errors):
+    candidates, held_out = made_up_validation(errors)
+    return held_out_gain(candidates, 1, held_out)
+
+
+@pytest.mark.slow
 def test_where_no_setting_matters_the_verdict_seldom_claims_a_gain():
-    verdicts = [verdict(held_out_gain(8, replayed(errors(s, 0.03, 0.05)))) for s in range(40)]
+    verdicts = [verdict(gain_of(errors(seed, 0.03, 0.05))) for seed in range(40)]
     assert verdicts.count("better") <= 4
 
 
 def test_trials_that_err_differently_gain_what_averaging_promises():
-    score = replayed(errors(0, own=0.5))
-    gain, margin = held_out_gain(8, score)
-    assert len(choose(8, score, range(8))) == 8
-    assert abs(gain - 0.25 * (1 - 1 / 8) / (1.09 + 0.25)) < margin < 0.05
+    random = np.random.default_rng(0)
+    gain, margin = gain_of(random.normal(size=(8, 40, 8)) + random.normal(0, 0.5, (8, 8, 40, 8)))
+    assert abs(gain - 0.25 * (1 - 1 / 8) / (1 + 0.25)) < margin < 0.05
     assert verdict((gain, margin)) == "better"
 
 
-def test_a_trial_that_wins_by_one_lucky_block_stays_out():
-    default, lucky = np.ones((2, 8, 10))
+def test_a_trial_that_wins_by_one_lucky_block_loses_on_the_others():
+    default, lucky = np.ones((2, 8, 5, 8))
     default[0], lucky[0], lucky[1:] = 9, -8, 1.1
-    score = replayed(np.stack([default, lucky]))
-    assert score((0, 1)).objective.sum() < score((0,)).objective.sum()
-    assert choose(2, score, range(8)) == (0,)
+    assert np.square(default + lucky).sum() / 4 < np.square(default).sum()
+    assert gain_of(np.stack([default, lucky]))[0] < 0
 
 
-def test_poor_trials_leave_and_good_ones_stay_even_among_many_poor_ones():
-    each = errors(1, own=0.5)
-    each[3:] += 2 * np.random.default_rng(2).normal(size=(8, 300))
-    assert choose(8, replayed(each), range(8)) == (0, 1, 2)
-
-
-def test_a_choice_that_loses_on_other_blocks_leaves_the_default_alone():
-    assert [worth_choosing(8, gain) for gain in (None, (0.01, 0.05), (-0.01, 0.05))] == [8, 8, 1]
-    assert choose(1, replayed(errors(0, own=0.5)), range(8)) == (0,)
+def test_a_period_of_under_four_horizons_gives_no_verdict():
+    assert verdict(gain_of(errors(0, 0.5)[:, :3])) == "too little to tell"
 
 
 def test_few_weights_are_kept_but_always_the_defaults_and_each_recipes_best(tmp_path):

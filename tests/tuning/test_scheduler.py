@@ -6,7 +6,7 @@ from functools import partial
 from types import SimpleNamespace
 
 import pytest
-from support import TINY
+from support import TINY, model_of
 
 from distdiff.config import differences
 from distdiff.config.loading import read_settings
@@ -337,7 +337,7 @@ def test_an_interrupted_trial_goes_on_from_its_last_epoch_and_scores_what_is_del
     trainer = Trainer(config, load_panel(config), Ranks(config.runtime))
     while not trainer.finished:
         trainer.run_epoch()
-    predictor, windows = trainer.finish().predictor(), trainer.dataset.validation
+    predictor, windows = model_of(trainer).predictor(), trainer.dataset.validation
     batch = windows.gather(windows.evenly_spaced(9999))
     forecast = predictor.quantiles(batch)[0]
     mse = float((forecast - batch.target).square().mean())

@@ -11,8 +11,9 @@ from torch import distributed
 from distdiff.config import Config, resolved
 from distdiff.data.panel import Panel
 from distdiff.evaluation.held_out import score_test_split
+from distdiff.fitting.assembly import Assembly
 from distdiff.forecasting.stored import parts_of
-from distdiff.models.plugins import unpack_plugins
+from distdiff.registry.plugins import unpack_plugins
 from distdiff.runtime.cluster import loopback_interface
 from distdiff.runtime.hardware import GPU_MEMORY_MB
 from distdiff.runtime.journal import Journal
@@ -54,20 +55,22 @@ def _state(trainer: Trainer) -> State | None:
     return State(on_cpu(groups), record) if trainer.ranks.is_main else None
 
 
-def _advance(trainer: Trainer, task: Task) -> Outcome:
+def _advance(assembly: Assembly, task: Task) -> Outcome:
     """To the next point at which the trial may be pruned."""
+    trainer = assembly.trainer
     config, early = trainer.config, trainer.plan.epoch_steps // EARLY_PART
     if not trainer.progress.step and early >= _LEAST_EARLY_STEPS:
         trainer.run_steps(early)
-        return Outcome("running", delivered=trainer.delivered_score(), config=config)
+        return Outcome("running", delivered=assembly.present_score(), config=config)
     report = trainer.run_epoch()
-    delivered = trainer.delivered_score()
+    delivered = assembly.present_score()
     if not trainer.finished:
         return Outcome("running", report, delivered=delivered, config=config, state=_state(trainer))
     if task.test:
-        scores = score_test_split(trainer.finish(), trainer.dataset, config, Journal(trainer.ranks))
+        journal = Journal(trainer.ranks)
+        scores = score_test_split(assembly.model(journal), trainer.dataset, config, journal)
         return Outcome("completed", report, scores, delivered=delivered, config=config)
-    model = trainer.uncalibrated()
+    model = assembly.uncalibrated()
     parts = parts_of(model) if trainer.ranks.is_main else None
     return Outcome("completed", report, delivered=delivered, config=config, model=parts)
 
@@ -79,7 +82,7 @@ class Worker:
         prepare_process(resources.cpus, gpu=bool(resources.gpus))
         self.gpus = resources.gpus
         self.listener: socket.socket | None = None
-        self.trainer: Trainer | None = None
+        self.assembly: Assembly | None = None
 
     def listen(self, host: str) -> tuple[str, int]:
         """Bind the rendezvous to the node's own address; torch would bind to all of them."""
@@ -105,15 +108,15 @@ class Worker:
 
     def epoch(self, task: Task, panel: Panel, *, first: bool) -> Outcome:
         try:
-            if first or self.trainer is None:
-                self.trainer = None  # free the last trial's memory first
+            if first or self.assembly is None:
+                self.assembly = None  # free the last trial's memory first
                 torch.cuda.empty_cache()
                 unpack_plugins(task.plugins)
                 config = within_share(task.config, self.gpus)
-                self.trainer = Trainer(config, panel, Ranks(config.runtime))
+                self.assembly = Assembly(Trainer(config, panel, Ranks(config.runtime)))
                 if task.state:
-                    self.trainer.restore(task.state.groups, task.state.record)
-            return _advance(self.trainer, task)
+                    self.assembly.trainer.restore(task.state.groups, task.state.record)
+            return _advance(self.assembly, task)
         except Exception as error:  # whatever it is, it ends this trial and not the search
-            self.trainer = None
+            self.assembly = None
             return Outcome.of_error(error)

@@ -1,0 +1,62 @@
+"""What the validation split says of an ensemble: its scores, and how far its intervals are off."""
+
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from distdiff.calibration.intervals import corrected, fit_corrections, scores_of
+from distdiff.calibration.record import Calibration
+from distdiff.evaluation.forecasts import Forecasts
+from distdiff.evaluation.metrics import averages, point_terms, total
+from distdiff.evaluation.scoring import MODEL, score_rows
+from distdiff.forecasting.ensemble import Ensemble
+from distdiff.forecasting.samplers import Predictor
+from distdiff.networks.revin import VARIANCE_FLOOR, moments
+
+_CRPS_SAMPLES = 20
+
+
+def weight_of_evidence(spans: np.ndarray, against: float) -> float:
+    """The share of all evidence that validation holds, given each series' outcomes without overlap.
+
+    Series often move together, so their number counts only by its root.
+    """
+    outcomes = spans.max() * np.sqrt(np.count_nonzero(spans))
+    return float(outcomes / (outcomes + against))
+
+
+def fit_intervals(
+    ensemble: Ensemble, held_out: Forecasts, known_spans: float = 0.0
+) -> tuple[Tensor, Tensor]:
+    """The corrections of each lead, and the validation outcomes' normal scores under them."""
+    dataset, parts = held_out.dataset, (held_out, held_out.of_training)
+    centre, offsets = map(torch.cat, zip(*(part.combined(ensemble) for part in parts), strict=True))
+    residual = torch.cat([part.batch.target for part in parts]) - centre
+    # After a flat context the spread is only RevIN's floor, and says nothing of other forecasts.
+    flat = (
+        torch.cat([moments(part.batch.context)[1] for part in parts]).square() < 2 * VARIANCE_FLOOR
+    )
+    residual = residual.masked_fill(flat & ~flat.all(), torch.nan)
+    progress = held_out.elapsed / torch.as_tensor(dataset.validation.counts)[held_out.batch.series]
+    progress = torch.cat([progress, -torch.ones(len(parts[1].batch.target))])
+    spans = dataset.validation_spans + known_spans
+    fit = partial(fit_corrections, offsets, residual, progress, spans, held_out.journal.ranks.map)
+    corrections = held_out.journal.tensor("corrections", fit)
+    # Pretrained intervals hold on most data, which a short period cannot disprove.
+    corrections = corrections * weight_of_evidence(spans, ensemble.evidence)
+    rows = len(held_out.batch.target)
+    return corrections, scores_of(corrected(offsets[:rows], corrections), residual[:rows])
+
+
+def validate(ensemble: Ensemble, held_out: Forecasts) -> dict[str, float]:
+    """MSE and MAE of the centre, and the calibrated CRPS if that is the objective."""
+    config = held_out.dataset.config
+    scores = averages(total(point_terms(held_out.combined(ensemble)[0], held_out.batch.target)))
+    if config.training.objective != "crps":
+        return scores
+    predictor = Predictor(ensemble, Calibration(fit_intervals(ensemble, held_out)[0]), config)
+    predictor = predictor.under(sampler="calibrated", samples=_CRPS_SAMPLES, mean="centre")
+    sums = score_rows(predictor, {}, held_out.windows, held_out.rows, held_out.journal)[MODEL]
+    return scores | {"crps": averages(sums)["crps"]}

@@ -1,0 +1,1 @@
+"""From trained networks to a model: choosing members, calibrating and updating."""

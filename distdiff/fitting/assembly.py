@@ -1,0 +1,98 @@
+"""From a trainer's network to an ensemble, and from ensembles to a calibrated model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+from distdiff.errors import warn
+from distdiff.evaluation.forecasts import Forecasts
+from distdiff.evaluation.validation import validate
+from distdiff.fitting.calibrating import calibrate
+from distdiff.fitting.covariates import drop_useless_covariates
+from distdiff.fitting.weighting import (
+    FEW_HORIZONS,
+    Judge,
+    combine,
+    share_of_trained,
+    with_simple_forecasts,
+)
+from distdiff.forecasting.ensemble import Ensemble, Network
+from distdiff.forecasting.trained import TrainedModel
+from distdiff.methods.simple import Ridge
+from distdiff.methods.weights import copy_of
+from distdiff.runtime.journal import Journal
+from distdiff.settings import Settings
+from distdiff.training.trainer import Trainer
+
+
+@dataclass
+class Assembly:
+    trainer: Trainer
+    settings: Settings = field(default_factory=dict)
+    """Where the trainer's config differs from that of the model that it is a part of."""
+
+    def __post_init__(self) -> None:
+        start = self.trainer.pretrained
+        self.pretrained = start and replace(start, settings=self.settings)
+        self._ridge: Ridge | None = None
+
+    def ensemble(self, network: Network, judge: Judge) -> Ensemble:
+        """The network, the simple forecasts that help it, and the network that it started as."""
+        config, dataset, journal = self.trainer.config, self.trainer.dataset, judge.held_out.journal
+        drop_useless_covariates(network.inference(config), dataset, journal)
+        if config.model.linear_blend and self._ridge is None:
+            self._ridge = Ridge.fit(dataset.train, journal)
+        trained = with_simple_forecasts(network, self._ridge, judge, naive=config.model.shrinkage)
+        if not self.pretrained:
+            return trained
+        return trained.joined(
+            self.pretrained, 1 - share_of_trained(self.pretrained, trained, judge)
+        )
+
+    def present_score(self) -> float:
+        """The validation objective if the present weights were delivered. Training is untouched."""
+        trainer = self.trainer
+        network, held_out = trainer.present(), trainer.held_out
+        if copied := network.method.covariates is not None:  # validation may switch some off
+            network = replace(network, method=copy_of(network.method))
+        score = trainer.validate(
+            lambda: validate(self.ensemble(network, Judge(held_out)), held_out)
+        )
+        if copied:
+            held_out.forget(network)
+        return score[trainer.config.training.objective]
+
+    def _model(self, ensemble: Ensemble) -> TrainedModel:
+        trainer, dataset, panel = self.trainer, self.trainer.dataset, self.trainer.dataset.panel
+        return TrainedModel(
+            trainer.config,
+            ensemble,
+            names=panel.names,
+            frequency=panel.frequency,
+            scaler=dataset.scaler,
+            fitted_until=panel.ticks_at(dataset.borders[:, 1] - 1),
+            fingerprint=trainer.fingerprint,
+            encoding=dataset.encoding,
+            source={"options": panel.reading, "sha256": trainer.fingerprint},
+        )
+
+    def uncalibrated(self) -> TrainedModel:
+        """The best epoch's ensemble, to become a part of a larger one."""
+        return self._model(self.ensemble(self.trainer.trained(), Judge(self.trainer.held_out)))
+
+    def model(
+        self, journal: Journal, further: Sequence[tuple["Assembly", Network]] = ()
+    ) -> TrainedModel:
+        """The best epoch's network and any further ones, weighted and calibrated on validation."""
+        dataset, parts = self.trainer.dataset, [(self, self.trainer.trained()), *further]
+        if self.trainer.endless:
+            return TrainedModel(self.trainer.config, Ensemble((parts[0][1],)))
+        networks = [one for part, network in parts for one in (network, part.pretrained) if one]
+        everyone, horizons = Ensemble(tuple(networks)), dataset.validation_spans.sum()
+        if horizons + everyone.evidence < FEW_HORIZONS:
+            warn(
+                f"Validation holds only {horizons:.1f} horizons of data, so the intervals are "
+                "rough and have been widened. Give more history or a shorter horizon."
+            )
+        judge = Judge(Forecasts.for_ensemble(everyone, dataset, journal))
+        ensemble = combine([part.ensemble(network, judge) for part, network in parts], judge)
+        return replace(self._model(ensemble), calibration=calibrate(ensemble, judge.held_out))

@@ -1,0 +1,135 @@
+"""The one rule that chooses an ensemble's members and their weights.
+
+Candidates join in turn, the most trusted first. Each starts from a presumed share, and moves
+towards the share that is best on validation data as far as the gain from that stands clear of the
+noise. Freely chosen weights would fit the luck of one period.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from operator import itemgetter
+
+import torch
+from torch import Tensor
+
+from distdiff.evaluation.forecasts import Forecasts
+from distdiff.evaluation.validation import weight_of_evidence
+from distdiff.forecasting.ensemble import Ensemble, Member, Network
+from distdiff.methods.simple import Ridge, naive_forecasts
+from distdiff.networks.quantiles import Marginals, pinball_loss
+from distdiff.networks.scale_free import scale_free_loss
+from distdiff.runtime.keyed import derive, uniform
+
+FEW_HORIZONS = 5
+_SHARES = 8  # intervals between the shares that are tried
+_CLEAR = 2.0  # standard errors, from which a gain counts in full
+_LEAST_SHARE = 0.02  # below it, a member is not worth the time of its forecast
+_LEAST_TRAINED = 0.1  # of the weight; without any, later updates would have nothing to train
+_MOST_RIDGE = 0.5
+_MOST_ROWS = 3000
+
+
+def _variance_of_mean(values: Tensor, clusters: Tensor) -> float:
+    """The cluster-robust estimate, or 0 where there is only one cluster."""
+    clusters = clusters.unique(return_inverse=True)[1]
+    sums = torch.bincount(clusters, values - values.mean()) / len(values)
+    return float(sums.square().sum()) * len(sums) / (len(sums) - 1) if len(sums) > 1 else 0.0
+
+
+class Judge:
+    """Weighs ensembles by their losses on held-out rows, or on those of a mask."""
+
+    def __init__(self, held_out: Forecasts, mask: Tensor | None = None) -> None:
+        keys = held_out.batch.key
+        kept = uniform(keys, derive("judged"), 1)[:, 0] * len(keys) < _MOST_ROWS
+        self.held_out, self.rows = held_out, itemgetter(kept if mask is None else kept & mask)
+        self.batch = held_out.batch.map(self.rows)
+        self.periods = self.rows(held_out.elapsed) // self.batch.history.horizon
+        self._forecasts: dict[Member, Marginals] = {}
+
+    def _of(self, member: Member) -> Marginals:
+        if member not in self._forecasts:
+            centre, offsets = self.held_out.of(member)
+            kept = None if offsets is None else self.rows(offsets)
+            self._forecasts[member] = Marginals(self.rows(centre), kept)
+        return self._forecasts[member]
+
+    def losses(self, ensemble: Ensemble) -> Tensor:
+        """[2, rows] the run's objective, and a loss of the quantiles in which all series count."""
+        centre, offsets = ensemble.combine([self._of(member) for member in ensemble.members])
+        assert offsets is not None
+        quantiles, target = centre[..., None] + offsets, self.batch.target
+        if (objective := self.held_out.dataset.config.training.objective) == "crps":
+            own = pinball_loss(quantiles, target)
+        else:
+            own = (centre - target).nan_to_num().abs().pow(2 if objective == "mse" else 1).mean(1)
+        return torch.stack([own, scale_free_loss(quantiles, self.batch)]).double()
+
+    @cached_property
+    def _in_training(self) -> "Judge":
+        return Judge(self.held_out.of_training)
+
+    def earned_share(
+        self, held: Ensemble, rival: Ensemble, presumed: float = 0.0, most: float = 1.0
+    ) -> float:
+        """The share of the weight that `rival` takes from `held`."""
+        dataset, before = self.held_out.dataset, held.joined(rival, presumed)
+        units = self.losses(before).mean(1, keepdim=True).clamp(min=1e-12)
+
+        def loss(share: float, judge: Judge = self) -> Tensor:
+            return (judge.losses(held.joined(rival, share)) / units).mean(0)
+
+        tried = {share: loss(share) for share in torch.linspace(0, most, _SHARES + 1).tolist()}
+        best = min(tried, key=lambda share: float(tried[share].mean()))
+        gains, spans = loss(presumed) - tried[best], dataset.validation_spans
+        noise = max(_variance_of_mean(gains, by) for by in (self.periods, self.batch.series))
+        if spans.max() < FEW_HORIZONS and not held.evidence:
+            # So short a period cannot show how the gain varies over time; the training split can.
+            earlier = self._in_training
+            longer = dataset.borders[:, 0].sum() / self.batch.history.horizon / spans.sum()
+            variance = _variance_of_mean(
+                loss(presumed, earlier) - loss(best, earlier), earlier.periods
+            )
+            noise = max(noise, variance * float(longer))
+        clear = min(max(float(gains.mean()), 0) ** 2 / (_CLEAR**2 * noise), 1) if noise else 0
+        share = (presumed + clear * (best - presumed)) * weight_of_evidence(
+            spans, held.evidence
+        ) ** 0.5
+        return share if share >= _LEAST_SHARE else 0.0
+
+
+def with_simple_forecasts(
+    network: Network, ridge: Ridge | None, judge: Judge, *, naive: bool
+) -> Ensemble:
+    """A ridge regression errs differently from a network, so a mix of both often beats either.
+
+    Near a random walk, a network can win one validation period by luck and lose the next. So the
+    best naive forecast holds all the weight, and the others must earn theirs from it.
+    """
+    ensemble, held_out = Ensemble((network,)), judge.held_out
+    if ridge:
+        share = judge.earned_share(ensemble, Ensemble((ridge,)), _MOST_RIDGE / 2, _MOST_RIDGE)
+        ensemble = ensemble.joined(ridge, share)
+    if not naive:
+        return ensemble
+    forecasts = naive_forecasts(held_out.dataset.season, held_out.windows.context).values()
+    alone = (ensemble.joined(forecast, 1) for forecast in forecasts)
+    best = min(alone, key=lambda one: float(judge.losses(one)[0].mean()))
+    return ensemble.joined(best, 1 - judge.earned_share(best, ensemble))
+
+
+def share_of_trained(pretrained: Network, trained: Ensemble, judge: Judge) -> float:
+    """Training can hurt, so what it made must earn its weight from the network it started as."""
+    return max(judge.earned_share(Ensemble((pretrained,)), trained), _LEAST_TRAINED)
+
+
+def combine(candidates: Sequence[Ensemble], judge: Judge, leading: int = 0) -> Ensemble:
+    """Each is presumed to deserve an equal share. The members keep the order of the candidates.
+
+    Of the first `leading` candidates, or else of all, those with the most evidence join first.
+    """
+    cut = leading or len(candidates)
+    ensemble, *others = *sorted(candidates[:cut], key=lambda one: -one.evidence), *candidates[cut:]
+    for count, other in enumerate(others, 2):
+        ensemble = ensemble.joined(other, judge.earned_share(ensemble, other, 1 / count))
+    return ensemble.in_order_of([member for one in candidates for member in one.members])

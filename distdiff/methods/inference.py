@@ -1,0 +1,181 @@
+"""A method at work without gradients: its forecast of each lead, and its reverse process.
+
+All results are in standardised units.
+"""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from distdiff.config import Config
+from distdiff.data.batch import Batch, RowSource
+from distdiff.diffusion.breakpoints import breakpoints
+from distdiff.diffusion.condition import Condition
+from distdiff.diffusion.grid import FULL, Grid
+from distdiff.diffusion.reverse import for_all_rows, reverse_process
+from distdiff.diffusion.samplers import Level
+from distdiff.errors import NotFiniteError
+from distdiff.methods.base import Method, normal_around
+from distdiff.methods.cost import cost_of, floats_per_row
+from distdiff.networks.quantiles import LEVELS, Marginals, sample_quantiles
+from distdiff.runtime.hardware import autocast, choose_dtype, working_bytes
+from distdiff.runtime.keyed import derive, normal
+
+_LEAST_SPREAD = 1e-3  # of the condition's scale, so that calibration can widen identical samples
+_FLOPS_PER_DRAW = 500  # what drawing and stepping a value costs, in the time of a matrix product
+
+
+@dataclass(frozen=True)
+class Inference:
+    method: Method
+    config: Config
+    """It may differ from the method's own in its sampling and runtime settings."""
+
+    @property
+    def grid(self) -> Grid:
+        return Grid.of(self.config.diffusion)
+
+    @property
+    def sampled(self) -> bool:
+        """Whether `marginals` reads its quantiles from samples."""
+        if self.config.model.quantiles != "auto":
+            return self.config.model.quantiles == "samples"
+        head = self.method.has_quantile_head()
+        return not (cost_of(self.method).has_quantiles if head is None else head)
+
+    @property
+    def draws(self) -> int:
+        """The samples of each row in `marginals`. One preconditioned call needs no noise."""
+        model = self.config.model
+        return model.samples if self.sampled else 1 if model.precondition else 4
+
+    @property
+    def calls(self) -> int:
+        """How often `marginals` runs the network."""
+        return len(self.grid.down_to(FULL)) if self.sampled else 1
+
+    @property
+    def flops_per_row(self) -> int:
+        """What `marginals` costs."""
+        drawing = self.sampled * self.draws * self.config.data.horizon * _FLOPS_PER_DRAW
+        return self.calls * (cost_of(self.method).of(self.draws) + drawing)
+
+    def chunks(
+        self, windows: RowSource, rows: Tensor, samples: int, values: int = 0, copies: int = 1
+    ) -> Iterator[Batch]:
+        """Batches that fit the memory, with `samples` through the network and `values` more
+        numbers kept per row and lead, when each row is held in `copies`."""
+        method, floats = self.method, floats_per_row(self.method, samples)
+        if method.covariates is not None:
+            floats += method.covariates.floats_per_step * (self.config.context + windows.horizon)
+        # Around the network lie a dozen copies of each sample, and four of each value or quantile.
+        floats += windows.horizon * (12 * samples + 4 * (values + len(LEVELS)))
+        memory = working_bytes(self.config.runtime.memory_mb, method.device)
+        size = max(1, memory // (torch.float32.itemsize * floats * copies * windows.width))
+        for start in range(0, len(rows), size):
+            yield windows.gather(rows[start : start + size])
+
+    def _precision(self) -> AbstractContextManager[object]:
+        device = self.method.device
+        return autocast(device, choose_dtype(self.config.runtime.precision, device))
+
+    def _condition(self, batch: Batch) -> Condition:
+        """In an ensemble, each network has its own context and seasons."""
+        self.method.eval()
+        history, seasons = batch.history.last(self.config.context), self.config.data.seasons
+        history = history if seasons is None else history._replace(seasons=seasons, periods=None)
+        with self._precision():
+            condition = self.method.conditioned(history)
+        if condition.quantiles is None or not self.config.data.guard:
+            return condition
+        return condition._replace(quantiles=condition.quantiles.maximum(history.floor[..., None]))
+
+    def _noise(self, batch: Batch, samples: int, t: int, *, paired: bool = False) -> Tensor:
+        stream = derive(self.config.evaluation.seed, "sample", t)
+        noise = normal(batch.key, stream, samples // (1 + paired), batch.history.horizon)
+        return torch.cat([noise, -noise], dim=1) if paired else noise
+
+    def _require_finite(self, batch: Batch, *results: Tensor) -> None:
+        """A row whose context is all one gap has no forecast, and counts nowhere."""
+        sums = torch.stack([result.flatten(1).sum(1) for result in results]).sum(0)
+        if sums.is_meta or sums.isfinite().all():
+            return
+        if (~sums.isfinite() & ~batch.context.isnan().all(1)).any():
+            raise NotFiniteError(
+                f"The network {self.config.model.network!r} gave a forecast that is not finite. "
+                "Look in it for a logarithm, root or division that this data takes out of range, "
+                "or set runtime.precision=float32."
+            )
+
+    def _estimates(
+        self, batch: Batch, condition: Condition, samples: int, steps: Sequence[int], paired: bool
+    ) -> Iterator[tuple[int, Tensor]]:
+        def network(noisy: Tensor, level: Level[Tensor]) -> Any:
+            with self._precision():
+                return self.method.denoise(noisy, level, condition)
+
+        def noise(t: int) -> Tensor:
+            return self._noise(batch, samples, t, paired=paired)
+
+        process = self.method.process
+        for t, estimate in reverse_process(network, process, condition, noise, self.grid, steps):
+            yield t, condition.restore(estimate)
+
+    def _from_samples(self, batch: Batch, condition: Condition) -> Marginals:
+        """Pairs of opposite noise take most of the sampling error out of the mean."""
+        estimates = self._estimates(batch, condition, self.draws, self.grid.down_to(FULL), True)
+        samples = deque(estimates, maxlen=1)[0][1]
+        centre, least = normal_around(samples.mean(1), condition)
+        assert least is not None
+        offsets = sample_quantiles((samples - centre[:, None]).mT.sort().values, LEVELS)
+        return Marginals(centre, offsets + _LEAST_SPREAD * least)
+
+    def _from_one_call(self, batch: Batch, condition: Condition) -> Marginals:
+        grid = self.grid
+        if self.draws == 1:
+            noise = batch.context.new_zeros(len(batch.key), 1, batch.history.horizon)
+        else:
+            noise = self._noise(batch, self.draws, grid.start, paired=True)
+        level = for_all_rows(grid.levels[grid.start], noise)
+        with self._precision():
+            return self.method.marginals(condition, noise, level)
+
+    @torch.no_grad()
+    def marginals(self, batch: Batch) -> Marginals:
+        """The uncalibrated forecast. Before the denoiser is trained, it is the point forecast."""
+        condition = self._condition(batch)
+        if not self.method.stage.denoises:
+            point = condition.location.float().expand(-1, batch.history.horizon)
+            forecast = normal_around(point, condition)
+        elif self.sampled:
+            forecast = self._from_samples(batch, condition)
+        else:
+            forecast = self._from_one_call(batch, condition)
+        self._require_finite(batch, *(part for part in forecast if part is not None))
+        return forecast
+
+    @torch.no_grad()
+    def trajectory(
+        self, batch: Batch, samples: int, steps: Sequence[int]
+    ) -> Iterator[tuple[int, Tensor]]:
+        """(t, [rows, samples, horizon] clean estimate) at each step."""
+        yield from self._estimates(batch, self._condition(batch), samples, steps, False)
+
+    def paths(self, batch: Batch, samples: int, *, stop: int) -> Tensor:
+        """The clean estimate at `stop`: t_δ for the paper's early stopping, or `FULL`."""
+        paths = deque(self.trajectory(batch, samples, self.grid.down_to(stop)), maxlen=1)[0][1]
+        self._require_finite(batch, paths)
+        return paths
+
+    def per_instance(self, batch: Batch, samples: int) -> Tensor:
+        """Each row's clean estimate at the breakpoint of its own score curve."""
+        steps = self.grid.steps
+        estimates = torch.stack([e for _, e in self.trajectory(batch, samples, steps)], dim=1)
+        self._require_finite(batch, estimates)
+        stops = breakpoints(steps, estimates.mean(dim=(2, 3)))
+        return estimates[(stops[:, None] == torch.tensor(steps)).to(estimates.device)]

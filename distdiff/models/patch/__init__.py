@@ -1,1 +1,0 @@
-"""The paper's patch transformer, with the default preset's additions."""

@@ -1,0 +1,1 @@
+"""The pretrained networks, which users know as the prior, and their recipes."""

@@ -1,0 +1,1 @@
+"""Parts by name: registering them, choosing them for a run, and building them."""

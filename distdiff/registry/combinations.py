@@ -1,0 +1,57 @@
+"""What one part implies for the others, and the combinations that make no sense."""
+
+from distdiff.config import Config
+from distdiff.config.loading import settings_of, with_recipe
+from distdiff.diffusion.processes import PROCESSES, Affine, Flow
+from distdiff.errors import DistdiffError
+from distdiff.registry.parts import KINDS, family_of
+from distdiff.settings import Settings
+
+
+def check_names(config: Config) -> None:
+    """Every part that the config names must be registered."""
+    settings = settings_of(config)
+    for table in KINDS.values():
+        if name := settings[table.setting]:
+            table[name]
+
+
+def _needs(config: Config) -> dict[str, Settings]:
+    """The settings that each choice allows no other value of."""
+    diffusion, family = config.diffusion, family_of(config)
+    process = PROCESSES[diffusion.process]
+    # Preconditioning and the quantile head both correct an estimate of the clean future.
+    plain: Settings = {"model.precondition": False}
+    plain |= {"model.quantile_head": False} if config.model.network in (None, "patch") else {}
+    needs = {f"model.network={config.model.network}": family.method.recipe_type.requires}
+    if issubclass(process, Flow):
+        needs["diffusion.process=flow, which has no schedule,"] = {"diffusion.schedule": "linear"}
+    if not issubclass(process, Affine):
+        own = f"diffusion.process={diffusion.process}, which has its own target and step,"
+        needs[own] = {"diffusion.prediction": "clean", "diffusion.method": "ddim"} | plain
+    elif diffusion.prediction != "clean":
+        needs[f"diffusion.prediction={diffusion.prediction}"] = plain
+    return needs
+
+
+def with_parts(config: Config) -> Config:
+    """With the network's defaults and all that its parts need. The user's settings must agree."""
+    config = with_recipe(config, family_of(config).defaults)
+    check_names(config)
+    diffusion = config.diffusion
+    if (diffusion.process, diffusion.prediction) != ("vp", "clean"):
+        # A forecast from one call relies on many timesteps of pure noise, and a clean output there.
+        head = {"model.quantile_head": False} if config.model.network in (None, "patch") else {}
+        config = with_recipe(config, {"model.quantiles": "auto"} | head)
+    for cause, needed in _needs(config).items():
+        settings = settings_of(config := with_recipe(config, needed))
+        if wrong := [key for key, value in needed.items() if settings[key] != value]:
+            raise DistdiffError(
+                f"{cause} does not go with {wrong[0]}={settings[wrong[0]]}. Leave one of them out."
+            )
+    if diffusion.prediction == "noise" and config.model.quantiles == "direct":
+        raise DistdiffError(
+            "diffusion.prediction=noise does not go with model.quantiles=direct, as a prediction "
+            "of pure noise says nothing of the future. Set model.quantiles=auto."
+        )
+    return config

@@ -1,0 +1,131 @@
+"""Every phase after the epochs stops and resumes: calibration, the refit, scoring, an update."""
+
+import json
+import os
+import signal
+import sys
+from pathlib import Path
+
+import pytest
+from support import PLUGIN, accelerate, sets, started, tiny_flags, wide_frame
+
+from distdiff.runtime.journal import Journal
+from distdiff.training.checkpointer import Checkpointer
+from distdiff.training.checkpoints import load_checkpoint
+from distdiff.training.step import Stepper
+
+pytestmark = pytest.mark.slow
+EVERY_PIECE = sets(runtime={"checkpoint_seconds": 0})
+
+
+class KilledError(BaseException):
+    """Ends a command without a further checkpoint, as SIGKILL does."""
+
+
+@pytest.fixture
+def work(monkeypatch):
+    """Notes each step and piece that is computed. Figures are slow, and tested apart."""
+    done, step, piece = [], Stepper.__call__, Journal.piece
+
+    def noted(self, label, compute):
+        return piece(self, label, lambda: (compute(), self.pause and done.append(label))[0])
+
+    monkeypatch.setattr(Stepper, "__call__", lambda *given: done.append("step") or step(*given))
+    monkeypatch.setattr(Journal, "piece", noted)
+    monkeypatch.setattr("distdiff.training.folder.draw_figures", lambda _: {})
+    return done
+
+
+def through_interruptions(cli, monkeypatch, command, work, *, after, every):
+    """Kills and signals take turns, each a few pieces of work after the last."""
+    pause, count = Checkpointer.pause, 0
+
+    def interrupted(self, *log):
+        due = len(work) >= after + count * every
+        if due and count % 2:
+            os.kill(os.getpid(), signal.SIGTERM)
+        pause(self, *log)
+        if due:
+            raise KilledError
+
+    monkeypatch.setattr(Checkpointer, "pause", interrupted)
+    while True:
+        try:
+            shown = cli(*command, "--resume", *EVERY_PIECE, status=None)
+            if not shown.status:
+                return count
+            assert (shown.status, "and saved" in shown.err) == (143, True), shown.err
+        except KilledError:
+            pass
+        count += 1
+
+
+@pytest.mark.parametrize(
+    ("family", "every", "companion"),
+    [
+        ("patch", 4, "none"),
+        ("prior", 7, "none"),
+        ("mlp", 11, "synthetic-2"),
+        ("mixing", 6, "none"),
+        ("residual", 3, "none"),
+    ],
+)
+def test_a_run_repeats_nothing_and_ends_the_same(cli, monkeypatch, work, family, every, companion):
+    wide_frame(200).to_csv("in.csv")
+    command = ["train", *tiny_flags(family), "--data", "in.csv", "--holidays", "DE", "--epochs", 1]
+    command += sets(model={"companion": companion})
+    cli(*command, "--out", "unbroken")
+    expected = work.copy()
+    pieces = {label.split()[0] for label in expected}
+    assert {"forecasts", "corrections", "weights"} <= pieces
+    assert ({"paths", "outcomes"} <= pieces) == (family != "mixing")
+    work.clear()
+    command += ["--out", "run"]
+    assert through_interruptions(cli, monkeypatch, command, work, after=11, every=every) >= 3
+    assert work == expected
+    for name in ("model.safetensors", "metrics.json"):
+        assert Path("run", name).read_bytes() == Path("unbroken", name).read_bytes()
+
+
+def test_so_does_an_update_but_not_on_other_data(cli, monkeypatch, work):
+    for name, length in (("old", 400), ("new", 500), ("other", 510)):
+        wide_frame(length).to_csv(f"{name}.csv")
+    cli("train", *tiny_flags("patch"), "--data", "old.csv", "--out", "run")
+    work.clear()
+    cli("update", "run", "--data", "new.csv", "--out", "unbroken")
+    expected = work.copy()
+    work.clear()
+    command = ["update", "run", "--data", "new.csv", "--out", "next"]
+    with monkeypatch.context() as patch:
+        patch.setattr("distdiff.fitting.run.save_model", lambda *_: sys.exit(0))
+        assert through_interruptions(cli, patch, command, work, after=1, every=5) >= 3
+    assert "Add --resume" in cli(*command, status=2).err
+    assert "other data" in cli(*command, "--resume", "--data", "other.csv", status=2).err
+    cli(*command, "--resume")
+    assert work == expected
+    assert (
+        Path("next/model.safetensors").read_bytes()
+        == Path("unbroken/model.safetensors").read_bytes()
+    )
+    assert not Path("next/checkpoints").exists()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's signals")
+def test_two_ranks_that_are_killed_in_the_refit_are_continued_by_one(cli, tmp_path, work):
+    length = sets(training={"epochs": 1, "steps_per_epoch": 400})
+    command = ["train", *tiny_flags("mlp"), *length, *EVERY_PIECE, "--out", "run"]
+
+    def refitted():
+        checkpoint = load_checkpoint(tmp_path / "run" / "checkpoints")
+        return checkpoint and (checkpoint[1]["unfinished"] or {}).get("done")
+
+    with started([*accelerate(), "-m", "distdiff", *command], tmp_path) as job:
+        job.until(lambda: any(tmp_path.glob("run/history.csv")))
+        job.until(refitted, pause=0.01)
+        for process in job.family():
+            process.kill()
+        job.wait(None)
+    done = refitted()
+    cli("train", "--out", "run", "--resume", "--plugin", PLUGIN)
+    assert work.count("step") == 180 - done
+    assert json.loads(Path("run/metrics.json").read_text())["mse"] < 0.6
