@@ -8,7 +8,7 @@ DEMO := --dataset demo --set model.prior=none
 # pip compiles nothing, which shortens the install, so Python must cache what it does import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo quick test thorough oldest lint benchmark docs
+.PHONY: demo quick test oldest lint benchmark docs
 
 demo: .venv/product
 	ACCELERATE_USE_CPU=1 GLOO_SOCKET_IFNAME=$(LOOPBACK) $(BIN)/accelerate launch \
@@ -19,14 +19,11 @@ quick: .venv/dev
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not slow"
 
 test: .venv/dev
-	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not thorough"
-
-thorough: .venv/dev
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
-# The quick tests, with every dependency at the lower bound that pyproject.toml gives it.
+# The quick tests and trials of two ranks, with every dependency at the lower bound that pyproject.toml gives it.
 oldest: .venv/oldest/ready
-	.venv/oldest/bin/pytest --numprocesses 2 --dist worksteal -m "not slow"
+	.venv/oldest/bin/pytest --numprocesses 2 --dist worksteal -m "not slow or oldest"
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -20,6 +20,7 @@ OTHERS = [
     "overhead",
     "pruning",
     "large",
+    "memory",
     "release",
 ]
 

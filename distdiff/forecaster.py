@@ -18,8 +18,9 @@ from distdiff.display.terminal import progress_bar
 from distdiff.errors import DistdiffError, warn
 from distdiff.evaluation.backtest import run_backtest
 from distdiff.evaluation.report import Backtest
+from distdiff.forecasting.model_files import holds_model
 from distdiff.forecasting.plots import forecast_figure
-from distdiff.forecasting.stored import RECORD, load_model, load_prior, save_model
+from distdiff.forecasting.stored import load_model, load_prior, save_model
 from distdiff.forecasting.tables import NextHorizon, checked_levels
 from distdiff.forecasting.totals import Grouping, ending_together, total_quantiles
 from distdiff.forecasting.trained import TrainedModel
@@ -378,7 +379,7 @@ class Forecaster:
             overwrite: Replace a model that is there.
         """
         model, folder = self._fitted(), Path(path).expanduser()
-        if (folder / RECORD).exists() and not overwrite:
+        if holds_model(folder) and not overwrite:
             raise DistdiffError(
                 f"{folder} already holds a model. Pass overwrite=True to replace it."
             )

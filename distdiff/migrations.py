@@ -85,7 +85,10 @@ def _settings_3(settings: Record) -> Settings:
 
 def _config_3(config: Record) -> Record:
     settings = _settings_3({key: value for key, value in config.items() if key != "asked"})
-    return nest(settings) | {"asked": translate(flatten(config.get("asked", {})))}
+    asked = translate(flatten(config.get("asked", {})))
+    if "evaluation.teraflops" not in asked:  # its default now follows the device
+        settings["evaluation.teraflops"] = None
+    return nest(settings) | {"asked": asked}
 
 
 def _weights_3(network: str, weights: Record) -> Record:
@@ -240,17 +243,23 @@ def _search_2(record: Record) -> Record:
             base["asked"] = {k: v for k, v in flatten(base["asked"]).items() if k in fixed}
         cells.append(cell | {"base": base})
     trials = [trial | {"history": _ranked(trial["history"])} for trial in record["ledger"]]
-    return record | {"settings": settings, "cells": cells, "ledger": trials}
+    return record | {"settings": settings, "cells": cells, "ledger": trials, "members": False}
 
 
 def _search_3(record: Record) -> Record:
-    """New trials are validated as the earlier ones were."""
+    """New trials are validated as the earlier ones were. From format 3 on, weights were kept."""
+    trials = [
+        trial | {"weights": "kept"}
+        if record.get("members", True) and trial["status"] == "completed" and not trial["test"]
+        else trial
+        for trial in record["ledger"]
+    ]
     bases = [_config_3(cell["base"]) for cell in record["cells"]]
     cells = [
         cell | {"base": base | {"asked": _IMPLIED_BY_3 | base["asked"]}}
         for cell, base in zip(record["cells"], bases, strict=True)
     ]
-    return record | {"settings": _settings_3(record["settings"]), "cells": cells}
+    return record | {"settings": _settings_3(record["settings"]), "cells": cells, "ledger": trials}
 
 
 _MIGRATIONS: dict[str, list[Callable[[Record], Record]]] = {

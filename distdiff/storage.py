@@ -2,8 +2,9 @@
 
 import json
 import os
+import stat
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,26 +13,67 @@ from filelock import FileLock, Timeout
 from distdiff.errors import DistdiffError
 
 LOCK_NAME = ".lock"
+_OPEN_FILES = ("/dev/std", "/dev/fd/", "/proc/")
 
 
-def write_atomically(path: Path, content: bytes | str) -> None:
-    """Replace `path` in one step, so that a crash or a full disk leaves the old file whole."""
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Let a failed write, such as one to a full disk, say which file it was."""
+    try:
+        yield
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+
+
+def write_atomically(path: Path, content: bytes | str, like: Path | None = None) -> None:
+    """Replace `path` in one step, so that a crash or a full disk leaves the old file whole.
+
+    The new file has the permissions and, where that is allowed, the owner of the old one or `like`.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.partial")
     try:
-        with partial.open("wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from error
+        with naming(path):
+            with partial.open("wb") as file:
+                if (old := like or path).is_file():
+                    _copy_rights(old, partial)
+                file.write(content.encode() if isinstance(content, str) else content)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
 
 
-def write_json(path: Path, record: Mapping[str, Any]) -> None:
-    write_atomically(path, json.dumps(record, indent=2) + "\n")
+def _copy_rights(old: Path, new: Path) -> None:
+    found = old.stat()
+    # Anyone may keep a group of theirs, but only root another user. Some file systems keep nothing.
+    for owner in (-1, found.st_uid) if hasattr(os, "chown") else ():
+        with suppress(OSError):
+            os.chown(new, owner, found.st_gid)
+    with suppress(OSError):
+        new.chmod(stat.S_IMODE(found.st_mode))
+
+
+def check_output(path: Path) -> None:
+    """Before the work that makes a file for the user."""
+    if path.is_dir():
+        raise DistdiffError(f"{str(path)!r} is a folder. Give the name of a file to write.")
+
+
+def write_output(path: Path, content: bytes) -> None:
+    """To where the user says: through a link, into a pipe or a device, or over a file."""
+    check_output(path)
+    is_open = str(path.absolute()).startswith(_OPEN_FILES)  # it may have been opened to append
+    if is_open or (path.exists() and not path.is_file()):
+        with naming(path), path.open("ab") as stream:
+            stream.write(content)
+    else:
+        write_atomically(Path(os.path.realpath(path)) if path.is_symlink() else path, content)
+
+
+def write_json(path: Path, record: Mapping[str, Any], like: Path | None = None) -> None:
+    write_atomically(path, json.dumps(record, indent=2) + "\n", like)
 
 
 def read_record(kind: str, path: Path) -> dict[str, Any]:

@@ -71,8 +71,8 @@ def _extensible(kind: type, attributes: Sequence[str], methods: Sequence[str] = 
 
 def own_parts() -> str:
     process = ["levels", "highest", "level", "noise", "target", "estimate", "start", "step"]
-    history = ["context", "identity", "clock", "steps", "seasons", "horizon", "width"]
-    method = ["stages", "mixes_series", "config", "process", "width"]
+    history = ["context", "identity", "clock", "steps", "seasons", "horizon", "rows_per_window"]
+    method = ["stages", "mixes_series", "config", "process", "rows_per_window"]
     sections = [
         _call("register", register),
         *(

@@ -21,6 +21,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 torch.set_num_threads(1)
+os.environ.pop("RAY_ADDRESS", None)  # no test may join a real cluster
 os.environ["OMP_NUM_THREADS"] = "1"  # tests run side by side
 
 STARTUP = ROOT / "tests" / "startup"

@@ -5,5 +5,5 @@ num_processes: 16  # over all machines
 num_machines: 2
 main_process_port: 29500
 rdzv_backend: static
-mixed_precision: "no"  # distdiff chooses it: see runtime.precision
+mixed_precision: bf16  # or the nearest that the hardware has: see runtime.precision
 dynamo_config: {dynamo_backend: "NO"}

@@ -39,7 +39,10 @@ Resume = Annotated[bool, Option("--resume", help="Continue where it stopped.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the run at --out.")]
 Track = Annotated[bool, Option("--track", help="Let intervals follow their recent misses.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
-Address = Annotated[str | None, text(help="Join this Ray cluster.", metavar="HOST:PORT")]
+Address = Annotated[
+    str | None,
+    text(help="Join this Ray cluster; else RAY_ADDRESS, or a private Ray.", metavar="HOST:PORT"),
+]
 
 READING = [key for key in FLAGS if key.startswith("reading.")]
 LENGTH = ["training.max_steps", "training.seed"]

@@ -11,16 +11,19 @@ from rich.table import Table
 from typer import Argument, Option
 
 from distdiff.cli import options as flag
+from distdiff.cli.planning import DeviceKind, DryRunFlag, show_plans
+from distdiff.config import build_config
 from distdiff.config.loading import source_name
 from distdiff.display.tables import SUFFIXES, render
 from distdiff.display.terminal import err, grid, say
-from distdiff.errors import DistdiffError, unknown
+from distdiff.errors import DistdiffError, counted, unknown
 from distdiff.runtime.resources import Resources
 from distdiff.settings import Settings
 from distdiff.storage import locked, numbered_folder
 from distdiff.tuning.gain import gain_rows
 from distdiff.tuning.ledger import DEFINITION, FAILURES, Ledger, Trial
 from distdiff.tuning.request import Request, parse_datasets, parse_duration, parse_horizons
+from distdiff.tuning.space import Space
 from distdiff.tuning.table import MISSING, hyperparameter_rows, write_tables
 
 
@@ -46,6 +49,29 @@ def _summary(ledger: Ledger) -> Table:
 def _announce(ledger: Ledger, trial: Trial) -> None:
     result = trial.reason or f"validation {ledger.objective.upper()} {ledger.value(trial):.4f}"
     say(f"trial {trial.number} ({trial.cell}, {trial.origin}) {trial.status}: {result}")
+
+
+def _plan(request: Request, space: Space, resources: Resources) -> None:
+    """Each cell's default trial, and the largest that its space allows."""
+    from distdiff.tuning.definition import define, largest_trial
+
+    definition, panels = define(request, space)
+    kind: DeviceKind | None = (
+        None if resources.gpus is None else "cuda" if resources.gpus else "cpu"
+    )
+    runs = (
+        (
+            f"{cell.title} {cell.horizon}",
+            panels[cell.dataset],
+            {
+                "default trial": build_config(cell.base.asked),
+                "largest trial": largest_trial(cell, space),
+            },
+        )
+        for cell in definition.cells
+    )
+    say(f"{definition.trials:,} trials for each of {counted(len(definition.cells), 'cell')}.")
+    show_plans(runs, kind, resources.workers, tested=definition.seeds > 0)
 
 
 def _default_folder(request: Request, *, resume: bool) -> Path:
@@ -95,6 +121,7 @@ def tune(
         Path | None, Option(help="Search folder; by default a new one in runs/.", metavar="DIR")
     ] = None,
     resume: flag.Resume = False,
+    dry_run: DryRunFlag = False,
 ) -> None:
     """Search hyperparameters on validation data, and write their table and a model."""
     if dataset and "data.path" in flags:
@@ -124,6 +151,9 @@ def tune(
     from distdiff.tuning.search import run_search
 
     flag.plug_in(plugins)
+    if dry_run:
+        _plan(request, checked, resources)
+        return
     say(f"Searching {', '.join(checked.entries) or 'nothing'} in {folder}")
     introduced: set[str] = set()
     with Live(console=err, transient=True, refresh_per_second=1) as live:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from distdiff.cli import options as flag
+from distdiff.cli.planning import DeviceKind, DryRunFlag, plan_training
 from distdiff.config import Config, build_config, changed
 from distdiff.config.catalogue import DEMO
 from distdiff.config.files import shipped
@@ -81,10 +82,26 @@ def train(
     out: flag.RunOut = None,
     resume: flag.Resume = False,
     overwrite: flag.Overwrite = False,
+    dry_run: DryRunFlag = False,
+    ranks: Annotated[
+        int | None, Option(min=1, help="For --dry-run: plan for so many ranks.")
+    ] = None,
+    device: Annotated[
+        DeviceKind | None, Option(help="For --dry-run: plan for this device.", metavar="cpu|cuda")
+    ] = None,
 ) -> None:
     """Train a forecaster and score it on the test split."""
     layers = flag.layers(config_file, flags, assignments)
+    if (ranks or device) and not dry_run:
+        raise DistdiffError(
+            "--ranks and --device are for --dry-run. A run's come from its launcher."
+        )
     flag.plug_in(plugins)
+    if dry_run:
+        stored = out / "config.yaml" if resume and out else None
+        base = read_settings(stored) if stored and stored.is_file() else {"data.dataset": DEMO}
+        plan_training(build_config(base, *layers), device, ranks)
+        return
     path, metrics = _run({"data.dataset": DEMO}, layers, out, resume, overwrite)
     if metrics:
         show_scores(metrics)

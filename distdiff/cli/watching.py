@@ -16,7 +16,7 @@ def introduce(trainer: Trainer) -> None:
     )
     say(
         f"{trainer.config.preset} preset{start}, {weights:,} weights, {ranks.size} x "
-        f"{ranks.device.type}, {str(trainer.stepper.dtype).removeprefix('torch.')}"
+        f"{ranks.device.type}, {trainer.stepper.precision}"
         + (f", resuming at step {trainer.progress.step}" if trainer.progress.step else "")
     )
     if not trainer.endless:

@@ -10,7 +10,7 @@ import yaml
 from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
-from distdiff.config.catalogue import benchmark_protocol, dataset_name
+from distdiff.config.catalogue import SHIPPED_PRIORS, benchmark_protocol, dataset_name
 from distdiff.config.files import read_yaml, shipped
 from distdiff.config.schema import Config
 from distdiff.errors import DistdiffError, unknown
@@ -99,7 +99,7 @@ def _over(below: Settings, above: Settings) -> Settings:
 
 def changed(config: Config, settings: Mapping[str, Any]) -> Config:
     """With more of the user's settings."""
-    new = _over({}, translate(flatten(settings)))
+    new = _over({}, _located(translate(flatten(settings))))
     return _from_settings(_over(settings_of(config), new), _over(config.asked, new), new)
 
 
@@ -151,13 +151,24 @@ def _preset_settings(chosen: Config) -> Settings:
     return settings
 
 
+def _located(settings: Settings) -> Settings:
+    """With the folders of the user's own priors as absolute paths, which hold in any process."""
+    settings, prior = dict(settings), settings.get("model.prior")
+    if isinstance(prior, str | Path) and prior not in ("auto", "none", *SHIPPED_PRIORS):
+        settings["model.prior"] = str(Path(prior).expanduser().absolute())
+    members = settings.get("model.members")
+    if isinstance(members, list | tuple) and all(isinstance(one, Mapping) for one in members):
+        settings["model.members"] = [_located(flatten(member)) for member in members]
+    return settings
+
+
 def build_config(*layers: Mapping[str, Any]) -> Config:
     """The preset that the user's layers name, overridden by each layer in turn."""
     asked: Settings = {}
     for layer in map(flatten, layers):
         if any(layer.get(key) for key in SOURCE_KEYS):  # a new source replaces either old one
             asked |= dict.fromkeys(SOURCE_KEYS)
-        asked = _over(asked, translate(layer))
+        asked = _over(asked, _located(translate(layer)))
     if asked.get("data.dataset"):
         asked["data.dataset"] = dataset_name(str(asked["data.dataset"]))
     if asked.get("data.path"):

@@ -12,7 +12,7 @@ Beta = Annotated[float, Field(gt=0, lt=1)]
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
 Sampler = Literal["calibrated", "early", "full", "instance"]
 Objective = Literal["mse", "mae", "crps"]
-Precision = Literal["auto", "float32", "bfloat16", "float16"]
+Precision = Literal["auto", "float32", "tf32", "bfloat16", "float16"]
 
 
 class Section(BaseModel):
@@ -303,15 +303,15 @@ class EvaluationConfig(Section):
     `metrics.json` scores it; otherwise it scores the centre."""
     stride: Count | None = None
     """Steps between the origins that are scored; if unset, as few as the budget allows."""
-    teraflops: Positive = 2.0
-    """Arithmetic that scoring may spend when `stride` is unset."""
+    teraflops: Positive | None = None
+    """What scoring may spend without a `stride`; if unset, 2 on CPUs, and no limit on GPUs."""
     seed: Seed = 0
     """Seed of the sampling noise in the pilot, validation and scores."""
 
 
 class RuntimeConfig(Section):
     precision: Precision = "auto"
-    """`auto` takes half precision where the hardware computes it natively."""
+    """`auto` follows the launcher's `mixed_precision`, or else takes a native half precision."""
     threads: Count | None = None
     """CPU threads per rank; if unset, the cores are shared among the machine's ranks."""
     compile: bool = False

@@ -29,7 +29,7 @@ class History(NamedTuple):
     cycles: Tensor | None = None  # [rows, context + horizon] a series' own, beside the seasons
     periods: Tensor | None = None  # [rows] a season of its own in place of `seasons`; 0 for none
     embedding: Tensor | None = None  # [rows, width] of the covariates, once they have been encoded
-    width: int = 1
+    rows_per_window: int = 1
     """Neighbouring rows that form one window: all series for a method that mixes them, else 1."""
 
     @classmethod

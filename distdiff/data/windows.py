@@ -140,7 +140,7 @@ class Windows:
             roles=panel.encoding.roles,
             cycles=panel.cycles_at(series, origin, self._leads),
             periods=None if panel.periods is None else panel.periods[series],
-            width=self.width,
+            rows_per_window=self.width,
         )
         if panel.data.guard and guarded:
             history = history._replace(context=context.masked_fill(spikes(history), torch.nan))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from distdiff.config.schema import DiffusionConfig
-from distdiff.diffusion.processes import PROCESSES
+from distdiff.diffusion.processes import PROCESSES, Process
 from distdiff.diffusion.samplers import Level
 from distdiff.diffusion.schedules import SCHEDULES
 from distdiff.errors import DistdiffError
@@ -41,11 +41,12 @@ class Grid:
 
     @classmethod
     def of(cls, config: DiffusionConfig) -> Self:
-        return cls._cached(config, PROCESSES[config.process], SCHEDULES[config.schedule])
+        parts: Any = PROCESSES[config.process], SCHEDULES[config.schedule]
+        return cls._cached(config, *parts)
 
     @classmethod
     @lru_cache(maxsize=64)
-    def _cached(cls, config: DiffusionConfig, process: Any, _schedule: object) -> Self:
+    def _cached(cls, config: DiffusionConfig, process: type[Process], _schedule: Any) -> Self:
         """The parts belong to the key, since a notebook may register a name again."""
         alpha, sigma = (table.double() for table in process.levels(config))
         if not (alpha.shape == sigma.shape == (config.steps + 1,) and (sigma[1:] > 0).all()):

@@ -67,9 +67,9 @@ class Process(nn.Module):
         """The clean estimate, from a state and the network's output: the inverse of `target`."""
         return output.float()
 
-    def start(self, noise: Tensor, condition: Condition) -> Tensor:
-        """The state that sampling starts from, given a standard normal draw."""
-        return noise
+    def start(self, noise: Tensor, level: Level[Tensor], condition: Condition) -> Tensor:
+        """The state that sampling starts from. By default it has the variance α² + σ²."""
+        return (level.alpha.square() + level.sigma.square()).sqrt() * noise
 
     def step(self, transition: Transition, condition: Condition) -> Tensor:
         """The state at the next, lower level of the reverse process."""

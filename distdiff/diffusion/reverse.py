@@ -44,7 +44,8 @@ def reverse_process(
     def denoise(noisy: Tensor, level: Level[float]) -> Tensor:
         return predict(noisy, level)[1]
 
-    state, previous = process.start(noise(steps[0]), condition), None
+    state, previous = noise(steps[0]), None
+    state = process.start(state, for_all_rows(grid.levels[steps[0]], state), condition)
     for t, following in zip(steps, [*steps[1:], None], strict=True):
         output, clean = predict(state, now := grid.levels[t])
         yield t, clean

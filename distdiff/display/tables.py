@@ -3,11 +3,13 @@
 import csv
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 Rows = Sequence[Sequence[str]]
 SUFFIXES = {"markdown": ".md", "latex": ".tex", "csv": ".csv"}
 _FORMULA = re.compile(r"[=+\-@\t\r]")
+CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ufffe\uffff]")
 _NUMBER = re.compile(r"[+-]?\d+(\.\d*)?([eE][+-]?\d+)?")
 _LATEX = {
     **{char: f"\\{char}" for char in "&%$#_{}"},
@@ -29,19 +31,27 @@ def spreadsheet_safe(text: str) -> str:
     return f"'{text}" if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
 
 
-def _one_line(text: str) -> str:
-    return " ".join(text.split())
+def one_line(text: str) -> str:
+    return " ".join(CONTROLS.sub(" ", text).split())
+
+
+def quoting_for(texts: Iterable[str]) -> Any:
+    """Python's CSV writer quotes a line feed, but readers also end a row at other controls."""
+    return csv.QUOTE_NONNUMERIC if any(map(CONTROLS.search, texts)) else csv.QUOTE_MINIMAL
 
 
 def to_csv(rows: Rows) -> str:
     buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows(map(spreadsheet_safe, row) for row in rows)
+    quoting = quoting_for(cell for row in rows for cell in row)
+    csv.writer(buffer, lineterminator="\n", quoting=quoting).writerows(
+        map(spreadsheet_safe, row) for row in rows
+    )
     return buffer.getvalue()
 
 
 def to_markdown(rows: Rows) -> str:
     def line(row: Sequence[str]) -> str:
-        cells = (re.sub(r"([\\|*_`<>\[\]$~&])", r"\\\1", _one_line(cell)) for cell in row)
+        cells = (re.sub(r"([\\|*_`<>\[\]$~&])", r"\\\1", one_line(cell)) for cell in row)
         return f"| {' | '.join(cells)} |\n"
 
     return line(rows[0]) + "|---" * len(rows[0]) + "|\n" + "".join(map(line, rows[1:]))
@@ -51,7 +61,7 @@ def to_latex(rows: Rows) -> str:
     """A bare tabular that needs no package."""
 
     def line(row: Sequence[str]) -> str:
-        cells = ("".join(_LATEX.get(char, char) for char in _one_line(cell)) for cell in row)
+        cells = ("".join(_LATEX.get(char, char) for char in one_line(cell)) for cell in row)
         return " & ".join(cells) + " \\\\\n"
 
     head = f"\\begin{{tabular}}{{l{'c' * (len(rows[0]) - 1)}}}\n\\hline\n{line(rows[0])}\\hline\n"

@@ -16,7 +16,7 @@ from distdiff.data.panel import Panel
 from distdiff.doctor.checks import CHECKS, Check, Subject
 from distdiff.errors import DistdiffError, counted
 from distdiff.registry.parts import NETWORKS
-from distdiff.runtime.hardware import unusable_gpus
+from distdiff.runtime.hardware import choose_precision, unusable_gpus
 from distdiff.runtime.ranks import Ranks
 from distdiff.settings import Settings
 from distdiff.sources.demo import synthetic_panel
@@ -35,6 +35,12 @@ _PRESETS: dict[str, Settings] = {
 _LARGE_ROWS_ON_CPU, _TIMED_SECONDS = 64, 1.5
 
 
+def _precision(config: Config, ranks: Ranks) -> str:
+    shared = str(ranks.dtype(config.runtime.precision)).removeprefix("torch.")
+    tf32 = choose_precision(config.runtime.precision, ranks.device) == "tf32"
+    return "tf32" if tf32 and shared == "float32" else shared
+
+
 def _machine(ranks: Ranks, asked: Config) -> Record:
     device, host = ranks.device, socket.gethostname()
     name = f"CPU ({counted(torch.get_num_threads(), 'thread')})"
@@ -43,7 +49,7 @@ def _machine(ranks: Ranks, asked: Config) -> Record:
     return {
         "versions": versions | {"cuda": torch.version.cuda},
         "devices": ranks.map(lambda _: f"{name} on {host}", range(ranks.size)),
-        "precision": str(ranks.dtype(asked.runtime.precision)).removeprefix("torch."),
+        "precision": _precision(asked, ranks),
     }
 
 
@@ -56,7 +62,7 @@ def _attempt(work: Callable[[], float]) -> tuple[float, str]:
 
 def _verdict(family: str, subject: Subject, check: Check) -> Record:
     ranks = subject.ranks
-    limit = check.limits[ranks.dtype(subject.config.runtime.precision) != torch.float32]
+    limit = check.limits[_precision(subject.config, ranks) != "float32"]
     own = _attempt(lambda: check.measure(subject))
     results = ranks.map(lambda _: own, range(ranks.size))
     apart, cause = max(results, key=lambda result: (math.isnan(result[0]), result[0]))

@@ -21,7 +21,7 @@ from distdiff.errors import DistdiffError, listing, warn
 from distdiff.evaluation.joint import joint_scores
 from distdiff.evaluation.metrics import INTERVAL_LEVELS
 from distdiff.evaluation.report import Backtest, score_table, verdict_of
-from distdiff.evaluation.scoring import scored_batches, simple_baselines
+from distdiff.evaluation.scoring import scored_batches, simple_baselines, warn_if_few
 from distdiff.forecasting.alignment import adapt_to_data, align_to_model, as_trained, identities
 from distdiff.forecasting.marginals import Forecast
 from distdiff.forecasting.recent import steps_seen, with_dependence
@@ -158,6 +158,7 @@ def run_backtest(model: TrainedModel, config: Config, panel: Panel, rolling: Rol
     scores = score_table({name: part.sum(0, keepdim=True) for name, part in by_lead.items()})
     if scores.empty:
         raise DistdiffError("The backtest's windows hold only missing values. Lower the stride.")
+    warn_if_few(windows)
     each = score_table(by_series, unique_id=panel.labels(np.arange(len(panel))))
     worth = pd.DataFrame(
         [column[:2] for column in model.encoding.columns], columns=["covariate", "role"]

@@ -18,8 +18,16 @@ _MOST_VALUES, _MOST_ROWS, _FEW_ROWS = 900_000, 16_000, (200, 1500)
 _SAMPLING_FLOPS = 4e11  # for the members that forecast from samples
 
 
+def sample_rows(dataset: Dataset) -> int:
+    """The most rows that `Forecasts` may hold. Each counts by its horizon, or a long context."""
+    windows = dataset.validation
+    return max(
+        1, min(_MOST_VALUES // max(windows.horizon, min(windows.context // 2, 200)), _MOST_ROWS)
+    )
+
+
 class Forecasts:
-    """Members' forecasts of some rows, each made once, and whole on the CPU of every rank."""
+    """Members' forecasts of a bounded sample of rows, each made once, on the CPU of every rank."""
 
     def __init__(self, dataset: Dataset, windows: Windows, rows: Tensor, journal: Journal) -> None:
         self.dataset, self.windows, self.rows, self.journal = dataset, windows, rows, journal
@@ -29,17 +37,16 @@ class Forecasts:
 
     @classmethod
     def of_validation(cls, dataset: Dataset, journal: Journal, most: int) -> "Forecasts":
-        return cls(dataset, dataset.validation, dataset.validation.evenly_spaced(most), journal)
+        rows = dataset.validation.evenly_spaced(min(most, sample_rows(dataset)))
+        return cls(dataset, dataset.validation, rows, journal)
 
     @classmethod
     def for_ensemble(cls, ensemble: Ensemble, dataset: Dataset, journal: Journal) -> "Forecasts":
         """As many validation rows as weighing and calibrating these members needs and affords."""
         config = dataset.config
         context = ensemble.context(config, int(dataset.panel.lengths.max()))
-        if ensemble.evidence:
-            most = np.clip(ROWS_PER_HORIZON * dataset.validation_spans.sum(), *_FEW_ROWS)
-        else:  # a row costs by its horizon, or by its context where that is much longer
-            most = min(_MOST_VALUES // max(config.data.horizon, min(context // 2, 200)), _MOST_ROWS)
+        few = np.clip(ROWS_PER_HORIZON * dataset.validation_spans.sum(), *_FEW_ROWS)
+        most = few if ensemble.evidence else _MOST_ROWS
         each = (network.inference(config) for network in ensemble.networks)
         if sampling := sum(one.flops_per_row for one in each if one.sampled):
             most = min(most, max(_SAMPLING_FLOPS / sampling, _FEW_ROWS[0]))

@@ -8,16 +8,16 @@ import torch
 
 from distdiff.config import Config, changed
 from distdiff.data.dataset import Dataset
-from distdiff.data.windows import coprime_stride
 from distdiff.errors import DistdiffError
 from distdiff.evaluation.metrics import averages
 from distdiff.evaluation.scoring import (
     MODEL,
     Progress,
     score_rows,
+    scoring_stride,
     silently,
     simple_baselines,
-    within_budget,
+    warn_if_few,
 )
 from distdiff.forecasting.alignment import build_dataset
 from distdiff.forecasting.samplers import PAPER_SAMPLES
@@ -40,7 +40,7 @@ def score_test_split(
         raise DistdiffError("There is no test split to score: data.test_fraction is 0.")
     settings, predictor = config.evaluation, model.predictor(config).as_scored
     test = dataset.test.with_context(model.context_for(dataset.panel))
-    windows = within_budget(test, predictor, dataset.season)
+    windows = test.strided(scoring_stride(test, [predictor], dataset.season, test.device))
     baselines = simple_baselines(dataset.train, dataset.season, journal)
     sums = score_rows(predictor, baselines, windows, torch.arange(len(windows)), journal, progress)
     if not sums[MODEL][0]:
@@ -48,6 +48,7 @@ def score_test_split(
             f"The test windows at stride {windows.stride} hold only missing values. The model is "
             "saved; lower --stride or raise data.test_fraction to score it."
         )
+    warn_if_few(windows)
     return {
         **averages(sums[MODEL]),
         "windows": windows.windows,
@@ -57,6 +58,8 @@ def score_test_split(
         "sampler": settings.sampler,
         "mean": predictor.config.evaluation.mean,
         "t_delta": model.t_delta,
+        "device": test.device.type,
+        "precision": predictor.inference.precision,
         "world_size": journal.ranks.size,
         "data_verified": dataset.panel.verified,
         "baselines": {name: averages(sums[name]) for name in baselines},
@@ -97,14 +100,11 @@ def compare_stopping(
     model: TrainedModel, dataset: Dataset, config: Config, journal: Journal, progress: Progress
 ) -> dict[str, dict[str, Any]]:
     """The paper's comparison, on the same windows: stopped at t_δ, and the full process."""
-    settings, season = config.evaluation, dataset.season
-    predictor, samples = model.predictor(config), min(settings.samples, PAPER_SAMPLES)
-    both = (predictor.under(sampler=sampler, samples=samples) for sampler in ("early", "full"))
-    cost = dataset.test.rows * sum(one.flops_per_row for one in both)
-    shared = {
-        "samples": samples,
-        "stride": coprime_stride(cost / (settings.teraflops * 1e12), season),
-    }
+    samples = min(config.evaluation.samples, PAPER_SAMPLES)
+    predictor = model.predictor(config).under(samples=samples, stride=None)
+    both = [predictor.under(sampler=sampler) for sampler in ("early", "full")]
+    stride = scoring_stride(dataset.test, both, dataset.season, dataset.test.device)
+    shared = {"samples": samples, "stride": stride}
     return {
         sampler: score_test_split(
             model,

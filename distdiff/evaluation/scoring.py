@@ -1,7 +1,7 @@
 """Score a predictor and the baselines on the same rows."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from distdiff.data.batch import Batch
 from distdiff.data.windows import Windows, coprime_stride
+from distdiff.errors import counted, option, warn
 from distdiff.evaluation.metrics import (
     INTERVAL_LEVELS,
     POINT_SCORES,
@@ -24,6 +25,7 @@ from distdiff.runtime.journal import Journal
 
 MODEL = "distdiff"
 Progress = Callable[[str, int, int], None]  # (what, done, of)
+_CPU_TERAFLOPS, _FEW_WINDOWS = 2.0, 30
 _PIECE_FLOPS, _MOST_PIECES = 1e11, 200  # a piece takes a CPU a few seconds
 
 
@@ -37,11 +39,27 @@ def simple_baselines(train: Windows, season: int, journal: Journal) -> dict[str,
     return {**naive_forecasts(season, train.context), **ridge}
 
 
-def within_budget(windows: Windows, predictor: Predictor, season: int) -> Windows:
-    """The windows at the given stride, or at the smallest one that the budget allows."""
-    settings, flops = predictor.config.evaluation, windows.rows * predictor.flops_per_row
-    least = flops / (settings.teraflops * 1e12)
-    return windows.strided(settings.stride or coprime_stride(least, season))
+def scoring_stride(
+    windows: Windows, predictors: Sequence[Predictor], season: int, device: torch.device
+) -> int:
+    """The stride that is set, or the smallest at which the budget pays for all these predictors.
+
+    A CPU's budget does not grow with the ranks, so that any number of them gives the same scores.
+    """
+    settings = predictors[0].config.evaluation
+    teraflops = settings.teraflops or (_CPU_TERAFLOPS if device.type == "cpu" else math.inf)
+    flops = windows.rows * sum(predictor.flops_per_row for predictor in predictors)
+    return settings.stride or coprime_stride(flops / (teraflops * 1e12), season)
+
+
+def warn_if_few(windows: Windows) -> None:
+    """Scores that rest on so few origins can be far from those of the whole period."""
+    if windows.windows >= _FEW_WINDOWS:
+        return
+    whole, scored = windows.strided(1).windows, counted(windows.windows, "window")
+    remedy = f"{option('evaluation.stride', 1)} scores all {whole:,}"
+    remedy = remedy if whole > windows.windows else "The data holds no more"
+    warn(f"These scores rest on only {scored}, so they are rough. {remedy}.")
 
 
 def scored_batches(

@@ -1,5 +1,6 @@
 """What the validation split says of an ensemble: its scores, and how far its intervals are off."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -50,13 +51,36 @@ def fit_intervals(
     return corrections, scores_of(corrected(offsets[:rows], corrections), residual[:rows])
 
 
-def validate(ensemble: Ensemble, held_out: Forecasts) -> dict[str, float]:
-    """MSE and MAE of the centre, and the calibrated CRPS if that is the objective."""
-    config = held_out.dataset.config
-    scores = averages(total(point_terms(held_out.combined(ensemble)[0], held_out.batch.target)))
+def _point_sums(predictor: Predictor, sample: Forecasts, rows: Tensor) -> Tensor:
+    """Each rank adds up the errors of its share, chunk by chunk, and keeps no forecast."""
+    ensemble, windows, ranks = predictor.ensemble, sample.windows, sample.journal.ranks
+    if len(rows) == len(sample.rows):  # the sample is all there is, and may be needed again
+        return total(point_terms(sample.combined(ensemble)[0], sample.batch.target))
+
+    def own_sums() -> Tensor:
+        sums, largest = (
+            torch.zeros(3, dtype=torch.float64, device=windows.device),
+            predictor.largest,
+        )
+        for batch in largest.chunks(windows, ranks.shard(rows), largest.draws):
+            forecasts = [member.forecast(batch, predictor.config) for member in ensemble.members]
+            sums += total(point_terms(ensemble.combine(forecasts).centre, batch.target))
+        return sums
+
+    return ranks.sum(ranks.all_or_none(own_sums)).cpu()
+
+
+def validate(ensemble: Ensemble, sample: Forecasts, most: int) -> dict[str, float]:
+    """MSE and MAE of the centre on `most` rows, and the calibrated CRPS if that is the objective.
+
+    Only the intervals are fitted on the `sample`, so memory does not grow with the rows.
+    """
+    config, rows = sample.dataset.config, sample.windows.evenly_spaced(most)
+    predictor = Predictor(ensemble, Calibration.none(), config)
+    scores = averages(_point_sums(predictor, sample, rows))
     if config.training.objective != "crps":
         return scores
-    predictor = Predictor(ensemble, Calibration(fit_intervals(ensemble, held_out)[0]), config)
+    predictor = replace(predictor, calibration=Calibration(fit_intervals(ensemble, sample)[0]))
     predictor = predictor.under(sampler="calibrated", samples=_CRPS_SAMPLES, mean="centre")
-    sums = score_rows(predictor, {}, held_out.windows, held_out.rows, held_out.journal)[MODEL]
+    sums = score_rows(predictor, {}, sample.windows, rows, sample.journal)[MODEL]
     return scores | {"crps": averages(sums)["crps"]}

@@ -5,9 +5,8 @@ from dataclasses import dataclass, field, replace
 
 from distdiff.errors import warn
 from distdiff.evaluation.forecasts import Forecasts
-from distdiff.evaluation.validation import validate
 from distdiff.fitting.calibrating import calibrate
-from distdiff.fitting.covariates import drop_useless_covariates
+from distdiff.fitting.covariates import drop_useless_covariates, warn_of_late_covariates
 from distdiff.fitting.weighting import (
     FEW_HORIZONS,
     Judge,
@@ -54,9 +53,7 @@ class Assembly:
         network, held_out = trainer.present(), trainer.held_out
         if copied := network.method.covariates is not None:  # validation may switch some off
             network = replace(network, method=copy_of(network.method))
-        score = trainer.validate(
-            lambda: validate(self.ensemble(network, Judge(held_out)), held_out)
-        )
+        score = trainer.validate(lambda: self.ensemble(network, Judge(held_out)))
         if copied:
             held_out.forget(network)
         return score[trainer.config.training.objective]
@@ -93,6 +90,7 @@ class Assembly:
                 f"Validation holds only {horizons:.1f} horizons of data, so the intervals are "
                 "rough and have been widened. Give more history or a shorter horizon."
             )
+        warn_of_late_covariates(everyone, dataset)
         judge = Judge(Forecasts.for_ensemble(everyone, dataset, journal))
         ensemble = combine([part.ensemble(network, judge) for part, network in parts], judge)
         return replace(self._model(ensemble), calibration=calibrate(ensemble, judge.held_out))

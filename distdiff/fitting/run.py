@@ -16,14 +16,16 @@ from distdiff.evaluation.held_out import compare_stopping, score_test_split
 from distdiff.evaluation.scoring import Progress, silently
 from distdiff.fitting.fit import refit, without_training
 from distdiff.fitting.update import update
-from distdiff.forecasting.stored import RECORD, load_model, save_model
+from distdiff.forecasting.model_files import read_model
+from distdiff.forecasting.stored import load_model, save_model
 from distdiff.runtime.journal import Journal, State
 from distdiff.runtime.ranks import Ranks
 from distdiff.sources import load_panel
-from distdiff.storage import is_vacant, locked, read_record, write_json
+from distdiff.storage import is_vacant, locked, write_json
 from distdiff.training.checkpointer import checkpointing
 from distdiff.training.checkpoints import load_checkpoint
-from distdiff.training.folder import CHECKPOINTS, CONFIG, METRICS, RunFolder
+from distdiff.training.event_log import EventLog
+from distdiff.training.folder import BOARD, CHECKPOINTS, CONFIG, METRICS, RunFolder
 from distdiff.training.trainer import Trainer
 
 
@@ -36,8 +38,8 @@ def _begin(trainer: Trainer, journal: Journal, folder: RunFolder, *, resume: boo
         trainer.config = config.model_copy(update={"asked": checkpoint[1]["config"]["asked"]})
     else:
         if resume:
-            warn(f"{folder.path} holds no checkpoint yet, so training starts from the beginning.")
-        ranks.from_main(folder.clear)
+            warn(f"{folder.path} holds no checkpoint, so training starts from the beginning.")
+        ranks.from_main(lambda: folder.clear(keep_model=resume))
     ranks.from_main(lambda: folder.write_config(config))
 
 
@@ -77,18 +79,18 @@ def train_run(
         saver = stack.enter_context(
             checkpointing(path, ranks, config.runtime.checkpoint_seconds, state)
         )
-        board = stack.enter_context(folder.board(trainer.progress.step)) if ranks.is_main else None
-        stack.callback(saver.writer.shutdown)  # it still needs the board
+        logs: list[EventLog] = []  # only the main rank has one
+        ranks.from_main(lambda: logs.append(EventLog(path / BOARD, trainer.progress.step)))
 
         on_start(trainer)
         while not trainer.finished:
             report = trainer.run_epoch(saver.pause, partial(progress, "Training"))
             on_epoch(trainer)
-            saver.pause(partial(folder.log_epoch, board, report))
+            saver.pause(partial(folder.log_epoch, next(iter(logs), None), report))
         journal.pause = saver.pause
         model = refit(trainer, panel, journal, progress)
         saver.wait()
-        ranks.from_main(lambda: save_model(model, path))
+        ranks.from_main(lambda: folder.save(model))
         if not (score and len(trainer.dataset.test)):
             return None
         scoring = model.scored, trainer.dataset, config, journal, progress
@@ -112,7 +114,7 @@ def update_run(
 
     def begin() -> tuple[Panel, dict[str, Any], State | None]:
         panel = model.read(data, asked.reading)
-        weights = read_record("model", (run if run.is_dir() else run.parent) / RECORD)
+        weights = read_model(run if run.is_dir() else run.parent)
         origin = {"weights_sha256": weights["weights_sha256"], "data_sha256": panel.fingerprint}
         checkpoint = load_checkpoint(out / CHECKPOINTS)
         if checkpoint and not origin.items() <= checkpoint[1].items():

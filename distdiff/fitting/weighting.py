@@ -22,7 +22,6 @@ from distdiff.runtime.keyed import derive, uniform
 
 FEW_HORIZONS = 5
 _SHARES = 8  # intervals between the shares that are tried
-_CLEAR = 2.0  # standard errors, from which a gain counts in full
 _LEAST_SHARE = 0.02  # below it, a member is not worth the time of its forecast
 _LEAST_TRAINED = 0.1  # of the weight; without any, later updates would have nothing to train
 _MOST_RIDGE = 0.5
@@ -81,20 +80,21 @@ class Judge:
 
         tried = {share: loss(share) for share in torch.linspace(0, most, _SHARES + 1).tolist()}
         best = min(tried, key=lambda share: float(tried[share].mean()))
-        gains, spans = loss(presumed) - tried[best], dataset.validation_spans
+        # The loss is flat at its least, so the first half of the way shows its gain most clearly.
+        halfway, spans = (presumed + best) / 2, dataset.validation_spans
+        gains = loss(presumed) - loss(halfway)
         noise = max(_variance_of_mean(gains, by) for by in (self.periods, self.batch.series))
         if spans.max() < FEW_HORIZONS and not held.evidence:
             # So short a period cannot show how the gain varies over time; the training split can.
             earlier = self._in_training
             longer = dataset.borders[:, 0].sum() / self.batch.history.horizon / spans.sum()
             variance = _variance_of_mean(
-                loss(presumed, earlier) - loss(best, earlier), earlier.periods
+                loss(presumed, earlier) - loss(halfway, earlier), earlier.periods
             )
             noise = max(noise, variance * float(longer))
-        clear = min(max(float(gains.mean()), 0) ** 2 / (_CLEAR**2 * noise), 1) if noise else 0
-        share = (presumed + clear * (best - presumed)) * weight_of_evidence(
-            spans, held.evidence
-        ) ** 0.5
+        clear = min(max(float(gains.mean()) / noise**0.5 - 1, 0), 1) if noise else 0
+        evidence = weight_of_evidence(spans, held.evidence)
+        share = (presumed + clear * (best - presumed)) * evidence**0.5
         return share if share >= _LEAST_SHARE else 0.0
 
 

@@ -10,15 +10,16 @@ import pandas as pd
 from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
 from distdiff.data.text import TEXT
-from distdiff.display.tables import spreadsheet_safe
+from distdiff.display.tables import quoting_for, spreadsheet_safe
 from distdiff.errors import DistdiffError, unknown
-from distdiff.storage import write_atomically
+from distdiff.storage import check_output, write_output
 
 _SUFFIXES = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet", ".xlsx", ".txt")
 _EXCEL_ROWS = 1_048_575
 
 
 def table_format(path: Path) -> str:
+    check_output(path)
     name = path.name.lower()
     suffix = next((s for s in _SUFFIXES if name.endswith(s)), None if path.suffix else ".csv")
     if suffix is None:
@@ -64,7 +65,9 @@ def write_forecast(frame: pd.DataFrame, path: Path) -> None:
         content = _workbook(frame)
     else:
         safe = _with_text(frame, spreadsheet_safe)
-        text = safe.to_csv(index=False, sep="\t" if ".tsv" in suffix else ",")
+        words = (word for name in _text_columns(safe) for word in safe[name].dropna().unique())
+        quoting, separator = quoting_for([*safe, *words]), "\t" if ".tsv" in suffix else ","
+        text = safe.to_csv(index=False, sep=separator, quoting=quoting)
         # Excel needs the byte-order mark to take other alphabets for UTF-8.
         content = text.encode("utf-8" if text.isascii() else "utf-8-sig")
-    write_atomically(path, gzip.compress(content) if suffix.endswith(".gz") else content)
+    write_output(path, gzip.compress(content) if suffix.endswith(".gz") else content)

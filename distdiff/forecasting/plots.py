@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from distdiff.data.panel import Panel
 from distdiff.display.figures import BLUE, panels
+from distdiff.display.tables import one_line
 
 MOST_SERIES = 12
 _HISTORY_HORIZONS = 3
@@ -60,7 +61,9 @@ def forecast_figure(panel: Panel, forecast: pd.DataFrame) -> Figure:
     figure = panels(math.ceil(len(shown) / columns), columns, (10 - 2 * columns, 2.6))
     for axes, name in zip(figure.axes, shown, strict=False):
         _draw(axes, *(frame[frame["unique_id"] == name] for frame in (history, forecast)))
-        axes.set_title(textwrap.fill(str(name), 60, max_lines=2), parse_math=False, loc="left")
+        axes.set_title(
+            textwrap.fill(one_line(str(name)), 60, max_lines=2), parse_math=False, loc="left"
+        )
     for axes in figure.axes[len(shown) :]:
         axes.remove()
     handles, labels = figure.axes[0].get_legend_handles_labels()

@@ -31,10 +31,10 @@ def rolled_paths(predictor: Predictor, batch: Batch, steps: int) -> Tensor:
     first = stretch(batch, batch.context, 0, steps)
     paths = predictor.paths(first)
     # Each sample becomes a row of its own. Those of one window and sample stay together.
-    regrouped = {"series": batch.history.width, "sample": samples}
+    regrouped = {"series": batch.history.rows_per_window, "sample": samples}
     rows = torch.arange(len(paths), device=paths.device)
     rows = repeat(rows, "(window series) -> (window sample series)", **regrouped)
-    numbers = torch.arange(len(rows), device=rows.device) // batch.history.width % samples
+    numbers = torch.arange(len(rows), device=rows.device) // batch.history.rows_per_window % samples
     copies = batch.map(lambda part: part[rows])
     copies = copies._replace(key=copies.key ^ numbers << 56)
     for start in range(steps, batch.history.horizon, steps):

@@ -1,13 +1,10 @@
 """A model's stored form: safetensors plus versioned JSON, never a pickle."""
 
-import hashlib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import safetensors.torch
 import torch
-from torch import Tensor
 
 from distdiff.calibration.factors import Factors
 from distdiff.calibration.record import Calibration
@@ -20,17 +17,17 @@ from distdiff.data.encoding import Encoding
 from distdiff.data.scaling import Scaler
 from distdiff.errors import DistdiffError
 from distdiff.forecasting.ensemble import Ensemble, Member, Network
+from distdiff.forecasting.model_files import RECORD, WEIGHTS, Parts, read_model, write_model
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.methods.simple import Naive, Ridge
 from distdiff.methods.weights import load_weights, weights_of
-from distdiff.migrations import Record, migrate, stamp
+from distdiff.migrations import Record
 from distdiff.registry.building import build_method
+from distdiff.runtime.journal import Tensors
 from distdiff.runtime.ranks import Ranks
-from distdiff.storage import read_record, write_atomically, write_json
 
-RECORD, WEIGHTS = "model.json", "model.safetensors"
-Tensors = dict[str, Tensor]
-Parts = tuple[Record, Tensors]
+SENT_PRIORS: dict[str, Record] = {}
+"""Users' own priors by their folders, as a search's driver sent them to this worker."""
 
 
 def _prefixed(prefix: str, tensors: Tensors) -> Tensors:
@@ -79,14 +76,7 @@ def parts_of(model: TrainedModel) -> Parts:
 
 
 def save_model(model: TrainedModel, folder: Path) -> None:
-    save_parts(parts_of(model), folder)
-
-
-def save_parts(parts: Parts, folder: Path) -> None:
-    record, weights = parts[0], safetensors.torch.save(parts[1])
-    record["weights_sha256"] = hashlib.sha256(weights).hexdigest()
-    write_atomically(folder / WEIGHTS, weights)
-    write_json(folder / RECORD, stamp("model", record))
+    write_model(parts_of(model), folder)
 
 
 def _assemble(record: Record, tensors: Tensors, device: torch.device) -> TrainedModel:
@@ -124,23 +114,14 @@ def _assemble(record: Record, tensors: Tensors, device: torch.device) -> Trained
     )
 
 
-def _read_model(folder: Path) -> Record:
-    """Its record in today's format, with its `tensors`."""
-    record = read_record("model", folder / RECORD)
-    if not (folder / WEIGHTS).is_file():
-        raise DistdiffError(f"{folder} holds no weights: {WEIGHTS} is missing.")
-    weights = (folder / WEIGHTS).read_bytes()
-    if hashlib.sha256(weights).hexdigest() != record.get("weights_sha256"):
-        raise DistdiffError(
-            f"{folder / WEIGHTS} is truncated, damaged or from another model. Copy it again."
-        )
-    return migrate("model", record | {"tensors": safetensors.torch.load(weights)}, folder / RECORD)
-
-
 def load_model(folder: Path, device: torch.device, ranks: Ranks | None = None) -> TrainedModel:
     """Of several `ranks`, only the main one needs the folder."""
     folder = folder.parent if folder.name in (RECORD, WEIGHTS) else folder
-    record = (ranks or Ranks.alone(device)).from_main(lambda: _read_model(folder))
+    record = (ranks or Ranks.alone(device)).from_main(lambda: read_model(folder))
+    return _explained(record, folder, device)
+
+
+def _explained(record: Record, folder: Path, device: torch.device) -> TrainedModel:
     try:
         return _assemble(record, record["tensors"], device)
     except (AttributeError, KeyError, RuntimeError, TypeError) as error:
@@ -153,7 +134,8 @@ def load_model(folder: Path, device: torch.device, ranks: Ranks | None = None) -
 def load_prior(name: str, device: torch.device) -> TrainedModel:
     """The shipped prior of that name, or the one that `pretrain` left in that folder."""
     folder = shipped(f"priors/{name}") if name in SHIPPED_PRIORS else Path(name).expanduser()
-    prior = load_model(folder, device)
+    sent = SENT_PRIORS.get(name)
+    prior = _explained(sent, folder, device) if sent else load_model(folder, device)
     if prior.fitted:
         raise DistdiffError(f"{name} holds a fitted model. A prior is made by `distdiff pretrain`.")
     return prior

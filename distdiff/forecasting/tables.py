@@ -30,8 +30,11 @@ from distdiff.forecasting.recent import tracking, with_dependence
 from distdiff.forecasting.rollout import rolled_forecast, rolled_paths
 from distdiff.forecasting.samplers import Predictor
 from distdiff.forecasting.trained import TrainedModel
+from distdiff.runtime.hardware import host_bytes, spelt_bytes
 
 _CHECKED_ROWS = 4096
+_LONG_HORIZON, _MOST_HISTORIES = 10_000, 10  # a horizon that is past both is taken for a mistake
+_BYTES_PER_VALUE = 32  # in a table, with its keys
 _SCALING_CONTEXTS = 8  # history that gives an unseen series its scale
 
 
@@ -96,6 +99,7 @@ class NextHorizon:
         horizon = (
             steps if horizon is None else changed(config, {"data.horizon": horizon}).data.horizon
         )
+        _check_extent(panel, horizon)
         steps = min(max(steps, horizon), model.ensemble.reach)
         whole = steps * math.ceil(horizon / steps)
         _warn_of_early_starts(panel, horizon)
@@ -161,12 +165,32 @@ class NextHorizon:
             values = self.scaler.restore(paths[..., : self.horizon].cpu().numpy(), series)
             yield series, np.where(counts[series, None, None], values.round() + 0, values)
 
+    def require_room(self, series: int) -> None:
+        """For all samples of so many series, or sums of them, at once."""
+        samples = self.predictor.samples
+        if (size := _BYTES_PER_VALUE * series * samples * self.horizon) > host_bytes():
+            raise DistdiffError(
+                f"{samples:,} samples of {self.horizon:,} steps for {series:,} series would take "
+                f"about {spelt_bytes(size)}, which is more memory than there is. Ask for fewer."
+            )
+
     def paths(self) -> pd.DataFrame:
+        self.require_room(len(self.panel))
         values = np.concatenate([paths for _, paths in self.samples()])
         samples = self.predictor.samples
         numbers = np.broadcast_to(np.arange(samples)[:, None], values.shape)
         columns = self._keys(samples) | {"sample": numbers.ravel(), "y": values.ravel()}
         return self.panel.with_keys(pd.DataFrame(columns))
+
+
+def _check_extent(panel: Panel, horizon: int) -> None:
+    """A slip of the finger would otherwise run for hours, or end in an overflow of the dates."""
+    longest = int(panel.lengths.max())
+    if horizon > max(_LONG_HORIZON, _MOST_HISTORIES * longest):
+        raise DistdiffError(
+            f"A horizon of {horizon:,} steps is over {_MOST_HISTORIES} times the longest series, "
+            f"which has {longest:,}. Ask for a shorter one."
+        )
 
 
 def _warn_of_early_starts(panel: Panel, horizon: int) -> None:

@@ -57,6 +57,7 @@ def total_quantiles(
     """
     panel = ahead.panel
     groups, names = _labels(panel, by).factorize()
+    ahead.require_room(len(names))
     members = np.flatnonzero(groups >= 0)
     firsts = members[np.unique(groups[members], return_index=True)[1]]
     sums = np.zeros(

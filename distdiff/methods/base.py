@@ -69,8 +69,8 @@ class Method(nn.Module):
     Subclass it, write `denoise`, override what else differs, and `register` the class.
     """
 
-    stages: ClassVar[tuple[Stage, ...]] = (Stage("diffusion"),)
-    """They are trained in this order. The last must denoise."""
+    stages: tuple[Stage, ...] = (Stage("diffusion"),)
+    """They are trained in this order, and the last must denoise. `__init__` may set them too."""
     mixes_series: ClassVar[bool] = False
     """If true, rows come as whole windows, each with all series in the order of training."""
     recipe_type: ClassVar[type[Recipe]] = Recipe
@@ -81,8 +81,8 @@ class Method(nn.Module):
     """The one that `diffusion.process` names. It is set after `__init__`."""
     covariates: CovariateEncoder | None
     stage: Stage  # the one that training has reached
-    width: int
-    """The rows of one window: the number of series if it mixes them, and else 1."""
+    rows_per_window: int
+    """The number of series if it mixes them, and else 1."""
 
     def condition(self, history: History) -> Condition:
         """All that depends on the history alone, computed once for all samples and timesteps.
@@ -139,7 +139,7 @@ class Method(nn.Module):
         """
         if (quantiles := condition.quantiles) is not None:
             return Marginals(quantiles[..., MEDIAN], quantiles - quantiles[..., MEDIAN, None])
-        noisy = self.process.start(noise, condition)
+        noisy = self.process.start(noise, level, condition)
         output = self.denoise(noisy, level, condition)
         centre = condition.restore(self.process.estimate(noisy, output, level, condition)).mean(1)
         return normal_around(centre, condition)

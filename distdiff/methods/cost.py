@@ -47,9 +47,9 @@ _COUNTED: WeakKeyDictionary[Method, Cost] = WeakKeyDictionary()
 def made_up_batch(method: Method, windows: int = 1) -> Batch:
     """Rows of the shapes that the method takes, on the CPU."""
     context, horizon = method.config.context, method.config.data.horizon
-    rows = torch.arange(windows * method.width)
+    rows = torch.arange(windows * method.rows_per_window)
     past, future = normal(rows, 0, context + horizon).split([context, horizon], 1)
-    history = History.of(past, horizon)._replace(width=method.width)
+    history = History.of(past, horizon)._replace(rows_per_window=method.rows_per_window)
     if method.covariates is not None:
         covariates = torch.zeros(len(rows), context + horizon, len(method.covariates.active))
         history = history._replace(covariates=covariates)
@@ -74,7 +74,11 @@ def _count(method: Method, samples: int) -> tuple[int, int, bool]:
         noisy = batch.target[:, None].repeat(1, samples, 1)
         method.denoise(noisy, method.process.level(torch.ones_like(batch.key)), condition)
     flops, floats = counter.get_total_flops(), sum(kept)
-    return flops // method.width, floats // method.width, condition.quantiles is not None
+    return (
+        flops // method.rows_per_window,
+        floats // method.rows_per_window,
+        condition.quantiles is not None,
+    )
 
 
 def cost_of(method: Method) -> Cost:

@@ -73,7 +73,7 @@ class DenoiserMethod(Method):
         state = self._as_input(noisy)
         context = self._as_input(repeat(condition.features, "row step -> row n step", n=samples))
         each = {
-            name: getattr(level, name)[:: self.width].flatten().repeat_interleave(samples)
+            name: getattr(level, name)[:: self.rows_per_window].flatten().repeat_interleave(samples)
             for name in ("t", *self.extras)
         }
         output = self.network(state, each.pop("t"), context.contiguous(), **each)
@@ -97,7 +97,7 @@ class JointDenoiserMethod(DenoiserMethod):
 
     def _as_input(self, values: Tensor) -> Tensor:
         pattern = "(window series) sample step -> (window sample) series step"
-        return rearrange(values, pattern, series=self.width).contiguous()
+        return rearrange(values, pattern, series=self.rows_per_window).contiguous()
 
     def _as_rows(self, output: Tensor, samples: int) -> Tensor:
         pattern = "(window sample) series step -> (window series) sample step"

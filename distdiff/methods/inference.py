@@ -5,7 +5,7 @@ All results are in standardised units.
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,11 +19,19 @@ from distdiff.diffusion.condition import Condition
 from distdiff.diffusion.grid import FULL, Grid
 from distdiff.diffusion.reverse import for_all_rows, reverse_process
 from distdiff.diffusion.samplers import Level
-from distdiff.errors import NotFiniteError
+from distdiff.errors import DistdiffError, NotFiniteError
 from distdiff.methods.base import Method, normal_around
 from distdiff.methods.cost import cost_of, floats_per_row
 from distdiff.networks.quantiles import LEVELS, Marginals, sample_quantiles
-from distdiff.runtime.hardware import autocast, choose_dtype, working_bytes
+from distdiff.runtime.hardware import (
+    autocast,
+    choose_dtype,
+    choose_precision,
+    device_bytes,
+    spelt_bytes,
+    tensor_float,
+    working_bytes,
+)
 from distdiff.runtime.keyed import derive, normal
 
 _LEAST_SPREAD = 1e-3  # of the condition's scale, so that calibration can widen identical samples
@@ -65,24 +73,40 @@ class Inference:
         drawing = self.sampled * self.draws * self.config.data.horizon * _FLOPS_PER_DRAW
         return self.calls * (cost_of(self.method).of(self.draws) + drawing)
 
-    def chunks(
-        self, windows: RowSource, rows: Tensor, samples: int, values: int = 0, copies: int = 1
-    ) -> Iterator[Batch]:
-        """Batches that fit the memory, with `samples` through the network and `values` more
-        numbers kept per row and lead, when each row is held in `copies`."""
+    def bytes_per_index(self, windows: RowSource, samples: int, values: int = 0) -> int:
+        """With `samples` through the network, and `values` more numbers kept per row and lead."""
         method, floats = self.method, floats_per_row(self.method, samples)
         if method.covariates is not None:
             floats += method.covariates.floats_per_step * (self.config.context + windows.horizon)
         # Around the network lie a dozen copies of each sample, and four of each value or quantile.
         floats += windows.horizon * (12 * samples + 4 * (values + len(LEVELS)))
-        memory = working_bytes(self.config.runtime.memory_mb, method.device)
-        size = max(1, memory // (torch.float32.itemsize * floats * copies * windows.width))
-        for start in range(0, len(rows), size):
+        return torch.float32.itemsize * floats * windows.width
+
+    def chunks(
+        self, windows: RowSource, rows: Tensor, samples: int, values: int = 0, copies: int = 1
+    ) -> Iterator[Batch]:
+        """Batches that fit the working memory, when each row is held in `copies`."""
+        each, device = copies * self.bytes_per_index(windows, samples, values), self.method.device
+        memory = working_bytes(self.config.runtime.memory_mb, device)
+        if each > memory and each > device_bytes(device):
+            raise DistdiffError(
+                f"One forecast of {max(samples, values, copies):,} samples and {windows.horizon:,} "
+                f"steps would run out of memory: it needs about {spelt_bytes(each)}. Ask for fewer "
+                "samples or steps."
+            )
+        for start in range(0, len(rows), size := max(1, memory // each)):
             yield windows.gather(rows[start : start + size])
 
-    def _precision(self) -> AbstractContextManager[object]:
-        device = self.method.device
-        return autocast(device, choose_dtype(self.config.runtime.precision, device))
+    @property
+    def precision(self) -> str:
+        chosen = choose_precision(self.config.runtime.precision, self.method.device)
+        return "float32" if chosen == "tf32" and not self.method.recipe.bears_tf32 else chosen
+
+    @contextmanager
+    def _precision(self) -> Iterator[None]:
+        device, precision = self.method.device, self.precision
+        with autocast(device, choose_dtype(precision, device)), tensor_float(precision == "tf32"):
+            yield
 
     def _condition(self, batch: Batch) -> Condition:
         """In an ensemble, each network has its own context and seasons."""

@@ -45,6 +45,8 @@ class Recipe:
     """Whether training may use the process's random generator, as torch's dropout does."""
     skips_weights: ClassVar[bool] = True
     """Whether a step may leave a weight without a gradient, which DDP must then look for."""
+    bears_tf32: ClassVar[bool] = True
+    """Whether its float32 products may be rounded. Solving equations needs all their digits."""
     longest_season: ClassVar[int] = LONGEST_SEASON
 
     def sizes(self, extent: Extent) -> Settings:

@@ -31,7 +31,8 @@ class PretrainedRecipe(Recipe):
         "diffusion.prediction": "clean",
         "training.loss": "paper",
     }
-    any_shape, draws_globally, skips_weights = True, False, False
+    any_shape = True
+    draws_globally = skips_weights = bears_tf32 = False
     knot_leads: ClassVar[tuple[int, ...]]
     """Tokens are interpolated between these. The last is the longest horizon of pretraining."""
 

@@ -19,7 +19,7 @@ from distdiff.registry.parts import family_of
 from distdiff.runtime.keyed import global_seed
 
 _PLAIN = bool, int, float, str, tuple, list, type(None)
-_RESERVED = {*vars(Method), *Method.__annotations__}
+_RESERVED = {*vars(Method), *Method.__annotations__} - {"config", "stages"}
 
 
 def arguments_of(part: type) -> list[inspect.Parameter]:
@@ -93,13 +93,13 @@ def build_method(
     with global_seed(config.training.seed):
         network = _construct(family.network, known, options_of(config))
         method = network if isinstance(network, Method) else family.method(network)
-        if taken := _RESERVED & {*vars(method), *method._modules, *method._parameters} - {"config"}:
+        if taken := _RESERVED & {*vars(method), *method._modules, *method._parameters}:
             raise DistdiffError(
                 f"{type(method).__name__} has an attribute {min(taken)!r}, but distdiff.Method "
                 "uses that name. Rename it."
             )
         method.config, method.stage, method.covariates = config, method.stages[-1], None
-        method.width = series if method.mixes_series else 1
+        method.rows_per_window = series if method.mixes_series else 1
         method.process = _construct(PROCESSES[config.diffusion.process], known, {})
         if any(covariates):
             recipe = method.recipe

@@ -56,7 +56,7 @@ def _check_independence(method: Method, name: str) -> None:
             if weight.requires_grad:
                 weight.add_(_NUDGE * torch.randn_like(weight))
     batch = made_up_batch(probe, _WINDOWS)
-    own = batch.key // probe.width == _WINDOWS // 2
+    own = batch.key // probe.rows_per_window == _WINDOWS // 2
     other = batch.with_history(context=batch.context.where(own[:, None], batch.context.square()))
     other = other._replace(target=batch.target.where(own[:, None], 1 - batch.target))
     t = torch.full_like(batch.key, max(probe.config.diffusion.steps // 10, 1))

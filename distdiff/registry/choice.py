@@ -1,7 +1,6 @@
 """Which network a fit trains, from which weights, with which parts and by which recipe."""
 
 from collections.abc import Callable
-from pathlib import Path
 
 from distdiff.config import Config, build_config, resolved
 from distdiff.config.catalogue import SHIPPED_PRIOR, SHIPPED_PRIORS
@@ -47,10 +46,6 @@ def _automatic(config: Config, values: int) -> tuple[str, list[Settings]]:
     return "none", [{"model.prior": SHIPPED_PRIOR}]
 
 
-def _located(name: str) -> str:
-    return name if name in ("none", *SHIPPED_PRIORS) else str(Path(name).expanduser().absolute())
-
-
 def _from_scratch(config: Config) -> Config:
     network = config.model.network or "patch"
     config = with_parts(resolved(config, {"model.network": network}))
@@ -78,10 +73,7 @@ def choose_network(config: Config, values: int, open_prior: Callable[[str], Conf
     """Settle the network, its prior and the further members, for data of so many values."""
     model = config.model
     prior, members = _automatic(config, values) if model.prior == "auto" else (model.prior, [])
-    members = members if model.members is None else [flatten(one) for one in model.members]
-    prior = _located(prior)
-    for member in (one for one in members if "model.prior" in one):
-        member["model.prior"] = _located(member["model.prior"])
+    members = members if model.members is None else list(model.members)
     members = [member for member in members if member != {"model.prior": prior}]  # the run itself
     config = resolved(config, {"model.prior": prior, "model.members": members})
     config = (
@@ -106,6 +98,12 @@ def member_configs(config: Config) -> list[Config]:
 def pretrained_weights(config: Config) -> str | None:
     """The name of those that a fit starts from, once the network is chosen."""
     return None if config.model.prior == "none" else config.model.prior
+
+
+def own_priors(config: Config) -> set[str]:
+    """The folders of those that the config names, and that distdiff does not ship."""
+    members = (member.get("model.prior", "none") for member in config.model.members or ())
+    return {config.model.prior, *members} - {"auto", "none", *SHIPPED_PRIORS}
 
 
 def left_to_the_recipe(config: Config) -> list[str]:

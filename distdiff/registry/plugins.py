@@ -1,13 +1,16 @@
 """Load users' parts, and carry them to processes that lack their files."""
 
+import functools
 import importlib
 import importlib.util
+import io
 import pickle
 import sys
 import sysconfig
 from collections.abc import Iterable
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import cloudpickle
 
@@ -52,6 +55,19 @@ def _is_users_own(module: ModuleType) -> bool:
     )
 
 
+def _cached(function: Any, parameters: dict[str, Any]) -> Any:
+    return functools.lru_cache(**parameters)(function)
+
+
+class _Packer(cloudpickle.Pickler):
+    def reducer_override(self, obj: Any) -> Any:
+        """A function under `functools.cache` pickles as its name, which a worker cannot import."""
+        by_value = {"__main__", *cloudpickle.list_registry_pickle_by_value()}
+        if isinstance(obj, functools._lru_cache_wrapper) and obj.__module__ in by_value:
+            return _cached, (obj.__wrapped__, obj.cache_parameters())
+        return super().reducer_override(obj)
+
+
 def pack_plugins() -> bytes:
     """The registered parts, with the code of the user's own modules that they use."""
     tables = {kind: table.plugged_in for kind, table in KINDS.items() if table.plugged_in}
@@ -69,7 +85,8 @@ def pack_plugins() -> bytes:
             and (name in homes or _is_users_own(module))
         ):
             cloudpickle.register_pickle_by_value(module)
-    return bytes(cloudpickle.dumps(tables))
+    _Packer(packed := io.BytesIO()).dump(tables)
+    return packed.getvalue()
 
 
 def unpack_plugins(packed: bytes) -> None:

@@ -93,7 +93,8 @@ def local_environment() -> Iterator[None]:
 def connected(address: str | None) -> Iterator[None]:
     """A local Ray ends with this block; a cluster that was joined lives on.
 
-    A Ray that the caller has already started is used, and left running.
+    A Ray that the caller has already started is used, and left running. Otherwise RAY_ADDRESS
+    stands in for an address, as it does for Ray itself.
     """
     if "ray" in sys.modules and sys.modules["ray"].is_initialized():
         own = sys.modules["ray"].get_runtime_context().gcs_address
@@ -105,15 +106,15 @@ def connected(address: str | None) -> Iterator[None]:
         with _environment(_ALWAYS):
             yield
         return
+    address = address or os.environ.get("RAY_ADDRESS") or "local"
     with ExitStack() as stack:
-        if address in (None, "local"):
-            address = "local"
+        if address == "local":
             _require_private_import()
             stack.enter_context(local_environment())
         else:
-            nearby = str(address).startswith(("127.", "localhost", "[::1]"))
+            nearby = address.startswith(("127.", "localhost", "[::1]"))
             stack.enter_context(_environment(_ALWAYS | (_loopback() if nearby else {})))
-            _require_listener(str(address))
+            _require_listener(address)
         stack.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("ignore", module=r"ray\.")
         import ray
@@ -156,8 +157,13 @@ def _require_listener(address: str) -> None:
         return
     host, _, port = address.rpartition(":")
     if "://" in address or not port.isdigit():
-        raise DistdiffError(f"--address takes the head's HOST:PORT or `auto`, not {address!r}.")
+        raise DistdiffError(
+            f"--address and RAY_ADDRESS take the head's HOST:PORT, `auto` or `local`, not "
+            f"{address!r}."
+        )
     try:
         socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()
     except (OSError, OverflowError) as error:
-        raise DistdiffError(f"No Ray cluster answers at {address} ({error}).") from None
+        raise DistdiffError(
+            f"No Ray cluster answers at {address}, from --address or RAY_ADDRESS ({error})."
+        ) from None

@@ -1,16 +1,19 @@
 """Choices that follow from the machine: device, precision and working memory."""
 
+import math
 import os
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 
+import psutil
 import torch
 
 from distdiff.errors import DistdiffError, counted, warn
 
 GPU_MEMORY_MB = 2048
-_DTYPES = {"float32": torch.float32, "bfloat16": torch.bfloat16, "float16": torch.float16}
-_LAUNCHER_PRECISIONS = {"bf16": "bfloat16", "fp16": "float16"}
+_HALF = {"bfloat16": torch.bfloat16, "float16": torch.float16}
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def is_set(variable: str) -> bool:
@@ -76,13 +79,32 @@ def has_bfloat16(device: torch.device) -> bool:
     return device.type == "cpu" and bool(torch.cpu._is_avx512_bf16_supported())
 
 
-def choose_dtype(precision: str, device: torch.device) -> torch.dtype:
+def choose_precision(precision: str, device: torch.device) -> str:
+    """The name of the one that is used. Only a GPU has TensorFloat-32."""
+    on_gpu = device.type == "cuda"
     if precision == "auto":
-        launcher = os.environ.get("ACCELERATE_MIXED_PRECISION", "")
-        fallback = "float16" if device.type == "cuda" else "float32"
-        native = "bfloat16" if has_bfloat16(device) else fallback
-        precision = _LAUNCHER_PRECISIONS.get(launcher, native)
-    return _DTYPES[precision]
+        native = "bfloat16" if has_bfloat16(device) else "float16" if on_gpu else "float32"
+        launcher = os.environ.get("ACCELERATE_MIXED_PRECISION")
+        precision = {"no": "tf32", "fp16": "float16"}.get(launcher or "", native)
+    return "float32" if precision == "tf32" and not on_gpu else precision
+
+
+def choose_dtype(precision: str, device: torch.device) -> torch.dtype:
+    return _HALF.get(choose_precision(precision, device), torch.float32)
+
+
+@contextmanager
+def tensor_float(wanted: bool) -> Iterator[None]:
+    """Let a GPU round the inputs of float32's matrix products, which is several times as fast."""
+    if not wanted:
+        yield
+        return
+    before = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("high")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(before)
 
 
 def autocast(device: torch.device, dtype: torch.dtype) -> AbstractContextManager[object]:
@@ -94,3 +116,22 @@ def autocast(device: torch.device, dtype: torch.dtype) -> AbstractContextManager
 def working_bytes(memory_mb: int | None, device: torch.device) -> int:
     """A CPU gains little from larger chunks; a GPU needs them to be busy."""
     return (memory_mb or (256 if device.type == "cpu" else GPU_MEMORY_MB)) * 2**20
+
+
+def host_bytes() -> float:
+    """This rank's share of the machine's memory, or of its container's."""
+    limits = [psutil.virtual_memory().total]
+    for path in _CGROUP_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits) / int(os.environ.get("LOCAL_WORLD_SIZE") or 1)
+
+
+def device_bytes(device: torch.device) -> float:
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    return host_bytes() if device.type == "cpu" else math.inf
+
+
+def spelt_bytes(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB"

@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass, replace
 from typing import Self
 
-from distdiff.errors import DistdiffError, warn
+from distdiff.errors import DistdiffError, listing, warn
 
 
 def _nodes() -> list[dict[str, float]]:
@@ -20,18 +20,26 @@ def _sees_a_gpu() -> bool:
     return torch.cuda.is_available()
 
 
-def _torch_can_use_gpus() -> bool:
-    """Ray counts an Apple GPU too, and NVIDIA's whichever build of torch is installed."""
-    import ray
-    from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+def _nodes_with_usable_gpus() -> list[dict[str, float]]:
+    """The resources of each node, less the GPUs that torch cannot use there.
 
-    ask = ray.remote(num_cpus=0, max_calls=1)(_sees_a_gpu)
-    places = (
-        NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
-        for node in ray.nodes()
-        if node["Alive"] and node["Resources"].get("GPU")
-    )
-    return any(ray.get(ask.options(scheduling_strategy=place).remote()) for place in places)
+    Ray counts an Apple GPU too, and NVIDIA's whatever their driver and the build of torch.
+    """
+    import ray
+    from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy as OnNode
+
+    ask, nodes = ray.remote(num_cpus=0, max_calls=1)(_sees_a_gpu), ray.nodes()
+    nodes = [node for node in nodes if node["Alive"]]
+    answers = [
+        (node, ask.options(scheduling_strategy=OnNode(node["NodeID"], soft=False)).remote())
+        for node in nodes
+        if node["Resources"].get("GPU")
+    ]
+    if unusable := [node for node, answer in answers if not ray.get(answer)]:
+        places = listing(node["NodeManagerAddress"] for node in unusable)
+        outcome = "trials run on CPUs" if len(unusable) == len(answers) else "no trial trains there"
+        warn(f"Ray sees GPUs at {places} that torch cannot use, so {outcome}. Check their driver.")
+    return [node["Resources"] | ({"GPU": 0} if node in unusable else {}) for node in nodes]
 
 
 @dataclass(frozen=True)
@@ -68,10 +76,7 @@ class Resources:
     def on_cluster(self, nodes: list[dict[str, float]] | None = None) -> Self:
         """With GPUs assigned. A request that can never be met is refused, as Ray would wait."""
         if nodes is None:
-            usable = self.gpus != 0 and _torch_can_use_gpus()
-            if self.gpus is None and not usable and any(node.get("GPU") for node in _nodes()):
-                warn("Ray sees GPUs that torch cannot use, so trials run on CPUs.")
-            nodes = [node if usable else node | {"GPU": 0} for node in _nodes()]
+            nodes = _nodes() if self.gpus == 0 else _nodes_with_usable_gpus()
         cpus, gpus = (sum(node.get(kind, 0) for node in nodes) for kind in ("CPU", "GPU"))
         settled = replace(self, gpus=float(gpus > 0) if self.gpus is None else self.gpus)
         if not settled.slots(nodes):

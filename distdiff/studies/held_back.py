@@ -14,7 +14,8 @@ from distdiff.data.panel import Panel
 from distdiff.evaluation.backtest import run_backtest
 from distdiff.fitting.fit import fit
 from distdiff.fitting.update import rolling_updates
-from distdiff.forecasting.stored import RECORD, load_model, load_prior, save_model
+from distdiff.forecasting.model_files import holds_model
+from distdiff.forecasting.stored import load_model, load_prior, save_model
 from distdiff.forecasting.tables import NextHorizon
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.reading import read_panel
@@ -57,7 +58,7 @@ def method_model(config: Config, method: Method, past: Panel, folder: Path) -> T
         return load_prior(SHIPPED_PRIOR, best_device()).for_settings(config)
     seconds = method.tune and parse_duration(method.tune)
     folder = folder / f"tuned-{seconds:g}s" if seconds else folder
-    if not (folder / RECORD).is_file():
+    if not holds_model(folder):
         tuned = tuned_model(config, past, seconds, folder=folder / "search") if seconds else None
         save_model(tuned or fit(config, past, Ranks(config.runtime)), folder)
     return load_model(folder, best_device())

@@ -12,10 +12,10 @@ import pandas as pd
 
 from distdiff.config import Config, build_config
 from distdiff.config.loading import resolved, settings_of
-from distdiff.display.tables import spreadsheet_safe
+from distdiff.display.tables import quoting_for, spreadsheet_safe
 from distdiff.errors import DistdiffWarning
 from distdiff.evaluation.held_out import held_out
-from distdiff.evaluation.scoring import within_budget
+from distdiff.evaluation.scoring import scoring_stride
 from distdiff.forecasting.alignment import build_dataset
 from distdiff.forecasting.stored import load_model
 from distdiff.runtime.ranks import Ranks
@@ -50,8 +50,9 @@ def _measure(name: str, trained: Config, scorings: list[Point], folder: Path) ->
     model = load_model(folder, ranks.device).scored
     dataset = held_out(model, scorings[0].config, ranks)
     configs = [_as_scored(config, trained, model.config) for _, config in scorings]
+    predictors = [[model.predictor(config)] for config in configs]
     stride = max(
-        within_budget(dataset.test, model.predictor(c), dataset.season).stride for c in configs
+        scoring_stride(dataset.test, one, dataset.season, ranks.device) for one in predictors
     )
     return [
         labels | record
@@ -124,5 +125,8 @@ def run_study(study: Study, runs: Path, out: Path, execute: Executor) -> None:
         named = labels | {"dataset": spreadsheet_safe(labels["dataset"])}
         records[measure] += [named | record for record in json.loads(path.read_bytes())["records"]]
     for measure, rows in records.items():
-        text = pd.DataFrame(rows).to_csv(index=False, float_format="%.5g")
+        quoting = quoting_for(
+            cell for row in rows for cell in row.values() if isinstance(cell, str)
+        )
+        text = pd.DataFrame(rows).to_csv(index=False, float_format="%.5g", quoting=quoting)
         write_atomically(out / f"{measure}.csv", text)

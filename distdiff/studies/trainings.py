@@ -7,7 +7,7 @@ from pathlib import Path
 from distdiff.config import Config, changed
 from distdiff.config.loading import settings_of, source_name
 from distdiff.fitting.run import train_run
-from distdiff.forecasting.stored import RECORD
+from distdiff.forecasting.model_files import holds_model
 from distdiff.registry.choice import left_to_the_recipe
 from distdiff.runtime.ranks import Ranks
 from distdiff.training.folder import FREE_ON_RESUME, SCORING
@@ -25,7 +25,7 @@ def run_folder(runs: Path, config: Config) -> Path:
 
 
 def is_trained(folder: Path) -> bool:
-    return (folder / RECORD).is_file()
+    return holds_model(folder)
 
 
 def train(config: Config, folder: Path) -> None:

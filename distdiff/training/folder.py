@@ -11,18 +11,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from PIL import Image
-from torch.utils.tensorboard import SummaryWriter
 
 from distdiff.config import Config, differences, dump_config
 from distdiff.config.loading import stored_config
 from distdiff.errors import DistdiffError
-from distdiff.forecasting.stored import RECORD, WEIGHTS, save_model
+from distdiff.forecasting.model_files import NEXT_RECORD, RECORD, WEIGHTS
+from distdiff.forecasting.stored import save_model
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.storage import is_vacant, locked, write_atomically
 from distdiff.training.checkpoints import Groups, load_checkpoint
+from distdiff.training.event_log import EventLog
 from distdiff.training.figure_process import draw_figures
 from distdiff.training.reports import EpochReport
-from distdiff.training.tensorboard_log import log_images, log_scalars
 
 CONFIG, METRICS, HISTORY, DRIFT = "config.yaml", "metrics.json", "history.csv", "drift.png"
 CHECKPOINTS, BOARD = "checkpoints", "tensorboard"
@@ -59,9 +59,12 @@ class RunFolder:
         with locked(self.path):
             yield
 
-    def clear(self) -> None:
-        """Remove what a run writes, and nothing that the user put here."""
-        for name in (RECORD, WEIGHTS, METRICS, HISTORY, DRIFT):
+    def clear(self, *, keep_model: bool) -> None:
+        """Remove what a run writes, and nothing that the user put here.
+
+        A model that is kept stays, with its scores and history, until new ones replace them.
+        """
+        for name in () if keep_model else (RECORD, NEXT_RECORD, WEIGHTS, METRICS, HISTORY, DRIFT):
             (self.path / name).unlink(missing_ok=True)
         shutil.rmtree(self.path / BOARD, ignore_errors=True)
         for checkpoint in (self.path / CHECKPOINTS).glob("step-*"):
@@ -71,9 +74,16 @@ class RunFolder:
         """A model that needed no training. It never replaces a run that was to be resumed."""
         if resume and load_checkpoint(self.path / CHECKPOINTS):
             raise DistdiffError(f"Cannot resume {self.path}: its data has changed.")
-        self.clear()
         self.write_config(config)
+        self.save(model)
+        self.clear(keep_model=True)
+        for name in (HISTORY, DRIFT):
+            (self.path / name).unlink(missing_ok=True)
+
+    def save(self, model: TrainedModel) -> None:
+        """The scores of an earlier model go only once that model has."""
         save_model(model, self.path)
+        (self.path / METRICS).unlink(missing_ok=True)
 
     def write_config(self, config: Config) -> None:
         write_atomically(self.path / CONFIG, dump_config(config))
@@ -93,18 +103,13 @@ class RunFolder:
             )
         return checkpoint
 
-    def board(self, resumed_at: int) -> SummaryWriter:
-        """Whatever an earlier process logged after that step is withdrawn."""
-        return SummaryWriter(str(self.path / BOARD), purge_step=resumed_at + 1)
-
     def log_epoch(
-        self, board: SummaryWriter | None, report: EpochReport, record: Mapping[str, Any]
+        self, events: EventLog | None, report: EpochReport, record: Mapping[str, Any]
     ) -> None:
-        assert board is not None
+        assert events is not None
         images, progress = draw_figures(report), record["progress"]
-        log_scalars(board, report)
-        log_images(board, images, report.step)
-        board.flush()
+        events.scalars(report)
+        events.images(images, report.step)
         write_atomically(self.path / HISTORY, pd.DataFrame(progress["history"]).to_csv(index=False))
         if images and progress["best_epoch"] == report.epoch:
             picture = io.BytesIO()

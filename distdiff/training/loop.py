@@ -139,7 +139,7 @@ class Loop:
         progress.epoch_seconds += time.perf_counter() - started
 
     def diverged(self, symptom: str) -> DivergedError:
-        half = self.stepper.dtype != torch.float32
+        half = self.stepper.precision != "float32"
         return DivergedError(
             f"Training of the network {self.config.model.network!r} diverged: {symptom} at step "
             f"{self.progress.step}. Lower training.learning_rate (now "

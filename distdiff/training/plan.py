@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
+import torch
+
 from distdiff.config import resolved
 from distdiff.config.schema import PilotConfig
 from distdiff.data.dataset import Dataset
@@ -35,8 +37,10 @@ def batch_rows(method: Method) -> int:
     training = method.config.training
     if not method.mixes_series:
         return training.rows
-    windows = training.batch_windows or max(training.rows // method.width, _LEAST_BATCH_WINDOWS)
-    return windows * method.width
+    windows = training.batch_windows or max(
+        training.rows // method.rows_per_window, _LEAST_BATCH_WINDOWS
+    )
+    return windows * method.rows_per_window
 
 
 def for_validation(inference: Inference) -> Settings:
@@ -69,7 +73,8 @@ class Plan:
     validation_rows: int
 
     @classmethod
-    def of(cls, inference: Inference, train: Windows) -> Self:
+    def of(cls, inference: Inference, train: Windows, device: torch.device | None = None) -> Self:
+        """For that device, or the one that the method is on."""
         config, method = inference.config, inference.method
         training, pilot, cost = config.training, config.pilot, cost_of(method)
         batch, least = batch_rows(method), LEAST_EPOCH_STEPS
@@ -85,7 +90,7 @@ class Plan:
         epoch_cost = lengths[-1].epoch_steps * batch * _STEP_COST * cost.of(1)
         half = epoch_cost * training.monitoring_share * _HEADROOM / 2
         windows, series, samples = pilot.windows, len(train.counts), pilot.samples
-        if pilot.bounded or (pilot.bounded is None and method.device.type == "cpu"):
+        if pilot.bounded or (pilot.bounded is None and (device or method.device).type == "cpu"):
             per_step = half / len(inference.grid.steps)
             affordable = (per_step / (windows * series) - cost.per_row) / cost.per_sample
             samples = _clip(affordable, _LEAST_SAMPLES, samples)

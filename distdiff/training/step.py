@@ -19,10 +19,11 @@ from distdiff.diffusion.grid import Grid
 from distdiff.diffusion.timesteps import draw_timesteps
 from distdiff.errors import DistdiffError, RankLostError
 from distdiff.methods.base import Draw, Method, Stage
-from distdiff.methods.cost import floats_per_row
+from distdiff.methods.cost import cost_of
+from distdiff.methods.inference import Inference
 from distdiff.methods.weights import copy_of, load_weights, weights_of
 from distdiff.networks.dropout import own_generator
-from distdiff.runtime.hardware import autocast, working_bytes
+from distdiff.runtime.hardware import autocast, tensor_float, working_bytes
 from distdiff.runtime.journal import State, Tensors
 from distdiff.runtime.keyed import derive, step_keys, to_normal, uniform
 from distdiff.runtime.ranks import Ranks
@@ -30,6 +31,7 @@ from distdiff.training.optimiser import Optimiser
 
 _UNSEEN_SHARE = 0.05  # rows that hide their series, to train the fallback for new ones
 _TRAINING_MEMORY = 4  # times that of sampling
+_ACTIVATION_COPIES = 1.0
 _PAUSE_STEPS = 20  # reading the loss stalls a GPU, and makes ranks wait for each other
 _AGREEMENT = 1e-6  # of the weights' size; unlike hardware may round differently
 _MOST_SHAPES = 256  # of batches, each of which is compiled once
@@ -44,13 +46,16 @@ class TrainingLoss(nn.Module):
         self.method, self.p = method, config.diffusion.p
         self.highest, self.pure_noise = grid.highest, grid.start
         self.stream = derive(config.training.seed, "noise")
-        # Every rank must run a backward pass, even in a step that reaches no weight of the method.
-        self.zero = nn.Parameter(torch.zeros(())) if method.recipe.skips_weights else 0
+        self.zero: Tensor | int = 0
+        if method.recipe.skips_weights:
+            # With the first, every rank runs a backward pass even if it reaches no other weight.
+            # The second is never used, since DDP complains if it looks for such and finds none.
+            self.zero, self.unused = (nn.Parameter(torch.zeros(())) for _ in range(2))
 
     def forward(self, batch: Batch, keys: Tensor, t_delta: Tensor) -> tuple[Tensor, Tensors]:
         """Each row's timestep, and its losses by name. There is a key for each window."""
         method, history = self.method, batch.history
-        u = uniform(keys, self.stream, history.width, 3 + history.horizon)
+        u = uniform(keys, self.stream, history.rows_per_window, 3 + history.horizon)
         # With probability p, t ~ U{t_δ..T}, else t ~ U{1..t_δ-1}; and ε ~ N(0, I).
         t = draw_timesteps(u[:, 0, :2], self.highest, t_delta, self.p)
         t, u = t[:, None].expand(u.shape[:2]).flatten(), u.flatten(0, 1)
@@ -82,12 +87,22 @@ def _in_training(method: Method, stage: Stage) -> Method:
     return live
 
 
-def _parts(method: Method, rows: int, config: Config) -> int:
-    """Into how many a rank's rows must be split. Each layer keeps its activations, twice over."""
-    layers = max(config.model.encoder_layers, config.model.decoder_layers)
-    memory = _TRAINING_MEMORY * working_bytes(config.runtime.memory_mb, method.device)
-    kept = 2 * torch.float32.itemsize * layers * floats_per_row(method, 1)
-    return max(1, min(math.ceil(rows * kept / memory), rows // method.width))
+def training_bytes(method: Method) -> int:
+    """What one row holds at the peak of a step: the activations that are kept, and gradients."""
+    cost = cost_of(method)
+    return round(
+        _ACTIVATION_COPIES * torch.float32.itemsize * (cost.row_floats + cost.sample_floats)
+    )
+
+
+def passes_per_step(method: Method, config: Config, rows: int, device: torch.device) -> int:
+    """Into how many parts a rank's rows are split: as set, or as the memory requires."""
+    if config.training.accumulation:
+        return config.training.accumulation
+    memory = _TRAINING_MEMORY * working_bytes(config.runtime.memory_mb, device)
+    return max(
+        1, min(math.ceil(rows * training_bytes(method) / memory), rows // method.rows_per_window)
+    )
 
 
 class Stepper:
@@ -105,15 +120,22 @@ class Stepper:
     ) -> None:
         training, device = config.training, ranks.device
         self.rows = rows = rows or training.rows
-        parts = training.accumulation or _parts(method, rows // ranks.size, config)
-        if (slots := rows // method.width) < ranks.size * parts:
-            unit, key = ("windows", "batch_windows") if method.width > 1 else ("rows", "batch_size")
+        parts = passes_per_step(method, config, rows // ranks.size, device)
+        if (slots := rows // method.rows_per_window) < ranks.size * parts:
+            unit, key = (
+                ("windows", "batch_windows")
+                if method.rows_per_window > 1
+                else ("rows", "batch_size")
+            )
             raise DistdiffError(
                 f"A batch has {slots} {unit}, but {ranks.size} ranks with {parts} passes each need "
                 f"{ranks.size * parts}. Raise training.{key}."
             )
         self.config, self.batches, self.ranks, self.start = config, batches, ranks, start
         self.dtype = ranks.dtype(config.runtime.precision)
+        self.precision = str(self.dtype).removeprefix("torch.")
+        if self.dtype == torch.float32 and Inference(method, config).precision == "tf32":
+            self.precision = "tf32"
         self.pause_steps = 1 if device.type == "cpu" and ranks.size == 1 else _PAUSE_STEPS
         self.kept, self.live = method, _in_training(method, method.stage)
         self.generator = own_generator(self.live, device)
@@ -132,7 +154,7 @@ class Stepper:
         """Returns the timesteps and the losses of this rank's rows."""
         self.step.fill_(step)
         self.t_delta.fill_(t_delta or 1)  # until a pilot has run, all timesteps are equally likely
-        with self._seeded(step):
+        with self._seeded(step), tensor_float(self.precision == "tf32"):
             return self.run(step)
 
     def run(self, step: int) -> tuple[Tensor, Tensors]:

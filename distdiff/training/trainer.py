@@ -19,6 +19,7 @@ from distdiff.methods.weights import copy_of, load_weights, weights_of
 from distdiff.runtime.journal import Journal, State, Tensors
 from distdiff.runtime.ranks import Ranks
 from distdiff.training.batches import training_batches
+from distdiff.training.footprint import Footprint
 from distdiff.training.loop import Loop
 from distdiff.training.monitoring import sample_fans
 from distdiff.training.plan import Plan, for_validation
@@ -49,6 +50,8 @@ class Trainer(Loop):
             self.pretrained = Network(copy_of(method), start.t_delta, 0, {}, PRETRAINED_EVIDENCE)
         self.inference = Inference(method, config)
         self.plan = plan = Plan.of(self.inference, dataset.train)
+        footprint = Footprint.of(self.inference, dataset, plan, ranks.device, ranks.size)
+        ranks.all_or_none(lambda: footprint.check(ranks.device))
         batches = training_batches(method, dataset, plan.batch_rows)
         super().__init__(method, config, batches, plan.batch_rows, plan.lengths, ranks)
         self.best_weights: Tensors = {}
@@ -87,7 +90,7 @@ class Trainer(Loop):
 
     @cached_property
     def held_out(self) -> Forecasts:
-        """The rows that validate each epoch."""
+        """A sample of the rows that validate each epoch."""
         return Forecasts.of_validation(self.dataset, Journal(self.ranks), self.plan.validation_rows)
 
     def present(self) -> Network:
@@ -99,15 +102,15 @@ class Trainer(Loop):
             self._validated = replace(self._validated, steps=self.progress.step, settings=fewer)
         return self._validated
 
-    def validate(self, score: Callable[[], dict[str, float]]) -> dict[str, float]:
-        """The scores of the present weights on `held_out`, provided that they mean something."""
+    def validate(self, ensemble: Callable[[], Ensemble]) -> dict[str, float]:
+        """The scores of an ensemble with the present weights, provided that they mean something."""
         if self.held_out.batch.target.isnan().all():
             raise DistdiffError(
                 "The validation split holds only missing values. Raise data.validation_fraction "
                 "so that it reaches past the gap."
             )
         try:
-            scores = score()
+            scores = validate(ensemble(), self.held_out, self.plan.validation_rows)
         except NotFiniteError:
             raise self.diverged("its forecast of the validation split is not finite") from None
         objective = self.config.training.objective
@@ -117,7 +120,7 @@ class Trainer(Loop):
 
     def _report(self) -> EpochReport:
         progress, dataset, started = self.progress, self.dataset, time.perf_counter()
-        scores = self.validate(lambda: validate(Ensemble((self.present(),)), self.held_out))
+        scores = self.validate(lambda: Ensemble((self.present(),)))
         denoises = self.method.stage.denoises
         pilot = self.plan.pilot(self.inference, dataset, self.ranks) if denoises else None
         monitoring_seconds = time.perf_counter() - started

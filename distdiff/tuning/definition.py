@@ -2,11 +2,12 @@
 
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
-from distdiff.config import Config, changed, differences
+from distdiff.config import Config, build_config, changed, differences
 from distdiff.config.catalogue import dataset_title
 from distdiff.config.loading import OPTIONS, source_name
 from distdiff.data.panel import Panel
@@ -21,7 +22,7 @@ from distdiff.training.preparation import method_for, training_dataset, with_net
 from distdiff.tuning.cross_validation import LEAST_BLOCKS
 from distdiff.tuning.ledger import Cell, Definition
 from distdiff.tuning.request import RERUNS, TRIALS, Request
-from distdiff.tuning.space import Space
+from distdiff.tuning.space import Dimension, Space
 
 _MOST_VALIDATION = 0.3
 
@@ -63,6 +64,19 @@ def _cell(asked: Config, panel: Panel, request: Request, space: Space) -> Cell:
     )
 
 
+def largest_trial(cell: Cell, space: Space) -> Config:
+    """With every searched number that sets a size at its dearest, for a plan of the memory."""
+
+    def dearest(dimension: Dimension) -> Any:
+        values = [point[dimension.key] for point in dimension.extremes()]
+        whole = [one for one in values if type(one) is int]
+        if dimension.key == "model.patch":  # the shortest patch makes the most tokens
+            return min(whole, default=values[0])
+        return max(whole, default=values[0])
+
+    return build_config(cell.base.asked, space.fill(cell.base, dearest))
+
+
 def define(
     request: Request, space: Space, data: Panel | None = None
 ) -> tuple[Definition, dict[str, Panel]]:
@@ -76,10 +90,12 @@ def define(
         cells.append(_cell(_with_periods(base, panels[name]), panels[name], request, space))
     if request.seeds and not cells[0].base.data.test_fraction:
         raise DistdiffError("--seeds scores on the test split, but data.test_fraction is 0.")
-    path = cells[0].base.data.path
+    # A search may be resumed from another working folder.
+    paths = ("data.path", "model.prior", "model.members")
+    located = {key: value for key in paths if (value := cells[0].base.asked.get(key))}
     definition = Definition(
         cells=cells,
-        settings=request.settings | ({"data.path": path} if path else {}),
+        settings=request.settings | located,
         space_name=request.space_name,
         space=space.entries,
         trials=request.trials or TRIALS,

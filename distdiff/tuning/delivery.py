@@ -6,6 +6,7 @@ from pathlib import Path
 from distdiff.config import Config, resolved
 from distdiff.config.loading import settings_of
 from distdiff.data.panel import Panel
+from distdiff.errors import listing, warn
 from distdiff.evaluation.forecasts import Forecasts
 from distdiff.evaluation.scoring import Progress
 from distdiff.fitting.calibrating import calibrate
@@ -13,6 +14,7 @@ from distdiff.fitting.fit import with_newest_rows
 from distdiff.fitting.weighting import Judge, combine
 from distdiff.forecasting.alignment import build_dataset
 from distdiff.forecasting.ensemble import Ensemble, own_settings
+from distdiff.forecasting.model_files import holds_model
 from distdiff.forecasting.stored import load_model, save_model
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.runtime.journal import Journal
@@ -54,6 +56,13 @@ def _flops(ensemble: Ensemble, model: TrainedModel) -> int:
 
 def deliver(ledger: Ledger, cell: Cell, panel: Panel, progress: Progress) -> Delivery | None:
     """Write the cell's model from the trials that have completed, if any has."""
+    folder, own = model_folder(ledger, cell), (t for t in ledger.trials if t.cell == cell.name)
+    lost = [trial.number for trial in own if trial.weights == "lost" and not trial.ended]
+    if lost and holds_model(folder):
+        warn(
+            f"{folder} stays as it is until the trials {listing(lost)} have trained again: resume."
+        )
+        return None
     if not (trials := kept(ledger, cell)):
         return None
     ranks = Ranks(cell.base.runtime)
@@ -73,7 +82,6 @@ def deliver(ledger: Ledger, cell: Cell, panel: Panel, progress: Progress) -> Del
     model = replace(models[0], config=config, ensemble=ensemble)
     model = replace(model, calibration=calibrate(ensemble, held_out))
 
-    folder = model_folder(ledger, cell)
     save_model(with_newest_rows(model, dataset, panel, journal, progress), folder)
     used = (set(one.networks) & set(ensemble.networks) for one in candidates)
     members = sorted(trials[index].number for index, some in zip(order, used, strict=True) if some)

@@ -111,6 +111,8 @@ class Trial(BaseModel):
     history: list[dict[str, float]] = []
     test: dict[str, Any] | None = None
     core_seconds: float = 0.0
+    weights: Literal["none", "kept", "lost"] = "none"
+    """Whether its weights lie in `members/`, or should and are to be trained again."""
 
     @property
     def ended(self) -> bool:

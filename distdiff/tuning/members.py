@@ -3,7 +3,8 @@
 import shutil
 from pathlib import Path
 
-from distdiff.forecasting.stored import RECORD, Parts, save_parts
+from distdiff.errors import DistdiffError, warn
+from distdiff.forecasting.model_files import Parts, read_model, write_model
 from distdiff.tuning.ledger import Cell, Ledger, Trial
 
 _MOST_KEPT = 8
@@ -16,13 +17,33 @@ def place(ledger: Ledger, trial: Trial) -> Path:
 def kept(ledger: Ledger, cell: Cell) -> list[Trial]:
     """The default first, then the best trial of each recipe, and then the best of the others."""
     own = (t for t in ledger.trials if t.cell == cell.name and t.status == "completed")
-    ranked = sorted((t for t in own if (place(ledger, t) / RECORD).is_file()), key=ledger.value)
+    ranked = sorted((t for t in own if t.weights == "kept"), key=ledger.value)
     leaders = {ledger.recipe(trial): trial.number for trial in reversed(ranked)}
     return sorted(ranked, key=lambda t: (t.origin != "default", t.number not in leaders.values()))
 
 
 def keep(ledger: Ledger, trial: Trial, parts: Parts) -> None:
     """Add a completed trial's weights, and drop those that no longer earn their room."""
-    save_parts(parts, place(ledger, trial))
+    write_model(parts, place(ledger, trial))
+    trial.weights = "kept"
     for surplus in kept(ledger, ledger.cells[trial.cell])[_MOST_KEPT:]:
-        shutil.rmtree(place(ledger, surplus))
+        surplus.weights = "none"
+        ledger.save(surplus)
+        shutil.rmtree(place(ledger, surplus), ignore_errors=True)
+
+
+def reopen_lost(ledger: Ledger) -> None:
+    """A trial whose weights are gone or damaged counts as interrupted, and so trains again."""
+    for cell in ledger.definition.cells:
+        kept_now = kept(ledger, cell)
+        for surplus in kept_now[_MOST_KEPT:]:  # formats before 4 did not note which were dropped
+            surplus.weights = "none"
+        for trial in kept_now[:_MOST_KEPT]:
+            try:
+                read_model(place(ledger, trial))
+            except DistdiffError as error:
+                warn(
+                    f"The weights of trial {trial.number} are lost, so it must train again. {error}"
+                )
+                trial.status, trial.reason = "interrupted", "Its weights were lost."
+                trial.weights = "lost"

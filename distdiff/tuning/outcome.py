@@ -8,13 +8,25 @@ import torch
 
 from distdiff.config import Config
 from distdiff.errors import DivergedError
-from distdiff.forecasting.stored import Parts
+from distdiff.forecasting.model_files import Parts
+from distdiff.migrations import Record
 from distdiff.training.reports import EpochReport
 from distdiff.tuning.ledger import Status
 from distdiff.tuning.states import State
 
 _DEVICE_ERRORS = re.compile(r"CUDA (driver )?error|CUDA GPUs|CUBLAS_|CUDNN_|CUFFT_|NCCL|ECC error")
 _FULL = re.compile(r"allocate memory|out of memory|ALLOC_FAILED|cudaErrorMemoryAllocation")
+_ASSERT = "device-side assert"
+
+
+def _standing_error() -> str:
+    """After an assert, every call to the device fails with its message."""
+    try:
+        if torch.cuda.is_initialized():
+            torch.cuda.synchronize()
+    except RuntimeError as error:
+        return str(error)
+    return ""
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,6 +38,8 @@ class Task:
     test: bool
     plugins: bytes
     """The user's networks, for workers that lack their files."""
+    priors: dict[str, Record]
+    """The user's own priors, for the same reason."""
     state: State | None
 
 
@@ -38,7 +52,9 @@ class Outcome:
     test: dict[str, Any] | None = None
     reason: str = ""
     device_fault: bool = False
-    """The device failed, and is of no more use to this process."""
+    """The device failed, through no known fault of the trial."""
+    poisoned: bool = False
+    """This process cannot use its device again."""
     slot: str = ""
     """The node and GPU that it ran on."""
     delivered: float | None = None
@@ -56,4 +72,8 @@ class Outcome:
         if isinstance(error, MemoryError | torch.OutOfMemoryError) or _FULL.search(text):
             return cls("out_of_memory", reason=reason)
         fault = type(error).__name__ == "AcceleratorError" or bool(_DEVICE_ERRORS.search(text))
-        return cls("failed", reason=reason, device_fault=fault)
+        # Kernels run late, so an assert in one may first show as some other error of a later one.
+        if fault and _ASSERT in f"{error} {_standing_error()}":
+            cause = "A device-side assert, which usually means an index that is out of range."
+            return cls("failed", reason=f"{cause} {reason}", poisoned=True)
+        return cls("failed", reason=reason, device_fault=fault, poisoned=fault)

@@ -3,14 +3,15 @@
 import shutil
 from collections.abc import Callable
 from dataclasses import dataclass, field
-
-from torch.utils.tensorboard import SummaryWriter
+from pathlib import Path
 
 from distdiff.config.loading import settings_of
 from distdiff.errors import DistdiffError
+from distdiff.forecasting.model_files import read_model
+from distdiff.registry.choice import own_priors
 from distdiff.registry.plugins import pack_plugins
+from distdiff.training.event_log import EventLog
 from distdiff.training.plots import epoch_images
-from distdiff.training.tensorboard_log import log_images, log_scalars
 from distdiff.tuning.ledger import RETRIES, Ledger, Trial
 from distdiff.tuning.members import keep
 from distdiff.tuning.outcome import Outcome, Task
@@ -27,7 +28,7 @@ class Recorder:
     cores_per_trial: int
     listener: Listener
     plugins: bytes = field(default_factory=pack_plugins)
-    boards: dict[int, SummaryWriter] = field(default_factory=dict)
+    boards: dict[int, EventLog] = field(default_factory=dict)
 
     @property
     def ledger(self) -> Ledger:
@@ -38,18 +39,21 @@ class Recorder:
         while trial := self.stages.start(slots):
             try:
                 config = ledger.asked(trial)
+                priors = {name: read_model(Path(name)) for name in own_priors(config)}
             except DistdiffError as error:  # settings that are valid alone, but not together
                 self.record(trial, Outcome("failed", reason=str(error)))
                 continue
             folder = ledger.folder / "tensorboard" / trial.cell / f"trial-{trial.number}"
             if not (state := load_state(ledger.folder, trial.number)):
                 shutil.rmtree(folder, ignore_errors=True)
-            purged = state.record["progress"]["step"] + 1 if state else None
-            self.boards[trial.number] = SummaryWriter(str(folder), purge_step=purged, flush_secs=10)
+            step = state.record["progress"]["step"] if state else 0
+            self.boards[trial.number] = EventLog(folder, step)
             ledger.save(trial)
             self.listener(ledger, None)
             dataset = ledger.cells[trial.cell].dataset
-            return trial, Task(config, dataset, trial.origin == "final", self.plugins, state)
+            return trial, Task(
+                config, dataset, trial.origin == "final", self.plugins, priors, state
+            )
         return None
 
     def _note_scores(self, trial: Trial, outcome: Outcome) -> None:
@@ -63,7 +67,7 @@ class Recorder:
         if outcome.report:
             assert outcome.delivered is not None
             trial.history.append(outcome.report.summary() | {self.ledger.score: outcome.delivered})
-            log_scalars(self.boards[trial.number], outcome.report)
+            self.boards[trial.number].scalars(outcome.report)
         else:
             trial.early = outcome.delivered
 
@@ -91,13 +95,10 @@ class Recorder:
             drop_state(self.ledger.folder, trial.number)
         write_tables(self.ledger)
         if board := self.boards.pop(trial.number, None):
-            with board:
-                if outcome.report:
-                    log_images(
-                        board, epoch_images(outcome.report, drift_only=True), outcome.report.step
-                    )
-                if outcome.report or trial.status == "pruned":
-                    self._log_hparams(board, trial)
+            if outcome.report:
+                board.images(epoch_images(outcome.report, drift_only=True), outcome.report.step)
+            if outcome.report or trial.status == "pruned":
+                self._log_hparams(board, trial)
         self.listener(self.ledger, trial)
 
     def lose(self, trial: Trial, reason: str) -> None:
@@ -114,7 +115,7 @@ class Recorder:
         trial.losses -= 1
         self.ledger.save(trial)
 
-    def _log_hparams(self, board: SummaryWriter, trial: Trial) -> None:
+    def _log_hparams(self, board: EventLog, trial: Trial) -> None:
         ledger, cell = self.ledger, self.ledger.cells[trial.cell]
         values = settings_of(ledger.config(trial))
         searched = {
@@ -124,4 +125,4 @@ class Recorder:
         scores = {f"best/{ledger.objective}": ledger.value(trial)}
         if trial.history and (t_delta := ledger.best_epoch(trial).get("t_delta")):
             scores["best/t_delta"] = t_delta
-        board.add_hparams(labels | searched, scores, run_name=".")
+        board.hyperparameters(labels | searched, scores)

@@ -157,7 +157,7 @@ class Scheduler:
         return trial
 
     def should_stop(self, trial: Trial) -> bool:
-        if trial.repeats:
+        if trial.repeats or trial.weights == "lost":  # the second has completed once before
             return False
         return self.proposers[trial.cell].should_stop(trial, len(trial.history))
 

@@ -21,6 +21,7 @@ from distdiff.tuning.definition import define, resumed
 from distdiff.tuning.delivery import deliver, model_folder
 from distdiff.tuning.gain import gain_rows
 from distdiff.tuning.ledger import DEFINITION, FAILURES, Ledger, Trial
+from distdiff.tuning.members import reopen_lost
 from distdiff.tuning.plots import write_plots
 from distdiff.tuning.recorder import Listener, Recorder
 from distdiff.tuning.request import Request
@@ -54,6 +55,7 @@ def _drive(
 
 
 def _deliver_all(ledger: Ledger, panels: dict[str, Panel], progress: Progress) -> None:
+    reopen_lost(ledger)
     for done, cell in enumerate(cells := ledger.definition.cells):
         progress("Combining the trials", done, len(cells))
         cell.delivery = deliver(ledger, cell, panels[cell.dataset], progress) or cell.delivery
@@ -86,6 +88,7 @@ def run_search(
             ledger = Ledger(folder, resumed(earlier.definition, definition, folder), earlier.trials)
         for trial in ledger.trials:
             trial.status = trial.status if trial.ended else "interrupted"
+        reopen_lost(ledger)
         stopped = _drive(ledger, panels, resources, address, seconds, listener)
         if stopped != signal.SIGTERM:  # whoever sends that will not wait
             _deliver_all(ledger, panels, progress)

@@ -7,7 +7,7 @@ import torch
 from pandas.testing import assert_frame_equal
 from support import TINY, wide_frame
 
-from distdiff import Forecaster, read_series
+from distdiff import DistdiffWarning, Forecaster, read_series
 from distdiff.config import build_config
 from distdiff.data.encoding import Encoding
 from distdiff.runtime.ranks import Ranks
@@ -47,25 +47,34 @@ def test_a_model_uses_a_history_that_is_longer_than_it_was_fitted_on():
     assert np.abs(model.predict(frame)["0.5"] - 200).mean() < 25
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("scratch", [False, True])
-def test_a_promotion_that_began_after_the_training_split_is_learnt(scratch):
+def lift_of_a_late_promotion(**options):
+    """It is worth 30, and begins after three quarters of the days."""
     random, days = np.random.default_rng(0), pd.date_range("2022", periods=507, name="ds")
     promo = np.where((random.random(507) < 0.3) & (np.arange(507) > 380), "on", "off")
     sales = pd.DataFrame(
         {"promo": promo, "y": 50 + 30 * (promo == "on") + random.normal(size=507)}, days
-    )
-    options = (
-        {"config": TINY, "settings": {"training.steps_per_epoch": 150}}
-        if scratch
-        else {"settings": QUICK}
     )
     model = Forecaster(7, known=["promo"], **options).fit(sales[:500])
     on, off = (
         model.predict(sales[:500], future=sales[500:][["promo"]].assign(promo=p))
         for p in ("on", "off")
     )
-    assert (on["0.5"] - off["0.5"]).mean() > 25
+    return (on["0.5"] - off["0.5"]).mean()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:The covariates")
+def test_a_promotion_that_began_after_the_training_split_is_learnt_by_the_prior():
+    assert 25 < lift_of_a_late_promotion(settings=QUICK) < 35
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:The covariates")
+def test_a_network_from_scratch_warns_that_it_misses_that_promotion_and_its_remedy_works():
+    with pytest.warns(DistdiffWarning, match=r"'promo' only begin.*test_fraction=0"):
+        lift_of_a_late_promotion(config=TINY)
+    settings = {"training.steps_per_epoch": 150, "data.test_fraction": 0}
+    assert 25 < lift_of_a_late_promotion(config=TINY, settings=settings) < 35
 
 
 def test_each_series_scales_its_own_prices_and_all_share_the_weather():
@@ -105,8 +114,8 @@ def test_a_covariate_far_outside_its_old_range_does_not_wreck_the_forecast():
 def test_a_network_from_scratch_joins_the_tuned_prior_and_both_are_saved_and_updated(tmp_path):
     frame = wide_frame(900)
     frame += 3 * np.random.default_rng(0).normal(size=(24, 3))[frame.index.hour]
-    settings = {"model.members": [{"model.prior": "synthetic-2"}], "training.max_steps": 60}
-    settings |= {"training.steps_per_epoch": 30}
+    settings = {"model.members": [{"model.prior": "synthetic-2", "training.max_steps": 12}]}
+    settings |= {"training.steps_per_epoch": 150, "training.batch_size": 64}
     model = Forecaster(config=TINY, settings=settings).fit(frame[:800])
     ensemble = model._model.ensemble
     kinds = [(one.method.config.model.network, one.steps > 0) for one in ensemble.networks]

@@ -117,7 +117,8 @@ def test_two_ranks_that_are_killed_in_the_refit_are_continued_by_one(cli, tmp_pa
 
     def refitted():
         checkpoint = load_checkpoint(tmp_path / "run" / "checkpoints")
-        return checkpoint and (checkpoint[1]["unfinished"] or {}).get("done")
+        unfinished = checkpoint and checkpoint[1]["unfinished"]
+        return unfinished and unfinished["progress"]["step"]
 
     with started([*accelerate(), "-m", "distdiff", *command], tmp_path) as job:
         job.until(lambda: any(tmp_path.glob("run/history.csv")))

@@ -146,7 +146,7 @@ def test_series_that_start_late_are_aligned_by_their_times(frame):
 
 @pytest.mark.parametrize(
     ("steps", "words"),
-    [(300, "'c' .*split on the same dates"), (400, "'c' and most others")],
+    [(300, "'c .*split on the same dates"), (400, "'c' and most others")],
 )
 def test_series_that_do_not_share_their_times_are_refused_by_name(frame, steps, words):
     table = long_form(frame)[:-300]

@@ -219,7 +219,7 @@ def test_a_process_with_weights_and_a_network_with_two_outputs_need_only_public_
             self.spread = nn.Parameter(torch.zeros(()))
 
         def denoise(self, noisy, level, condition):
-            mixed = self.across(noisy.unflatten(0, (-1, self.width)).movedim(1, -1))
+            mixed = self.across(noisy.unflatten(0, (-1, self.rows_per_window)).movedim(1, -1))
             clean = level.alpha * mixed.movedim(-1, 1).flatten(0, 1)
             return clean + self.point(condition.features)[:, None], self.spread.exp()
 

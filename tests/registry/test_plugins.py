@@ -133,7 +133,10 @@ def test_running_statistics_frozen_weights_and_covariates_work_and_no_random_sta
 @pytest.mark.slow
 def test_a_packed_network_is_built_in_a_process_that_lacks_its_files(tmp_path):
     (folder := tmp_path / "own").mkdir()
-    (folder / "own_sizes.py").write_text("def doubled(size):\n    return 2 * size\n")
+    (folder / "own_sizes.py").write_text(
+        "import functools\n@functools.cache\n"
+        "def doubled(size):\n    return size and 2 + doubled(size - 1)\n"
+    )
     code = PLUGIN.read_text().replace(
         "__init__()\n", "__init__()\n        hidden = doubled(hidden)\n"
     )

@@ -160,6 +160,7 @@ def install():
         "is_bf16_supported": True,
     }
     answers |= {"is_current_stream_capturing": False, "get_device_name": "stand-in"}
+    answers["get_device_properties"] = SimpleNamespace(total_memory=24e9)
     answers |= dict.fromkeys(
         ("_lazy_init", "set_device", "manual_seed", "get_rng_state", "set_rng_state")
     )
@@ -173,7 +174,7 @@ def install():
         torch._scaled_dot_product_flash_attention_for_cpu,
     )
     nn.functional.scaled_dot_product_attention = lambda *qkv: (
-        flash(*qkv)[0] if qkv[0].is_cuda else attention(*qkv)
+        flash(*qkv[:3])[0] if qkv[0].is_cuda else attention(*qkv)
     )
     nn.Module._apply = move_module
     _foreach_utils._foreach_supported_types.append(OnGpu)

@@ -29,9 +29,7 @@ def library(tmp_path_factory):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "precision", [pytest.param("bfloat16", marks=pytest.mark.thorough), "float16"]
-)
+@pytest.mark.parametrize("precision", ["bfloat16", "float16", "tf32"])
 def test_everything_runs_on_it_and_a_step_neither_waits_nor_changes(library, precision, tmp_path):
     command = [sys.executable, HERE / "gpu_probe.py", library, precision]
     finish(command, tmp_path, ACCELERATE_USE_CPU="0")

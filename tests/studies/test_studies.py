@@ -29,14 +29,7 @@ SMALL = read_settings(TINY) | {
 MINIATURE = ["--dataset", "demo", *(f"--set={key}={value}" for key, value in SMALL.items())]
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=[pytest.mark.thorough] * (len(study.models()) > 6))
-        for name in NAMES
-        if not (study := Study.read(name)).files
-    ],
-)
+@pytest.mark.parametrize("name", [name for name in NAMES if not Study.read(name).files])
 @pytest.mark.slow
 def test_every_study_runs_in_miniature(cli, name, monkeypatch):
     # Drawing is slow, and tested apart.

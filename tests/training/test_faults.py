@@ -48,9 +48,7 @@ def ranks_of(job):
     return [process for process in job.family() if "RANK" in process.environ()]
 
 
-@pytest.mark.parametrize(
-    "family", [pytest.param(one, marks=[pytest.mark.thorough] * (one != "mlp")) for one in FAMILIES]
-)
+@pytest.mark.parametrize("family", FAMILIES)
 def test_kills_at_random_moments_change_nothing(cli, tmp_path, family):
     training = {"epochs": KILLS + 1, "steps_per_epoch": 40, "patience": 99}
     command = ["train", *tiny_flags(family), *sets(training=training), "--resume"]
@@ -150,3 +148,12 @@ def test_a_full_disk_leaves_the_last_checkpoint_usable(tmp_path):
     assert "Traceback" not in job.output
     assert load_checkpoint(run / "checkpoints")[1]["progress"]["step"] == saved_step(run) > 2
     assert not list(run.glob("checkpoints/*.partial"))
+
+
+def test_a_full_disk_under_tensorboard_gets_one_message(tmp_path):
+    """Its figures make the event file the largest that a tiny run writes."""
+    with started([*DISTDIFF, "train", *tiny_flags("mlp"), "--out", "run"], tmp_path) as job:
+        resource.prlimit(job.process.pid, resource.RLIMIT_FSIZE, (60_000, 60_000))
+        job.wait(1)
+    assert job.output.count("File too large: run/tensorboard/events.out") == 1
+    assert "Traceback" not in job.output

@@ -1,13 +1,18 @@
-"""A search on a Ray that declares four GPUs, with trials that only sleep. One GPU is broken."""
+"""A search on a Ray that declares four GPUs, with trials that only sleep.
+
+One GPU is broken. With the argument `assert` none is, but two trials raise a device-side assert.
+"""
 
 import json
 import os
 import sys
 import time
+import warnings
 from pathlib import Path
 
 from support import TINY, wait_for
 
+from distdiff.config import changed
 from distdiff.config.loading import read_settings
 from distdiff.runtime.cluster import connected, local_environment
 from distdiff.runtime.resources import Resources
@@ -26,12 +31,19 @@ SLOTS, TRIALS = 4, 12
 class Sleeper(Worker):
     """In place of training."""
 
+    asserted = False
+
     def epoch(self, task, panel, **options):
         import ray
 
         (gpu,), folder = ray.get_gpu_ids(), Path(os.environ["PROBE_FOLDER"])
         (folder / f"gpu-{gpu}-process-{os.getpid()}").touch()
-        if str(gpu) == "3":
+        if os.environ["PROBE_FAULT"] == "assert":
+            if self.asserted or task.config.training.seed in (2, 3):
+                self.asserted = True
+                (folder / f"assert-{time.monotonic_ns()}").touch()
+                return Outcome.of_error(RuntimeError("CUDA error: device-side assert triggered"))
+        elif str(gpu) == "3":
             return Outcome.of_error(RuntimeError("CUDA error: uncorrectable ECC error"))
         time.sleep(4)
         return Outcome("completed")
@@ -67,11 +79,15 @@ def main():
     definition, panels = define(request, request.checked_space(None))
     ledger = Ledger(Path("search"), definition, [])
     Ledger.value = lambda *_: 1.0  # a trial that only sleeps has no score
-    with connected(None):
+    asked = ledger.asked
+    ledger.asked = lambda trial: changed(asked(trial), {"training.seed": trial.number})
+    with connected(None), warnings.catch_warnings(record=True) as said:
         unusable = Resources().on_cluster()
         recorder = Recorder(Stages(ledger), 1, lambda *_: None)
         tune.run_trials(recorder, panels, Resources(gpus=1), StopRequest())
     outcome = {"statuses": [trial.status for trial in ledger.trials], "alive": ray.is_initialized()}
+    outcome["reasons"] = [trial.reason for trial in ledger.trials]
+    outcome["retired"] = [str(one.message) for one in said if "keeps failing" in str(one.message)]
     Path("outcome.json").write_text(
         json.dumps(
             outcome | {"gpus": unusable.gpus, "slots": unusable.slots(), "requests": requests}
@@ -83,4 +99,5 @@ def main():
 if __name__ == "__main__":
     with local_environment():
         os.environ.update(PYTHONPATH=os.pathsep.join(sys.path), PROBE_FOLDER=str(Path.cwd()))
+        os.environ["PROBE_FAULT"] = "".join(sys.argv[1:])
         main()

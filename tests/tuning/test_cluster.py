@@ -1,11 +1,19 @@
 import json
 import sys
+from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 import torch
-from support import PLUGIN, ROOT, TINY, finish, free_port, tiny_config, wide_frame
+from support import PLUGIN, ROOT, TINY, finish, free_port, sets, tiny_config, wide_frame
 
-from distdiff.tuning.execution.worker import rank_environment, within_share
+from distdiff import DistdiffWarning, Forecaster
+from distdiff.runtime.resources import Resources
+from distdiff.tuning.execution.slots import Slots
+from distdiff.tuning.execution.worker import Worker, rank_environment, within_share
+from distdiff.tuning.ledger import Trial
+from distdiff.tuning.outcome import Outcome
+from distdiff.tuning.recorder import Recorder
 
 
 @pytest.mark.slow
@@ -40,6 +48,60 @@ def test_two_rank_trials_span_two_nodes_are_pruned_and_survive_a_lost_node(tmp_p
     assert any(t["status"] == "pruned" and len(t["history"]) < 4 for t in after.values())
 
 
+@pytest.mark.slow
+def test_a_cluster_in_ray_address_runs_an_own_prior_that_it_cannot_see(cli, tmp_path):
+    sizes = {"width": 8, "feedforward": 8, "encoder_layers": 1}
+    training = {"batch_size": 4, "validation_rows": 8}
+    cli("pretrain", "--max-steps", 2, *sets(model=sizes, training=training), "--out", "prior")
+    wide_frame().to_csv(tmp_path / "data.csv")
+    finish([sys.executable, ROOT / "tests" / "tuning" / "own_prior_probe.py"], tmp_path)
+    outcome = json.loads((tmp_path / "outcome.json").read_text())
+    assert outcome == {"statuses": ["completed"] * 2, "joined": True, "hidden": True}
+    assert Forecaster.load("search/models/data_12")._model.config.model.feedforward == 8
+
+
+@pytest.mark.slow
+def test_device_side_asserts_cost_no_other_trial(tmp_path):
+    """Two of the trials raise the assert, and after it every call in their process would fail."""
+    finish([sys.executable, ROOT / "tests" / "tuning" / "slots_probe.py", "assert"], tmp_path)
+    outcome = json.loads((tmp_path / "outcome.json").read_text())
+    assert sorted(outcome["statuses"]) == ["completed"] * 10 + ["failed"] * 2
+    assert sum("index that is out of range" in reason for reason in outcome["reasons"]) == 2
+    assert len(list(tmp_path.glob("assert-*"))) == 2  # neither was tried again
+    assert outcome["retired"] == []
+
+
+def test_two_trials_that_break_every_gpu_they_meet_retire_at_most_one(tmp_path):
+    trials = [Trial(number=n, cell="", origin="sampled", settings={}) for n in range(2)]
+    recorder = Recorder(SimpleNamespace(ledger=SimpleNamespace(save=id)), 1, id, b"")
+    recorder.record = lambda trial, outcome: setattr(trial, "status", outcome.status)
+    slots, error = Slots(recorder, Resources()), RuntimeError("CUDA error: illegal memory access")
+    with pytest.warns(DistdiffWarning, match="keeps failing"):
+        while waiting := [trial for trial in trials if not trial.ended]:
+            slot = f"GPU {len(slots.retired)}"
+            slots.failed(waiting[0], replace(Outcome.of_error(error), slot=slot))
+            assert len(slots.retired) <= 1
+
+
+def test_an_error_that_follows_an_assert_is_put_down_to_it(monkeypatch):
+    def synchronize():
+        raise RuntimeError("CUDA error: device-side assert triggered")
+
+    error = RuntimeError("CUDA error: CUBLAS_STATUS_EXECUTION_FAILED")
+    assert Outcome.of_error(error).device_fault
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.cuda, "synchronize", synchronize)
+    assert (Outcome.of_error(error).device_fault, Outcome.of_error(error).poisoned) == (False, True)
+
+
+def test_a_worker_whose_gpu_torch_cannot_use_trains_nothing_on_its_cpu(monkeypatch):
+    monkeypatch.setattr("distdiff.tuning.execution.worker.prepare_process", lambda *_, **__: None)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    outcome = Worker(Resources(gpus=1)).epoch(None, None, first=True)
+    assert outcome.device_fault
+    assert "GPU" in outcome.reason
+
+
 def test_an_address_where_nothing_listens_is_refused(cli):
     address = f"127.0.0.1:{free_port()}"
     assert (
@@ -49,7 +111,6 @@ def test_an_address_where_nothing_listens_is_refused(cli):
 
 
 @pytest.mark.slow
-@pytest.mark.thorough
 def test_all_slots_start_together_and_a_broken_one_costs_no_trial(tmp_path):
     finish([sys.executable, ROOT / "tests" / "tuning" / "slots_probe.py"], tmp_path)
     outcome = json.loads((tmp_path / "outcome.json").read_text())
@@ -60,6 +121,7 @@ def test_all_slots_start_together_and_a_broken_one_costs_no_trial(tmp_path):
     # An autoscaler is asked for twice the slots, less as the trials run out, and none at the end.
     assert (outcome["requests"][0], outcome["requests"][-1]) == (8, 0)
     assert 5 in outcome["requests"]
+    assert len(outcome["retired"]) == 1
     assert outcome["alive"], "the caller's Ray was shut down"
     if not torch.cuda.is_available():
         assert (outcome["gpus"], outcome["slots"]) == (0, 4)

@@ -14,6 +14,7 @@ import psutil
 import pytest
 from support import (
     PLUGIN,
+    PLUGINS,
     ROOT,
     TINY,
     events,
@@ -116,7 +117,6 @@ def test_a_search_of_a_users_file_leaves_its_table_and_all_else(cli, tmp_path):
         subprocess.run(latex, cwd=folder, check=True, capture_output=True, timeout=60)
 
 
-@pytest.mark.thorough
 def test_ctrl_c_and_sigkill_lose_no_finished_trial_and_leave_no_process(cli, tmp_path):
     wide_frame().to_csv(tmp_path / "data.csv")
     (space := tmp_path / "space.yaml").write_text("model.dropout: {low: 0.0, high: 0.5}")
@@ -191,6 +191,7 @@ def test_a_network_of_ones_own_is_searched_over_its_own_settings(cli, tmp_path):
     assert again == pytest.approx(scores.min(), rel=1e-3)
 
 
+@pytest.mark.oldest
 def test_bad_trials_are_recorded_never_win_and_stay_on_loopback(tmp_path):
     """The default is the one good trial; each choice of seed brings its own disaster."""
     (tmp_path / "space.yaml").write_text(
@@ -217,7 +218,6 @@ def test_bad_trials_are_recorded_never_win_and_stay_on_loopback(tmp_path):
     assert "seed: 0" in (tmp_path / "search/best/demo_12.yaml").read_text().split("evaluation")[0]
 
 
-@pytest.mark.thorough
 def test_a_search_whose_trials_all_fail_says_why_and_marks_its_cell(cli, tmp_path):
     (tmp_path / "space.yaml").write_text("training.accumulation: [999]")
     flags = ["--space", "space.yaml", "--trials", 2, *sets(training={"learning_rate": "1.0e+30"})]
@@ -236,3 +236,36 @@ def test_a_request_that_can_never_be_met_is_refused(tmp_path):
     )
     assert "needs 9999 workers" in output
     assert not (tmp_path / "search" / "search.json").exists()
+
+
+def test_a_search_trains_again_the_trials_whose_weights_are_lost_or_damaged(tmp_path):
+    command = [*TINY_TUNE, "--trials", 3, "--reruns", 0, "--no-prune", "--out", "search"]
+    finish(command, tmp_path)
+    folder, weights = tmp_path / "search", "models/demo_12/model.safetensors"
+    before, scores = (folder / weights).read_bytes(), list(trials(folder)["delivered_mse"])
+    shutil.rmtree(folder / "members" / "000000")
+    (folder / "members" / "000002" / "model.safetensors").write_bytes(b"damaged")
+
+    output = finish([*command, "--resume", "--time-budget", "0.01s"], tmp_path)
+    assert [f"weights of trial {n} are lost" in output for n in range(3)] == [True, False, True]
+    assert "stays as it is" in output
+    assert (folder / weights).read_bytes() == before
+    finish([*command, "--resume"], tmp_path)
+    assert list(trials(folder)["delivered_mse"]) == scores
+    assert (folder / weights).read_bytes() == before
+
+
+def test_methods_with_stages_or_mixed_series_and_their_parts_are_searched_together(tmp_path):
+    (tmp_path / "space.yaml").write_text(
+        "model.network: {sweep: [mixing, residual]}\n"
+        "diffusion.process: [vp, flow]\n"
+        "diffusion.schedule: [linear, cosine]\n"
+    )
+    flags = ["--space", "space.yaml", "--trials", 6, "--reruns", 0, "--out", "search"]
+    flags += [f"--plugin={path}" for path in PLUGINS.values()]
+    finish([*TINY_TUNE, *flags, *sets(model={"samples": 8, "prior": "none"})], tmp_path)
+    table = trials(tmp_path / "search")
+    assert set(table["status"]) <= set(ENDED)
+    assert set(table[table["status"] == "completed"]["model.network"]) >= {"mixing", "residual"}
+    assert "flow" in set(table["diffusion.process"])
+    assert (tmp_path / "search" / "models" / "demo_12" / "model.json").exists()

@@ -21,6 +21,8 @@ class Slots:
     """The last error of each GPU or node that is given no more work."""
     idle: int = 0
     """Workers that hold a share of those, so that Ray places no trial there."""
+    excused: set[int] = field(default_factory=set)
+    """Trials whose losses were put down to a retired slot. If one fails again, it is at fault."""
 
     @property
     def usable(self) -> int:
@@ -37,12 +39,15 @@ class Slots:
     def failed(self, trial: Trial, outcome: Outcome) -> bool:
         """Record a fault of the device. Returns whether its worker is to stay idle."""
         self.recorder.lose(trial, outcome.reason)
+        if trial.number in self.excused and outcome.slot not in self.retired:
+            return False
         lost = self.strikes.setdefault(outcome.slot, [])
         lost.append(trial)
         if len(lost) < _STRIKES and outcome.slot not in self.retired:
             return False
         for victim in self.strikes.pop(outcome.slot):
             self.recorder.undo_loss(victim)
+            self.excused.add(victim.number)
         if outcome.slot not in self.retired:
             warn(f"{outcome.slot} keeps failing, and gets no more trials: {outcome.reason}")
         self.retired[outcome.slot], self.idle = outcome.reason, self.idle + 1

@@ -35,10 +35,16 @@ class _RayWorker(Worker):
     def listen_here(self) -> tuple[str, int]:
         return self.listen(ray.util.get_node_ip_address())
 
-    def epoch(self, *arguments: Any, **options: Any) -> Outcome:
+    def _placed(self, outcome: Outcome) -> Outcome:
         (node, gpus), host = _where(), ray.util.get_node_ip_address()
         slot = f"Node {node[:8]} at {host}" + "".join(f", GPU {gpu}" for gpu in gpus)
-        return replace(super().epoch(*arguments, **options), slot=slot)
+        return replace(outcome, slot=slot)
+
+    def fault(self) -> Outcome | None:
+        return self._placed(found) if (found := super().fault()) else None
+
+    def epoch(self, *arguments: Any, **options: Any) -> Outcome:
+        return self._placed(super().epoch(*arguments, **options))
 
 
 class _Group:
@@ -57,6 +63,10 @@ class _Group:
             .remote(resources)
             for rank in range(size)
         ]
+        faults = ray.get([actor.fault.remote() for actor in self.actors], timeout=max(seconds, 120))
+        self.fault: Outcome | None = next(filter(None, faults), None)
+        if self.fault:  # its ranks could not even meet
+            return
         meeting = ray.get(self.actors[0].listen_here.remote(), timeout=max(seconds, 120))
         places = ray.get([actor.where.remote() for actor in self.actors], timeout=max(seconds, 120))
         joins = [
@@ -98,7 +108,7 @@ class TrialSteps(tune.Trainable):
             time.sleep(_IDLE_SECONDS)
             return {"idle": True}
         outcome = self._epoch(self.config["task"])
-        self.poisoned = outcome.device_fault
+        self.poisoned = outcome.poisoned
         return {"outcome": outcome, "worker": ray.get_runtime_context().current_actor}
 
     def _epoch(self, task: Task) -> Outcome:
@@ -108,7 +118,7 @@ class TrialSteps(tune.Trainable):
             self.worker = self.worker or _RayWorker(resources)
             return self.worker.epoch(task, ray.get(panel), first=first)
         self.group = self.group or _Group(resources, task.config.runtime.timeout_seconds)
-        outcome = self.group.epoch(task, panel, first=first)
+        outcome = self.group.fault or self.group.epoch(task, panel, first=first)
         if outcome.status in FAILURES:
             self.cleanup()
         return outcome

@@ -80,6 +80,9 @@ class _TuneScheduler(_Unsaved, FIFOScheduler):
             return self.CONTINUE
         self.slots.worked(outcome.slot)
         self.recorder.record(ours, outcome)
+        if outcome.poisoned:  # the next trial needs a new process
+            ray.kill(result["worker"])
+            return self.CONTINUE
         return self.CONTINUE if ours.status == "running" else self.STOP
 
     def on_trial_error(self, tune_controller: Any, trial: Any) -> None:

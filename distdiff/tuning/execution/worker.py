@@ -12,10 +12,10 @@ from distdiff.config import Config, resolved
 from distdiff.data.panel import Panel
 from distdiff.evaluation.held_out import score_test_split
 from distdiff.fitting.assembly import Assembly
-from distdiff.forecasting.stored import parts_of
+from distdiff.forecasting.stored import SENT_PRIORS, parts_of
 from distdiff.registry.plugins import unpack_plugins
 from distdiff.runtime.cluster import loopback_interface
-from distdiff.runtime.hardware import GPU_MEMORY_MB
+from distdiff.runtime.hardware import GPU_MEMORY_MB, unusable_gpus
 from distdiff.runtime.journal import Journal
 from distdiff.runtime.ranks import Ranks
 from distdiff.runtime.resources import Resources
@@ -97,7 +97,10 @@ class Worker:
             name = loopback_interface()
             os.environ.update(GLOO_SOCKET_IFNAME=name, NCCL_SOCKET_IFNAME=name)
         timeout, own = timedelta(seconds=seconds), self.listener.detach() if self.listener else None
-        store = distributed.TCPStore(host, port, size, rank == 0, timeout, master_listen_fd=own)
+        # In older releases of torch, the store on libuv refuses a socket that is already bound.
+        store = distributed.TCPStore(
+            host, port, size, rank == 0, timeout, master_listen_fd=own, use_libuv=False
+        )
         distributed.init_process_group(
             "nccl" if self.gpus else "gloo",
             timeout=timeout,
@@ -106,12 +109,22 @@ class Worker:
             store=store,
         )
 
+    def fault(self) -> Outcome | None:
+        """Ray counts a node's GPUs even if its driver is broken, and torch would take the CPU."""
+        if not self.gpus or torch.cuda.is_available():
+            return None
+        reason = unusable_gpus() or f"torch {torch.__version__} cannot use this worker's GPU."
+        return Outcome("failed", reason=reason, device_fault=True, poisoned=True)
+
     def epoch(self, task: Task, panel: Panel, *, first: bool) -> Outcome:
+        if fault := self.fault():
+            return fault
         try:
             if first or self.assembly is None:
                 self.assembly = None  # free the last trial's memory first
                 torch.cuda.empty_cache()
                 unpack_plugins(task.plugins)
+                SENT_PRIORS.update(task.priors)
                 config = within_share(task.config, self.gpus)
                 self.assembly = Assembly(Trainer(config, panel, Ranks(config.runtime)))
                 if task.state:

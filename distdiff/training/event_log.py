@@ -1,0 +1,75 @@
+"""TensorBoard's event files, written without a thread so that a full disk is an ordinary error."""
+
+import os
+import socket
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from tensorboard.summary.writer.record_writer import RecordWriter
+from torch.utils.tensorboard import summary
+
+from distdiff.storage import naming
+from distdiff.training.reports import EpochReport
+
+_TAGS = {
+    "train_loss": "loss/train",
+    "quantile_loss": "loss/quantiles",
+    "stage": "train/stage",
+    "validation_mse": "validation/mse",
+    "validation_mae": "validation/mae",
+    "validation_crps": "validation/crps",
+    "learning_rate": "train/learning_rate",
+    "rows_per_second": "train/rows_per_second",
+    "t_delta": "drift/t_delta",
+    "pilot_mse_early": "drift/mse_early",
+    "pilot_mse_full": "drift/mse_full",
+}
+
+
+class EventLog:
+    """Everything is logged once per epoch, against the optimiser step."""
+
+    def __init__(self, folder: Path, resumed_at: int) -> None:
+        """Whatever an earlier process logged after that step is withdrawn."""
+        folder.mkdir(parents=True, exist_ok=True)
+        # TensorBoard reads a folder's files in the order of their names.
+        name = f"events.out.tfevents.{time.time():.6f}.{socket.gethostname()}.{os.getpid()}"
+        self.path, start = folder / name, SessionLog(status=SessionLog.START)
+        self._append(
+            Event(file_version="brain.Event:2"), Event(step=resumed_at + 1, session_log=start)
+        )
+
+    def _append(self, *events: Any) -> None:
+        with naming(self.path), self.path.open("ab") as file:
+            for event in events:
+                event.wall_time = time.time()
+                RecordWriter(file).write(event.SerializeToString())
+
+    def _add(self, summaries: list[Any], step: int = 0) -> None:
+        self._append(*(Event(summary=one, step=step) for one in summaries))
+
+    def scalars(self, report: EpochReport) -> None:
+        values = {f"loss/{name}": loss for name, loss in report.tally.means.items()}
+        values |= {_TAGS[name]: value for name, value in report.summary().items() if name in _TAGS}
+        summaries = [summary.scalar(tag, value) for tag, value in values.items()]
+        if report.pilot:
+            summaries.append(
+                summary.histogram("drift/breakpoints", report.pilot.breakpoints, "auto")
+            )
+        self._add(summaries, report.step)
+
+    def images(self, images: Mapping[str, np.ndarray], step: int) -> None:
+        each = [
+            summary.image(f"drift/{n}", pixels, dataformats="HWC") for n, pixels in images.items()
+        ]
+        self._add(each, step)
+
+    def hyperparameters(self, settings: dict[str, Any], scores: dict[str, float]) -> None:
+        """A row of the HParams tab."""
+        self._add(
+            [*summary.hparams(settings, scores), *map(summary.scalar, scores, scores.values())]
+        )

@@ -1,0 +1,132 @@
+"""Plans, memory and scores at sizes that a test cannot train."""
+
+import re
+from pathlib import Path
+
+import pytest
+import torch
+from support import TINY, model_of, sets, tiny_config
+
+from distdiff import DistdiffError, DistdiffWarning
+from distdiff.config import build_config, changed
+from distdiff.evaluation import forecasts
+from distdiff.evaluation.held_out import score_test_split
+from distdiff.fitting.assembly import Assembly
+from distdiff.fitting.dry_run import dry_run
+from distdiff.runtime.hardware import choose_precision
+from distdiff.runtime.journal import Journal
+from distdiff.runtime.ranks import Ranks
+from distdiff.sources.demo import synthetic_panel
+from distdiff.training.trainer import Trainer
+
+CPU, GPU = torch.device("cpu"), torch.device("cuda")
+
+
+def trainer_of(settings, length=300):
+    config = tiny_config(settings)
+    return Trainer(config, synthetic_panel(length), Ranks(config.runtime))
+
+
+@pytest.mark.parametrize("objective", ["mse", "crps"])
+def test_validation_gathers_a_bounded_sample_and_still_scores_every_row(monkeypatch, objective):
+    def scores():
+        training = {"validation_rows": 10**6, "objective": objective}
+        alone = {"linear_blend": False, "shrinkage": False}
+        trainer = trainer_of({"training": training, "model": alone}, 3000)
+        found = trainer.run_epoch().validation
+        assert Assembly(trainer).present_score() == found[objective]
+        return found
+
+    whole, sizes, gather = scores(), [], Ranks.gather
+    monkeypatch.setattr(forecasts, "_MOST_ROWS", 200)
+    monkeypatch.setattr(Ranks, "gather", lambda *given: sizes.append(given[2]) or gather(*given))
+    bounded = scores()
+    assert max(sizes) <= 200 < 4 * 289  # the rows of validation
+    assert [bounded[name] for name in ("mse", "mae")] == pytest.approx([whole["mse"], whole["mae"]])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("preset", ["paper", "large"])
+def test_traffic_at_720_fits_eight_gpus_and_is_scored_on_every_window(preset):
+    config = build_config({"preset": preset, "data.dataset": "traffic", "data.horizon": 720})
+    panel = synthetic_panel(17_544, 862)
+    on_gpus, on_cpus = (dry_run(config, panel, device, 8) for device in (GPU, CPU))
+    assert on_gpus.scored_windows == on_gpus.test_windows == 2789 > 30 * on_cpus.scored_windows
+    device, host = on_gpus.footprint.sizes
+    assert (device < 24e9, host < 16e9) == (True, True)
+    limited = dry_run(changed(config, {"evaluation.teraflops": 2}), panel, GPU, 8)
+    assert limited.scored_windows == on_cpus.scored_windows
+
+
+@pytest.mark.slow
+def test_a_dry_run_writes_nothing_and_says_what_the_run_then_does(cli):
+    command = ["train", "--config", TINY, "--out", "run"]
+    shown = cli(*command, "--dry-run").out
+    assert not list(Path().iterdir())
+    steps, windows = (re.search(rf"{name} +(\d+)", shown)[1] for name in ("Most steps", "scored"))
+    done = cli(*command)
+    assert f"at most {steps} steps" in done.err
+    assert f"\n{windows} windows at stride" in done.out
+    assert "each GPU" in cli(*command, "--dry-run", "--device", "cuda", "--ranks", 4).out
+    assert "for --dry-run" in cli(*command, "--ranks", 4, status=2).err
+
+
+@pytest.mark.slow
+def test_a_searchs_dry_run_plans_its_default_and_its_largest_trial(cli):
+    sizes = sets(training={"batch_size": 10**4}, model={"prior": "none"})
+    shown = cli("tune", "--horizons", "12,24", "--dry-run", *sizes)
+    assert not list(Path().iterdir())
+    peaks = re.findall(r"each rank +([\d.]+) GB +([\d.]+) GB", shown.out)
+    assert [float(default) < float(largest) for default, largest in peaks] == [True] * 2
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"training.batch_size": 10**9}, "training pass of 1,000,000,000 rows.*accumulation"),
+        ({"pilot": {"samples": 10**11, "bounded": False}}, r"sampling.*pilot\.samples"),
+        ({"evaluation.samples": 10**11}, r"sampling.*evaluation\.samples"),
+    ],
+)
+def test_a_run_that_cannot_fit_says_so_at_its_start_with_the_setting(settings, words):
+    with pytest.raises(DistdiffError, match=f"would run out of memory.*{words}"):
+        trainer_of(settings)
+
+
+@pytest.mark.slow
+def test_a_score_from_few_windows_warns_and_records_its_precision(recwarn):
+    (trainer := trainer_of({})).run_epoch()
+    model = model_of(trainer)
+
+    def score(stride):
+        config = changed(model.config, {"evaluation.stride": stride})
+        return score_test_split(model, trainer.dataset, config, Journal(trainer.ranks))
+
+    assert [score(1)[key] for key in ("windows", "device", "precision")] == [49, "cpu", "float32"]
+    assert not [one for one in recwarn if "rest on" in str(one.message)]
+    with pytest.warns(DistdiffWarning, match="only 25 windows.*stride=1 scores all 49"):
+        score(2)
+
+
+@pytest.mark.parametrize(
+    ("launcher", "asked", "on_gpu", "on_cpu"),
+    [
+        (None, "auto", "bfloat16", "bfloat16"),
+        ("no", "auto", "tf32", "float32"),
+        ("fp16", "auto", "float16", "float16"),
+        ("bf16", "float32", "float32", "float32"),
+        ("bf16", "tf32", "tf32", "float32"),
+    ],
+)
+def test_the_launchers_precision_is_followed(monkeypatch, launcher, asked, on_gpu, on_cpu):
+    monkeypatch.setattr("distdiff.runtime.hardware.has_bfloat16", lambda _: True)
+    monkeypatch.setenv("ACCELERATE_MIXED_PRECISION", launcher or "")
+    assert [choose_precision(asked, device) for device in (GPU, CPU)] == [on_gpu, on_cpu]
+
+
+def test_a_step_in_tf32_switches_it_on_and_leaves_the_process_as_it_was(monkeypatch):
+    stepper, seen = trainer_of({}).stepper, []
+    stepper.precision = "tf32"
+    monkeypatch.setattr(stepper, "run", lambda _: seen.append(torch.get_float32_matmul_precision()))
+    stepper(0, None)
+    assert [*seen, torch.get_float32_matmul_precision()] == ["high", "highest"]
