@@ -76,7 +76,7 @@ def test_the_examples_run_and_print_what_the_page_shows(page, tmp_path):
     "parts",
     [
         {"diffusion.schedule": "geometric", "training.loss": "huber", "diffusion.method": "heun"},
-        {"diffusion.process": "learnt"},
+        {"diffusion.process": "learnt", "model.network": "mlp"},
     ],
 )
 def test_the_parts_in_the_tutorial_on_own_networks_train_and_forecast(parts):
@@ -84,8 +84,9 @@ def test_the_parts_in_the_tutorial_on_own_networks_train_and_forecast(parts):
     names, frame = runpy.run_path(str(PLUGINS["residual"])), wide_frame()
     for code in re.findall(r"(?s)```python\n(.*?)```", page):
         exec(code, names)
-    distdiff.register("together")(names["Together"])
-    settings = parts | {"model.network": "together", "training.steps_per_epoch": 100}
+    runpy.run_path(str(PLUGINS["mlp"]))
+    distdiff.register("together", defaults=names["DEFAULTS"])(names["Together"])
+    settings = {"model.network": "together", "training.steps_per_epoch": 100} | parts
     settings |= {"model.linear_blend": False, "model.shrinkage": False}
     model = distdiff.Forecaster(config=FAMILIES["residual"], settings=settings).fit(frame)
     mse = model.backtest(frame).scores.set_index("model")["mse"]

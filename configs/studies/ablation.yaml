@@ -16,7 +16,7 @@ train:
       clock embedding: {model.clock_embedding: false}
       scale embedding: {model.scale_embedding: false}
       preconditioning: {model.precondition: false}
-      quantile head: {model.quantile_head: false}
+      quantile head: {model.quantile_head: false, model.quantiles: direct}
       linear blend: {model.linear_blend: false}
       lead decay: {training.lead_decay: 0}
       weight averaging: {training.averaging: 0}

@@ -23,6 +23,7 @@ from distdiff.forecasting.alignment import build_dataset
 from distdiff.forecasting.samplers import PAPER_SAMPLES
 from distdiff.forecasting.stored import load_model
 from distdiff.forecasting.trained import TrainedModel
+from distdiff.registry.combinations import check_names
 from distdiff.runtime.journal import Journal
 from distdiff.runtime.ranks import Ranks
 from distdiff.sources import load_panel
@@ -91,7 +92,7 @@ def score_saved_model(
         raise DistdiffError(
             f"{path} holds a prior, which has no test split. Backtest it on a file."
         )
-    config = changed(model.config, settings)
+    check_names(config := changed(model.config, settings))
     dataset = held_out(model, config, ranks)
     return score_test_split(model, dataset, config, Journal(ranks), progress)
 

@@ -273,13 +273,13 @@ class SeasonEstimator(nn.Module):
 
 
 class CloseEstimator(SeasonEstimator):
-    """It also uses parts of cycles, and tells each lead more of the earlier cycles at its phase."""
+    """It also uses incomplete cycles, and gives each lead earlier cycles' values at its phase."""
 
     evidence_size, details_size = _EVIDENCE + 3 * _RECENT - 2, DETAILS
     evidence_limit = 12.0  # one burst in a long cycle makes some of it thousands
 
     def _levels(self, folded: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
-        """A part of a cycle lies as far from the whole ones as it does at the phases they share."""
+        """Estimate the level of an incomplete cycle from its values less the seasonal shape."""
         level, whole = super()._levels(folded, seen)
         counts, kept = seen.sum(2, keepdim=True), seen * whole
         shape = ((folded - level) * kept).sum(1, True) / kept.sum(1, True).clamp(min=1)

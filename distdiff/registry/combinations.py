@@ -4,7 +4,7 @@ from distdiff.config import Config
 from distdiff.config.loading import settings_of, with_recipe
 from distdiff.diffusion.processes import PROCESSES, Affine, Flow
 from distdiff.errors import DistdiffError
-from distdiff.registry.parts import KINDS, family_of
+from distdiff.registry.parts import KINDS, NETWORKS, family_of
 from distdiff.settings import Settings
 
 
@@ -27,24 +27,27 @@ def _needs(config: Config) -> dict[str, Settings]:
     if issubclass(process, Flow):
         needs["diffusion.process=flow, which has no schedule,"] = {"diffusion.schedule": "linear"}
     if not issubclass(process, Affine):
-        own = f"diffusion.process={diffusion.process}, which has its own target and step,"
-        needs[own] = {"diffusion.prediction": "clean", "diffusion.method": "ddim"} | plain
+        cause = f"diffusion.process={diffusion.process}, which has its own target and step,"
+        needs[cause] = {"diffusion.prediction": "clean", "diffusion.method": "ddim"} | plain
     elif diffusion.prediction != "clean":
         needs[f"diffusion.prediction={diffusion.prediction}"] = plain
     return needs
 
 
 def with_parts(config: Config) -> Config:
-    """With the network's defaults and all that its parts need. The user's settings must agree."""
-    config = with_recipe(config, family_of(config).defaults)
+    """With the network's defaults and all that its parts need. Both must agree with the user's."""
+    defaults = family_of(config).defaults
+    # A preset's one-call forecast was chosen for the paper's network and parts. It relies on many
+    # timesteps of pure noise, and on a clean output there.
+    own = config.model.network in NETWORKS.plugged_in
+    config = with_recipe(config, ({"model.quantiles": "auto"} if own else {}) | defaults)
     check_names(config)
     diffusion = config.diffusion
-    if (diffusion.process, diffusion.prediction) != ("vp", "clean"):
-        # A forecast from one call relies on many timesteps of pure noise, and a clean output there.
-        head = {"model.quantile_head": False} if config.model.network in (None, "patch") else {}
-        config = with_recipe(config, {"model.quantiles": "auto"} | head)
+    if not own and (diffusion.process, diffusion.prediction) != ("vp", "clean"):
+        config = with_recipe(config, {"model.quantiles": "auto", "model.quantile_head": False})
     for cause, needed in _needs(config).items():
-        settings = settings_of(config := with_recipe(config, needed))
+        config = with_recipe(config, {k: v for k, v in needed.items() if k not in defaults})
+        settings = settings_of(config)
         if wrong := [key for key, value in needed.items() if settings[key] != value]:
             raise DistdiffError(
                 f"{cause} does not go with {wrong[0]}={settings[wrong[0]]}. Leave one of them out."

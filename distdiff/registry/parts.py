@@ -94,9 +94,7 @@ def register(
             raise DistdiffError(f"The {kind} {name!r} must be a subclass of distdiff's {names}.")
         if not callable(part):
             raise DistdiffError(f"The {kind} {name!r} must be a function.")
-        # A preset's one-call forecast was chosen for the paper's network, not for this one.
-        family = Family(part, {"model.quantiles": "auto"} | own)
-        table.plugged_in[name] = family if table is NETWORKS else part
+        table.plugged_in[name] = Family(part, own) if table is NETWORKS else part
         return part
 
     return add

@@ -17,7 +17,7 @@ from distdiff.diffusion.drift import run_pilot
 from distdiff.diffusion.grid import FULL
 from distdiff.evaluation.joint import joint_scores
 from distdiff.evaluation.metrics import INTERVAL_LEVELS, averages
-from distdiff.evaluation.scoring import MODEL, score_rows
+from distdiff.evaluation.scoring import MODEL, score_rows, warn_if_few
 from distdiff.forecasting.samplers import Predictor
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.methods.base import Draw
@@ -63,6 +63,7 @@ def scores(subject: Subject) -> Records:
     piloted = time.perf_counter()
     ensemble = predictor.ensemble.replacing(network, replace(network, t_delta=t_delta))
     predictor, windows = replace(predictor, ensemble=ensemble), dataset.test.strided(subject.stride)
+    warn_if_few(windows)
     results = averages(subject.sums(predictor, windows, torch.arange(len(windows))))
     seconds, grid = time.perf_counter() - piloted, inference.grid
     stop = FULL if predictor.sampler == "full" else t_delta

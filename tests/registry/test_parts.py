@@ -75,6 +75,17 @@ def test_a_combination_that_makes_no_sense_is_refused_by_name(settings, words):
         with_network(build_config(settings), synthetic_panel(300))
 
 
+def test_a_part_that_does_not_go_with_a_networks_own_defaults_is_refused_too():
+    distdiff.register("own", kind="process")(type("Own", (Process,), {}))
+    with pytest.raises(DistdiffError, match=r"own target and step.*prediction=noise"):
+        with_network(tiny_config({"diffusion.process": "own"}, "residual"), synthetic_panel(300))
+
+
+def test_a_plugin_under_the_papers_preset_is_forecast_from_its_samples():
+    config = with_network(tiny_config({"preset": "paper"}, "mlp"), synthetic_panel(300))
+    assert config.model.quantiles == "auto"
+
+
 def test_parts_that_the_prior_lacks_choose_a_network_from_scratch_under_any_preset():
     for preset in ("default", "paper"):
         config = build_config({"preset": preset, "diffusion.prediction": "noise"})
