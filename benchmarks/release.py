@@ -8,7 +8,7 @@ from pathlib import Path
 
 from benchmarks.measuring import Tables, command, milliseconds, ratio
 
-RELEASE, _ROUNDS = "f3448ef", 7
+RELEASE, _ROUNDS = "f3448ef", 5
 _RECIPES = {
     "default": {},
     "paper": {"preset": "paper"},

@@ -21,6 +21,7 @@ from distdiff.networks.scale_free import scale_free_loss
 from distdiff.runtime.keyed import derive, uniform
 
 FEW_HORIZONS = 5
+_MIX = (0.25, 0.75)  # of the two losses; a few spikes can decide the first
 _SHARES = 8  # intervals between the shares that are tried
 _LEAST_SHARE = 0.02  # below it, a member is not worth the time of its forecast
 _LEAST_TRAINED = 0.1  # of the weight; without any, later updates would have nothing to train
@@ -73,10 +74,10 @@ class Judge:
     ) -> float:
         """The share of the weight that `rival` takes from `held`."""
         dataset, before = self.held_out.dataset, held.joined(rival, presumed)
-        units = self.losses(before).mean(1, keepdim=True).clamp(min=1e-12)
+        weights = torch.tensor(_MIX).double() / self.losses(before).mean(1).clamp(min=1e-12)
 
         def loss(share: float, judge: Judge = self) -> Tensor:
-            return (judge.losses(held.joined(rival, share)) / units).mean(0)
+            return weights @ judge.losses(held.joined(rival, share))
 
         tried = {share: loss(share) for share in torch.linspace(0, most, _SHARES + 1).tolist()}
         best = min(tried, key=lambda share: float(tried[share].mean()))

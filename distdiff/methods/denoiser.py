@@ -57,8 +57,13 @@ class DenoiserMethod(Method):
 
     def __init__(self, network: nn.Module) -> None:
         super().__init__()
-        self.network, arguments = network, list(inspect.signature(network.forward).parameters)
-        self.extras = [name for name in ("alpha", "sigma") if name in arguments[3:]]
+        self.network, further = (
+            network,
+            list(inspect.signature(network.forward).parameters.values())[3:],
+        )
+        # An argument with a default of its own, such as a slope `alpha=0.1`, asks for nothing.
+        wanted = (one.name for one in further if one.default is one.empty or one.default is None)
+        self.extras = [name for name in wanted if name in ("alpha", "sigma")]
 
     def _as_input(self, values: Tensor) -> Tensor:
         """From [rows, samples, steps]."""

@@ -38,7 +38,7 @@ def draw_curve(axes: Axes, pilot: PilotResult) -> None:
     axes.plot(
         grid[index + 1 :], fitted[index + 1 :], color=ORANGE, linewidth=2.2, label="drift fit"
     )
-    axes.set(title="Drift of the pilot score", ylabel="change since t = T")
+    axes.set(title="Drift of the pilot score", ylabel=f"change since t = {grid[0]}")
     _reverse_axis(axes, pilot.t_delta)
 
 

@@ -56,7 +56,7 @@ def _flops(ensemble: Ensemble, model: TrainedModel) -> int:
 
 def deliver(ledger: Ledger, cell: Cell, panel: Panel, progress: Progress) -> Delivery | None:
     """Write the cell's model from the trials that have completed, if any has."""
-    folder, own = model_folder(ledger, cell), (t for t in ledger.trials if t.cell == cell.name)
+    folder, own = model_folder(ledger, cell), ledger.searched(cell)
     lost = [trial.number for trial in own if trial.weights == "lost" and not trial.ended]
     if lost and holds_model(folder):
         warn(

@@ -108,6 +108,18 @@ def test_a_wrong_setting_is_named(frame, settings, words):
         Forecaster(config=FAMILIES["mlp"], settings=settings).fit(frame)
 
 
+def test_an_argument_named_alpha_that_has_a_default_keeps_it(frame):
+    seen = set()
+
+    class Sloped(Linear):
+        def forward(self, noisy, t, context, alpha=0.1, sigma=None):
+            seen.add((alpha, sigma.shape == t.shape))
+            return self.map(context)
+
+    fit_own(Sloped, frame, **{"training.max_steps": 1})
+    assert seen == {(0.1, True)}
+
+
 def test_a_setting_that_it_does_not_take_is_reported(frame):
     with pytest.warns(DistdiffWarning, match="does not use 'model.width'"):
         fit_own(Linear, frame, **{"model.width": 32, "training.max_steps": 1})
