@@ -10,7 +10,7 @@ from distdiff.methods.cost import cost_of, made_up_batch
 from distdiff.methods.weights import copy_of
 from distdiff.runtime.keyed import global_seed
 
-_NUDGE = 0.05  # of each weight, since those that start at zero would hide whole branches
+_NUDGE = 0.05  # of the weights that start at zero, which would hide whole branches
 _WINDOWS = 3
 
 
@@ -54,7 +54,7 @@ def _check_independence(method: Method, name: str) -> None:
     with global_seed(0):
         for weight in probe.parameters():
             if weight.requires_grad:
-                weight.add_(_NUDGE * torch.randn_like(weight))
+                weight.add_(_NUDGE * torch.randn_like(weight) * (weight == 0))
     batch = made_up_batch(probe, _WINDOWS)
     own = batch.key // probe.rows_per_window == _WINDOWS // 2
     other = batch.with_history(context=batch.context.where(own[:, None], batch.context.square()))
