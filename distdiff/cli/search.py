@@ -70,7 +70,7 @@ def _plan(request: Request, space: Space, resources: Resources) -> None:
         )
         for cell in definition.cells
     )
-    say(f"{definition.trials:,} trials for each of {counted(len(definition.cells), 'cell')}.")
+    say(f"{counted(len(definition.cells), 'cell')} of {counted(definition.trials, 'trial')}.")
     show_plans(runs, kind, resources.workers, tested=definition.seeds > 0)
 
 

@@ -31,7 +31,6 @@ from distdiff.training.optimiser import Optimiser
 
 _UNSEEN_SHARE = 0.05  # rows that hide their series, to train the fallback for new ones
 _TRAINING_MEMORY = 4  # times that of sampling
-_ACTIVATION_COPIES = 1.0
 _PAUSE_STEPS = 20  # reading the loss stalls a GPU, and makes ranks wait for each other
 _AGREEMENT = 1e-6  # of the weights' size; unlike hardware may round differently
 _MOST_SHAPES = 256  # of batches, each of which is compiled once
@@ -90,9 +89,7 @@ def _in_training(method: Method, stage: Stage) -> Method:
 def training_bytes(method: Method) -> int:
     """What one row holds at the peak of a step: the activations that are kept, and gradients."""
     cost = cost_of(method)
-    return round(
-        _ACTIVATION_COPIES * torch.float32.itemsize * (cost.row_floats + cost.sample_floats)
-    )
+    return round(torch.float32.itemsize * (cost.row_floats + cost.sample_floats))
 
 
 def passes_per_step(method: Method, config: Config, rows: int, device: torch.device) -> int:
