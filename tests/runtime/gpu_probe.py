@@ -34,7 +34,7 @@ def steps(config, numbers):
     """What steps do, after others of the same shapes have made the constants."""
     trainer, seen = Trainer(config, load_panel(config), Ranks(config.runtime)), []
     for number in numbers:
-        trainer.stepper(number, None)
+        trainer.tally.add(*trainer.stepper(number, None))
     for number, t_delta in zip(numbers, (None, 350), strict=True):
         with stand_in.recorded() as recording:
             trainer.tally.add(*trainer.stepper(number, t_delta))
