@@ -112,7 +112,7 @@ def test_so_does_an_update_but_not_on_other_data(cli, monkeypatch, work):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's signals")
 def test_two_ranks_that_are_killed_in_the_refit_are_continued_by_one(cli, tmp_path, work):
-    length = sets(training={"epochs": 1, "steps_per_epoch": 400})
+    length = sets(training={"epochs": 1, "steps_per_epoch": 400}, evaluation={"stride": 5})
     command = ["train", *tiny_flags("mlp"), *length, *EVERY_PIECE, "--out", "run"]
 
     def refitted():
