@@ -73,7 +73,7 @@ def test_kills_at_random_moments_change_nothing(cli, tmp_path, family):
         return (
             (folder / "model.safetensors").read_bytes(),
             json.loads((folder / "metrics.json").read_text()),
-            history.drop(columns=history.filter(like="second")).to_dict(),
+            history.drop(columns=history.filter(like="second")).to_csv(),
             load_checkpoint(folder / "checkpoints")[1]["progress"]["best_epoch"],
             [(event.step, event.value) for event in board.Scalars("loss/train")],
             [event.step for event in board.Images("drift/curve")],
