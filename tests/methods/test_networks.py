@@ -179,12 +179,16 @@ def test_attention_agrees_with_its_formula(queries, keys, dtype, error):
     torch.testing.assert_close(attend(*inputs, 3), expected.to(dtype), atol=error, rtol=0)
 
 
-def test_a_cpu_never_runs_torchs_attention_in_half_precision():
-    tokens = torch.zeros(2, 30, 12, dtype=torch.bfloat16)
-    with torch.profiler.profile(record_shapes=True) as ran, torch.autocast("cpu"):
+def test_a_cpu_never_runs_torchs_attention_in_half_precision(monkeypatch):
+    tokens, results = torch.zeros(2, 30, 12, dtype=torch.bfloat16), []
+    attention = torch.nn.functional.scaled_dot_product_attention
+    monkeypatch.setattr(
+        "torch.nn.functional.scaled_dot_product_attention",
+        lambda *given: results.append(attention(*given)) or results[-1],
+    )
+    with torch.autocast("cpu"):
         attend(tokens, tokens, tokens, 3)
-    kernels = [event for event in ran.events() if "flash_attention" in event.name]
-    assert [kernel.input_dtypes[0] for kernel in kernels] == ["float"]
+    assert [result.dtype for result in results] == [torch.float32]
 
 
 def test_dropout_drops_its_share_and_keeps_the_mean():

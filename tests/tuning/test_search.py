@@ -53,7 +53,8 @@ def addresses(job):
     found = set()
     for process in [psutil.Process(job.process.pid), *job.family()]:
         with suppress(psutil.Error):
-            for link in process.net_connections("inet"):
+            links = getattr(process, "net_connections", None) or process.connections  # psutil 5
+            for link in links("inet"):
                 if link.status == psutil.CONN_LISTEN or link.raddr:
                     found.add((link.raddr or link.laddr).ip.removeprefix("::ffff:"))
     return found
