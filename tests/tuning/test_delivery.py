@@ -18,11 +18,11 @@ from distdiff.tuning.members import keep, kept
 from distdiff.tuning.request import Request
 
 
-def errors(seed, own, luck=0.0, trials=5):
+def errors(seed, own, luck=0.0, trials=5, rows=5):
     """All share the noise of the outcomes. Each has errors of its own, and luck in each block."""
     random = np.random.default_rng(seed)
-    shared = random.normal(size=(8, 5, 8)) + random.normal(0, 0.3, (8, 1, 1))
-    each = shared + random.normal(0, own, (trials, 8, 5, 8))
+    shared = random.normal(size=(8, rows, 8)) + random.normal(0, 0.3, (8, 1, 1))
+    each = shared + random.normal(0, own, (trials, 8, rows, 8))
     return each + random.normal(0, luck, (trials, 8, 1, 1))
 
 
@@ -42,6 +42,12 @@ def test_trials_that_err_differently_gain_what_averaging_promises():
     gain, margin = gain_of(random.normal(size=(8, 40, 8)) + random.normal(0, 0.5, (8, 8, 40, 8)))
     assert abs(gain - 0.25 * (1 - 1 / 8) / (1 + 0.25)) < margin < 0.05
     assert verdict((gain, margin)) == "better"
+
+
+def test_equally_good_trials_gain_as_much_as_the_plain_mean_of_all_of_them():
+    each = errors(0, own=0.5, trials=8, rows=40)
+    together, first = (np.square(one).mean((1, 2)) for one in (each.mean(0), each[0]))
+    assert gain_of(each)[0] == pytest.approx(np.mean(1 - together / first), abs=0.002)
 
 
 def test_a_trial_that_wins_by_one_lucky_block_loses_on_the_others():
