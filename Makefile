@@ -43,10 +43,12 @@ docs: .venv/product
 
 .venv/dev .venv/peers: .venv/product
 	$(PIP) --editable '.[$(@F)]'
+	$(PIP) --no-deps gluonts
 	touch $@
 
 .venv/oldest/ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
 	sed -n -E 's/^    "([a-z-]+)(\[.*\])?>=([0-9.]+).*/\1==\3/p' pyproject.toml > $(@D)/bounds.txt
 	$(@D)/bin/pip install --quiet --no-compile --constraint $(@D)/bounds.txt --editable '.[dev]'
+	$(@D)/bin/pip install --quiet --no-compile --no-deps gluonts
 	touch $@

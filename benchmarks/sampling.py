@@ -22,8 +22,9 @@ from distdiff.forecasting.stored import load_model
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.methods.inference import Inference
 from distdiff.runtime.ranks import Ranks
+from distdiff.studies.cache import Cache
+from distdiff.studies.run import train
 from distdiff.studies.spec import Study
-from distdiff.studies.trainings import run_folder, train
 
 SAMPLES = 100
 TIMED_WINDOWS = 6 if DEVICE.type == "cpu" else 64
@@ -66,7 +67,7 @@ def _predicted_mse(forecaster: Forecaster, dataset: Dataset, rows: Tensor) -> fl
 
 def run() -> Tables:
     config = Study.read("headline").models()[0].config
-    train(config, folder := run_folder(Path("runs/studies/models"), config))
+    train(config, folder := Cache(Path("runs/studies/models")).run_folder(config))
     model, forecaster = load_model(folder, DEVICE), Forecaster.load(folder)
     dataset = held_out(model, config, Ranks(config.runtime))
     few, many = (

@@ -49,6 +49,7 @@ training:
   loss: paper
   fourier: magnitude
   lead_decay: 0.0
+  margin: 0.01
   patience: 2
   cooldown: 1
   refit: false

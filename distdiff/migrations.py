@@ -43,7 +43,7 @@ _PAPER_OF_2 = {
     "training.cooldown": 0,
     "evaluation.mean": "centre",
 }
-_IMPLIED_BY_3 = {"model.quantiles": "direct"}
+_IMPLIED_BY_3 = {"model.quantiles": "direct", "training.margin": 0.0}
 _PRETRAINED_EVIDENCE_OF_3 = 10.0
 _STEPS_OF_1 = 1600  # a model did not record its own, and this was the most by default
 
@@ -79,7 +79,7 @@ def _config_2(config: Record) -> Record:
 
 
 def _settings_3(settings: Record) -> Settings:
-    """Every forecast came from one call of the network."""
+    """Every forecast came from one call of the network, and any gain made an epoch the best."""
     return _IMPLIED_BY_3 | translate(flatten(settings))
 
 

@@ -6,7 +6,7 @@ import stat
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from filelock import FileLock, Timeout
 
@@ -25,11 +25,8 @@ def naming(path: Path) -> Iterator[None]:
         raise OSError(error.errno, error.strerror, str(path)) from error
 
 
-def write_atomically(path: Path, content: bytes | str, like: Path | None = None) -> None:
-    """Replace `path` in one step, so that a crash or a full disk leaves the old file whole.
-
-    The new file has the permissions and, where that is allowed, the owner of the old one or `like`.
-    """
+@contextmanager
+def _replacing(path: Path, like: Path | None = None) -> Iterator[IO[bytes]]:
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.partial")
     try:
@@ -37,12 +34,21 @@ def write_atomically(path: Path, content: bytes | str, like: Path | None = None)
             with partial.open("wb") as file:
                 if (old := like or path).is_file():
                     _copy_rights(old, partial)
-                file.write(content.encode() if isinstance(content, str) else content)
+                yield file
                 file.flush()
                 os.fsync(file.fileno())
             partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write_atomically(path: Path, content: bytes | str, like: Path | None = None) -> None:
+    """Replace `path` in one step, so that a crash or a full disk leaves the old file whole.
+
+    The new file has the permissions and, where that is allowed, the owner of the old one or `like`.
+    """
+    with _replacing(path, like) as file:
+        file.write(content.encode() if isinstance(content, str) else content)
 
 
 def _copy_rights(old: Path, new: Path) -> None:
@@ -61,15 +67,22 @@ def check_output(path: Path) -> None:
         raise DistdiffError(f"{str(path)!r} is a folder. Give the name of a file to write.")
 
 
-def write_output(path: Path, content: bytes) -> None:
+@contextmanager
+def output_file(path: Path) -> Iterator[IO[bytes]]:
     """To where the user says: through a link, into a pipe or a device, or over a file."""
     check_output(path)
     is_open = str(path.absolute()).startswith(_OPEN_FILES)  # it may have been opened to append
     if is_open or (path.exists() and not path.is_file()):
         with naming(path), path.open("ab") as stream:
-            stream.write(content)
+            yield stream
     else:
-        write_atomically(Path(os.path.realpath(path)) if path.is_symlink() else path, content)
+        with _replacing(Path(os.path.realpath(path)) if path.is_symlink() else path) as file:
+            yield file
+
+
+def write_output(path: Path, content: bytes) -> None:
+    with output_file(path) as file:
+        file.write(content)
 
 
 def write_json(path: Path, record: Mapping[str, Any], like: Path | None = None) -> None:

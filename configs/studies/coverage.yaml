@@ -1,11 +1,13 @@
 format_version: 4
 title: CRPS and coverage of each sampler
 settings:
-  evaluation.teraflops: 1.0
+  evaluation.samples: 50
+  evaluation.windows: 24
   evaluation.mean: centre
 train:
-  - preset: [default, paper]
-    data.dataset: [etth1, ettm1, weather, exchange]
+  - {preset: [default], data.dataset: [etth1, exchange]}
+  - {preset: [paper], data.dataset: [etth1, exchange], training.seed: [0, 1, 2]}
+  - {preset: [paper], data.dataset: [ettm1, weather]}
 score:
   evaluation.sampler: [full, early, calibrated]
 tables:

@@ -2,19 +2,18 @@ format_version: 4
 title: Global against per-instance stopping
 settings:
   preset: paper
-  data.dataset: exchange
-  data.horizon: 192
-  evaluation.sampler: early
-  evaluation.samples: 30
-  evaluation.stride: 25
+  evaluation: {samples: 30, windows: 24}
+train:
+  - {data.dataset: [etth1, exchange], training.seed: [0, 1, 2]}
+  - {data.dataset: [ettm1, weather]}
 score:
   stopping:
     global: {evaluation.sampler: early}
     per instance: {evaluation.sampler: instance}
 tables:
-  table: {rows: [dataset, stopping], values: [mse, mae, network_calls]}
+  table: {rows: [dataset, stopping], values: [mse, corrected_mse, mae, network_calls]}
 figures:
-  figure: {x: stopping, y: [mse, mae], panels: dataset}
+  figure: {x: stopping, y: [corrected_mse, mae], panels: dataset}
 quoted:
   source: its comparison of global and instance-level stopping
   values: |

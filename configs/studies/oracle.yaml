@@ -2,20 +2,19 @@ format_version: 4
 title: Label-free against oracle pilot scores
 settings:
   preset: paper
-  data.dataset: exchange
-  data.horizon: 192
-  evaluation.sampler: early
-  evaluation.samples: 30
-  evaluation.stride: 25
+  evaluation: {sampler: early, samples: 8, windows: 32}
+train:
+  - {data.dataset: [etth1, exchange], training.seed: [0, 1, 2]}
+  - {data.dataset: [ettm1, weather]}
 score:
   pilot.score: [train_error, validation_error, mean]
   pilot.bounded: [false]
   pilot.windows: [16]
   pilot.samples: [8]
 tables:
-  table: {rows: [dataset, score], values: [t_delta, mse]}
+  table: {rows: [dataset, score], values: [t_delta, mse, corrected_mse]}
 figures:
-  figure: {x: score, y: [t_delta, mse], panels: dataset}
+  figure: {x: score, y: [t_delta, corrected_mse], panels: dataset}
 quoted:
   source: its comparison of scores
   values: |

@@ -2,16 +2,20 @@ format_version: 4
 title: Sensitivity to the Bernoulli probability p
 settings:
   preset: paper
-  data.dataset: etth1
-  evaluation.sampler: early
-  evaluation.samples: 30
-  evaluation.stride: 29
+  # Half the paper's width, and a short run. Without these two lines, the study is the paper's size.
+  model: {width: 64, feedforward: 256, joint: false}
+  training: {epochs: 3, steps_per_epoch: 100, batch_size: 128, learning_rate: 0.002}
+  evaluation: {sampler: early, samples: 30, windows: 32}
 train:
-  - diffusion.p: [0.7, 0.9, 0.99]
+  - data.dataset: [etth1, exchange]
+    training.seed: [0, 1, 2]
+    diffusion.p: &varied [0.7, 0.9, 0.99]
+  - data.dataset: [ettm1, weather]
+    diffusion.p: *varied
 tables:
-  table: {rows: [dataset, p], values: [mse, mae, t_delta]}
+  table: {rows: [dataset, p], values: [mse, corrected_mse, mae, t_delta]}
 figures:
-  figure: {x: p, y: [mse], panels: dataset}
+  figure: {x: p, y: [corrected_mse], panels: dataset}
 quoted:
   source: its sensitivity to p
   values: |

@@ -2,41 +2,37 @@ format_version: 4
 title: Noise schedules
 settings:
   preset: paper
-  data.dataset: etth1
-  evaluation.sampler: early
-  evaluation.samples: 30
-  evaluation.stride: 29
+  # Half the paper's width, and a short run. Without these two lines, the study is the paper's size.
+  model: {width: 64, feedforward: 256, joint: false}
+  training: {epochs: 3, steps_per_epoch: 100, batch_size: 128, learning_rate: 0.002}
+  evaluation: {samples: 30, windows: 32}
 train:
-  - schedule:
+  - data.dataset: [etth1, exchange]
+    training.seed: [0, 1, 2]
+    schedule: &varied
       linear: {diffusion: {schedule: linear, beta_end: 0.02}}
       quadratic: {diffusion: {schedule: quadratic, beta_end: 0.02}}
       cosine: {diffusion: {schedule: cosine}}
       sigmoid: {diffusion: {schedule: sigmoid, beta_end: 0.02}}
-score:
-  evaluation.sampler: [full, early]
+  - data.dataset: [ettm1, weather]
+    schedule: *varied
 tables:
-  table: {rows: [dataset, schedule], across: sampler, values: [mse]}
+  table:
+    measure: drift
+    rows: [dataset, schedule]
+    values: [mse_full, mse_early, gain, drift, drift_low, drift_high, drifts, steps_saved]
 figures:
-  figure: {measure: history, x: epoch, y: [pilot_mse], lines: sampler, panels: schedule}
+  figure: {measure: drift, x: schedule, y: [gain, drift], lines: dataset}
 quoted:
   source: its comparison of schedules, at T = 1000
   values: |
-    dataset, horizon, schedule, sampler, mse_quoted
-    ETTm1, 192, linear, full, 0.345
-    ETTm1, 192, linear, early, 0.331
-    Weather, 192, linear, full, 0.203
-    Weather, 192, linear, early, 0.198
-    Exchange, 192, linear, full, 0.199
-    Exchange, 192, linear, early, 0.175
-    ETTm1, 192, quadratic, full, 0.363
-    ETTm1, 192, quadratic, early, 0.334
-    Weather, 192, quadratic, full, 0.205
-    Weather, 192, quadratic, early, 0.200
-    Exchange, 192, quadratic, full, 0.284
-    Exchange, 192, quadratic, early, 0.172
-    ETTm1, 192, cosine, full, 0.348
-    ETTm1, 192, cosine, early, 0.332
-    Weather, 192, cosine, full, 0.201
-    Weather, 192, cosine, early, 0.198
-    Exchange, 192, cosine, full, 0.258
-    Exchange, 192, cosine, early, 0.174
+    dataset, horizon, schedule, mse_full_quoted, mse_early_quoted
+    ETTm1, 192, linear, 0.345, 0.331
+    Weather, 192, linear, 0.203, 0.198
+    Exchange, 192, linear, 0.199, 0.175
+    ETTm1, 192, quadratic, 0.363, 0.334
+    Weather, 192, quadratic, 0.205, 0.200
+    Exchange, 192, quadratic, 0.284, 0.172
+    ETTm1, 192, cosine, 0.348, 0.332
+    Weather, 192, cosine, 0.201, 0.198
+    Exchange, 192, cosine, 0.258, 0.174

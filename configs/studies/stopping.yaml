@@ -1,13 +1,19 @@
 format_version: 4
-title: Sensitivity to the stopping step
+title: The gain from stopping early, split into drift and sampling noise
 settings:
   preset: paper
-  data.dataset: exchange
-  data.horizon: 192
-  evaluation.sampler: early
-  evaluation.samples: 30
-  evaluation.stride: 25
+  evaluation: {samples: 30, windows: 48}
+train:
+  - {data.dataset: [etth1, exchange], training.seed: [0, 1, 2]}
+  - {data.dataset: [ettm1, weather]}
 tables:
-  table: {measure: by_step, rows: [dataset, t], values: [mse, candidate_mse, t_delta]}
+  table:
+    measure: drift
+    rows: [dataset]
+    values: [gain, noise, drift, drift_low, drift_high, drifts, control_gain]
+  steps:
+    measure: drift
+    rows: [dataset]
+    values: [t_delta, control_t_delta, steps_saved, mse_full, mse_early, corrected_mse_full, corrected_mse_early]
 figures:
-  figure: {measure: by_step, x: t, y: [mse], panels: dataset}
+  figure: {measure: by_step, x: t, y: [mse, corrected_mse], panels: dataset}

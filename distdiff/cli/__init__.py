@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import typer
 
 from distdiff import __version__
-from distdiff.cli import data, doctor, forecasting, search, studies, training
+from distdiff.cli import data, doctor, evaluation, forecasting, search, studies, training
 from distdiff.display.terminal import complain, show_warning
 from distdiff.errors import ON_COMMAND_LINE, DistdiffError, DistdiffWarning, RankLostError
 
@@ -21,7 +21,9 @@ app = typer.Typer(
 for command in (
     training.train,
     training.pretrain,
-    training.evaluate,
+    evaluation.evaluate,
+    evaluation.drift,
+    evaluation.compare,
     forecasting.forecast,
     forecasting.backtest,
     training.update,

@@ -32,13 +32,13 @@ def opened(
 ) -> tuple["TrainedModel", Config, Config]:
     """The model, its config under the flags, and the flags alone."""
     settings = {"evaluation.sampler": "calibrated", "runtime.precision": "float32"} | settings
-    allowed = "reading.", "evaluation.", "runtime.", "data.guard", "data.seasons"
-    settings |= flag.assigned(assignments, allowed)
+    settings |= flag.assigned(assignments, (*flag.OF_STORED_MODELS, "data.guard", "data.seasons"))
     asked = changed(Config(), settings | given({"data.horizon": horizon}))
     if run is None and not (data and horizon):
         raise DistdiffError("Give a RUN, or --data and --horizon to forecast with no training.")
 
     from distdiff.forecasting.stored import load_model, load_prior
+    from distdiff.registry.combinations import with_sampling
     from distdiff.runtime.hardware import best_device
     from distdiff.runtime.threads import tune_process
 
@@ -49,12 +49,7 @@ def opened(
         if not (data and horizon):
             raise DistdiffError(f"{run} holds a prior, which needs --data and --horizon.")
         model = model.for_settings(asked)
-    return model, changed(model.config, settings), asked
-
-
-def _refuse_overwriting(path: Path | None, *sources: Path | str | None) -> None:
-    if path and path.resolve() in [Path(source).resolve() for source in sources if source]:
-        raise DistdiffError(f"--out {path} would overwrite the data. Choose another file.")
+    return model, with_sampling(model.config, settings), asked
 
 
 def history(model: "TrainedModel", config: Config, data: Path | None, asked: Config) -> "Panel":
@@ -106,7 +101,7 @@ def forecast(
     table_format(path)
     if plot:
         image_format(plot)
-    _refuse_overwriting(path, data, future, config.data.path)
+    flag.refuse_overwriting(path, data, future, config.data.path)
 
     panel = history(model, config, data, asked)
     panel = model.read(panel, future=future)
@@ -149,7 +144,7 @@ def backtest(
     model, config, asked = opened(run, data, horizon, flags, assignments, plugins)
     if horizon not in (None, config.data.horizon):
         raise DistdiffError(f"This model is backtested at its own horizon, {config.data.horizon}.")
-    _refuse_overwriting(path, data, config.data.path)
+    flag.refuse_overwriting(path, data, config.data.path)
 
     from distdiff.evaluation.backtest import run_backtest
     from distdiff.fitting.update import rolling_updates

@@ -47,6 +47,8 @@ Address = Annotated[
 READING = [key for key in FLAGS if key.startswith("reading.")]
 LENGTH = ["training.max_steps", "training.seed"]
 TRAINING = ["data.path", "data.context", "preset", "training.epochs", *LENGTH]
+_SAMPLING = ("method", "eta", "signal_floor", "spacing", "sampling_steps")
+OF_STORED_MODELS = ("evaluation.", "runtime.", "reading.", *(f"diffusion.{k}" for k in _SAMPLING))
 _COVARIATES = ("known", "observed", "static", "holidays")
 _TYPES = {"N": int, "NUMBER": float, "COLUMN": list[str], "A,B": list[str]}
 
@@ -100,6 +102,11 @@ def plug_in(plugins: list[str] | None) -> None:
 def repeated(plugins: list[str] | None) -> str:
     """The flags that a suggested command needs too."""
     return "".join(f" --plugin {shlex.quote(plugin)}" for plugin in plugins or ())
+
+
+def refuse_overwriting(path: Path | None, *sources: Path | str | None) -> None:
+    if path and path.resolve() in [Path(source).resolve() for source in sources if source]:
+        raise DistdiffError(f"Writing {path} would overwrite the data. Choose another file.")
 
 
 def layers(file: Path | None, flags: Settings, assignments: list[str] | None) -> list[Settings]:

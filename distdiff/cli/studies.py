@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -16,13 +16,16 @@ from distdiff.settings import Settings, given
 from distdiff.studies.spec import Study
 from distdiff.tuning.request import parse_datasets, parse_horizons
 
+if TYPE_CHECKING:
+    from distdiff.studies.cache import Cache
+
 
 def _list_studies() -> None:
     for path in sorted(shipped("configs/studies").glob("*.yaml")):
         out.print(f"{path.stem:<14}{Study.read(str(path)).title}")
 
 
-def _run(study: Study, runs: Path, folder: Path, address: str | None, *, serial: bool) -> None:
+def _run(study: Study, cache: "Cache", folder: Path, address: str | None, *, serial: bool) -> None:
     from distdiff.registry.plugins import pack_plugins, unpack_plugins
     from distdiff.runtime.parallel import run_parallel
     from distdiff.runtime.threads import tune_process, usable_cores
@@ -38,7 +41,7 @@ def _run(study: Study, runs: Path, folder: Path, address: str | None, *, serial:
                 bar.show(label, done, len(jobs))
 
     tune_process(study.overrides.get("runtime.threads"))
-    run_study(study, runs, folder, execute)
+    run_study(study, cache, folder, execute)
 
 
 @flag.with_flags("training.max_steps")
@@ -51,6 +54,9 @@ def study(
         str | None, Option(help="Other benchmarks, or all.", metavar="NAME[,NAME...]")
     ] = None,
     horizons: Annotated[str | None, Option(help="Other horizons.", metavar="LIST")] = None,
+    seeds: Annotated[
+        int | None, Option(min=1, help="Train so many, and show their deviation.", metavar="N")
+    ] = None,
     assignments: flag.Assignments = None,
     plugins: flag.Plugins = None,
     results: Annotated[
@@ -59,6 +65,9 @@ def study(
     runs: Annotated[
         Path, Option(help="Trained models, which studies share.", metavar="DIR")
     ] = Path("runs/studies/models"),
+    reuse: Annotated[
+        bool, Option("--reuse", help="Keep models that were trained before the code changed.")
+    ] = False,
     report: Annotated[
         bool, Option("--report", help="Only remake tables and figures from the result files.")
     ] = False,
@@ -72,6 +81,7 @@ def study(
     axes = {
         "data.dataset": dataset and parse_datasets(dataset),
         "data.horizon": horizons and parse_horizons(horizons),
+        "training.seed": seeds and list(range(seeds)),
     }
     overrides = flags | parse_assignments(assignments or [])
     studies = {Path(name).stem: Study.read(name).varied(given(axes), overrides) for name in names}
@@ -79,13 +89,15 @@ def study(
         for model in one.models():
             one.scorings(model.config)
 
+    from distdiff.studies.cache import Cache
     from distdiff.studies.report import write_report
 
     flag.plug_in(plugins)
+    cache = Cache(runs, reuse=reuse)
     for name, one in studies.items():
         say(one.title, "bold")
         if not report:
-            _run(one, runs, results / name, address, serial=serial)
+            _run(one, cache, results / name, address, serial=serial)
         for rows in write_report(one, results / name):
             # Too wide for the terminal, Markdown's lines still read better than folded cells.
             fits = sum(3 + max(map(len, column)) for column in zip(*rows, strict=True)) <= out.width

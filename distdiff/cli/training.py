@@ -1,9 +1,9 @@
-"""`distdiff train` and `distdiff evaluate`."""
+"""`distdiff train`, `pretrain` and `update`."""
 
-import json
 import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -23,10 +23,6 @@ from distdiff.storage import numbered_folder
 if TYPE_CHECKING:
     from distdiff.runtime.ranks import Ranks
 
-_SAMPLING = tuple(
-    f"diffusion.{key}" for key in ("method", "eta", "signal_floor", "spacing", "sampling_steps")
-)
-
 
 @contextmanager
 def joined(config: Config) -> Iterator["Ranks"]:
@@ -40,20 +36,24 @@ def joined(config: Config) -> Iterator["Ranks"]:
         ranks.close()
 
 
+def _locate(
+    base: Settings, layers: list[Settings], out: Path | None, resume: bool
+) -> tuple[Path, Config]:
+    """The run's folder and its config. Flags need not be repeated to resume it."""
+    config = build_config(base, *layers)
+    name = f"{source_name(config)}_{config.data.horizon}_{config.preset}"
+    path = out or numbered_folder(Path("runs", name.removesuffix("_default")), resume=resume)
+    if resume and (path / "config.yaml").is_file():
+        return path, build_config(read_settings(path / "config.yaml"), *layers)
+    return path, config
+
+
 def _run(
     base: Settings, layers: list[Settings], out: Path | None, resume: bool, overwrite: bool
 ) -> tuple[Path, dict[str, Any] | None]:
     if resume and overwrite:
         raise DistdiffError("Give --resume or --overwrite, not both.")
-    config = build_config(base, *layers)
-
-    def locate() -> tuple[Path, Config]:
-        name = f"{source_name(config)}_{config.data.horizon}_{config.preset}"
-        path = out or numbered_folder(Path("runs", name.removesuffix("_default")), resume=resume)
-        if resume and (path / "config.yaml").is_file():  # flags need not be repeated
-            return path, build_config(read_settings(path / "config.yaml"), *layers)
-        return path, config
-
+    config, locate = build_config(base, *layers), partial(_locate, base, layers, out, resume)
     # Each rank needs its runtime settings before it can ask the main one for the rest.
     with joined(locate()[1] if resume else config) as ranks, progress_bar() as bar:
         from distdiff.cli.watching import introduce, report_epoch
@@ -98,9 +98,7 @@ def train(
         )
     flag.plug_in(plugins)
     if dry_run:
-        stored = out / "config.yaml" if resume and out else None
-        base = read_settings(stored) if stored and stored.is_file() else {"data.dataset": DEMO}
-        plan_training(build_config(base, *layers), device, ranks)
+        plan_training(_locate({"data.dataset": DEMO}, layers, out, resume)[1], device, ranks)
         return
     path, metrics = _run({"data.dataset": DEMO}, layers, out, resume, overwrite)
     if metrics:
@@ -128,35 +126,6 @@ def pretrain(
     say(f"Saved {path}. Next:")
     say(f"  distdiff forecast {run} --data FILE --horizon H --out forecast.csv")
     say(f"  distdiff train --data FILE --horizon H --set model.prior={run}")
-
-
-@flag.with_flags("evaluation.sampler", "evaluation.samples", "evaluation.stride")
-def evaluate(
-    flags: Settings,
-    run: flag.Run,
-    data: Annotated[
-        Path | None, Option(help="Where the training file is now, if it moved.", metavar="FILE")
-    ] = None,
-    assignments: flag.Assignments = None,
-    plugins: flag.Plugins = None,
-    as_json: flag.Json = False,
-) -> None:
-    """Score a trained model on its test split, beside the simple baselines."""
-    settings = flags | flag.assigned(
-        assignments, ("evaluation.", "runtime.", "reading.", *_SAMPLING)
-    )
-    if data:
-        settings |= {"data.path": str(data), "data.dataset": None}
-
-    flag.plug_in(plugins)
-    with joined(changed(Config(), settings)) as ranks, progress_bar() as bar:
-        from distdiff.evaluation.held_out import score_saved_model
-
-        metrics = score_saved_model(run, settings, ranks, bar.show)
-    if not as_json:
-        show_scores(metrics)
-    elif ranks.is_main:
-        print(json.dumps(metrics, indent=2))
 
 
 @flag.with_flags(*flag.READING)

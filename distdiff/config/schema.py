@@ -274,6 +274,8 @@ class TrainingConfig(Section):
     """Its L1 term weighs lead k by k to the minus this power; 0 weighs all leads alike."""
     objective: Objective = "mse"
     """Validation score that ranks a search's trials; its product with MAE picks the epoch."""
+    margin: Fraction = 0.0
+    """Share by which a later epoch must lower that product to count as better."""
     patience: Count = 3
     """Epochs without a better one before training stops, or cools down."""
     cooldown: Annotated[int, Field(ge=0)] = 0
@@ -301,10 +303,16 @@ class EvaluationConfig(Section):
     mean: Literal["distribution", "centre", "early"] = "distribution"
     """A calibrated forecast's `mean`. `early` is the paper's, of 30 samples stopped at t_δ, and
     `metrics.json` scores it; otherwise it scores the centre."""
+    stop: Count | None = None
+    """The timestep at which `early` stops, in place of t_δ."""
+    paired: bool = False
+    """Draw samples in pairs of opposite noise, which cancels most of their mean's own error."""
     stride: Count | None = None
     """Steps between the origins that are scored; if unset, as few as the budget allows."""
+    windows: Count | None = None
+    """Without a `stride`, score at least so many origins, whatever they cost."""
     teraflops: Positive | None = None
-    """What scoring may spend without a `stride`; if unset, 2 on CPUs, and no limit on GPUs."""
+    """What scoring may spend without either; if unset, 2 on CPUs, and no limit on GPUs."""
     seed: Seed = 0
     """Seed of the sampling noise in the pilot, validation and scores."""
 
@@ -324,6 +332,13 @@ class RuntimeConfig(Section):
     """Longest time between checkpoints within an epoch; every epoch ends with one."""
 
 
+class LoggingConfig(Section):
+    trackers: tuple[str, ...] = ()
+    """Accelerate's trackers, such as `wandb` and `mlflow`, that get what TensorBoard gets."""
+    project: str = "distdiff"
+    """The project or experiment that they file the run under."""
+
+
 class Config(Section):
     preset: Literal["default", "paper", "large"] = "default"
     """The recipe to start from."""
@@ -335,6 +350,7 @@ class Config(Section):
     training: TrainingConfig = TrainingConfig()
     evaluation: EvaluationConfig = EvaluationConfig()
     runtime: RuntimeConfig = RuntimeConfig()
+    logging: LoggingConfig = LoggingConfig()
     asked: dict[str, Any] = {}
     """What the user set, apart from what a preset, a recipe or the data decided."""
 

@@ -101,6 +101,8 @@ class RowSource(Protocol):
     horizon: int
     width: int
 
+    @property
+    def spans(self) -> float: ...
     def gather(self, rows: Tensor) -> Batch: ...
 
 

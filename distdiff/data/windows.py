@@ -69,6 +69,11 @@ class Windows:
     def windows(self) -> int:
         return int(self.counts.max())
 
+    @property
+    def spans(self) -> float:
+        """How many horizons they cover."""
+        return 1 + (self.windows - 1) * self.stride / self.horizon
+
     def with_context(self, context: int) -> "Windows":
         bounds = self.first, self.last, self.end
         return Windows(self.panel, *bounds, context, self.horizon, self.stride)

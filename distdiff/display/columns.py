@@ -17,10 +17,31 @@ _TITLES = {
     "t_delta": "t_δ",
     "sampling_steps": "M",
     "candidate_mse": "Candidate MSE",
+    "corrected_mse": "Corrected MSE",
+    "control_mse": "Control's MSE",
+    "mse_early": "MSE, stopped",
+    "mse_full": "MSE, full",
+    "control_t_delta": "Control's t_δ",
+    "control_gain": "Control's gain",
+    "corrected_mse_early": "Corrected MSE, stopped",
+    "corrected_mse_full": "Corrected MSE, full",
+    "drift_low": "Drift, at least",
+    "drift_high": "Drift, at most",
+    "drifts": "Clear in",
+    "normalised_crps": "Normalised CRPS",
+    "crps_sum": "CRPS-sum",
     "pilot_mse": "MSE on pilot windows",
 }
-_SHARES = ("coverage_", "steps_saved")
-_COUNTS = ("t_delta", "windows", "stride", "samples", "training_steps", "network_calls")
+_SHARES = ("coverage_", "steps_saved", "gain", "drift", "noise", "control_gain")
+_COUNTS = (
+    "t_delta",
+    "control_t_delta",
+    "windows",
+    "stride",
+    "samples",
+    "training_steps",
+    "network_calls",
+)
 
 
 def title(name: str, side: object = "") -> str:
@@ -34,6 +55,8 @@ def spell(name: str, value: float) -> str:
         return f"{value:+.1%}"
     if "wql" in name.lower():
         return f"{value:.4f}"
+    if name == "drifts":
+        return f"{value:.0%}"
     if name.startswith(_SHARES):
         return f"{value:.1%}"
     if name.startswith(_COUNTS) or abs(value) >= 100:

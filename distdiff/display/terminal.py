@@ -12,6 +12,8 @@ from rich import box, progress
 from rich.console import Console
 from rich.table import Table
 
+from distdiff.display.columns import title
+
 _PLAIN_SECONDS = 30
 
 
@@ -48,8 +50,8 @@ def show_warning(message: Warning | str, *_where: Any, **_more: Any) -> None:
 def grid(rows: Sequence[Sequence[str]]) -> Table:
     """The first row is the header."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for index, title in enumerate(rows[0]):
-        table.add_column(title, justify="right" if index else "left", overflow="fold")
+    for index, heading in enumerate(rows[0]):
+        table.add_column(heading, justify="right" if index else "left", overflow="fold")
     for row in rows[1:]:
         table.add_row(*row)
     return table
@@ -64,6 +66,7 @@ def _extent(metrics: Mapping[str, Any]) -> str:
     return (
         f"{metrics['windows']:,} windows at stride {metrics['stride']}, "
         f"{metrics['samples']} samples, t_delta = {metrics['t_delta']}"
+        + (f", stop = {metrics['stop']}" if "stop" in metrics else "")
     )
 
 
@@ -80,6 +83,9 @@ def show_scores(metrics: Mapping[str, Any]) -> None:
         out.print(f"The {best} baseline beats this model on MSE.")
     if metrics["sampler"] != "calibrated":
         say(f"The {metrics['sampler']} sampler's spread is not calibrated: see its coverage.")
+    if paths := metrics.get("paths"):
+        rows = [[title(name), f"{score:.4f}"] for name, score in paths.items()]
+        out.print("", grid([["Paths", "Score"], *rows]))
     if paper := metrics.get("paper"):
         rows = [
             _score_row("stopped at t_delta", paper["early"]),

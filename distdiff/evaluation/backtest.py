@@ -163,7 +163,9 @@ def run_backtest(model: TrainedModel, config: Config, panel: Panel, rolling: Rol
     worth = pd.DataFrame(
         [column[:2] for column in model.encoding.columns], columns=["covariate", "role"]
     )
-    totals = joint_scores(model.predictor(), windows, _JOINT_WINDOWS) if rolling.joint else []
+    totals = (
+        joint_scores(model.predictor(), windows, _JOINT_WINDOWS, scaler) if rolling.joint else []
+    )
     return Backtest(
         scores,
         each,

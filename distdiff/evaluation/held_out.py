@@ -2,14 +2,18 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
 from distdiff.config import Config, changed
 from distdiff.data.dataset import Dataset
-from distdiff.errors import DistdiffError
+from distdiff.data.panel import Panel
+from distdiff.data.windows import Windows
+from distdiff.errors import DistdiffError, option, warn
+from distdiff.evaluation.joint import PATH_SCORES, joint_scores
 from distdiff.evaluation.metrics import averages
+from distdiff.evaluation.raw import save_samples
 from distdiff.evaluation.scoring import (
     MODEL,
     Progress,
@@ -20,10 +24,10 @@ from distdiff.evaluation.scoring import (
     warn_if_few,
 )
 from distdiff.forecasting.alignment import build_dataset
-from distdiff.forecasting.samplers import PAPER_SAMPLES
+from distdiff.forecasting.samplers import PAPER_SAMPLES, Predictor
 from distdiff.forecasting.stored import load_model
 from distdiff.forecasting.trained import TrainedModel
-from distdiff.registry.combinations import check_names
+from distdiff.registry.combinations import with_sampling
 from distdiff.runtime.journal import Journal
 from distdiff.runtime.ranks import Ranks
 from distdiff.sources import load_panel
@@ -37,10 +41,8 @@ def score_test_split(
     progress: Progress = silently,
 ) -> dict[str, Any]:
     """The record that `metrics.json` and `evaluate --json` hold."""
-    if not len(dataset.test):
-        raise DistdiffError("There is no test split to score: data.test_fraction is 0.")
-    settings, predictor = config.evaluation, model.predictor(config).as_scored
-    test = dataset.test.with_context(model.context_for(dataset.panel))
+    run = Opened(model, dataset, config)
+    settings, predictor, test = config.evaluation, run.predictor, run.test
     windows = test.strided(scoring_stride(test, [predictor], dataset.season, test.device))
     baselines = simple_baselines(dataset.train, dataset.season, journal)
     sums = score_rows(predictor, baselines, windows, torch.arange(len(windows)), journal, progress)
@@ -59,6 +61,7 @@ def score_test_split(
         "sampler": settings.sampler,
         "mean": predictor.config.evaluation.mean,
         "t_delta": model.t_delta,
+        **({"stop": settings.stop} if settings.stop else {}),
         "device": test.device.type,
         "precision": predictor.inference.precision,
         "world_size": journal.ranks.size,
@@ -67,15 +70,19 @@ def score_test_split(
     }
 
 
+def data_of(model: TrainedModel, config: Config, ranks: Ranks) -> Panel:
+    """The data that `config` names. Only the main rank needs the file."""
+    path = config.data.path
+    return ranks.patiently_from_main(
+        lambda: model.read(path, config.reading) if path else load_panel(config)
+    )
+
+
 def held_out(model: TrainedModel, config: Config, ranks: Ranks) -> Dataset:
     """The splits that the model was trained with, from the data that `config` names."""
     if not model.fingerprint:
         raise DistdiffError("This model has learnt from all its data, so it has no test split.")
-    path = config.data.path
-    panel = ranks.patiently_from_main(
-        lambda: model.read(path, config.reading) if path else load_panel(config)
-    )
-    if panel.fingerprint != model.fingerprint:
+    if (panel := data_of(model, config, ranks)).fingerprint != model.fingerprint:
         raise DistdiffError(
             f"The data in {config.data.path or config.data.dataset} has changed since training, "
             "so its test split is no longer the one held out. Give the original with --data, or "
@@ -84,17 +91,58 @@ def held_out(model: TrainedModel, config: Config, ranks: Ranks) -> Dataset:
     return build_dataset(panel, model.config, ranks.device)
 
 
-def score_saved_model(
-    path: Path, settings: Mapping[str, Any], ranks: Ranks, progress: Progress = silently
-) -> dict[str, Any]:
+class Opened(NamedTuple):
+    """A stored model as it was before it saw its test split, under the user's settings."""
+
+    model: TrainedModel
+    dataset: Dataset
+    config: Config
+
+    @property
+    def predictor(self) -> Predictor:
+        return self.model.predictor(self.config).as_scored
+
+    @property
+    def test(self) -> Windows:
+        if not len(self.dataset.test):
+            raise DistdiffError("There is no test split to score: data.test_fraction is 0.")
+        return self.dataset.test.with_context(self.model.context_for(self.dataset.panel))
+
+
+def open_for_scoring(path: Path, settings: Mapping[str, Any], ranks: Ranks) -> Opened:
     model = load_model(path, ranks.device, ranks).scored
     if not model.fitted:
         raise DistdiffError(
             f"{path} holds a prior, which has no test split. Backtest it on a file."
         )
-    check_names(config := changed(model.config, settings))
-    dataset = held_out(model, config, ranks)
-    return score_test_split(model, dataset, config, Journal(ranks), progress)
+    config = with_sampling(model.config, settings)
+    if config.evaluation.stop and "early" not in (
+        config.evaluation.sampler,
+        config.evaluation.mean,
+    ):
+        warn(f"evaluation.stop has no effect without {option('evaluation.sampler', 'early')}.")
+    return Opened(model, held_out(model, config, ranks), config)
+
+
+def score_stored(
+    run: Opened, ranks: Ranks, progress: Progress, joint: bool, save: Path | None, trajectory: bool
+) -> dict[str, Any]:
+    """What `evaluate` does. The paths that it scores and saves are those of the other scores."""
+    if trajectory and run.config.evaluation.sampler != "calibrated":
+        # The samples then lie on the saved trajectories, which skip no step of pure noise.
+        run = run._replace(config=changed(run.config, {"diffusion.signal_floor": 0}))
+    if joint or save:  # paths cost more than quantiles
+        sampled = [run.predictor.under(sampler="full")]
+        stride = scoring_stride(run.test, sampled, run.dataset.season, ranks.device)
+        run = run._replace(config=changed(run.config, {"evaluation.stride": stride}))
+    metrics = score_test_split(*run, Journal(ranks), progress)
+    windows, predictor = run.test.strided(metrics["stride"]), run.predictor
+    if joint:
+        sums = joint_scores(predictor, windows, windows.windows, run.dataset.scaler, ranks)
+        metrics["paths"] = {name: sums[0][name] for name in PATH_SCORES}
+    if save:
+        save_samples(predictor, run.dataset, windows, save, ranks, progress, trajectory=trajectory)
+    return metrics
 
 
 def compare_stopping(

@@ -1,56 +1,93 @@
-"""Scores of whole paths: of their sums over series and over the horizon, and the energy score."""
+"""Scores of whole paths: of their sums, and those that the field reports for many series."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from distdiff.data.batch import Batch
+from distdiff.data.scaling import Scaler
 from distdiff.data.windows import Windows
 from distdiff.evaluation.metrics import (
     INTERVAL_LEVELS,
     POINT_SCORES,
     averages,
     forecast_terms,
+    quantile_terms,
     total,
+    variogram_score,
 )
 from distdiff.forecasting.marginals import from_samples
 from distdiff.forecasting.samplers import Predictor
+from distdiff.runtime.keyed import derive, uniform
+from distdiff.runtime.ranks import Ranks
 
 SUMS = ("series", "horizon")
+PATH_SCORES = ("normalised_crps", "crps_sum", "energy", "variogram")
+_VARIOGRAM_VALUES = 256  # of a window; their pairs stand for all, whose number grows by the square
 
 
-def _window(predictor: Predictor, windows: Windows, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The terms of both sums, and the energy score, of one origin's rows."""
-    samples = predictor.samples
-    summed = torch.zeros(1 + samples, windows.horizon, device=windows.device)
-    squares, count, along = summed.new_zeros(2, samples), summed.new_zeros(windows.horizon), []
-    for batch in predictor.chunks(windows, rows, paths=True):
-        paths, truth = predictor.paths(batch), batch.target[:, None]
-        along.append(
-            total(forecast_terms(from_samples(paths.sum(2, True), INTERVAL_LEVELS), truth.sum(2)))
-        )
-        paths, count = paths * ~truth.isnan(), count + (~batch.target.isnan()).sum(0)
-        summed += torch.cat([truth.nan_to_num(), paths], 1).sum(0)
-        squares += (
-            torch.stack([paths - truth.nan_to_num(), paths - paths.roll(1, 1)]).square().sum((1, 3))
-        )
-    outcome = summed[:1].masked_fill(count == 0, torch.nan)
-    across = total(forecast_terms(from_samples(summed[None, 1:], INTERVAL_LEVELS), outcome))
+def _of_sums(sums: Tensor) -> Tensor:
+    """The terms of [rows, 1 + samples, leads] outcomes and paths."""
+    return total(forecast_terms(from_samples(sums[:, 1:], INTERVAL_LEVELS), sums[:, 0]))
+
+
+def window_terms(drawn: Iterable[tuple[Batch, Tensor]], scaler: Scaler) -> dict[str, Tensor]:
+    """What adds up over windows, from the chunks of one origin's rows, each with its paths."""
+    sums: dict[str, Tensor] = {}
+    picked = lots = torch.zeros(0)
+    for batch, paths in drawn:
+        values = torch.cat([batch.target[:, None], paths], 1).cpu().double()  # the outcome first
+        observed, series = ~values[:, :1].isnan(), batch.series.cpu().numpy()
+        own_units = torch.as_tensor(scaler.restore(values.numpy(), series)).where(observed, 0)
+        known = values.where(observed, 0)
+        gaps = torch.stack([known[:, 1:] - known[:, :1], known[:, 1:] - known[:, 1:].roll(1, 1)])
+        terms = {
+            "horizon": _of_sums(values.sum(2, keepdim=True)),
+            "normalised_crps": quantile_terms(own_units[:, 1:], own_units[:, 0]),
+            "count": observed.sum((0, 1)),
+            "summed": known.sum(0),
+            "summed_in_own_units": own_units.sum(0),
+            "squares": gaps.square().sum((1, 3)),
+        }
+        sums = {name: sums.get(name, 0) + term for name, term in terms.items()}
+        draws = uniform(batch.key.cpu(), derive("variogram"), values.shape[2])[observed[:, 0]]
+        lots, order = torch.cat([lots, draws]).sort()
+        picked = torch.cat([picked, values.mT[observed[:, 0]]])[order[:_VARIOGRAM_VALUES]]
+        lots = lots[:_VARIOGRAM_VALUES]
+
+    summed, in_own_units, count = sums["summed"], sums["summed_in_own_units"], sums["count"]
+    summed[0, count == 0] = torch.nan
     # E|x - y| - E|x - x'| / 2, per root of the number of values, so that sizes compare.
-    to_truth, apart = (squares / count.sum()).sqrt().mean(1)
-    return across, torch.stack(along).sum(0), to_truth - apart / 2
+    to_truth, apart = (sums["squares"] / count.sum()).sqrt().mean(1)
+    means = {"energy": to_truth - apart / 2, "variogram": variogram_score(picked)}
+    return {
+        "series": _of_sums(summed[None]),
+        "horizon": sums["horizon"],
+        "normalised_crps": sums["normalised_crps"],
+        "crps_sum": quantile_terms(in_own_units[None, 1:], in_own_units[None, 0]),
+    } | {name: torch.stack([count.any(), mean.nan_to_num()]) for name, mean in means.items()}
 
 
-def joint_scores(predictor: Predictor, windows: Windows, most: int) -> list[dict[str, Any]]:
-    """A record for each of `SUMS`, from at most this many origins, in standardised units."""
-    parts = [
-        _window(predictor, windows, rows[rows >= 0]) for rows in windows.at_shared_origins(most)
-    ]
-    across, along, energy = (torch.stack(part) for part in zip(*parts, strict=True))
-    shared = {"energy": float(energy.nanmean()), "windows": len(parts)}
+def joint_scores(
+    predictor: Predictor, windows: Windows, most: int, scaler: Scaler, ranks: Ranks | None = None
+) -> list[dict[str, Any]]:
+    """A record for each of `SUMS`, from at most this many origins. Both hold the `PATH_SCORES`."""
+
+    def terms(rows: Tensor) -> dict[str, Tensor]:
+        batches = predictor.chunks(windows, rows[rows >= 0], paths=True)
+        return window_terms(((batch, predictor.paths(batch)) for batch in batches), scaler)
+
+    ranks, origins = ranks or Ranks.alone(windows.device), windows.at_shared_origins(most)
+    own = ranks.all_or_none(lambda: [terms(rows) for rows in ranks.shard(origins)])
+    parts = [part for share in ranks.map(lambda _: own, range(ranks.size)) for part in share]
+    sums = {name: torch.stack([part[name] for part in parts]).sum(0) for name in parts[0]}
+    shared = {name: float(sums[name][1] / sums[name][0]) for name in PATH_SCORES}
     return [
         {"sum_over": name}
-        | {k: v for k, v in averages(sums.sum(0)).items() if k not in POINT_SCORES}
+        | {k: v for k, v in averages(sums[name]).items() if k not in POINT_SCORES}
         | shared
-        for name, sums in zip(SUMS, (across, along), strict=True)
+        | {"windows": len(parts)}
+        for name in SUMS
     ]

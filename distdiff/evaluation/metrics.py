@@ -18,6 +18,33 @@ def crps(samples: Tensor, target: Tensor) -> Tensor:
     return errors.abs().mean(-1) - errors @ weights / count**2
 
 
+def quantile_terms(samples: Tensor, target: Tensor) -> Tensor:
+    """Σ|y|, and twice the summed pinball loss at 0.05, ..., 0.95, from [rows, samples, horizon].
+
+    The second over the first is the normalised CRPS of GluonTS, which takes the nearest sample for
+    a quantile.
+    """
+    levels = torch.arange(1, 20, dtype=torch.float64) / 20
+    nearest = (levels * (samples.shape[1] - 1)).round().long()
+    over = samples.sort(1).values[:, nearest] - target[:, None]
+    loss = 2 * (over.relu() - over * levels[:, None]).mean(1)
+    return torch.stack([target.abs().sum(), loss.sum()])
+
+
+def variogram_score(values: Tensor) -> Tensor:
+    """Of order 1/2 (Scheuerer and Hamill, 2015), as a mean over pairs.
+
+    `values` is [values, 1 + samples], with the outcome first.
+    """
+
+    def apart(one: Tensor) -> Tensor:
+        return (one[:, None] - one).abs().sqrt()
+
+    outcome, *samples = values.T
+    expected = sum(map(apart, samples)) / len(samples)
+    return (apart(outcome) - expected).square().mean()
+
+
 def _observed_terms(terms: list[Tensor], target: Tensor) -> Tensor:
     stacked = torch.stack([torch.ones_like(target), *terms], dim=-1)
     return stacked.masked_fill_(target.isnan()[..., None], 0)

@@ -27,7 +27,7 @@ class Backtest:
     covariates: pd.DataFrame = field(default_factory=pd.DataFrame)
     """For each covariate, `mae_rise`: the share by which MAE grows when it is unknown."""
     totals: pd.DataFrame = field(default_factory=pd.DataFrame)
-    """With `joint`: CRPS and coverage of sums over series and horizon, and the energy score."""
+    """With `joint`: CRPS and coverage of sums over series and horizon, and the scores of paths."""
 
     def __repr__(self) -> str:
         tables = (table for table in (self.scores, self.covariates, self.totals) if len(table))

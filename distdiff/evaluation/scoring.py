@@ -7,6 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from distdiff.config import Config
 from distdiff.data.batch import Batch
 from distdiff.data.windows import Windows, coprime_stride
 from distdiff.errors import counted, option, warn
@@ -39,17 +40,30 @@ def simple_baselines(train: Windows, season: int, journal: Journal) -> dict[str,
     return {**naive_forecasts(season, train.context), **ridge}
 
 
+def affordable_flops(config: Config, device: torch.device) -> float:
+    """A CPU's budget does not grow with the ranks, so that any number of them scores alike."""
+    usual = _CPU_TERAFLOPS if device.type == "cpu" else math.inf
+    return (config.evaluation.teraflops or usual) * 1e12
+
+
+def asked_stride(config: Config, windows: Windows, season: int) -> int | None:
+    """The one that is set, or the widest that leaves `evaluation.windows` and varies the hour."""
+    settings = config.evaluation
+    if settings.stride or not settings.windows:
+        return settings.stride
+    strides = range(max(windows.windows // settings.windows, 1), 0, -1)
+    return next(stride for stride in strides if math.gcd(stride, season) == 1)
+
+
 def scoring_stride(
     windows: Windows, predictors: Sequence[Predictor], season: int, device: torch.device
 ) -> int:
-    """The stride that is set, or the smallest at which the budget pays for all these predictors.
-
-    A CPU's budget does not grow with the ranks, so that any number of them gives the same scores.
-    """
-    settings = predictors[0].config.evaluation
-    teraflops = settings.teraflops or (_CPU_TERAFLOPS if device.type == "cpu" else math.inf)
+    """The stride that is set, or the smallest at which the budget pays for all these predictors."""
+    config = predictors[0].config
     flops = windows.rows * sum(predictor.flops_per_row for predictor in predictors)
-    return settings.stride or coprime_stride(flops / (teraflops * 1e12), season)
+    return asked_stride(config, windows, season) or coprime_stride(
+        flops / affordable_flops(config, device), season
+    )
 
 
 def warn_if_few(windows: Windows) -> None:

@@ -21,6 +21,8 @@ from distdiff.training.trainer import Trainer
 
 def fit(config: Config, panel: Panel, ranks: Ranks, progress: Progress = silently) -> TrainedModel:
     """In memory. `run.train_run` does the same with checkpoints and logs."""
+    if config.logging.trackers:
+        warn("`fit` keeps no logs, so it ignores logging.trackers. `distdiff train` feeds them.")
     try:
         trainer = Trainer(config, panel, ranks)
     except TooShortError as error:

@@ -21,11 +21,11 @@ from distdiff.forecasting.stored import load_model, save_model
 from distdiff.runtime.journal import Journal, State
 from distdiff.runtime.ranks import Ranks
 from distdiff.sources import load_panel
-from distdiff.storage import is_vacant, locked, write_json
+from distdiff.storage import is_vacant, locked
 from distdiff.training.checkpointer import checkpointing
 from distdiff.training.checkpoints import load_checkpoint
-from distdiff.training.event_log import EventLog
-from distdiff.training.folder import BOARD, CHECKPOINTS, CONFIG, METRICS, RunFolder
+from distdiff.training.folder import CHECKPOINTS, CONFIG, RunFolder
+from distdiff.training.trackers import tracker_classes
 from distdiff.training.trainer import Trainer
 
 
@@ -63,6 +63,7 @@ def train_run(
 ) -> dict[str, Any] | None:
     """Train into a folder. Returns the test scores, if the config holds out a test split."""
     folder, journal = RunFolder(path), Journal(ranks)
+    ranks.from_main(lambda: len(tracker_classes(config)))  # a wrong name is refused first
     with ExitStack() as stack:
         panel = ranks.patiently_from_main(lambda: load_panel(config))
         claim = folder.claimed(resume=resume, overwrite=overwrite)
@@ -76,17 +77,18 @@ def train_run(
         ranks.from_main(lambda: stack.enter_context(claim))
         _begin(trainer, journal, folder, resume=resume)
         config, state = trainer.config, partial(_state, trainer, journal)
+        ranks.patiently_from_main(
+            lambda: stack.enter_context(folder.logs(config, trainer.progress.step))
+        )
         saver = stack.enter_context(
             checkpointing(path, ranks, config.runtime.checkpoint_seconds, state)
         )
-        logs: list[EventLog] = []  # only the main rank has one
-        ranks.from_main(lambda: logs.append(EventLog(path / BOARD, trainer.progress.step)))
 
         on_start(trainer)
         while not trainer.finished:
             report = trainer.run_epoch(saver.pause, partial(progress, "Training"))
             on_epoch(trainer)
-            saver.pause(partial(folder.log_epoch, next(iter(logs), None), report))
+            saver.pause(partial(folder.log_epoch, report))
         journal.pause = saver.pause
         model = refit(trainer, panel, journal, progress)
         saver.wait()
@@ -97,7 +99,7 @@ def train_run(
         metrics = score_test_split(*scoring)
         if config.preset == "paper":
             metrics["paper"] = compare_stopping(*scoring)
-        ranks.from_main(lambda: write_json(path / METRICS, metrics))
+        ranks.from_main(lambda: folder.write_scores(metrics, trainer.progress.step))
         return metrics
 
 

@@ -14,6 +14,7 @@ from distdiff.data.batch import Batch
 from distdiff.data.windows import Windows
 from distdiff.diffusion.grid import FULL
 from distdiff.errors import warn
+from distdiff.forecasting.ensemble import Ensemble
 from distdiff.forecasting.marginals import Forecast, even_levels, from_samples
 from distdiff.forecasting.pipeline import Pipeline
 from distdiff.methods.cost import cost_of, floats_per_row
@@ -56,7 +57,8 @@ class Predictor(Pipeline):
 
     @property
     def stop(self) -> int:
-        return self.ensemble.first.t_delta if self.sampler == "early" else FULL
+        early = self.config.evaluation.stop or self.ensemble.first.t_delta
+        return early if self.sampler == "early" else FULL
 
     def under(self, **evaluation: Any) -> Self:
         settings = {f"evaluation.{key}": value for key, value in evaluation.items()}
@@ -64,7 +66,12 @@ class Predictor(Pipeline):
 
     @property
     def as_scored(self) -> Self:
-        """Benchmark scores take one point forecast for both MSE and MAE."""
+        """Benchmark scores take one point forecast for both MSE and MAE.
+
+        Those of the paper's samplers are of the network's own samples, which no other member moves.
+        """
+        if self.sampler != "calibrated":
+            return replace(self, ensemble=Ensemble((self.ensemble.first,)))
         return self if self._stopped else self.under(mean="centre")
 
     @cached_property

@@ -80,9 +80,13 @@ def save_model(model: TrainedModel, folder: Path) -> None:
 
 
 def _assemble(record: Record, tensors: Tensors, device: torch.device) -> TrainedModel:
-    # Runtime settings belong to the machine that trained, not to the model.
-    asked = {k: v for k, v in record["config"]["asked"].items() if not k.startswith("runtime.")}
-    config = stored_config(record["config"] | {"runtime": {}, "asked": asked})
+    # Runtime and logging settings belong to the machine that trained, not to the model.
+    asked = {
+        k: v
+        for k, v in record["config"]["asked"].items()
+        if not k.startswith(("runtime.", "logging."))
+    }
+    config = stored_config(record["config"] | {"runtime": {}, "logging": {}, "asked": asked})
     season = Calendar.of(record["frequency"]).season if record["frequency"] else 1
     encoding = Encoding.restored(record["covariates"])
 

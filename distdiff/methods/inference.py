@@ -108,7 +108,8 @@ class Inference:
         with autocast(device, choose_dtype(precision, device)), tensor_float(precision == "tf32"):
             yield
 
-    def _condition(self, batch: Batch) -> Condition:
+    @torch.no_grad()
+    def condition(self, batch: Batch) -> Condition:
         """In an ensemble, each network has its own context and seasons."""
         self.method.eval()
         history, seasons = batch.history.last(self.config.context), self.config.data.seasons
@@ -121,8 +122,8 @@ class Inference:
 
     def _noise(self, batch: Batch, samples: int, t: int, *, paired: bool = False) -> Tensor:
         stream = derive(self.config.evaluation.seed, "sample", t)
-        noise = normal(batch.key, stream, samples // (1 + paired), batch.history.horizon)
-        return torch.cat([noise, -noise], dim=1) if paired else noise
+        noise = normal(batch.key, stream, -(-samples // (1 + paired)), batch.history.horizon)
+        return torch.cat([noise, -noise], dim=1)[:, :samples] if paired else noise
 
     def _require_finite(self, batch: Batch, *results: Tensor) -> None:
         """A row whose context is all one gap has no forecast, and counts nowhere."""
@@ -172,7 +173,7 @@ class Inference:
     @torch.no_grad()
     def marginals(self, batch: Batch) -> Marginals:
         """The uncalibrated forecast. Before the denoiser is trained, it is the point forecast."""
-        condition = self._condition(batch)
+        condition = self.condition(batch)
         if not self.method.stage.denoises:
             point = condition.location.float().expand(-1, batch.history.horizon)
             forecast = normal_around(point, condition)
@@ -185,10 +186,11 @@ class Inference:
 
     @torch.no_grad()
     def trajectory(
-        self, batch: Batch, samples: int, steps: Sequence[int]
+        self, batch: Batch, samples: int, steps: Sequence[int], condition: Condition | None = None
     ) -> Iterator[tuple[int, Tensor]]:
         """(t, [rows, samples, horizon] clean estimate) at each step."""
-        yield from self._estimates(batch, self._condition(batch), samples, steps, False)
+        condition, paired = condition or self.condition(batch), self.config.evaluation.paired
+        yield from self._estimates(batch, condition, samples, steps, paired)
 
     def paths(self, batch: Batch, samples: int, *, stop: int) -> Tensor:
         """The clean estimate at `stop`: t_δ for the paper's early stopping, or `FULL`."""

@@ -1,6 +1,9 @@
 """What one part implies for the others, and the combinations that make no sense."""
 
-from distdiff.config import Config
+from collections.abc import Mapping
+from typing import Any
+
+from distdiff.config import Config, changed
 from distdiff.config.loading import settings_of, with_recipe
 from distdiff.diffusion.processes import PROCESSES, Affine, Flow
 from distdiff.errors import DistdiffError
@@ -34,6 +37,25 @@ def _needs(config: Config) -> dict[str, Settings]:
     return needs
 
 
+def with_sampling(config: Config, settings: Mapping[str, Any]) -> Config:
+    """A stored model's config with the user's settings, which must suit its parts."""
+    check_names(config := changed(config, settings))
+    evaluation, steps = config.evaluation, config.diffusion.steps
+    for cause, needed in _needs(config).items():
+        _require(config, cause, {key: value for key, value in needed.items() if key in settings})
+    if (evaluation.stop or 0) > steps:
+        raise DistdiffError(f"evaluation.stop must be at most the model's {steps} diffusion steps.")
+    return config
+
+
+def _require(config: Config, cause: str, needed: Settings) -> None:
+    settings = settings_of(config)
+    if wrong := [key for key, value in needed.items() if settings[key] != value]:
+        raise DistdiffError(
+            f"{cause} does not go with {wrong[0]}={settings[wrong[0]]}. Leave one of them out."
+        )
+
+
 def with_parts(config: Config) -> Config:
     """With the network's defaults and all that its parts need. Both must agree with the user's."""
     defaults = family_of(config).defaults
@@ -47,11 +69,7 @@ def with_parts(config: Config) -> Config:
         config = with_recipe(config, {"model.quantiles": "auto", "model.quantile_head": False})
     for cause, needed in _needs(config).items():
         config = with_recipe(config, {k: v for k, v in needed.items() if k not in defaults})
-        settings = settings_of(config)
-        if wrong := [key for key, value in needed.items() if settings[key] != value]:
-            raise DistdiffError(
-                f"{cause} does not go with {wrong[0]}={settings[wrong[0]]}. Leave one of them out."
-            )
+        _require(config, cause, needed)
     if diffusion.prediction == "noise" and config.model.quantiles == "direct":
         raise DistdiffError(
             "diffusion.prediction=noise does not go with model.quantiles=direct, as a prediction "

@@ -68,23 +68,30 @@ class _Packer(cloudpickle.Pickler):
         return super().reducer_override(obj)
 
 
-def pack_plugins() -> bytes:
-    """The registered parts, with the code of the user's own modules that they use."""
-    tables = {kind: table.plugged_in for kind, table in KINDS.items() if table.plugged_in}
-    if not tables:
-        return pickle.dumps({})
-    parts = [part for kind in tables.keys() - {"network"} for part in tables[kind].values()]
-    parts += [family.network for family in NETWORKS.plugged_in.values()]
+def plugin_modules() -> list[ModuleType]:
+    """The homes of the registered parts, and the user's own modules that those may use."""
+    parts = [
+        part for kind in KINDS.keys() - {"network"} for part in KINDS[kind].plugged_in.values()
+    ]
+    if not (parts := parts + [family.network for family in NETWORKS.plugged_in.values()]):
+        return []
     # A function of torch's may serve as a loss, but torch itself is never sent.
     homes = {getattr(part, "__module__", "") for part in parts}
     homes = {home for home in homes if home.partition(".")[0] not in ("torch", "distdiff")}
-    for name, module in list(sys.modules.items()):
-        if (
-            type(module) is ModuleType
-            and name == module.__name__
-            and (name in homes or _is_users_own(module))
-        ):
-            cloudpickle.register_pickle_by_value(module)
+    return [
+        module
+        for name, module in list(sys.modules.items())
+        if type(module) is ModuleType
+        and name == module.__name__
+        and (name in homes or _is_users_own(module))
+    ]
+
+
+def pack_plugins() -> bytes:
+    """The registered parts, with the code of the user's own modules that they use."""
+    for module in plugin_modules():
+        cloudpickle.register_pickle_by_value(module)
+    tables = {kind: table.plugged_in for kind, table in KINDS.items() if table.plugged_in}
     _Packer(packed := io.BytesIO()).dump(tables)
     return packed.getvalue()
 

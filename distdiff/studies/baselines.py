@@ -17,7 +17,7 @@ from distdiff.evaluation.metrics import (
     point_terms,
     total,
 )
-from distdiff.evaluation.scoring import simple_baselines
+from distdiff.evaluation.scoring import asked_stride, simple_baselines
 from distdiff.forecasting.marginals import Forecast, even_levels
 from distdiff.methods.simple import Simple, fitting_rows
 from distdiff.networks.quantiles import NORMAL_SCORES
@@ -52,7 +52,7 @@ def _gaussian(linear: Simple, dataset: Dataset) -> Terms:
 
 def score_baseline(name: str, dataset: Dataset) -> dict[str, Any]:
     config = dataset.config
-    windows = dataset.test.strided(config.evaluation.stride or 1)
+    windows = dataset.test.strided(asked_stride(config, dataset.test, dataset.season) or 1)
     simple = simple_baselines(dataset.train, dataset.season, Journal(Ranks.alone(windows.device)))
     terms: Terms
     if name in PEERS:

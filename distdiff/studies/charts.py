@@ -28,13 +28,22 @@ def _groups(frame: pd.DataFrame, label: str | None) -> list[tuple[str, pd.DataFr
     return [(str(name), group) for name, group in frame.groupby(label, sort=False)]
 
 
-def _draw_means(axes: Axes, x: pd.Series, y: pd.Series, label: str, pen: _Pen) -> None:
-    numeric, (colour, marker) = is_numeric_dtype(x), pen
-    means = y.groupby(x, sort=numeric).mean()
-    dashes, face = ("--", "none") if str(y.name).endswith(QUOTED) else ("-", colour)
+def _draw_means(axes: Axes, frame: pd.DataFrame, x: str, y: str, label: str, pen: _Pen) -> None:
+    """With several seeds, a bar shows their deviation."""
+    numeric, (colour, marker) = is_numeric_dtype(frame[x]), pen
+    by_seed = (
+        frame[y]
+        .groupby([frame[x], frame["seed"]], sort=numeric)
+        .mean()
+        .groupby(level=0, sort=False)
+    )
+    means, deviations = by_seed.mean(), by_seed.std()
+    dashes, face = ("--", "none") if y.endswith(QUOTED) else ("-", colour)
     style: dict = {"ls": dashes, "ms": 4} if numeric else {"ls": "", "ms": 7}
     if means.notna().any():
         axes.plot(means.index, means, marker=marker, c=colour, mfc=face, label=label, **style)
+    if deviations.any():
+        axes.errorbar(means.index, means, deviations, fmt="none", ecolor=colour, capsize=3)
 
 
 def _draw_lines(axes: Axes, chart: Chart, frame: pd.DataFrame, y: str, keys: Container) -> None:
@@ -42,13 +51,13 @@ def _draw_lines(axes: Axes, chart: Chart, frame: pd.DataFrame, y: str, keys: Con
     numeric, quoted_by_line = is_numeric_dtype(frame[x]), chart.lines in keys
     for (name, line), pen in zip(_groups(frame, chart.lines), cycle(_PENS)):
         if y in line:
-            _draw_means(axes, line[x], line[y], name or "distdiff", pen)
+            _draw_means(axes, line, x, y, name or "distdiff", pen)
         if quoted in line and quoted_by_line:
-            _draw_means(axes, line[x], line[quoted], f"{name} (quoted)", pen)
+            _draw_means(axes, line, x, quoted, f"{name} (quoted)", pen)
         if x == "t":
             axes.axvline(line["t_delta"].iloc[0], color=pen[0], linestyle=":")
     if quoted in frame and not quoted_by_line:
-        _draw_means(axes, frame[x], frame[quoted], "the paper (quoted)", ("black", "o"))
+        _draw_means(axes, frame, x, quoted, "the paper (quoted)", ("black", "o"))
     axes.set(xlabel=title(x), ylabel=title(y))
     if y == "seconds" and axes.dataLim.y1 > _WIDEST_LINEAR * axes.dataLim.y0 > 0:
         axes.set_yscale("log")
@@ -66,6 +75,7 @@ def _draw_lines(axes: Axes, chart: Chart, frame: pd.DataFrame, y: str, keys: Con
 
 
 def _draw_fan(axes: Axes, fan: pd.DataFrame) -> None:
+    fan = fan[fan["seed"] == fan["seed"].iloc[0]]
     draw_fan(axes, fan["lead"].to_numpy(), fan[["mean", *map(str, INTERVAL_LEVELS)]].to_numpy())
     axes.plot(fan["lead"], fan["truth"], "k", linewidth=0.8, label="truth")
     axes.set_xlabel("steps ahead")

@@ -10,14 +10,15 @@ import pandas as pd
 import torch
 
 from distdiff.calibration.tracking import Tracker
-from distdiff.config import Config
+from distdiff.config import Config, resolved
 from distdiff.data.dataset import Dataset
 from distdiff.data.windows import Windows
 from distdiff.diffusion.drift import run_pilot
 from distdiff.diffusion.grid import FULL
+from distdiff.diffusion.pilot_result import DRIFTS, PilotResult
 from distdiff.evaluation.joint import joint_scores
-from distdiff.evaluation.metrics import INTERVAL_LEVELS, averages
-from distdiff.evaluation.scoring import MODEL, score_rows, warn_if_few
+from distdiff.evaluation.metrics import INTERVAL_LEVELS, SCORES, averages, total
+from distdiff.evaluation.scoring import MODEL, score_rows, scored_batches, warn_if_few
 from distdiff.forecasting.samplers import Predictor
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.methods.base import Draw
@@ -29,6 +30,7 @@ from distdiff.training.plan import Plan
 
 Records = Iterator[dict[str, Any]]
 _CURVE_WINDOWS, _CURVE_SERIES = 48, 8
+_GAINS = ("gain", "noise", "drift", "drift_low", "drift_high", "control_gain")
 
 
 @dataclass(frozen=True)
@@ -49,24 +51,54 @@ class Subject:
     def sums(self, predictor: Predictor, windows: Windows, rows: torch.Tensor) -> torch.Tensor:
         return score_rows(predictor, {}, windows, rows, Journal(self.ranks))[MODEL]
 
+    def new_t_delta(self) -> int:
+        """From a pilot like training's, whose grid or score may have been another."""
+        inference = self.model.ensemble.first.inference(self.config)
+        return (
+            Plan.of(inference, self.dataset.train)
+            .pilot(inference, self.dataset, self.ranks)
+            .t_delta
+        )
+
+    def on_test_windows(self) -> PilotResult:
+        """The errors of a pilot there. It compares with the stop that validation data chose."""
+        config, windows = self.config, self.dataset.test
+        config = resolved(config, {"evaluation.stop": config.evaluation.stop or self.new_t_delta()})
+        rows = windows.across(windows.strided(self.stride).windows, _CURVE_SERIES)
+        inference, samples = self.model.ensemble.first.inference(config), config.evaluation.samples
+        return run_pilot(inference, windows, rows, samples, self.ranks, oracle=False)
+
     @property
     def history(self) -> pd.DataFrame:
         return pd.read_csv(self.folder / HISTORY)
 
 
+def _with_corrected_mse(predictor: Predictor, windows: Windows, ranks: Ranks) -> dict[str, float]:
+    """The scores, and for independent samples the MSE that infinitely many of them would have."""
+    sums = torch.zeros(2 + len(SCORES), dtype=torch.float64, device=windows.device)
+    for batch, forecast, terms in scored_batches(
+        predictor, {}, windows, ranks.shard(torch.arange(len(windows)))
+    ):
+        variance = forecast.samples.var(-1, correction=0)[~batch.target.isnan()].sum()
+        sums += torch.cat([total(terms[MODEL]), variance[None]])
+    found, samples = averages(sums := ranks.sum(sums)), predictor.samples
+    if predictor.sampler != "calibrated" and samples > 1 and not predictor.config.evaluation.paired:
+        found["corrected_mse"] = found["mse"] - float(sums[-1] / sums[0]) / (samples - 1)
+    return found
+
+
 def scores(subject: Subject) -> Records:
-    """Test scores, after a new pilot: the grid or the pilot's score may differ from training's."""
+    """Test scores, after a new pilot."""
     dataset, predictor, network = subject.dataset, subject.predictor, subject.model.ensemble.first
-    inference, plan = predictor.inference, Plan.of(predictor.inference, dataset.train)
     started = time.perf_counter()
-    t_delta = plan.pilot(inference, dataset, subject.ranks).t_delta
+    t_delta = subject.new_t_delta()
     piloted = time.perf_counter()
     ensemble = predictor.ensemble.replacing(network, replace(network, t_delta=t_delta))
     predictor, windows = replace(predictor, ensemble=ensemble), dataset.test.strided(subject.stride)
     warn_if_few(windows)
-    results = averages(subject.sums(predictor, windows, torch.arange(len(windows))))
-    seconds, grid = time.perf_counter() - piloted, inference.grid
-    stop = FULL if predictor.sampler == "full" else t_delta
+    results = _with_corrected_mse(predictor, windows, subject.ranks)
+    seconds, grid = time.perf_counter() - piloted, predictor.inference.grid
+    stop = FULL if predictor.sampler == "full" else subject.config.evaluation.stop or t_delta
     yield results | {
         "t_delta": t_delta,
         "steps_saved": 1 - len(grid.down_to(stop, skip=False)) / len(grid.steps),
@@ -90,7 +122,9 @@ def validation(subject: Subject) -> Records:
 def sums(subject: Subject) -> Records:
     """How well the paths forecast sums over the series and over the horizon."""
     windows = subject.dataset.test.strided(subject.stride)
-    yield from joint_scores(subject.predictor, windows, windows.windows)
+    yield from joint_scores(
+        subject.predictor, windows, windows.windows, subject.dataset.scaler, subject.ranks
+    )
 
 
 def tracked(subject: Subject) -> Records:
@@ -102,17 +136,22 @@ def tracked(subject: Subject) -> Records:
         yield {"intervals": name} | averages(terms)
 
 
+def drift(subject: Subject) -> Records:
+    """On test windows, the gain from stopping at t_δ and its parts, as shares of the full MSE."""
+    found = (pilot := subject.on_test_windows()).findings()
+    found["steps_saved"] = 1 - (pilot.at_stop + 1) / len(pilot.grid)
+    shares = {name: found[name] / found["mse_full"] for name in _GAINS}
+    yield found | shares | {"t_delta": found["stop"], "drifts": int(found["verdict"] == DRIFTS)}
+
+
 @torch.no_grad()
 def by_step(subject: Subject) -> Records:
     """At each grid step: the signal, the training loss, and the test error if sampling stops."""
     config, windows, inference = subject.config, subject.dataset.test, subject.predictor.inference
-    rows = windows.across(_CURVE_WINDOWS, _CURVE_SERIES)
-    curve = run_pilot(
-        inference, windows, rows, config.evaluation.samples, subject.ranks, oracle=True
-    )
-    batch, method = windows.gather(rows.flatten()), inference.method
-    condition = method.conditioned(batch.history)
-    for t, error, candidate in zip(curve.grid, curve.errors, curve.sample_errors, strict=True):
+    batch = windows.gather(windows.across(_CURVE_WINDOWS, _CURVE_SERIES).flatten())
+    method, condition = inference.method, inference.condition(batch)
+    for errors in pd.DataFrame(subject.on_test_windows().by_step()).to_dict("records"):
+        t = errors["t"]
         noise = normal(batch.key, derive(config.evaluation.seed, "loss", t), windows.horizon)
         level = method.process.level(step := torch.full_like(batch.key, t))
         draw = Draw(level, noise[:, None], step < 0, batch.key)
@@ -122,9 +161,7 @@ def by_step(subject: Subject) -> Records:
             "t_delta": subject.model.t_delta,
             "signal": inference.grid.levels[t].alpha,
             "loss": float(loss.mean()),
-            "mse": float(error),
-            "candidate_mse": float(candidate),
-        }
+        } | errors
 
 
 def history(subject: Subject) -> Records:
@@ -151,5 +188,5 @@ def fans(subject: Subject) -> Records:
 
 MEASURES: dict[str, Callable[[Subject], Records]] = {
     measure.__name__: measure
-    for measure in (scores, validation, sums, tracked, by_step, history, fans)
+    for measure in (scores, validation, sums, tracked, drift, by_step, history, fans)
 }

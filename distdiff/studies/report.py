@@ -15,6 +15,7 @@ from distdiff.studies.charts import draw_chart
 from distdiff.studies.spec import Study, TableSpec
 
 _BLANK = "–"
+_SIZES = ("windows", "stride", "samples", "drifts")  # no seed changes them, or they count seeds
 
 
 def _quoted(study: Study) -> tuple[pd.DataFrame, list[str]]:
@@ -50,7 +51,7 @@ def _cell(group: pd.DataFrame, name: str, rival: str | None, geometric: bool) ->
     means = by_seed.agg(lambda v: np.exp(np.log(v).mean()) if geometric else v.mean()).dropna()
     if means.empty:
         return _BLANK
-    spread = len(means) > 1 and name in ("mse", "mae", "crps")
+    spread = len(means) > 1 and not name.endswith(QUOTED) and name not in _SIZES
     name = "ratio" if ratio else name
     return spell(name, means.mean()) + (f" ± {spell(name, means.std())}" if spread else "")
 

@@ -10,24 +10,27 @@ from typing import Any
 
 import pandas as pd
 
-from distdiff.config import Config, build_config
+from distdiff.config import Config, build_config, changed
+from distdiff.config.catalogue import data_folder
 from distdiff.config.loading import resolved, settings_of
 from distdiff.display.tables import quoting_for, spreadsheet_safe
-from distdiff.errors import DistdiffWarning
+from distdiff.errors import DistdiffWarning, counted, warn
 from distdiff.evaluation.held_out import held_out
 from distdiff.evaluation.scoring import scoring_stride
+from distdiff.fitting.run import train_run
 from distdiff.forecasting.alignment import build_dataset
+from distdiff.forecasting.model_files import holds_model
 from distdiff.forecasting.stored import load_model
 from distdiff.runtime.ranks import Ranks
 from distdiff.sources import load_panel
 from distdiff.storage import write_atomically, write_json
 from distdiff.studies.baselines import score_baseline
+from distdiff.studies.cache import Cache, chosen_settings, digest_of_files
 from distdiff.studies.held_back import last_horizon, rolling
 from distdiff.studies.measures import MEASURES, Subject
 from distdiff.studies.spec import Measure, Point, Study
 from distdiff.studies.tasks import path_sums, windows
-from distdiff.studies.trainings import digest, is_trained, run_folder, train
-from distdiff.training.folder import FREE_ON_RESUME
+from distdiff.training.folder import FREE_ON_RESUME, SCORING
 
 Job = Callable[[], None]
 Executor = Callable[
@@ -70,28 +73,37 @@ def _store(path: Path, work: Callable[[], Records]) -> None:
     write_json(path, {"records": work()})
 
 
-def _pieces(study: Study, measure: str, config: Config, runs: Path) -> Iterable[tuple[Path, Job]]:
+def train(config: Config, folder: Path) -> None:
+    """Finish the run, from its checkpoint if it has one. The test split is left alone."""
+    if not holds_model(folder):
+        plain = changed(config, {key: settings_of(Config())[key] for key in SCORING})
+        train_run(plain, folder, Ranks(config.runtime), resume=folder.exists(), score=False)
+
+
+def _pieces(study: Study, measure: str, config: Config, cache: Cache) -> Iterable[tuple[Path, Job]]:
     """The cache files that hold one model's part of a measure, each with the job that makes it."""
     if measure == "baselines":
         for name in study.baselines:
-            path = runs / "baselines" / f"{digest([name, settings_of(config)])}.json"
+            inputs: list[Any] = [chosen_settings(config), cache.data(config)]
+            path = cache.measure(cache.root / "baselines", name, inputs, config)
             yield path, partial(_store, path, partial(_baseline, name, config))
     else:
-        folder, scorings = run_folder(runs, config), study.scorings(config)
-        key = digest([[labels, settings_of(one)] for labels, one in scorings])
-        path = folder / "measures" / f"{measure}-{key}.json"
+        folder, scorings = cache.run_folder(config), study.scorings(config)
+        inputs = [[labels, chosen_settings(one)] for labels, one in scorings]
+        path = cache.measure(folder, measure, inputs, config)
         yield path, partial(_store, path, partial(_measure, measure, config, scorings, folder))
 
 
-def _held_back_pieces(study: Study, runs: Path) -> Iterator[tuple[Measure, dict, Path, Job]]:
+def _held_back_pieces(study: Study, cache: Cache) -> Iterator[tuple[Measure, dict, Path, Job]]:
     """Method by method, so that a later one finds the model that an earlier one fitted."""
     measures = [measure for measure in study.measures if measure in HELD_BACK]
-    for measure, (label, method), (name, file) in product(
-        measures, study.methods.items(), study.files.items()
+    for measure, (label, method), (name, file), seed in product(
+        measures, study.methods.items(), study.files.items(), study.seeds
     ):
-        config = build_config(study.settings, file.settings, method.settings, study.overrides)
-        folder = runs / f"{name}_{digest([file.model_dump(), settings_of(config)])}"
-        path = folder / "measures" / f"{measure}-{digest(method.model_dump())}.json"
+        config = build_config(study.settings, file.settings, method.settings, seed, study.overrides)
+        data = digest_of_files([data_folder() / file.path])
+        folder = cache.folder(name, [file.model_dump(), chosen_settings(config), data], config)
+        path = cache.measure(folder, measure, method.model_dump(), config)
         work = partial(_listed, HELD_BACK[measure], file, method, config, folder)
         labels = {"method": label, "dataset": name, "seed": config.training.seed}
         yield measure, labels, path, partial(_store, path, work)
@@ -102,23 +114,26 @@ def _listed(measure: Callable[..., dict[str, Any]], *arguments: Any) -> Records:
         return [measure(*arguments)]
 
 
-def run_study(study: Study, runs: Path, out: Path, execute: Executor) -> None:
+def run_study(study: Study, cache: Cache, out: Path, execute: Executor) -> None:
     """Leaves a CSV file per measure in `out`."""
-    runs, models = runs.absolute(), study.models()
-    if set(study.measures) & set(MEASURES):
-        folders = {run_folder(runs, config): config for _, config in models}
-        jobs = [
-            partial(train, c, folder) for folder, c in folders.items() if not is_trained(folder)
-        ]
-        execute("Training", jobs, True)
+    models, trains = study.models(), set(study.measures) & set(MEASURES)
+    folders = {cache.run_folder(config): config for _, config in models if trains}
     pieces = [
         (measure, labels, path, job)
         for measure in study.measures
         if measure not in HELD_BACK
         for labels, config in models
-        for path, job in _pieces(study, measure, config, runs)
+        for path, job in _pieces(study, measure, config, cache)
     ]
-    pieces += _held_back_pieces(study, runs)
+    pieces += _held_back_pieces(study, cache)
+    if cache.outdated:
+        fate = "kept, as --reuse asks" if cache.reuse else "trained anew; --reuse keeps them"
+        warn(f"Other code made {counted(len(cache.outdated), 'run')}. They are {fate}.")
+        cache.outdated.clear()
+    jobs = [
+        partial(train, one, folder) for folder, one in folders.items() if not holds_model(folder)
+    ]
+    execute("Training", jobs, True)
     execute("Measuring", [job for *_, path, job in pieces if not path.exists()], not study.alone)
     records: dict[Measure, Records] = {measure: [] for measure in study.measures}
     for measure, labels, path, _ in pieces:

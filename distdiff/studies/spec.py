@@ -9,7 +9,7 @@ from pydantic import ValidationError
 from distdiff.config import Config, build_config, changed, dump_config
 from distdiff.config.catalogue import dataset_title
 from distdiff.config.files import named_or_own, read_yaml
-from distdiff.config.loading import SOURCE_KEYS, source_name
+from distdiff.config.loading import SOURCE_KEYS, settings_of, source_name
 from distdiff.config.schema import Section
 from distdiff.errors import DistdiffError
 from distdiff.migrations import migrate
@@ -20,6 +20,7 @@ Measure = Literal[
     "validation",
     "sums",
     "tracked",
+    "drift",
     "by_step",
     "history",
     "fans",
@@ -125,6 +126,8 @@ class Study(Section):
     quoted: Quoted | None = None
     overrides: dict[str, Any] = {}
     """From the command line; they beat all else."""
+    axes: dict[str, list[Any]] = {}
+    """From the command line; they join every grid."""
 
     @classmethod
     def read(cls, name: str) -> Self:
@@ -146,33 +149,53 @@ class Study(Section):
         shown: list[TableSpec | Chart] = [*self.tables.values(), *self.figures.values()]
         return list(dict.fromkeys(part.measure for part in shown))
 
+    @property
+    def seeds(self) -> list[Settings]:
+        """The settings of each seed that `files` and `methods` are run with."""
+        return [{"training.seed": seed} for seed in self.axes.get("training.seed", ())] or [{}]
+
+    @property
+    def _shown(self) -> set[str | None]:
+        """The labels that tell rows and lines apart."""
+        labels: set[str | None] = {"dataset", "horizon", "seed"}
+        for table in self.tables.values():
+            labels |= {*table.rows, table.across, *table.only}
+        return labels.union(*({one.x, one.lines, one.panels} for one in self.figures.values()))
+
     def varied(self, axes: Mapping[str, list[Any]], overrides: Settings) -> Self:
-        """With these axes in every grid, and without any axis that `overrides` fixes."""
-        fixed = {*overrides, *(SOURCE_KEYS if overrides.keys() & SOURCE_KEYS else ())}
+        return self.model_copy(update={"axes": dict(axes), "overrides": overrides})
 
-        def free(grid: Grid) -> Grid:
-            return {name: axis for name, axis in grid.items() if name not in fixed}
-
-        train = [free({**grid, **axes}) for grid in self.train]
-        return self.model_copy(
-            update={"train": train, "score": free(self.score), "overrides": overrides}
-        )
+    def _free(self, grid: Grid) -> Grid:
+        """Without any axis that the overrides fix."""
+        fixed = {*self.overrides, *(SOURCE_KEYS if self.overrides.keys() & SOURCE_KEYS else ())}
+        return {name: axis for name, axis in grid.items() if name not in fixed}
 
     def models(self) -> list[Point]:
-        points = []
-        for labels, settings in (point for grid in self.train for point in _points(grid)):
-            config = build_config(self.settings, settings, self.overrides)
-            common = {
-                "dataset": dataset_title(source_name(config)),
-                "horizon": config.data.horizon,
-                "preset": config.preset,
-                "seed": config.training.seed,
-            }
-            points.append(Point(labels | common, config))
+        """Grids that were told apart by a data set, say, coincide once that is replaced. A row then
+        comes from one of them: that which names its data set, or else the first."""
+        rows: dict[str, list[tuple[tuple[int, int], Point]]] = {}
+        for index, grid in enumerate(self.train):
+            replaced = grid.keys() & {*self.axes} | grid.keys() - self._free(grid).keys()
+            for labels, settings in _points(self._free({**grid, **self.axes})):
+                config = build_config(self.settings, settings, self.overrides)
+                labels |= {
+                    "dataset": dataset_title(source_name(config)),
+                    "horizon": config.data.horizon,
+                    "preset": config.preset,
+                    "seed": config.training.seed,
+                }
+                named = sum(settings_of(config).get(key) in grid[key] for key in replaced)
+                rank = (named, -index) if replaced else (0, 0)
+                row = str(sorted((k, str(v)) for k, v in labels.items() if k in self._shown))
+                rows.setdefault(row, []).append((rank, Point(labels, config)))
+        best = {row: max(rank for rank, _ in found) for row, found in rows.items()}
+        points = (
+            point for row, found in rows.items() for rank, point in found if rank == best[row]
+        )
         return list({dump_config(point.config): point for point in points}.values())
 
     def scorings(self, trained: Config) -> list[Point]:
         return [
             Point(labels, changed(trained, settings | self.overrides))
-            for labels, settings in _points(self.score)
+            for labels, settings in _points(self._free(self.score))
         ]

@@ -2,6 +2,7 @@
 
 import os
 import socket
+import textwrap
 import time
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,6 +13,7 @@ from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
+from distdiff.config import Config, dump_config
 from distdiff.storage import naming
 from distdiff.training.reports import EpochReport
 
@@ -27,7 +29,22 @@ _TAGS = {
     "t_delta": "drift/t_delta",
     "pilot_mse_early": "drift/mse_early",
     "pilot_mse_full": "drift/mse_full",
+    "pilot_corrected_mse_early": "drift/corrected_mse_early",
+    "pilot_corrected_mse_full": "drift/corrected_mse_full",
 }
+_FINDINGS = ("drift", "drift_low", "drift_high", "noise", "control_t_delta")
+
+
+def tagged(row: Mapping[str, float]) -> dict[str, float]:
+    """A row of the history, under the names that TensorBoard and the trackers show."""
+    return {_TAGS[name]: value for name, value in row.items() if name in _TAGS}
+
+
+def scalars_of(report: EpochReport) -> dict[str, float]:
+    values = {f"loss/{name}": loss for name, loss in report.tally.means.items()}
+    if found := report.pilot and report.pilot.findings():
+        values |= {f"drift/{name}": found[name] for name in _FINDINGS}
+    return values | tagged(report.summary())
 
 
 class EventLog:
@@ -53,9 +70,7 @@ class EventLog:
         self._append(*(Event(summary=one, step=step) for one in summaries))
 
     def scalars(self, report: EpochReport) -> None:
-        values = {f"loss/{name}": loss for name, loss in report.tally.means.items()}
-        values |= {_TAGS[name]: value for name, value in report.summary().items() if name in _TAGS}
-        summaries = [summary.scalar(tag, value) for tag, value in values.items()]
+        summaries = [summary.scalar(tag, value) for tag, value in scalars_of(report).items()]
         if report.pilot:
             summaries.append(
                 summary.histogram("drift/breakpoints", report.pilot.breakpoints, "auto")
@@ -63,10 +78,11 @@ class EventLog:
         self._add(summaries, report.step)
 
     def images(self, images: Mapping[str, np.ndarray], step: int) -> None:
-        each = [
-            summary.image(f"drift/{n}", pixels, dataformats="HWC") for n, pixels in images.items()
-        ]
-        self._add(each, step)
+        self._add([summary.image(*pair, dataformats="HWC") for pair in images.items()], step)
+
+    def config(self, config: Config) -> None:
+        """For the Text tab. Indented, Markdown shows it as it is."""
+        self._add([summary.text("config", textwrap.indent(dump_config(config), "    "))])
 
     def hyperparameters(self, settings: dict[str, Any], scores: dict[str, float]) -> None:
         """A row of the HParams tab."""

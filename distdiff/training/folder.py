@@ -3,7 +3,7 @@
 import io
 import shutil
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,19 +15,22 @@ from PIL import Image
 from distdiff.config import Config, differences, dump_config
 from distdiff.config.loading import stored_config
 from distdiff.errors import DistdiffError
+from distdiff.evaluation.metrics import SCORES
 from distdiff.forecasting.model_files import NEXT_RECORD, RECORD, WEIGHTS
 from distdiff.forecasting.stored import save_model
 from distdiff.forecasting.trained import TrainedModel
-from distdiff.storage import is_vacant, locked, write_atomically
+from distdiff.storage import is_vacant, locked, write_atomically, write_json
 from distdiff.training.checkpoints import Groups, load_checkpoint
-from distdiff.training.event_log import EventLog
+from distdiff.training.event_log import EventLog, scalars_of
 from distdiff.training.figure_process import draw_figures
 from distdiff.training.reports import EpochReport
+from distdiff.training.trackers import Trackers
 
 CONFIG, METRICS, HISTORY, DRIFT = "config.yaml", "metrics.json", "history.csv", "drift.png"
 CHECKPOINTS, BOARD = "checkpoints", "tensorboard"
 SCORING = tuple(
-    f"evaluation.{key}" for key in ("sampler", "samples", "mean", "stride", "teraflops")
+    f"evaluation.{key}"
+    for key in ("sampler", "samples", "mean", "stop", "stride", "windows", "teraflops")
 )
 _GUESSES = (
     "header_row",
@@ -38,13 +41,15 @@ _GUESSES = (
     "targets",
     "frequency",
 )
-_LAYOUT = tuple(f"reading.{key}" for key in _GUESSES)
-FREE_ON_RESUME = ("runtime.", "data.path", *SCORING, *_LAYOUT)  # the data's hash guards the last
+_LAYOUT = tuple(f"reading.{key}" for key in _GUESSES)  # the data's hash guards these
+FREE_ON_RESUME = ("runtime.", "logging.", "data.path", *SCORING, *_LAYOUT)
 
 
 @dataclass
 class RunFolder:
     path: Path
+    events: EventLog | None = None
+    trackers: Trackers | None = None
 
     @contextmanager
     def claimed(self, *, resume: bool, overwrite: bool) -> Iterator[None]:
@@ -103,17 +108,28 @@ class RunFolder:
             )
         return checkpoint
 
-    def log_epoch(
-        self, events: EventLog | None, report: EpochReport, record: Mapping[str, Any]
-    ) -> None:
-        assert events is not None
+    @contextmanager
+    def logs(self, config: Config, step: int) -> Iterator[None]:
+        """From that step on."""
+        self.events = EventLog(self.path / BOARD, step)
+        self.events.config(config)
+        with closing(Trackers(config, self.path.absolute().name, self.path)) as self.trackers:
+            yield
+
+    def log_epoch(self, report: EpochReport, record: Mapping[str, Any]) -> None:
+        assert self.events and self.trackers
         images, progress = draw_figures(report), record["progress"]
-        events.scalars(report)
-        events.images(images, report.step)
+        self.events.scalars(report)
+        self.events.images(images, report.step)
+        self.trackers.log(scalars_of(report), images, report.step)
         write_atomically(self.path / HISTORY, pd.DataFrame(progress["history"]).to_csv(index=False))
         if images and progress["best_epoch"] == report.epoch:
             picture = io.BytesIO()
-            Image.fromarray(np.hstack([images["curve"], images["error_by_step"]])).save(
-                picture, "PNG"
-            )
+            halves = images["drift/curve"], images["drift/error_by_step"]
+            Image.fromarray(np.hstack(halves)).save(picture, "PNG")
             write_atomically(self.path / DRIFT, picture.getvalue())
+
+    def write_scores(self, metrics: Mapping[str, Any], step: int) -> None:
+        assert self.trackers
+        write_json(self.path / METRICS, metrics)
+        self.trackers.log({f"test/{name}": metrics[name] for name in SCORES}, {}, step)

@@ -16,7 +16,12 @@ def _reverse_axis(axes: Axes, t_delta: int) -> None:
     axes.axvline(t_delta, color="black", linestyle=":", label=f"$t_\\delta$ = {t_delta}")
     axes.set_xlabel("reverse step t (noise → clean)")
     axes.invert_xaxis()
-    axes.legend(frameon=False, fontsize=9)
+    axes.legend(frameon=False, fontsize=8.5, loc="upper left")
+
+
+def _heading(axes: Axes, title: str, note: str) -> None:
+    axes.set_title(title, pad=18)
+    axes.text(0.5, 1.02, note, transform=axes.transAxes, ha="center", fontsize=8.5, color=GREY)
 
 
 def _line(t: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -33,24 +38,50 @@ def draw_curve(axes: Axes, pilot: PilotResult) -> None:
     fitted = np.concatenate([_line(grid[part], typical[part]) for part in (stable, drifting)])
     faint = axes.plot(grid, curves[:_FAINT_CURVES].T, color=GREY, alpha=0.25, linewidth=0.7)
     faint[0].set_label("pilot windows")
-    axes.plot(grid, typical, "o", color="black", markersize=4, label="a window at the median")
+    axes.plot(grid, typical, "o", color="black", markersize=4, label="example window")
     axes.plot(grid[: index + 1], fitted[: index + 1], color=BLUE, linewidth=2.2, label="stable fit")
     axes.plot(
         grid[index + 1 :], fitted[index + 1 :], color=ORANGE, linewidth=2.2, label="drift fit"
     )
-    axes.set(title="Drift of the pilot score", ylabel=f"change since t = {grid[0]}")
+    axes.set_ylabel(f"change since t = {grid[0]}")
+    _heading(
+        axes,
+        "The pilot's score",
+        "The example bends at $t_\\delta$, and moves more than 3 in 4 that do.",
+    )
     _reverse_axis(axes, pilot.t_delta)
 
 
 def draw_error(axes: Axes, pilot: PilotResult) -> None:
-    axes.plot(pilot.grid, pilot.sample_errors, "o-", color=ORANGE, markersize=3, label="one sample")
-    axes.plot(pilot.grid, pilot.errors, "o-", color=BLUE, markersize=3, label="mean of samples")
-    axes.set(title="Error if sampling stopped at t", ylabel="MSE on the pilot windows")
+    curves, grid, samples = pilot.by_step(), pilot.grid, pilot.samples
+    axes.plot(
+        grid, pilot.errors, "o-", color=ORANGE, markersize=3, label=f"mean of {samples} samples"
+    )
+    axes.plot(
+        grid, pilot.corrected, "o-", color=BLUE, markersize=3, label="infinitely many samples"
+    )
+    band, label = (
+        (curves["corrected_low"], curves["corrected_high"]),
+        f"its change from t = {pilot.stop}, 95%",
+    )
+    axes.fill_between(grid, *band, color=BLUE, alpha=0.2, linewidth=0, label=label)
+    label = f"control that cannot drift, $t_\\delta$ = {pilot.control_t_delta}"
+    axes.plot(grid, pilot.control_errors, "--", color=GREY, label=label)
+    axes.set_ylabel("MSE on the pilot windows")
+    sizes = f"N = {len(pilot.curves)} windows of {pilot.series} series, S = {samples}"
+    _heading(axes, "Error if sampling stopped at t", f"{sizes}: {pilot.findings()['verdict']}")
     _reverse_axis(axes, pilot.t_delta)
 
 
+def pilot_figure(pilot: PilotResult) -> Figure:
+    figure = panels(1, 2)
+    draw_curve(figure.axes[0], pilot)
+    draw_error(figure.axes[1], pilot)
+    return figure
+
+
 def pilot_figures(pilot: PilotResult) -> dict[str, Figure]:
-    """The two halves of `drift.png`, each sized for a TensorBoard card."""
+    """Its two halves, each sized for a TensorBoard card."""
     figures = {"curve": panels(1, 1), "error_by_step": panels(1, 1)}
     draw_curve(figures["curve"].axes[0], pilot)
     draw_error(figures["error_by_step"].axes[0], pilot)
@@ -107,4 +138,4 @@ def epoch_images(report: EpochReport, *, drift_only: bool = False) -> dict[str, 
     if not drift_only:
         figures["fans"] = fan_figure(report.fans)
         figures["timesteps"] = timestep_figure(report.tally)
-    return {name: _pixels(figure) for name, figure in figures.items()}
+    return {f"drift/{name}": _pixels(figure) for name, figure in figures.items()}

@@ -51,8 +51,8 @@ class EpochReport:
         row |= {} if self.stage is None else {"stage": self.stage}
         row |= {f"validation_{name}": value for name, value in self.validation.items()}
         if pilot := self.pilot:
-            early, full = pilot.errors[[pilot.grid.index(pilot.t_delta), -1]].tolist()
-            row |= {"t_delta": pilot.t_delta, "pilot_mse_early": early, "pilot_mse_full": full}
+            errors = {f"pilot_{k}": v for k, v in pilot.findings().items() if "mse" in k}
+            row |= {"t_delta": pilot.t_delta} | errors
         return row | {
             "learning_rate": self.learning_rate,
             "rows_per_second": float(self.tally.rows.sum()) / self.training_seconds,

@@ -63,7 +63,7 @@ class Trainer(Loop):
         if self.endless:
             return None
         history = self.progress.history[self.progress.epochs_before_stage :]
-        return stalled_epoch(history, self.config.training.objective, self.config.training.patience)
+        return stalled_epoch(history, self.config.training)
 
     @property
     def last_epoch(self) -> int:
@@ -138,7 +138,8 @@ class Trainer(Loop):
         )
         progress.history.append(report.summary())
         # An endless stream cannot be overfitted, so its latest weights are its best.
-        best = 1 + best_epoch(progress.history, self.config.training.objective)
+        training = self.config.training
+        best = 1 + best_epoch(progress.history, training.objective, training.margin)
         progress.best_epoch = report.epoch if self.endless else best
         if progress.best_epoch == report.epoch:
             self.best_weights = {k: v.clone() for k, v in weights_of(self.method).items()}

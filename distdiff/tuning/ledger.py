@@ -200,7 +200,8 @@ class Ledger:
         return cell.is_default(settings) or any(settings == t.settings for t in self.searched(cell))
 
     def best_epoch(self, trial: Trial) -> dict[str, float]:
-        return trial.history[best_epoch(trial.history, self.objective)]
+        margin = trial.settings.get("training.margin", self.cells[trial.cell].base.training.margin)
+        return trial.history[best_epoch(trial.history, self.objective, margin)]
 
     def value(self, trial: Trial) -> float:
         if not trial.history and trial.early is not None:

@@ -1,17 +1,21 @@
 """The driver's side of a trial: every outcome goes to the ledger, TensorBoard and the tables."""
 
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+
 from distdiff.config.loading import settings_of
-from distdiff.errors import DistdiffError
+from distdiff.errors import DistdiffError, warn
 from distdiff.forecasting.model_files import read_model
 from distdiff.registry.choice import own_priors
 from distdiff.registry.plugins import pack_plugins
-from distdiff.training.event_log import EventLog
+from distdiff.training.event_log import EventLog, tagged
 from distdiff.training.plots import epoch_images
+from distdiff.training.trackers import Trackers
 from distdiff.tuning.ledger import RETRIES, Ledger, Trial
 from distdiff.tuning.members import keep
 from distdiff.tuning.outcome import Outcome, Task
@@ -96,7 +100,10 @@ class Recorder:
         write_tables(self.ledger)
         if board := self.boards.pop(trial.number, None):
             if outcome.report:
-                board.images(epoch_images(outcome.report, drift_only=True), outcome.report.step)
+                board.images(
+                    images := epoch_images(outcome.report, drift_only=True), outcome.report.step
+                )
+                self._track(trial, images)
             if outcome.report or trial.status == "pruned":
                 self._log_hparams(board, trial)
         self.listener(self.ledger, trial)
@@ -114,6 +121,19 @@ class Recorder:
             trial.status = "interrupted"
         trial.losses -= 1
         self.ledger.save(trial)
+
+    def _track(self, trial: Trial, images: Mapping[str, np.ndarray]) -> None:
+        """Trials run side by side, but a tracker has one run open, so each is sent as it ends."""
+        ledger = self.ledger
+        name = f"{ledger.folder.absolute().name}-{trial.cell}-{trial.number}"
+        try:
+            with closing(Trackers(ledger.config(trial), name, ledger.folder)) as trackers:
+                for row in trial.history:
+                    trackers.log(
+                        tagged(row), images if row is trial.history[-1] else {}, int(row["step"])
+                    )
+        except DistdiffError as error:
+            warn(str(error))
 
     def _log_hparams(self, board: EventLog, trial: Trial) -> None:
         ledger, cell = self.ledger, self.ledger.cells[trial.cell]

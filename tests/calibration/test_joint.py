@@ -97,7 +97,9 @@ def test_the_energy_score_agrees_with_scoringrules(model):
     batch = windows.gather(windows.at_shared_origins(1)[0])
     paths = predictor.paths(batch).transpose(0, 1).flatten(1)
     expected = scoringrules.es_ensemble(batch.target.flatten().numpy(), paths.numpy()) / 72**0.5
-    assert joint_scores(predictor, windows, 1)[0]["energy"] == pytest.approx(expected, rel=0.02)
+    assert joint_scores(predictor, windows, 1, trained.scaler)[0]["energy"] == pytest.approx(
+        expected, rel=0.02
+    )
 
 
 @pytest.mark.parametrize("factor", [0.6, 1.7])

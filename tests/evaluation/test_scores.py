@@ -44,7 +44,7 @@ def test_streamed_scores_equal_numpys_over_the_observed_values(random, count):
 
 
 def sum_coverage(model, windows):
-    return joint_scores(model.predictor(), windows, 999)[1]["coverage_90"]
+    return joint_scores(model.predictor(), windows, 999, model.scaler)[1]["coverage_90"]
 
 
 @pytest.mark.parametrize("preset", ["default", "paper"])

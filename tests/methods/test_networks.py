@@ -38,7 +38,7 @@ class Drifting(Inference):
     def __init__(self, inference, kinks):
         vars(self).update(vars(inference), kinks=kinks)
 
-    def trajectory(self, batch, samples, steps):
+    def trajectory(self, batch, samples, steps, condition=None):
         for t in steps:
             value = t / 1e4 + (t < self.kinks) * (1 + (self.kinks - t) / 100)
             yield t, value[:, None, None].expand(-1, samples, batch.history.horizon)

@@ -23,10 +23,15 @@ NAMES = sorted(path.stem for path in (ROOT / "configs" / "studies").glob("*.yaml
 SMALL = read_settings(TINY) | {
     "training.epochs": 1,
     "training.max_steps": 3,
-    "training.seed": 0,
     "evaluation.stride": 97,
 }
-MINIATURE = ["--dataset", "demo", *(f"--set={key}={value}" for key, value in SMALL.items())]
+MINIATURE = [
+    "--dataset",
+    "demo",
+    "--seeds",
+    "1",
+    *(f"--set={key}={value}" for key, value in SMALL.items()),
+]
 
 
 @pytest.mark.parametrize("name", [name for name in NAMES if not Study.read(name).files])
@@ -74,7 +79,7 @@ def test_studies_train_on_ray_share_runs_and_resume(cli, tmp_path):
     stamp = models[0].stat().st_mtime_ns
     (models[1].parent / "model.json").unlink()
     shutil.rmtree(models[1].parent / "measures")
-    cli("study", "components", "headline", *MINIATURE, "--serial")
+    cli("study", "components", "components", *MINIATURE, "--serial")
     assert sorted(Path("runs/studies/models").glob("*/model.safetensors")) == models
     assert models[0].stat().st_mtime_ns == stamp
     assert list(pd.read_csv("runs/studies/components/scores.csv")["mse"]) == list(scores["mse"])

@@ -267,3 +267,10 @@ def test_the_paper_preset_shows_its_early_stop_beside_the_full_process(cli):
 def test_an_error_of_nccl_keeps_its_cause(text, words):
     with pytest.raises(RankLostError, match=words), explained_silence(tiny_config().runtime):
         raise torch.distributed.DistBackendError(text)
+
+
+def test_a_later_epoch_must_win_by_the_margin():
+    products = [0.0679, 0.0653, 0.0651, 0.0648, 0.0645]
+    history = [{"validation_mse": product, "validation_mae": 1} for product in products]
+    kept = [best_epoch(history[:count], "mse", 0.01) for count in range(1, 6)]
+    assert (kept, best_epoch(history[:3], "mse")) == ([0, 1, 1, 1, 4], 2)

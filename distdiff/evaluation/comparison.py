@@ -1,0 +1,99 @@
+"""Score several runs on the same test windows, and give their paired differences."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from itertools import combinations
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from distdiff.data.dataset import Dataset
+from distdiff.data.windows import Windows
+from distdiff.diffusion.uncertainty import mean_over_windows
+from distdiff.errors import DistdiffError
+from distdiff.evaluation.held_out import Opened, open_for_scoring
+from distdiff.evaluation.metrics import SCORES, averages
+from distdiff.evaluation.scoring import (
+    MODEL,
+    Progress,
+    scored_batches,
+    scoring_stride,
+    silently,
+    warn_if_few,
+)
+from distdiff.forecasting.samplers import Predictor
+from distdiff.runtime.ranks import Ranks
+
+COMPARED = SCORES[:3]
+
+
+def _spans_of(dataset: Dataset) -> np.ndarray:
+    """Where each split ends on the calendar. The training split sets the units of the scores."""
+    return dataset.panel.clocks[:, None] + dataset.borders
+
+
+def _check_alike(paths: Sequence[Path], runs: Sequence[Opened]) -> None:
+    first = runs[0]
+    for path, run in zip(paths[1:], runs[1:], strict=True):
+        horizons = first.config.data.horizon, run.config.data.horizon
+        causes = {
+            "were trained on different data": run.model.fingerprint != first.model.fingerprint,
+            f"have the horizons {horizons[0]} and {horizons[1]}": horizons[0] != horizons[1],
+        }
+        if not any(causes.values()):
+            spans = _spans_of(first.dataset), _spans_of(run.dataset)
+            causes["split their data differently"] = not np.array_equal(*spans)
+        if cause := next((cause for cause, holds in causes.items() if holds), None):
+            raise DistdiffError(
+                f"{paths[0]} and {path} {cause}, so they cannot be scored on the same windows."
+            )
+
+
+def sums_by_window(
+    predictor: Predictor, windows: Windows, ranks: Ranks, progress: Progress, label: str
+) -> Tensor:
+    """[windows, 1 + scores], in the order of their origins."""
+    sums = torch.zeros(windows.windows, 1 + len(SCORES), dtype=torch.float64)
+    rows, done = ranks.shard(torch.arange(len(windows))), 0
+    for batch, _, terms in scored_batches(predictor, {}, windows, rows):
+        elapsed = batch.origin.cpu() - torch.as_tensor(windows.first)[batch.series.cpu()]
+        sums.index_add_(0, elapsed // windows.stride, terms[MODEL].sum(1).cpu().double())
+        progress(label, done := done + len(elapsed), len(rows) * windows.width)
+    return sums
+
+
+def compare_runs(
+    paths: Sequence[Path], settings: Mapping[str, Any], ranks: Ranks, progress: Progress = silently
+) -> dict[str, Any]:
+    """Each difference is the first run's score less the second's, with its 95% interval."""
+    if len(paths) < 2:
+        raise DistdiffError("Give at least two runs to compare.")
+    runs = [open_for_scoring(path, settings, ranks) for path in paths]
+    _check_alike(paths, runs)
+    stride = max(
+        scoring_stride(run.test, [run.predictor], run.dataset.season, ranks.device) for run in runs
+    )
+    warn_if_few(windows := runs[0].test.strided(stride))
+    sums = []
+    for path, run in zip(paths, runs, strict=True):
+        work = partial(sums_by_window, run.predictor, run.test.strided(stride), ranks, progress)
+        sums.append(ranks.sum(ranks.all_or_none(partial(work, f"Scoring {path.name}"))))
+
+    pairs = []
+    for (first, ours), (second, theirs) in combinations(zip(paths, sums, strict=True), 2):
+        # A run with a short context forecasts nothing from inside a gap that a longer one spans.
+        counts = ours[:, 0].where(ours[:, 0] == theirs[:, 0], 0).numpy()
+        found = mean_over_windows((ours - theirs)[:, 1:].numpy(), counts, windows.spans)
+        pairs += [
+            {"first": str(first), "second": str(second), "metric": metric}
+            | dict(zip(("difference", "low", "high"), map(float, values), strict=True))
+            for metric, *values in zip(COMPARED, *found, strict=False)
+        ]
+    scores = [
+        {"run": str(path), "sampler": run.predictor.sampler} | averages(own.sum(0))
+        for path, run, own in zip(paths, runs, sums, strict=True)
+    ]
+    return {"runs": scores, "pairs": pairs, "windows": windows.windows, "stride": stride}
