@@ -78,7 +78,7 @@ def unknown(kind: str, given: object, choices: Iterable[object]) -> DistdiffErro
 
 ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
 FLAGS = {
-    "preset": ("preset", "default|paper|large"),
+    "preset": ("preset", "NAME"),
     "data.dataset": ("dataset", "NAME"),
     "data.path": ("data", "FILE"),
     **{f"data.{key}": (key, "N") for key in ("horizon", "context")},

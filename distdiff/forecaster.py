@@ -43,7 +43,7 @@ class Forecaster:
     Args:
         horizon: Steps to forecast; 96 if unset.
         context: Steps of history per forecast; chosen from the data if unset.
-        preset: `default`, `paper` for the paper's method, or `large` for GPUs and much data.
+        preset: `default`, `paper`, `large` for GPUs and much data, or another method's name.
         epochs: Most epochs.
         max_steps: Most optimiser steps before the refit on the newest rows.
         seed: Seed of the weights, batches and training noise.
@@ -180,7 +180,7 @@ class Forecaster:
         data: Source,
         time_budget: str | float | None = "10m",
         trials: int | None = None,
-        space: PathLike = "wide",
+        space: PathLike | None = None,
         out: PathLike | None = None,
     ) -> Self:
         """Search on Ray, and end up fitted with an ensemble of the trials that help.
@@ -191,7 +191,7 @@ class Forecaster:
             data: The series to learn from.
             time_budget: For the trials, such as `90s` or `2h`. Combining them comes on top.
             trials: The most trials; if unset, as many as the time allows, or 20 without a budget.
-            space: `paper`, `default`, `wide` or a YAML file.
+            space: `paper`, `default`, `wide` or a YAML file; if unset, the preset's own, or `wide`.
             out: A folder that keeps the search, and from which the same call goes on.
         """
         from distdiff.tuning.request import parse_duration
@@ -203,7 +203,7 @@ class Forecaster:
         config = changed(self._config, {"data.dataset": None, "data.path": _path_of(data)})
         panel, folder = read_and_warn(data, config.reading), Path(out).expanduser() if out else None
         with isolated_torch(config.runtime.threads), progress_bar() as bar:
-            model = tuned_model(config, panel, seconds, trials, str(space), folder, bar.show)
+            model = tuned_model(config, panel, seconds, trials, str(space or ""), folder, bar.show)
         if model is None:
             warn("No trial ended within the time budget, so this is a plain fit.")
             return self.fit(panel)

@@ -72,7 +72,7 @@ def _extensible(kind: type, attributes: Sequence[str], methods: Sequence[str] = 
 def own_parts() -> str:
     process = ["levels", "highest", "level", "noise", "target", "estimate", "start", "step"]
     history = ["context", "identity", "clock", "steps", "seasons", "horizon", "rows_per_window"]
-    method = ["stages", "mixes_series", "config", "process", "rows_per_window"]
+    method = ["stages", "mixes_series", "process_type", "config", "process", "rows_per_window"]
     sections = [
         _call("register", register),
         *(
@@ -86,7 +86,11 @@ def own_parts() -> str:
         _extensible(parts.Condition, parts.Condition._fields, ["restore"]),
         _extensible(parts.Level, parts.Level._fields),
         _extensible(parts.Draw, ["level", "noise"], ["normal"]),
-        f"### `clean_future(target, condition)`\n\n{inspect.getdoc(parts.clean_future)}\n",
+        *(
+            f"### `{f.__name__}({', '.join(inspect.signature(f).parameters)})`\n\n{f.__doc__}\n"
+            for f in (parts.clean_future, parts.denoising_loss, parts.observed_mean)
+        ),
+        "### `Config`\n\nThe run's [settings](configuration.md#every-setting), as attributes.\n",
         f"### `LEVELS`\n\nThe levels of a quantile head: {parts.LEVELS}.\n",
         _extensible(parts.Process, ["alpha", "sigma"], process),
         _extensible(parts.Affine, (), ["velocity"]),

@@ -90,7 +90,8 @@ def tune(
         str | None, Option(help="96,192,336,720 unless given.", metavar="LIST")
     ] = None,
     space: Annotated[
-        str | None, Option(help="paper, default, wide or a YAML file.", metavar="FILE")
+        str | None,
+        Option(help="paper, default, wide or a file; else the preset's own.", metavar="FILE"),
     ] = None,
     trials: Annotated[
         int | None, Option(min=1, help="Per data set and horizon: 20 unless given.")

@@ -10,6 +10,7 @@ Positive = Annotated[float, Field(gt=0)]
 Fraction = Annotated[float, Field(ge=0, lt=1)]
 Beta = Annotated[float, Field(gt=0, lt=1)]
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
+Preset = Literal["default", "paper", "large", "flow", "csdi", "tmdm", "d3u", "nsdiff", "cndiff"]
 Sampler = Literal["calibrated", "early", "full", "instance"]
 Objective = Literal["mse", "mae", "crps"]
 Precision = Literal["auto", "float32", "tf32", "bfloat16", "float16"]
@@ -133,9 +134,9 @@ class ModelConfig(Section):
     members: tuple[dict[str, Any], ...] | None = None
     """Further networks to train and combine, each as its settings; if unset, as the data allows."""
     network: str | None = None
-    """`patch`, the paper's; `prior` or `prior-2`, the priors'; a plugin's; or as `prior` needs."""
+    """`patch`, the paper's; another built-in one; a plugin's; or if unset, as `prior` needs."""
     options: dict[str, Any] = {}
-    """The own settings of a plugin's network, each as `model.options.NAME`."""
+    """The network's own settings, each as `model.options.NAME`."""
     patch: Count | None = None
     """Steps per token; if unset, up to 48, leaving six tokens in the context or the horizon."""
     width: Annotated[int, Field(ge=2)] = 64
@@ -257,7 +258,9 @@ class TrainingConfig(Section):
     accumulation: Count | None = 1
     """Parts that a rank's share of the batch is split into; if unset, as memory requires."""
     learning_rate: Positive = 0.002
-    """Adam's peak rate, before cosine decay."""
+    """Adam's peak rate."""
+    decay: Literal["cosine", "steps", "none"] = "cosine"
+    """How it falls: along a cosine to zero, tenfold at 75% and at 90% of the run, or not at all."""
     warmup_steps: Annotated[int, Field(ge=0)] = 30
     """Steps over which the rate rises, at most a tenth of the run."""
     weight_decay: Annotated[float, Field(ge=0)] = 0.2
@@ -340,8 +343,9 @@ class LoggingConfig(Section):
 
 
 class Config(Section):
-    preset: Literal["default", "paper", "large"] = "default"
-    """The recipe to start from."""
+    preset: Preset = "default"
+    """The recipe to start from: `default`, `paper`, `large`, `flow`, or one of the rivals `csdi`,
+    `tmdm`, `d3u`, `nsdiff` and `cndiff`."""
     data: DataConfig = DataConfig()
     reading: ReadingConfig = ReadingConfig()
     model: ModelConfig = ModelConfig()

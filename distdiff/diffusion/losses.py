@@ -38,6 +38,12 @@ def mse(output: Tensor, wanted: Tensor) -> Tensor:
 LOSSES: Named[Callable[..., Tensor]] = Named("training.loss", {"paper": paper_loss, "mse": mse})
 
 
+def observed_mean(values: Tensor, target: Tensor) -> Tensor:
+    """Each row's mean of [rows, horizon] values, over the leads whose target is not missing."""
+    observed = ~target.isnan()
+    return values.where(observed, 0.0).sum(1) / observed.sum(1).clamp(min=1)
+
+
 def row_losses(output: Tensor, wanted: Tensor, training: TrainingConfig) -> Tensor:
     """The loss that `training.loss` names, of [rows, horizon] values."""
     if (loss := LOSSES[training.loss]) is paper_loss:  # its Fourier term is not a loss per value
@@ -50,4 +56,4 @@ def row_losses(output: Tensor, wanted: Tensor, training: TrainingConfig) -> Tens
             f"The loss {training.loss!r} must return a loss for each value, of the shape "
             f'{list(wanted.shape)}. A loss of torch needs reduction="none".'
         )
-    return values.where(observed, 0.0).sum(1) / observed.sum(1).clamp(min=1)
+    return observed_mean(values, wanted)

@@ -73,12 +73,14 @@ class Method(nn.Module):
     """They are trained in this order, and the last must denoise. `__init__` may set them too."""
     mixes_series: ClassVar[bool] = False
     """If true, rows come as whole windows, each with all series in the order of training."""
+    process_type: ClassVar[type[Process] | None] = None
+    """A process that only this method can use. It takes the place of `diffusion.process=vp`."""
     recipe_type: ClassVar[type[Recipe]] = Recipe
 
     config: Config
     """The run's settings, as in `config.data.horizon`. It is set after `__init__`."""
     process: Process
-    """The one that `diffusion.process` names. It is set after `__init__`."""
+    """The one that `diffusion.process` names, or its own. It is set after `__init__`."""
     covariates: CovariateEncoder | None
     stage: Stage  # the one that training has reached
     rows_per_window: int

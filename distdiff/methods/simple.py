@@ -48,9 +48,13 @@ class Ridge:
 
     weight: Tensor  # [horizon, context]
 
+    @staticmethod
+    def context_within(steps: int) -> int:
+        return min(steps, _LONGEST_CONTEXT)
+
     @classmethod
     def fit(cls, windows: Windows, journal: Journal) -> Self:
-        windows = windows.by_rows().with_context(min(windows.context, _LONGEST_CONTEXT))
+        windows = windows.by_rows().with_context(cls.context_within(windows.context))
         rows, ranks = fitting_rows(windows), journal.ranks
 
         def products() -> Tensor:
@@ -66,11 +70,14 @@ class Ridge:
         gram.diagonal().add_(gram.diagonal().mean() * penalty + 1e-9)
         return cls(torch.linalg.solve(gram, cross).T.float())
 
+    def centre(self, context: Tensor) -> Tensor:
+        missing = self.weight.shape[1] - context.shape[1]  # if negative, padding cuts
+        context = F.pad(context, (missing, 0), value=torch.nan)
+        mean = moments(context.detach())[0]
+        return (fill_forward(context) - mean) @ self.weight.to(context.device).T + mean
+
     def forecast(self, batch: Batch, _config: Config | None = None) -> Marginals:
-        missing = self.weight.shape[1] - batch.context.shape[1]  # if negative, padding cuts
-        context = F.pad(batch.context, (missing, 0), value=torch.nan)
-        mean = moments(context)[0]
-        return Marginals((fill_forward(context) - mean) @ self.weight.to(context.device).T + mean)
+        return Marginals(self.centre(batch.context))
 
 
 Simple = Naive | Ridge

@@ -19,7 +19,7 @@ from distdiff.networks.layers import asinh, mlp
 from distdiff.networks.revin import fill_forward
 
 _HIDDEN, _WIDE, _CHANNELS, _HARMONICS = 32, 256, 4, 3
-_CLOCK = 2 * 2 * _HARMONICS
+SEASON_WAVES = 2 * 2 * _HARMONICS
 _LEAST_WINDOW, MOST_WINDOW = 14, 336
 _LIMIT = 2.5  # as encoded, about three deviations; past it the weights have seen nothing
 _SHIFT_GAIN = 1 / 4  # it has many inputs, which would move it too fast at the others' rate
@@ -38,13 +38,13 @@ def _waves(quarters: int, device: torch.device) -> Tensor:
     return torch.cat([angles.sin(), angles.cos()], 1)
 
 
-def _clock(history: History) -> Tensor:
-    """[rows, steps, _CLOCK] waves of the first two seasons, at each step's place in them."""
+def season_waves(history: History) -> Tensor:
+    """[rows, steps, SEASON_WAVES] waves of the first two seasons, at each step's place in them."""
     ticks = history.clock[:, None] + history.steps
     quarters = [round(4 * period) for period in history.seasons]  # whole, so large ticks stay exact
     waves = [F.embedding(4 * ticks % count, _waves(count, ticks.device)) for count in quarters]
     found = torch.cat([ticks.new_zeros(*ticks.shape, 0, dtype=torch.float32), *waves], 2)
-    return F.pad(found, (0, _CLOCK - found.shape[2]))
+    return F.pad(found, (0, SEASON_WAVES - found.shape[2]))
 
 
 class CovariateEncoder(nn.Module):
@@ -71,13 +71,15 @@ class CovariateEncoder(nn.Module):
         self.floats_per_step = 3 * total + 4 * _HIDDEN  # of working memory
         channels = min(total, _CHANNELS)
         self.register_buffer("active", torch.ones(total))  # 0 for what validation found useless
-        self.step = nn.Linear(self.ahead + _CLOCK, _HIDDEN)
+        self.step = nn.Linear(self.ahead + SEASON_WAVES, _HIDDEN)
         self.series = nn.Embedding(series + 1, _HIDDEN)
         self.effect = nn.Sequential(
             nn.GELU(), nn.Linear(_HIDDEN, _HIDDEN), nn.GELU(), nn.Linear(_HIDDEN, 1)
         )
         self.channels = nn.Linear(total, channels, bias=False)
-        inputs = self.window + channels * (self.window + horizon) + total + _CLOCK + _HIDDEN + 1
+        inputs = (
+            self.window + channels * (self.window + horizon) + total + SEASON_WAVES + _HIDDEN + 1
+        )
         self.read = nn.Sequential(
             mlp(inputs, _WIDE, _WIDE, config.model.covariate_dropout), nn.GELU()
         )
@@ -92,7 +94,7 @@ class CovariateEncoder(nn.Module):
         assert history.covariates is not None
         context, horizon = history.context.shape[1], history.horizon
         values = history.covariates.nan_to_num().clamp(-self.limit, self.limit) * self.active
-        clock = _clock(history)
+        clock = season_waves(history)
         own = self.series(history.identity)
         steps = self.step(torch.cat([values[..., : self.ahead], clock], 2))
         effect = self.effect(steps + own[:, None])[..., 0]

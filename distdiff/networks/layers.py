@@ -1,6 +1,8 @@
 """The blocks of a diffusion transformer with adaptive layer normalisation."""
 
 import math
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -39,6 +41,12 @@ def mlp(inputs: int, hidden: int, outputs: int, dropout: float = 0.0) -> nn.Sequ
     return nn.Sequential(
         nn.Linear(inputs, hidden), nn.GELU(), Dropout(dropout), nn.Linear(hidden, outputs)
     )
+
+
+def stack(sizes: Sequence[int], activation: type[nn.Module]) -> nn.Sequential:
+    """Linear layers from each size to the next, with the activation between them."""
+    layers = [part for pair in pairwise(sizes) for part in (nn.Linear(*pair), activation())]
+    return nn.Sequential(*layers[:-1])
 
 
 def modulate(x: Tensor, shift: Tensor, scale: Tensor) -> Tensor:

@@ -100,7 +100,9 @@ def build_method(
             )
         method.config, method.stage, method.covariates = config, method.stages[-1], None
         method.rows_per_window = series if method.mixes_series else 1
-        method.process = _construct(PROCESSES[config.diffusion.process], known, {})
+        method.process = _construct(
+            method.process_type or PROCESSES[config.diffusion.process], known, {}
+        )
         if any(covariates):
             recipe = method.recipe
             method.covariates = CovariateEncoder(

@@ -7,8 +7,8 @@ from distdiff.config import Config, changed
 from distdiff.config.loading import settings_of, with_recipe
 from distdiff.diffusion.processes import PROCESSES, Affine, Flow
 from distdiff.errors import DistdiffError
-from distdiff.registry.parts import KINDS, NETWORKS, family_of
-from distdiff.settings import Settings
+from distdiff.registry.parts import FIRST_NETWORKS, KINDS, family_of
+from distdiff.settings import Settings, flatten
 
 
 def check_names(config: Config) -> None:
@@ -22,14 +22,18 @@ def check_names(config: Config) -> None:
 def _needs(config: Config) -> dict[str, Settings]:
     """The settings that each choice allows no other value of."""
     diffusion, family = config.diffusion, family_of(config)
-    process = PROCESSES[diffusion.process]
+    process = family.method.process_type or PROCESSES[diffusion.process]
     # Preconditioning and the quantile head both correct an estimate of the clean future.
     plain: Settings = {"model.precondition": False}
     plain |= {"model.quantile_head": False} if config.model.network in (None, "patch") else {}
     needs = {f"model.network={config.model.network}": family.method.recipe_type.requires}
     if issubclass(process, Flow):
         needs["diffusion.process=flow, which has no schedule,"] = {"diffusion.schedule": "linear"}
-    if not issubclass(process, Affine):
+    if family.method.process_type:
+        cause = f"model.network={config.model.network}, which has its own process,"
+        own = {"process": "vp", "prediction": "clean", "method": "ddim", "eta": 1.0}
+        needs[cause] = flatten(own, "diffusion.")
+    elif not issubclass(process, Affine):
         cause = f"diffusion.process={diffusion.process}, which has its own target and step,"
         needs[cause] = {"diffusion.prediction": "clean", "diffusion.method": "ddim"} | plain
     elif diffusion.prediction != "clean":
@@ -61,7 +65,7 @@ def with_parts(config: Config) -> Config:
     defaults = family_of(config).defaults
     # A preset's one-call forecast was chosen for the paper's network and parts. It relies on many
     # timesteps of pure noise, and on a clean output there.
-    own = config.model.network in NETWORKS.plugged_in
+    own = config.model.network not in FIRST_NETWORKS
     config = with_recipe(config, ({"model.quantiles": "auto"} if own else {}) | defaults)
     check_names(config)
     diffusion = config.diffusion

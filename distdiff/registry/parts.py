@@ -13,9 +13,15 @@ from distdiff.diffusion.samplers import SAMPLERS
 from distdiff.diffusion.schedules import SCHEDULES
 from distdiff.errors import DistdiffError, listing, unknown
 from distdiff.methods.base import Method
+from distdiff.methods.cndiff import CNDiff
+from distdiff.methods.csdi import CSDI
+from distdiff.methods.d3u import D3U
 from distdiff.methods.denoiser import Denoiser, DenoiserMethod, JointDenoiser, JointDenoiserMethod
+from distdiff.methods.flow import FlowMethod, FlowRecipe, MixingFlowMethod
+from distdiff.methods.nsdiff import NsDiff
 from distdiff.methods.paper import PaperMethod
 from distdiff.methods.recipe import Recipe
+from distdiff.methods.tmdm import TMDM
 from distdiff.named import Named
 from distdiff.pretrained.first import FirstPretrained
 from distdiff.pretrained.second import SecondPretrained
@@ -45,8 +51,17 @@ NETWORKS = Named(
         "patch": Family(PaperMethod),
         "prior": Family(FirstPretrained),
         "prior-2": Family(SecondPretrained),
+        "flow": Family(FlowMethod, FlowRecipe.requires),
+        "flow-mixing": Family(MixingFlowMethod, FlowRecipe.requires),
+        "csdi": Family(CSDI),
+        "tmdm": Family(TMDM),
+        "d3u": Family(D3U),
+        "nsdiff": Family(NsDiff),
+        "cndiff": Family(CNDiff),
     },
 )
+FIRST_NETWORKS = ("patch", "prior", "prior-2")
+"""A plugin may take any other name, as it may be older than the built-in network of that name."""
 KINDS: dict[str, Named[Any]] = {
     "network": NETWORKS,
     "process": PROCESSES,
@@ -79,10 +94,9 @@ def register(
     if kind not in KINDS:
         raise unknown("kind of part", kind, KINDS)
     table, bases, own = KINDS[kind], _BASES.get(kind), flatten(defaults or {})
-    if not isinstance(name, str) or name in table.built_in:
-        raise DistdiffError(
-            f"Give register a name other than {listing(table.built_in)}, in brackets."
-        )
+    taken = FIRST_NETWORKS if table is NETWORKS else table.built_in
+    if not isinstance(name, str) or name in taken:
+        raise DistdiffError(f"Give register a name other than {listing(taken)}, in brackets.")
     if own and table is not NETWORKS:
         raise DistdiffError(f"Only a network has defaults, and {name!r} is a {kind}.")
     for key in own:

@@ -12,6 +12,7 @@ from distdiff.methods.base import Method
 from distdiff.methods.weights import as_real
 
 _COVARIATE_DECAY = 0.1
+_DROPS = (0.75, 0.9)
 _MOMENTS = ("step", "exp_avg", "exp_avg_sq")
 
 
@@ -30,11 +31,13 @@ def _cosine(steps: int) -> Tensor:
 
 
 def learning_rates(training: TrainingConfig, total_steps: int) -> Tensor:
-    """[steps] a linear warm-up times a cosine decay."""
+    """[steps] a linear warm-up times the decay."""
     step = torch.arange(total_steps, dtype=torch.float64)
     warmup = min(training.warmup_steps, total_steps // 10)
     peak = training.learning_rate * math.sqrt(training.scale or 1)
-    return peak * _cosine(total_steps) * ((step + 1) / (warmup + 1)).clamp(max=1)
+    drops = sum((step >= share * total_steps).double() for share in _DROPS)
+    decay = {"cosine": _cosine(total_steps), "steps": 0.1**drops, "none": 1}[training.decay]
+    return peak * decay * ((step + 1) / (warmup + 1)).clamp(max=1)
 
 
 class Optimiser:

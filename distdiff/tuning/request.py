@@ -12,7 +12,7 @@ from distdiff.config.loading import SOURCE_KEYS
 from distdiff.errors import DistdiffError
 from distdiff.settings import Settings
 from distdiff.tuning.ledger import Definition
-from distdiff.tuning.space import Space
+from distdiff.tuning.space import Space, usual_space
 
 HORIZONS = (96, 192, 336, 720)
 TRIALS, RERUNS = 20, 2
@@ -104,7 +104,7 @@ class Request:
 
     @property
     def space_name(self) -> str:
-        name = self.space or "default"
+        name = self.space or usual_space(self.settings.get("preset"), "default")
         return str(Path(name).absolute()) if Path(name).is_file() else name
 
     def checked_space(self, old: Definition | None) -> Space:

@@ -25,7 +25,7 @@ from distdiff.tuning.members import reopen_lost
 from distdiff.tuning.plots import write_plots
 from distdiff.tuning.recorder import Listener, Recorder
 from distdiff.tuning.request import Request
-from distdiff.tuning.space import Space
+from distdiff.tuning.space import Space, usual_space
 from distdiff.tuning.stages import Stages
 from distdiff.tuning.table import write_tables
 
@@ -110,14 +110,21 @@ def tuned_model(
     data: Panel,
     seconds: float | None,
     trials: int | None = None,
-    space: str = "wide",
+    space: str = "",
     folder: Path | None = None,
     progress: Progress = silently,
 ) -> TrainedModel | None:
     """The model of a search of all that the config leaves open; None if no trial ended in time."""
     began, asked = time.monotonic(), config.asked | {"data.dataset": None}
     most, horizons = trials or (_ENDLESS if seconds else None), [config.data.horizon]
-    request = Request(asked, asked, horizons=horizons, space=space, trials=most, reruns=0)
+    request = Request(
+        asked,
+        asked,
+        horizons=horizons,
+        space=space or usual_space(config.preset, "wide"),
+        trials=most,
+        reruns=0,
+    )
 
     def listener(ledger: Ledger, _: Trial | None) -> None:
         ended = sum(trial.ended for trial in ledger.trials)

@@ -10,7 +10,7 @@ from typing import Any, Self
 from pydantic import ValidationError, model_validator
 
 from distdiff.config import Config, changed
-from distdiff.config.files import named_or_own, read_yaml
+from distdiff.config.files import named_or_own, read_yaml, shipped
 from distdiff.config.loading import check_key, settings_of
 from distdiff.config.schema import Section
 from distdiff.errors import DistdiffError
@@ -21,6 +21,12 @@ _FIXED = (
     *("preset", "reading.", "evaluation.seed", "training.objective", "training.validation_rows"),
     *(f"data.{key}" for key in ("dataset", "path", "horizon", "validation_", "test_")),
 )
+
+
+def usual_space(preset: str | None, otherwise: str) -> str:
+    """A preset's own space. That named `paper` is only a part of what its preset searches."""
+    own = preset not in ("default", "paper") and shipped(f"search_spaces/{preset}.yaml").is_file()
+    return str(preset) if own else otherwise
 
 
 class Range(Section):

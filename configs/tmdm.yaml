@@ -1,0 +1,36 @@
+# TMDM with its authors' sizes and recipe. docs/rivals.md says where it differs from their code.
+data: {longest_context: 192, guard: false}
+model:
+  network: tmdm
+  prior: none
+  width: 512
+  heads: 8
+  feedforward: 2048
+  encoder_layers: 2
+  decoder_layers: 1
+  dropout: 0.05
+  precondition: false
+  linear_blend: false
+  shrinkage: false
+diffusion:
+  prediction: noise
+  steps: 1000
+  beta_end: 0.02
+  method: ddpm
+  sampling_steps: 1000
+  p: null
+  signal_floor: 0.0
+training:
+  epochs: 200
+  patience: 15
+  batch_windows: 32
+  learning_rate: 0.0001
+  decay: none
+  weight_decay: 0.0
+  longest_epoch: null
+  accumulation: null
+  warmup_steps: 0
+  averaging: 0.0
+  loss: mse
+  refit: false
+evaluation: {sampler: full}
