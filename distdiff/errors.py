@@ -82,6 +82,7 @@ FLAGS = {
     "data.dataset": ("dataset", "NAME"),
     "data.path": ("data", "FILE"),
     **{f"data.{key}": (key, "N") for key in ("horizon", "context")},
+    "data.borders": ("borders", "A,B"),
     **{f"training.{key}": (key, "N") for key in ("epochs", "max_steps", "seed")},
     "training.objective": ("objective", "mse|mae|crps"),
     "evaluation.sampler": ("sampler", "calibrated|early|full|instance"),

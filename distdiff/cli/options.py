@@ -46,7 +46,7 @@ Address = Annotated[
 
 READING = [key for key in FLAGS if key.startswith("reading.")]
 LENGTH = ["training.max_steps", "training.seed"]
-TRAINING = ["data.path", "data.context", "preset", "training.epochs", *LENGTH]
+TRAINING = ["data.path", "data.context", "data.borders", "preset", "training.epochs", *LENGTH]
 _SAMPLING = ("method", "eta", "signal_floor", "spacing", "sampling_steps")
 OF_STORED_MODELS = ("evaluation.", "runtime.", "reading.", *(f"diffusion.{k}" for k in _SAMPLING))
 _COVARIATES = ("known", "observed", "static", "holidays")

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 LONGEST_SEASON = 1440  # steps; a longer cycle of the calendar needs a network that asks for it
 Count = Annotated[int, Field(ge=1)]
@@ -112,12 +112,23 @@ class DataConfig(Section):
     """Share of the data that chooses the checkpoint, t_δ and calibration."""
     test_fraction: Fraction = 0.2
     """Share of the data held out for scores; 0 holds out nothing."""
+    borders: Annotated[tuple[int | str, ...], Field(min_length=2, max_length=3)] | None = None
+    """In place of the fractions: where validation and test begin, and perhaps where test ends. Each
+    is the first time of the later part, or the number of steps before it."""
     split: Literal["dates", "lengths"] = "dates"
     """Cut series that overlap in time on the same dates, or each by its own length."""
     follow_clock: bool = True
     """Let seasons follow a change of the clocks within a window."""
     guard: bool = True
     """Ignore lone spikes, respect constants and floors of zero, and recognise a renamed series."""
+
+    @field_validator("borders", mode="before")
+    @classmethod
+    def _rows_or_times(cls, given: Any) -> Any:
+        """A flag gives numbers as text, and YAML gives dates as objects."""
+        if not isinstance(given, list | tuple):
+            return given
+        return [int(text) if text.isdecimal() else text for text in map(str, given)]
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

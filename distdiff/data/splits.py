@@ -1,5 +1,8 @@
 """Where training, validation and test end in each series."""
 
+from collections.abc import Sequence
+from datetime import datetime
+
 import numpy as np
 import pandas as pd
 
@@ -39,11 +42,45 @@ def _by_date(panel: Panel, data: DataConfig) -> np.ndarray:
     return np.clip(cuts[groups] - starts[:, None], 0, panel.lengths[:, None])
 
 
+def _tick(panel: Panel, border: int | str) -> int:
+    """On the panel's clock. Steps are counted from the earliest start."""
+    if isinstance(border, int):
+        return int(panel.clocks.min()) + border
+    if panel.calendar.unit == "count":
+        raise DistdiffError(f"This data has no dates, so give the border {border!r} as a number.")
+    try:
+        time, zone = pd.Timestamp(datetime.fromisoformat(border)), panel.starts.tz
+    except ValueError:
+        raise DistdiffError(
+            f"Cannot read the border {border!r}. Write it like 2024-03-01 or 2024-03-01T06:00."
+        ) from None
+    if time.tz is None:
+        time = time.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
+    else:
+        time = time.tz_convert(zone) if zone else time.tz_localize(None)
+    # The first step that does not lie before it.
+    near = int(panel.calendar.ticks(pd.DatetimeIndex([time]))[0]) + np.arange(-1, 2)
+    steps = panel.calendar.shift(panel.starts[[0, 0, 0]], near - panel.clocks[0])
+    return int(near[0] + (steps < time).sum())
+
+
+def _at_borders(panel: Panel, given: Sequence[int | str]) -> np.ndarray:
+    first, end = int(panel.clocks.min()), int((panel.clocks + panel.lengths).max())
+    ticks = np.array([*(_tick(panel, border) for border in given), end][:3])
+    if not first < ticks[0] < ticks[1] <= ticks[2] <= end:
+        steps = ", ".join(f"{tick - first:,}" for tick in ticks[: len(given)])
+        raise DistdiffError(
+            f"The borders {listing(given)} must rise and lie within the data. They fall after "
+            f"{steps} of its {end - first:,} steps."
+        )
+    return np.clip(ticks - panel.clocks[:, None], 0, panel.lengths[:, None])
+
+
 def split_borders(panel: Panel, data: DataConfig) -> np.ndarray:
     """[series, 3] positions at which training, validation and test end."""
     benchmark = benchmarks().get(data.dataset or "")
-    if benchmark and benchmark.borders:
-        return np.tile(benchmark.borders, (len(panel), 1))
+    if given := data.borders or (benchmark and benchmark.borders):
+        return _at_borders(panel, given)
     if data.split == "dates" and panel.calendar.unit != "count":
         return _by_date(panel, data)
     return _by_length(panel.lengths, data)

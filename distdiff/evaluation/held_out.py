@@ -105,7 +105,9 @@ class Opened(NamedTuple):
     @property
     def test(self) -> Windows:
         if not len(self.dataset.test):
-            raise DistdiffError("There is no test split to score: data.test_fraction is 0.")
+            raise DistdiffError(
+                "There is no test split: data.test_fraction or data.borders leaves none."
+            )
         return self.dataset.test.with_context(self.model.context_for(self.dataset.panel))
 
 

@@ -65,7 +65,10 @@ def check_absent_steps(
 ) -> None:
     present = np.bincount(grid.groups[~grid.repeated])
     told = options.id_column is not None or options.frequency or options.aggregate
-    if len(names) > 1 and grid.filled < _LEAST_FILLED and not told and options.fill is None:
+    sporadic = len(names) > 1 and grid.filled < _LEAST_FILLED
+    # Readings that come in runs are regular, however long the gaps between the runs.
+    sporadic = sporadic and np.mean(np.diff(grid.slots)[np.diff(grid.groups) == 0] == 1) < 0.5
+    if sporadic and not told and options.fill is None:
         raise DistdiffError(
             f"The rows would form {len(names):,} series with no row on {1 - grid.filled:.0%} of "
             f"their steps. {adding_up()}"

@@ -5,14 +5,17 @@ import fnmatch
 import gzip
 import io
 import lzma
+import math
 import re
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import IO
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
+from numpy.lib import format as npy
 from pyarrow import parquet
 
 from distdiff.config.schema import ReadingConfig
@@ -34,7 +37,7 @@ _UNPACKERS: dict[bytes, Callable] = {
 }
 _ZIP, _OLD_EXCEL, _PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c\s[^>]*?\br="([A-Z]+)(\d+)"[^>/]*>')
-_TABLE_NAME = re.compile(r"(?i)\.(csv|tsv|txt|dat|tab|tsf|jsonl?|parquet|xlsx?)$")
+_TABLE_NAME = re.compile(r"(?i)\.(csv|tsv|txt|dat|tab|tsf|jsonl?|parquet|xlsx?|npy)$")
 
 
 def _drained(file: IO[bytes], budget: Budget) -> bytes:
@@ -120,6 +123,24 @@ def _read_parquet(content: bytes, budget: Budget) -> Table:
     return table_of_frame(pd.read_parquet(io.BytesIO(content)))
 
 
+def _read_array(content: bytes, budget: Budget) -> Table:
+    """NumPy's `.npy`, with time first. A third axis gives names such as `sensor/feature`."""
+    file = io.BytesIO(content)
+    first = npy.read_magic(file) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
+    if dtype.kind not in "biuf" or not shape:
+        raise DistdiffError(
+            f"{budget.name} must hold an array of numbers, as [time] or [time, series], but holds "
+            f"{dtype} of the shape {list(shape)}. Pickled objects are never loaded."
+        )
+    budget.check(len(content), math.prod(shape), shape[0])
+    values = np.load(io.BytesIO(content), allow_pickle=False).astype(float)
+    names = ["/".join(map(str, place)) or "y" for place in np.ndindex(shape[1:])]
+    table = table_of_frame(pd.DataFrame(values.reshape(len(values), -1), columns=names))
+    table.implied = {"id_column": ()}
+    return table
+
+
 def read_table(path: Path, options: ReadingConfig, budget: Budget) -> Table:
     notes: list[str] = []
     try:
@@ -131,6 +152,8 @@ def read_table(path: Path, options: ReadingConfig, budget: Budget) -> Table:
         content = _unpacked(content, options.sheet, budget, notes)
         if content.startswith(_PARQUET):
             return _read_parquet(content, budget)
+        if content.startswith(npy.MAGIC_PREFIX):
+            return _read_array(content, budget)
         if content.startswith((_ZIP, _OLD_EXCEL)):
             return _read_workbook(content, options, notes)
     except (DistdiffError, MemoryError):

@@ -154,9 +154,10 @@ def series_of(
             names = [repr(tuple(row)) for row in text.fillna("").to_numpy()]
     spellings: dict[str, list[int]] = {}
     for code, name in enumerate(names):
-        spellings.setdefault(unicodedata.normalize("NFKC", str(name)).casefold(), []).append(code)
+        bare = unicodedata.normalize("NFKC", str(name)).casefold().rstrip(". ")
+        spellings.setdefault(bare, []).append(code)
     for codes in spellings.values():
-        # Names that differ only in case are one series, unless they share a time.
+        # Names that differ only in case or a full stop are one series, unless they share a time.
         if len(codes) > 1 and times is not None and times[rows := np.isin(groups, codes)].is_unique:
             usual = np.bincount(groups[rows]).argmax()
             groups = np.where(rows, usual, groups)

@@ -34,6 +34,7 @@ def _undressed(cells: pd.Series) -> pd.Series:
     text = text.mask(fullmatch(text, _NO_NUMBER) | text.isin(months))
     for pattern, replacement in (
         (r"^[<>≤≥]=?\s*", ""),
+        (r"\s*[*#†‡]+$", ""),  # the mark of a footnote
         (r"^\((.*)\)$", r"-\1"),
         (rf"^([+-]?){_CURRENCY}\s*", r"\1"),
         (rf"(\d){_UNIT}$", r"\1"),

@@ -8,12 +8,12 @@ from pyarrow import compute
 from distdiff.data.text import TEXT
 from distdiff.errors import DistdiffError
 from distdiff.reading.header import Header
-from distdiff.reading.number_detection import is_missing, looks_numeric
+from distdiff.reading.number_detection import is_missing, is_numeric, looks_numeric
 from distdiff.reading.table import Table
 from distdiff.reading.times.parsing import looks_dated
 
 Columns = list[pa.ChunkedArray]
-_CHECKED_GAPS = 50
+_CHECKED_GAPS, _MOST_FOOTNOTES = 50, 100
 _NOTHING = pa.scalar(None, pa.large_string())
 
 
@@ -37,7 +37,34 @@ def _table_end(columns: Columns, filled: np.ndarray, names: list[str]) -> int:
                 break
             if len(cells) > 1 or not filled[row + 1 :].any():
                 return int(start)
-    return len(filled)
+    return _before_footnotes(columns, filled)
+
+
+def _before_footnotes(columns: Columns, filled: np.ndarray) -> int:
+    """Footnotes are the last rows that begin with several words, and hold no value or time."""
+    end = len(filled)
+    for row in filter(filled.__getitem__, range(end - 1, max(end - _MOST_FOOTNOTES, 0), -1)):
+        if (columns[0][row].as_py() or "").count(" ") < 2:
+            break
+        cells = pd.Series([column[row].as_py() for column in columns[:40]], dtype=TEXT).dropna()
+        if (looks_numeric(cells) | looks_dated(cells)).any():
+            break
+        end = int(row)
+    return end
+
+
+def _first_remark(named: Columns, beyond: Columns) -> tuple[int, str] | None:
+    """Its row and text, if the cells beyond the header are words that have displaced no value."""
+    first = TEXT.__from_arrow__(beyond[0])
+    if not len(rows := np.flatnonzero(~pd.isna(first))):
+        return None
+    if looks_numeric(pd.Series(first[rows])).any():
+        return None
+    for column in (pd.Series(TEXT.__from_arrow__(one)) for one in named):
+        own = column.iloc[rows]
+        if (looks_numeric(own[~is_missing(own)]) != is_numeric(column)).any():
+            return None
+    return int(rows[0]), first[rows[0]]
 
 
 def table_of_text(columns: Columns, header: Header, separator: str, notes: list[str]) -> Table:
@@ -53,6 +80,15 @@ def table_of_text(columns: Columns, header: Header, separator: str, notes: list[
         notes.append(f"Left out another table or notes, from row {header.start + end + 1:,} on.")
         columns = [column[:end] for column in columns]
     kept = [i for i, c in enumerate(columns) if "".join(names[i : i + 1]) or c.null_count < end]
+    if separator and names and kept and kept[-1] >= len(names):
+        named = [i for i in kept if i < len(names)]
+        beyond = [i for i in kept if i >= len(names)]
+        if remark := _first_remark([columns[i] for i in named], [columns[i] for i in beyond]):
+            notes.append(
+                f"Left out remarks after the last column, first {remark[1]!r} in row "
+                f"{header.start + remark[0] + 1:,}."
+            )
+            kept = named
     if separator and names and kept and kept[-1] >= len(names):
         row = compute.index(columns[kept[-1]].is_valid(), True).as_py()
         raise DistdiffError(

@@ -19,7 +19,7 @@ from distdiff.settings import Settings
 # Trials that differed in these would not be scored on the same windows and noise.
 _FIXED = (
     *("preset", "reading.", "evaluation.seed", "training.objective", "training.validation_rows"),
-    *(f"data.{key}" for key in ("dataset", "path", "horizon", "validation_", "test_")),
+    *(f"data.{key}" for key in ("dataset", "path", "horizon", "borders", "validation_", "test_")),
 )
 
 

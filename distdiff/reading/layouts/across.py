@@ -15,7 +15,7 @@ from distdiff.reading.cells import names_a_key
 from distdiff.reading.number_detection import as_numbers, is_missing, is_numeric, looks_numeric
 from distdiff.reading.table import Table
 from distdiff.reading.times import tiles
-from distdiff.reading.times.parsing import looks_dated
+from distdiff.reading.times.parsing import looks_dated, with_serial_days
 from distdiff.reading.times.parts import lead_code, part_of
 
 _NUMBERED = re.compile(r"(.*?)(\d+)")
@@ -136,7 +136,7 @@ def grid(table: Table, options: ReadingConfig) -> Table | None:
     lead = next((n for n in (*columns[:_LEAST_STEPS], columns[-1]) if lead_code(table, n)), None)
     if lead is None or (names := _parts_named(table, lead, options.layout == "grid")).empty:
         return None
-    dated = looks_dated(table.cells[lead].astype(TEXT).str.removesuffix(".0")).to_numpy()
+    dated = looks_dated(with_serial_days(table.cells[lead])).to_numpy()
     if len(undated := table.cells[lead][~dated & table.filled]):
         table.notes.append(f"Left out rows without a year or a date: {listing(undated)}.")
     table, labels = table.rows(dated), columns.difference(names, sort=False).tolist()

@@ -45,18 +45,18 @@ def _tsf(text: str) -> tuple[list[_Record], str | None]:
 
 
 def _json_lines(text: str) -> tuple[list[_Record], str | None]:
-    entries = [json.loads(line) for line in text.splitlines() if line.strip()]
-    records = [
-        _Record(
-            entry.get("item_id", number),
-            entry.get("start"),
-            np.array(entry["target"], dtype=float),
-            {},
+    """A multivariate target, of [dimensions, time], gives a series for each dimension."""
+    entries, records = [json.loads(line) for line in text.splitlines() if line.strip()], []
+    for number, entry in enumerate(entries):
+        name, target = entry.get("item_id", number), np.array(entry["target"], dtype=float)
+        if target.ndim not in (1, 2):
+            raise ValueError("a target is not a list of numbers")
+        rows = (
+            {f"{name}/{i}": row for i, row in enumerate(target)}
+            if target.ndim == 2
+            else {name: target}
         )
-        for number, entry in enumerate(entries)
-    ]
-    if any(record.values.ndim != 1 for record in records):
-        raise ValueError("a target is not a list of numbers")
+        records += [_Record(own, entry.get("start"), values, {}) for own, values in rows.items()]
     return records, entries[0].get("freq")
 
 

@@ -15,7 +15,13 @@ from distdiff.errors import DistdiffError, counted, listing, option
 from distdiff.reading.cells import names_an_end, plain, sample_cells
 from distdiff.reading.number_detection import as_numbers, is_numeric, looks_numeric
 from distdiff.reading.table import Table
-from distdiff.reading.times.parsing import format_of_numbers, looks_dated, parse_times
+from distdiff.reading.times.dates import SEASONS
+from distdiff.reading.times.parsing import (
+    YEAR_POINT_MONTH,
+    format_of_numbers,
+    looks_dated,
+    parse_times,
+)
 from distdiff.reading.times.parts import (
     DATE,
     FIRST_COLUMNS,
@@ -47,6 +53,8 @@ def _is_axis(column: pd.Series) -> bool:
         return False
     if numbers.min() >= 10_000:
         return plain(str(column.name)) not in ("t", "ts") or numbers.min() >= 1e8
+    if format_of_numbers(numbers) == YEAR_POINT_MONTH:
+        return True
     steps = pd.to_numeric(column.head(500), errors="coerce").dropna()
     ordered = max((steps.diff() >= 0).mean(), (steps.diff() <= 0).mean()) > 0.8
     named = plain(str(column.name)) in ("ds", "year", "step")
@@ -160,7 +168,10 @@ def _restating(table: Table, axis: TimeAxis) -> np.ndarray:
         dated.any() and cells.dtype == TEXT and contains(sample_cells(cells), "[JjMmQq]").any()
     ):
         return np.zeros(len(cells), dtype=bool)
-    yearly, quarterly = fullmatch(cells, r"(?i)\d{4}|.*m13|annual"), contains(cells, "[Qq]0?[1-4]")
+    yearly, quarterly = (
+        fullmatch(cells, r"(?i)\d{4}|.*m13|annual"),
+        contains(cells, f"(?i)q0?[1-4]|{'|'.join(SEASONS)}"),
+    )
     months = np.select([yearly, quarterly], [12, 3], 1)
     if (coarse := months > months[dated].min()).any():
         axis.notes.append(
@@ -185,7 +196,8 @@ def dated_rows(table: Table, axis: TimeAxis, options: ReadingConfig) -> np.ndarr
     data = (
         valued.to_numpy() & (contains(cells, r"^\W*\d") | ((cells == "") & inside[lost])).to_numpy()
     )
-    many = len(cells) > max(5, 0.05 * len(dated)) or not dated.any()
+    footnotes = ~valued.to_numpy() & (np.flatnonzero(lost) > np.flatnonzero(dated).max(initial=-1))
+    many = (~footnotes).sum() > max(5, 0.05 * len(dated)) or not dated.any()
     if many or (data.any() and not options.skip_bad_times):
         shown = cells if many else cells[data]
         remedy = (

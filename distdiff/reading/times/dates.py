@@ -19,6 +19,8 @@ _FILLER = re.compile(r"(mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6}|st|nd|rd|th|of|de
 _WIDTHS: tuple[Literal["abbreviated", "wide"], ...] = "abbreviated", "wide"
 _CONTEXTS: tuple[Literal["format", "stand-alone"], ...] = "format", "stand-alone"
 _ORDERS = ("dmy", "mdy", "ymd")
+SEASONS = {"djfmamjjasondj"[month - 1 : month + 2]: month for month in range(1, 13)}
+"""Three months by their initials, such as `djf`, stand for the middle one."""
 
 
 def _unaccented(text: str) -> str:
@@ -28,7 +30,7 @@ def _unaccented(text: str) -> str:
 @cache
 def _months() -> dict[str, int]:
     """Names and their beginnings. Of two meanings, that of the earlier language holds."""
-    months = {"mrz": 3}  # as German spreadsheets write it
+    months = SEASONS | {"mrz": 3}  # as German spreadsheets write March
     for language, width, context in product(_LANGUAGES.split(), _WIDTHS, _CONTEXTS):
         for month, name in get_month_names(width, context, language).items():
             word = _unaccented(name.lower().rstrip("."))

@@ -10,7 +10,7 @@ from pyarrow import compute
 
 from distdiff.data.text import TEXT, fullmatch
 from distdiff.errors import DistdiffError, option, unknown
-from distdiff.reading.cells import normalised, sample_cells
+from distdiff.reading.cells import normalised, plain, sample_cells
 from distdiff.reading.number_detection import as_numbers
 from distdiff.reading.times.dates import is_date, read_date, read_dates
 from distdiff.reading.times.zones import OFFSET_HOURS, from_offsets
@@ -21,6 +21,8 @@ _STAMP = (
     r"(?::(?P<second>\d\d(?:[.,]\d+)?))?\s*(?P<half>[ap]\.?m\.?)?\s*"
     rf"(?P<zone>(?:utc|gmt)?[+-]\d\d?(?::?\d\d)?|{'|'.join(OFFSET_HOURS)})?)?$"
 )
+# After a date with hyphens, a further hyphen begins an offset from UTC.
+_DAY_AND_JOINT = r"(?:(\d{8})[t :_-]?|(\d{4}-\d\d-\d\d)[t :_])"
 _REWRITES = (
     (r"\s*(?:\s-\s|–|\sto\s|\sbis\s).*|\s*[(\[].*|\s+uhr$", ""),  # a period keeps its start
     (r"\s*(\d{1,2})[時时点시]\s*(\d\d)[分분](?:(\d\d)[秒초])?$", r" \1:\2:\3"),
@@ -29,8 +31,8 @@ _REWRITES = (
     (r"(:\d\d):$|([日일])(\d{1,2}:)", r"\1\2 \3"),
     (r"\s+$", ""),
     (r"^(\d{4}-\d\d[^/]*)/\d{4}-.*", r"\1"),
-    (r"^(\d{8})t?(\d\d)(\d\d)(\d\d)(z?)$", r"\1 \2:\3:\4\5"),
-    (r"^(\d{8})[t ]?(\d\d)(\d\d)$", r"\1 \2:\3"),
+    (rf"^{_DAY_AND_JOINT}(\d\d)[:.-]?(\d\d)[:.-]?(\d\d)(z?)$", r"\1\2 \3:\4:\5\6"),
+    (rf"^{_DAY_AND_JOINT}(\d\d)[:.-]?(\d\d)(z?)$", r"\1\2 \3:\4\5"),
     (r"^(\d{8}|\d{4}-\d\d-\d\d[t ])(\d\d)$", r"\1 \2:00"),
     (r"\s(\d{1,2})\s*([ap]m)$", r" \1:00 \2"),
     (r"^(.*) (\d\d:\d\d:\d\d(?: [a-z]+)?) (\d{4})$", r"\1 \3 \2"),  # C's ctime
@@ -38,6 +40,7 @@ _REWRITES = (
 _COMPACT = (
     r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:(?:0[1-9]|[12]\d|3[01])(?:[01]\d|2[0-4])?(?:[0-5]\d){0,2})?"
 )
+YEAR_POINT_MONTH = "%Y.%m"
 _SERIAL_ZERO = pd.Timestamp("1899-12-30")
 
 
@@ -107,6 +110,8 @@ def format_of_numbers(cells: pd.Series) -> str:
     if present.empty:
         return "count"
     low, high, digits = present.min(), present.max(), _digits(sample_cells(present, 2000))
+    if low >= 1600 and high < 2200 and fullmatch(digits, r"\d{4}\.(?:0[1-9]|1[12]?)").all():
+        return YEAR_POINT_MONTH
     if 1000 <= low <= high <= 9999 and (
         re.search("year|jahr", name) or 1800 <= low <= high <= 2100
     ):
@@ -128,6 +133,18 @@ def format_of_numbers(cells: pd.Series) -> str:
     )
 
 
+def with_serial_days(cells: pd.Series) -> pd.Series:
+    """As text, in which a spreadsheet's whole day numbers under a date's heading are dates."""
+    text = _digits(cells)
+    if not re.search(r"(^|_)(date|datum|fecha|data|day|ds)($|_)", plain(str(cells.name))):
+        return text
+    serial = fullmatch(text, r"[2-6]\d{4}")
+    if not serial.any():
+        return text
+    days = _SERIAL_ZERO + pd.to_timedelta(as_numbers(text.where(serial)), unit="D")
+    return text.mask(serial, days.dt.strftime("%Y-%m-%d").astype(TEXT))
+
+
 def _from_epoch(numbers: pd.Series) -> pd.DatetimeIndex:
     size = numbers.median()
     per_second = next((10**power for power in (0, 3, 6) if size < 1e11 * 10**power), 10**9)
@@ -138,6 +155,8 @@ def _from_epoch(numbers: pd.Series) -> pd.DatetimeIndex:
 def _from_codes(cells: pd.Series, pattern: str) -> pd.DatetimeIndex:
     codes, spellings = _digits(cells).factorize()
     text = pd.Series(spellings, dtype=TEXT)
+    if pattern == YEAR_POINT_MONTH and not fullmatch(text, r"\d{4}[.,][2-9]").any():
+        text = text.str.replace(",", ".").str.ljust(7, "0")  # as a number, October is .1
     if pattern.replace(" ", "") in ("%G%V", "%Y%q"):  # strptime has no week alone, and no quarter
         letter = "w" if "V" in pattern else "q"
         dates = [read_date(f"{t[:4]} {letter}{t[4:].lower().strip(' -wq')}", "ymd") for t in text]
@@ -157,7 +176,8 @@ def _from_codes(cells: pd.Series, pattern: str) -> pd.DatetimeIndex:
 def parse_times(cells: pd.Series, form: str, order: str | None, notes: list[str]) -> pd.Index:
     """Timestamps, or floats for a column that only counts; missing where a cell is neither."""
     if cells.dtype.kind == "M":
-        return pd.DatetimeIndex(cells)
+        times = pd.DatetimeIndex(cells)  # calendars count in microseconds
+        return times.as_unit("us").as_unit("ns") if times.unit == "ns" else times
     if "%" in form:
         return _from_codes(cells, form)
     if form == "date":

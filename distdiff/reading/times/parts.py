@@ -12,7 +12,7 @@ from distdiff.reading.cells import names_a_key, names_an_end, plain, sample_cell
 from distdiff.reading.number_detection import as_numbers
 from distdiff.reading.table import Table
 from distdiff.reading.times import tiles
-from distdiff.reading.times.parsing import looks_dated
+from distdiff.reading.times.parsing import looks_dated, with_serial_days
 
 FIRST_COLUMNS, DATE = 40, "%F"
 _PROBED_ROWS = 20_000
@@ -53,7 +53,7 @@ def _sample(table: Table, name: str) -> pd.Series:
 
 def lead_code(table: Table, name: str) -> str | None:
     """Whether a column holds years, or dates without a time of day."""
-    cells = _sample(table, name).str.removesuffix(".0")
+    cells = with_serial_days(_sample(table, name))
     if fullmatch(cells, r"1[7-9]\d\d|20\d\d|2100").mean() > 0.8:
         return "%Y"
     dated = not contains(cells, "[:時时]").any() and looks_dated(cells).mean() > 0.8
@@ -152,7 +152,7 @@ def _spelt(column: pd.Series, code: str) -> pd.Series:
 def joined(table: Table, parts: Parts) -> tuple[pd.Series, str, str]:
     """The parts in one column, the format to parse that with, and the format of the parts."""
     (text, *rest), codes = (table.cells[name] for name in parts.columns), parts.codes
-    text = text.astype(TEXT).str.removesuffix(".0").str.removesuffix(" 00:00:00")
+    text = with_serial_days(text).str.removesuffix(" 00:00:00")
     pattern = " ".join(codes).replace("%Y %V", "%G %V")
     in_order = all(code in (*_NEXT.get(before, ()), "%T") for before, code in pairwise(codes))
     iso = in_order and codes[0] in ("%Y", DATE) and len(codes) == len(parts.columns)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from distdiff.data.text import TEXT, contains, fullmatch
-from distdiff.reading.times.dates import is_date, read_date
+from distdiff.reading.times.dates import SEASONS, is_date, read_date
 from distdiff.reading.times.parsing import CLOCK
 
 COUNTED = r"(?i)(?:h|he|hr|hour)?[\s_]*(\d{1,4})(?:\.0)?"
@@ -24,7 +24,9 @@ def days_in_year(words: pd.Series) -> pd.Series:
         for word in words.unique()
         if not (word.isdigit() or is_date(word.lower()))
     }
-    return pd.to_datetime(words.map(days)).dt.day_of_year
+    months = {word: day for word, day in days.items() if day and word.lower() not in SEASONS}
+    # Seasons beside the months only sum them up.
+    return pd.to_datetime(words.map(months if len(months) >= 12 else days)).dt.day_of_year
 
 
 def spell_a_year(words: pd.Series) -> bool:
