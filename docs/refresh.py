@@ -20,7 +20,11 @@ from distdiff.tuning.ledger import Ledger
 from distdiff.tuning.table import hyperparameter_rows
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-RUNNABLE = {ROOT / "README.md": ["forecast.png"], ROOT / "docs" / "tutorial.md": ["promotions.png"]}
+RUNNABLE = {
+    ROOT / "README.md": ["forecast.png"],
+    ROOT / "docs" / "tutorial.md": ["promotions.png"],
+    ROOT / "docs" / "claims.md": [],
+}
 """Each with the pictures that it makes and shows."""
 DUET = {"ETTh1": 0.352, "ETTh2": 0.270, "ETTm1": 0.279, "Weather": 0.146}
 """Its best test MSE over contexts at horizon 96, quoted."""
@@ -134,7 +138,8 @@ def refreshed(page: Path) -> str:
         content = (
             _GENERATED[match[1]]() if match[1] in _GENERATED else (ROOT / match[1]).read_text()
         )
-        content = f"```python\n{content}```\n" if match[1].endswith(".py") else content
+        if language := {".py": "python", ".yaml": "yaml"}.get(Path(match[1]).suffix):
+            content = f"```{language}\n{content}```\n"
         return f"<!-- {match[1]} -->\n{content}<!-- end -->"
 
     return _PART.sub(fill, page.read_text())

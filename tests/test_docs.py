@@ -11,6 +11,7 @@ from support import FAMILIES, PLUGINS, ROOT, wide_frame
 
 import distdiff
 
+CLAIMS = ROOT / "docs" / "claims.md"
 EACH_PAGE = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -59,7 +60,7 @@ def test_the_functions_that_the_manual_names_exist():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", sorted(RUNNABLE.keys() - {CLAIMS}), ids=lambda page: page.name)
 def test_the_examples_run_and_print_what_the_page_shows(page, tmp_path):
     """Training differs a little from one machine to another, so numbers get some room."""
     number = re.compile(r"[+-]?\d+\.\d+")
@@ -69,6 +70,18 @@ def test_the_examples_run_and_print_what_the_page_shows(page, tmp_path):
     assert ours == pytest.approx(theirs, rel=0.25, abs=0.1)
     for picture in RUNNABLE[page]:
         assert (tmp_path / picture).read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_the_commands_on_testing_a_claim_lead_to_a_table_with_deviations(tmp_path):
+    """A verdict on so small a run may go either way on another machine, so only the form counts."""
+    outputs = re.findall(r"(?s)```text\n(.*?)```", with_outputs(CLAIMS.read_text(), tmp_path))
+    for output, words in zip(
+        outputs, ["Test split", "Verdict:", "95% interval", "±", "CRPS-sum"], strict=True
+    ):
+        assert words in output
+    assert (tmp_path / "runs/studies/bernoulli/table.tex").exists()
+    assert (tmp_path / "samples.npz").exists()
 
 
 @pytest.mark.slow

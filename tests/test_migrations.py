@@ -52,7 +52,7 @@ def test_a_checkpoint_and_its_config_resume_to_much_the_same_end(cli):
     history = pd.read_csv(end / "history.csv")
     assert "resuming at step 10" in cli("train", "--out", "run", "--resume").err
     again = pd.read_csv("run/history.csv")
-    pd.testing.assert_frame_equal(again[:1], history[:1], rtol=1e-6)
+    pd.testing.assert_frame_equal(again[list(history)][:1], history[:1], rtol=1e-6)
     assert list(again["validation_mse"]) == pytest.approx(history["validation_mse"], rel=0.01)
     now = load_model(Path("run"), CPU).scored.ensemble.first.method.state_dict()
     if any(name.startswith("held_out.") for name in then):

@@ -76,7 +76,7 @@ def show_scores(metrics: Mapping[str, Any]) -> None:
     rows += [[name, f"{of['mse']:.4f}", f"{of['mae']:.4f}"] for name, of in baselines.items()]
     out.print(grid(rows))
     out.print(_extent(metrics))
-    if metrics["mean"] == "early":
+    if (metrics["mean"], metrics["sampler"]) == ("early", "calibrated"):
         out.print("As in the paper, MSE and MAE are of the mean of 30 samples stopped at t_delta.")
     best = min(baselines, key=lambda name: baselines[name]["mse"])
     if baselines[best]["mse"] < metrics["mse"]:

@@ -102,7 +102,7 @@ def in_words(found: Mapping[str, Any]) -> list[str]:
         f"by {gain}, from {found['mse_full']:.4f} to {found['mse_early']:.4f}.",
         f"A control that cannot drift gets t_delta {found['control_t_delta']}, and gains "
         f"{share('control_gain')}.",
-        f"Of the gain, {share('noise')} is sampling noise and {share('drift')} is drift "
+        f"Sampling noise accounts for {share('noise')}, and drift for {share('drift')} "
         f"({interval}).",
         f"Verdict: {found['verdict']}. {meaning}",
     ]
