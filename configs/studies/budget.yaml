@@ -20,10 +20,10 @@ figures:
 quoted:
   source: ETTm1 at horizon 192
   values: |
-    sampling_steps, mse_full_quoted, mse_early_quoted
-    10, 0.395, 0.346
-    20, 0.424, 0.346
-    50, 0.475, 0.347
-    100, 0.516, 0.350
-    200, 0.556, 0.350
-    1000, 0.644, 0.354
+    dataset, sampling_steps, mse_full_quoted, mse_early_quoted
+    ETTm1, 10, 0.395, 0.346
+    ETTm1, 20, 0.424, 0.346
+    ETTm1, 50, 0.475, 0.347
+    ETTm1, 100, 0.516, 0.350
+    ETTm1, 200, 0.556, 0.350
+    ETTm1, 1000, 0.644, 0.354

@@ -21,8 +21,8 @@ figures:
 quoted:
   source: its ablation, whose best row equals ETTm1 at horizon 192
   values: |
-    sampler, Bernoulli, mse_quoted, mae_quoted, crps_quoted
-    full, without, 0.450, 0.420, 0.322
-    full, with, 0.412, 0.398, 0.306
-    early, without, 0.339, 0.358, 0.309
-    early, with, 0.333, 0.357, 0.335
+    dataset, sampler, Bernoulli, mse_quoted, mae_quoted, crps_quoted
+    ETTm1, full, without, 0.450, 0.420, 0.322
+    ETTm1, full, with, 0.412, 0.398, 0.306
+    ETTm1, early, without, 0.339, 0.358, 0.309
+    ETTm1, early, with, 0.333, 0.357, 0.335

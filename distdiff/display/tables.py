@@ -10,7 +10,7 @@ Rows = Sequence[Sequence[str]]
 SUFFIXES = {"markdown": ".md", "latex": ".tex", "csv": ".csv"}
 _FORMULA = re.compile(r"[=+\-@\t\r]")
 CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ufffe\uffff]")
-_NUMBER = re.compile(r"[+-]?\d+(\.\d*)?([eE][+-]?\d+)?")
+_NUMBER = re.compile(r"[+-]?\d+(\.\d*)?([eE][+-]?\d+)?%?")
 _LATEX = {
     **{char: f"\\{char}" for char in "&%$#_{}"},
     **{char: f"{{{char}}}" for char in "[]*"},  # they would join the \\ that ends the row above

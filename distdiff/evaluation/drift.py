@@ -46,16 +46,17 @@ def _windows(model: TrainedModel, config: Config, ranks: Ranks) -> tuple[Trained
 
 
 def _sizes(inference: Inference, windows: Windows, given: Mapping[str, Any]) -> tuple[int, int]:
-    """The samples and the series. What was not given is cut to the budget of scoring."""
+    """The samples and the series. Unless samples are given, both are cut to scoring's budget."""
     pilot, cost = inference.config.pilot, cost_of(inference.method)
-    budget = affordable_flops(inference.config, windows.device)
-    budget /= min(pilot.windows, windows.windows) * len(inference.grid.steps)
     samples, series = pilot.samples, len(windows.counts)
     if "pilot.samples" not in given:
+        budget = affordable_flops(inference.config, windows.device)
+        budget /= min(pilot.windows, windows.windows) * len(inference.grid.steps)
         samples = int(min(max(budget / series / cost.per_sample, _LEAST_SAMPLES), samples))
+        series = int(min(max(budget / cost.of(samples), 1), series))
     if samples < (least := 4 if inference.config.evaluation.paired else 2):
         raise DistdiffError(f"Telling drift from noise needs at least {least} samples.")
-    return samples, int(min(max(budget / cost.of(samples), 1), series))
+    return samples, series
 
 
 def rerun_pilot(

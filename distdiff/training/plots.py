@@ -9,14 +9,16 @@ from distdiff.diffusion.pilot_result import PilotResult
 from distdiff.display.figures import BLUE, GREEN, GREY, ORANGE, panels
 from distdiff.training.reports import EpochReport, Fans, Tally
 
-_FAINT_CURVES = 24
+_FAINT_CURVES, _PANEL = 24, (5.0, 4.0)
 
 
 def _reverse_axis(axes: Axes, t_delta: int) -> None:
     axes.axvline(t_delta, color="black", linestyle=":", label=f"$t_\\delta$ = {t_delta}")
     axes.set_xlabel("reverse step t (noise → clean)")
     axes.invert_xaxis()
-    axes.legend(frameon=False, fontsize=8.5, loc="upper left")
+    axes.legend(
+        frameon=False, fontsize=8.5, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.18)
+    )
 
 
 def _heading(axes: Axes, title: str, note: str) -> None:
@@ -47,7 +49,7 @@ def draw_curve(axes: Axes, pilot: PilotResult) -> None:
     _heading(
         axes,
         "The pilot's score",
-        "The example bends at $t_\\delta$, and moves more than 3 in 4 that do.",
+        "Example: the upper quartile, by range, of those that bend at $t_\\delta$",
     )
     _reverse_axis(axes, pilot.t_delta)
 
@@ -74,7 +76,7 @@ def draw_error(axes: Axes, pilot: PilotResult) -> None:
 
 
 def pilot_figure(pilot: PilotResult) -> Figure:
-    figure = panels(1, 2)
+    figure = panels(1, 2, _PANEL)
     draw_curve(figure.axes[0], pilot)
     draw_error(figure.axes[1], pilot)
     return figure
@@ -82,7 +84,7 @@ def pilot_figure(pilot: PilotResult) -> Figure:
 
 def pilot_figures(pilot: PilotResult) -> dict[str, Figure]:
     """Its two halves, each sized for a TensorBoard card."""
-    figures = {"curve": panels(1, 1), "error_by_step": panels(1, 1)}
+    figures = {name: panels(1, 1, _PANEL) for name in ("curve", "error_by_step")}
     draw_curve(figures["curve"].axes[0], pilot)
     draw_error(figures["error_by_step"].axes[0], pilot)
     return figures
