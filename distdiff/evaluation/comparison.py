@@ -35,21 +35,15 @@ def _spans_of(dataset: Dataset) -> np.ndarray:
     return dataset.panel.clocks[:, None] + dataset.borders
 
 
-def _check_alike(paths: Sequence[Path], runs: Sequence[Opened]) -> None:
-    first = runs[0]
-    for path, run in zip(paths[1:], runs[1:], strict=True):
-        horizons = first.config.data.horizon, run.config.data.horizon
-        causes = {
-            "were trained on different data": run.model.fingerprint != first.model.fingerprint,
-            f"have the horizons {horizons[0]} and {horizons[1]}": horizons[0] != horizons[1],
-        }
-        if not any(causes.values()):
-            spans = _spans_of(first.dataset), _spans_of(run.dataset)
-            causes["split their data differently"] = not np.array_equal(*spans)
-        if cause := next((cause for cause, holds in causes.items() if holds), None):
-            raise DistdiffError(
-                f"{paths[0]} and {path} {cause}, so they cannot be scored on the same windows."
-            )
+def _difference(first: Opened, other: Opened) -> str | None:
+    """What keeps two runs from having the same test windows."""
+    if first.model.fingerprint != other.model.fingerprint:
+        return "were trained on different data"
+    if first.config.data.horizon != other.config.data.horizon:
+        return f"have the horizons {first.config.data.horizon} and {other.config.data.horizon}"
+    if not np.array_equal(_spans_of(first.dataset), _spans_of(other.dataset)):
+        return "split their data differently"
+    return None
 
 
 def sums_by_window(
@@ -72,7 +66,11 @@ def compare_runs(
     if len(paths) < 2:
         raise DistdiffError("Give at least two runs to compare.")
     runs = [open_for_scoring(path, settings, ranks) for path in paths]
-    _check_alike(paths, runs)
+    for path, run in zip(paths[1:], runs[1:], strict=True):
+        if cause := _difference(runs[0], run):
+            raise DistdiffError(
+                f"{paths[0]} and {path} {cause}, so they cannot be scored on the same windows."
+            )
     stride = max(
         scoring_stride(run.test, [run.predictor], run.dataset.season, ranks.device) for run in runs
     )

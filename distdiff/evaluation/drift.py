@@ -90,12 +90,12 @@ def in_words(found: Mapping[str, Any]) -> list[str]:
     gain, windows = share("gain").lstrip("-"), counted(found["windows"], "window")
     interval = f"95% interval {share('drift_low')} to {share('drift_high')}"
     interval = "one window gives no interval" if math.isnan(found["drift_low"]) else interval
-    meaning = "Stopping early would help even with infinitely many samples."
-    if found["verdict"] != DRIFTS:
+    if found["verdict"] == DRIFTS:
+        meaning = "Stopping early would help even with infinitely many samples."
+    elif found["drift_high"] < 0:
+        meaning = "With enough samples, stopping would hurt."
+    else:
         meaning = "These windows do not show that stopping would help with enough samples."
-        meaning = (
-            "With enough samples, stopping would hurt." if found["drift_high"] < 0 else meaning
-        )
     return [
         f"t_delta is {found['t_delta']}, from {windows} of {found['series']:,} series with "
         f"{found['samples']:,} samples each.",

@@ -16,7 +16,7 @@ from distdiff.diffusion.losses import observed_mean
 from distdiff.diffusion.processes import Process
 from distdiff.diffusion.samplers import Level, Transition
 from distdiff.methods.base import Draw, Method, Stage, clean_future, denoising_loss
-from distdiff.networks.layers import Block, sinusoids, stack
+from distdiff.networks.layers import Block, sinusoids, stack, start_at_zero
 from distdiff.networks.revin import fill_forward
 
 _STEP_CODE = 256
@@ -107,9 +107,7 @@ class CNDiff(Method):
         self.head = _units(width, width, max(units - 1, 1)).append(nn.Linear(width, horizon))
         for block in blocks:
             block.mlp[1] = nn.Sigmoid()
-        for layer in (self.modulation, *(block.modulation for block in blocks)):
-            for weight in layer.parameters():
-                nn.init.zeros_(weight)
+        start_at_zero(self.modulation, *(block.modulation for block in blocks))
 
     def condition(self, history: History) -> Condition:
         """A window has its last value taken off, and is not divided by anything."""

@@ -13,7 +13,7 @@ from distdiff.diffusion.condition import Condition
 from distdiff.diffusion.samplers import Level
 from distdiff.methods.base import Draw, Method, Stage
 from distdiff.networks.dropout import Dropout
-from distdiff.networks.layers import Attention, Block, modulate, sinusoids, stack
+from distdiff.networks.layers import Attention, Block, modulate, sinusoids, stack, start_at_zero
 from distdiff.networks.revin import fill_forward, moments
 
 _PATCH, _STRIDE, _RECENT, _STEP_CODE = 16, 8, 96, 256
@@ -96,9 +96,7 @@ class D3U(Method):
         self.blocks = nn.ModuleList(Block(model, cross=False) for _ in range(model.decoder_layers))
         self.modulation = nn.Linear(width, 2 * width)
         self.head = nn.Linear(_tokens(horizon) * width, horizon)
-        for layer in (self.head, self.modulation, *(block.modulation for block in self.blocks)):
-            for weight in layer.parameters():  # type: ignore[union-attr]
-                nn.init.zeros_(weight)
+        start_at_zero(self.head, self.modulation, *(block.modulation for block in self.blocks))
 
     def condition(self, history: History) -> Condition:
         """The errors are diffused as they are, with no scale of their window."""

@@ -22,7 +22,7 @@ from distdiff.methods.base import DENOISING, QUANTILES, Draw, Stage, clean_futur
 from distdiff.methods.paper import PaperMethod, PaperRecipe
 from distdiff.methods.simple import Ridge
 from distdiff.networks.constants import constant
-from distdiff.networks.layers import full_precision, mlp
+from distdiff.networks.layers import full_precision, mlp, start_at_zero
 from distdiff.networks.mixing import Neighbours, SeriesMap
 from distdiff.networks.quantiles import Marginals, deviation_of, pinball_loss
 from distdiff.runtime.journal import Journal
@@ -92,8 +92,7 @@ class FlowMethod(PaperMethod):
         self.correct = nn.Linear(hidden, 2 * horizon)
         self.neighbours = Neighbours(series, self.context, horizon) if self.mixes_series else None
         self.mix = SeriesMap(series, 1, zero=True) if self.mixes_series else None
-        for weight in (*self.correct.parameters(), self.spectrum.weight):
-            nn.init.zeros_(weight)
+        start_at_zero(self.correct, self.spectrum)
 
     def start_from_data(self, dataset: Dataset) -> None:
         super().start_from_data(dataset)

@@ -25,7 +25,7 @@ from distdiff.methods.base import (
     denoising_loss,
 )
 from distdiff.methods.recipe import Extent, Recipe
-from distdiff.networks.layers import Block, full_precision, mlp, modulate, sinusoids
+from distdiff.networks.layers import Block, full_precision, mlp, modulate, sinusoids, start_at_zero
 from distdiff.networks.profile import profile_gain, starting_profiles
 from distdiff.networks.quantiles import Marginals, QuantileHead, pinball_loss
 from distdiff.networks.revin import AffineRevin, fill_forward, moments
@@ -112,10 +112,7 @@ class PaperMethod(Method):
             *(self.head[-1], self.embed_missing, self.embed_series, self.profile),
             self.quantile_head and self.quantile_head.out,
         ]
-        for module in neutral:
-            if isinstance(module, nn.Module):
-                for parameter in module.parameters():
-                    nn.init.zeros_(parameter)
+        start_at_zero(*neutral)
 
     def start_from_data(self, dataset: Dataset) -> None:
         if self.profile is not None:

@@ -15,7 +15,7 @@ from torch.nn import functional as F
 from distdiff.config import Config
 from distdiff.data.batch import History
 from distdiff.networks.constants import constant
-from distdiff.networks.layers import asinh, mlp
+from distdiff.networks.layers import asinh, mlp, start_at_zero
 from distdiff.networks.revin import fill_forward
 
 _HIDDEN, _WIDE, _CHANNELS, _HARMONICS = 32, 256, 4, 3
@@ -86,9 +86,7 @@ class CovariateEncoder(nn.Module):
         self.direct = nn.Linear(_WIDE, horizon + embedding)
         self.linear = nn.Linear(inputs, horizon)
         nn.init.orthogonal_(self.channels.weight)
-        for module in (self.series, self.effect[-1], self.direct, self.linear):
-            for parameter in module.parameters():
-                nn.init.zeros_(parameter)
+        start_at_zero(self.series, self.effect[-1], self.direct, self.linear)
 
     def forward(self, history: History) -> Effects:
         assert history.covariates is not None

@@ -49,6 +49,14 @@ def stack(sizes: Sequence[int], activation: type[nn.Module]) -> nn.Sequential:
     return nn.Sequential(*layers[:-1])
 
 
+def start_at_zero(*modules: object) -> None:
+    """Zero all weights of each module. A part that a network lacks, given as None, is skipped."""
+    for module in modules:
+        if isinstance(module, nn.Module):
+            for weight in module.parameters():
+                nn.init.zeros_(weight)
+
+
 def modulate(x: Tensor, shift: Tensor, scale: Tensor) -> Tensor:
     """Normalise [rows, tokens, width], then apply [rows or 1, 1, width] FiLM."""
     if len(shift) == 1:  # one modulation for all rows folds into the normalisation's own pass

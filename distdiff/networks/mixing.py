@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from distdiff.networks.layers import asinh, mlp
+from distdiff.networks.layers import asinh, mlp, start_at_zero
 from distdiff.networks.revin import fill_forward
 
 _FACTORS, _VIEWS, _RECENT, _HIDDEN = 16, 4, 12, 64
@@ -36,8 +36,7 @@ class Neighbours(nn.Module):
         self.views, self.recent = SeriesMap(series, _VIEWS), min(context, _RECENT)
         inputs = (_VIEWS + 1) * self.recent
         self.straight, self.curved = nn.Linear(inputs, horizon), mlp(inputs, _HIDDEN, horizon)
-        for weight in (*self.straight.parameters(), *self.curved[-1].parameters()):
-            nn.init.zeros_(weight)
+        start_at_zero(self.straight, self.curved[-1])
 
     def forward(self, context: Tensor) -> Tensor:
         latest, series = fill_forward(context)[:, -self.recent :], len(self.views.down)

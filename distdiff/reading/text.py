@@ -26,12 +26,17 @@ def _trimmed(column: pa.ChunkedArray) -> pa.ChunkedArray:
     return column if text.nbytes == column.nbytes else text
 
 
+def _cells_of(columns: Columns, row: int) -> pd.Series:
+    """Those that are filled, among the first columns."""
+    return pd.Series([column[row].as_py() for column in columns[:40]], dtype=TEXT).dropna()
+
+
 def _table_end(columns: Columns, filled: np.ndarray, names: list[str]) -> int:
     """Where notes or another table begin: words after an empty row, with no number among them."""
     after_gap = np.flatnonzero(filled[1:] & ~filled[:-1]) + 1
     for start in after_gap[int(not filled[:1].all()) :][-_CHECKED_GAPS:]:
         for row in range(start, min(start + 3, len(filled))):
-            cells = pd.Series([column[row].as_py() for column in columns[:40]], dtype=TEXT).dropna()
+            cells = _cells_of(columns, row)
             numbers = looks_numeric(cells) | looks_dated(cells) | is_missing(cells)
             if numbers.any() or cells.tolist() == names[: len(cells)] != []:
                 break
@@ -46,16 +51,16 @@ def _before_footnotes(columns: Columns, filled: np.ndarray) -> int:
     for row in filter(filled.__getitem__, range(end - 1, max(end - _MOST_FOOTNOTES, 0), -1)):
         if (columns[0][row].as_py() or "").count(" ") < 2:
             break
-        cells = pd.Series([column[row].as_py() for column in columns[:40]], dtype=TEXT).dropna()
+        cells = _cells_of(columns, row)
         if (looks_numeric(cells) | looks_dated(cells)).any():
             break
         end = int(row)
     return end
 
 
-def _first_remark(named: Columns, beyond: Columns) -> tuple[int, str] | None:
+def _first_remark(named: Columns, beyond: pa.ChunkedArray) -> tuple[int, str] | None:
     """Its row and text, if the cells beyond the header are words that have displaced no value."""
-    first = TEXT.__from_arrow__(beyond[0])
+    first = TEXT.__from_arrow__(beyond)
     if not len(rows := np.flatnonzero(~pd.isna(first))):
         return None
     if looks_numeric(pd.Series(first[rows])).any():
@@ -82,20 +87,19 @@ def table_of_text(columns: Columns, header: Header, separator: str, notes: list[
     kept = [i for i, c in enumerate(columns) if "".join(names[i : i + 1]) or c.null_count < end]
     if separator and names and kept and kept[-1] >= len(names):
         named = [i for i in kept if i < len(names)]
-        beyond = [i for i in kept if i >= len(names)]
-        if remark := _first_remark([columns[i] for i in named], [columns[i] for i in beyond]):
-            notes.append(
-                f"Left out remarks after the last column, first {remark[1]!r} in row "
-                f"{header.start + remark[0] + 1:,}."
+        remark = _first_remark([columns[i] for i in named], columns[kept[len(named)]])
+        if remark is None:
+            row = compute.index(columns[kept[-1]].is_valid(), True).as_py()
+            raise DistdiffError(
+                f"Row {header.start + row + 1:,} has {kept[-1] + 1} cells, but the header has "
+                f"{len(names)}. If {separator!r} is also used inside cells, as in a number, save "
+                "the file with quotes or another separator."
             )
-            kept = named
-    if separator and names and kept and kept[-1] >= len(names):
-        row = compute.index(columns[kept[-1]].is_valid(), True).as_py()
-        raise DistdiffError(
-            f"Row {header.start + row + 1:,} has {kept[-1] + 1} cells, but the header has "
-            f"{len(names)}. If {separator!r} is also used inside cells, as in a number, save the "
-            "file with quotes or another separator."
+        notes.append(
+            f"Left out remarks after the last column, first {remark[1]!r} in row "
+            f"{header.start + remark[0] + 1:,}."
         )
+        kept = named
     rows = pd.RangeIndex(header.start + 1, header.start + 1 + end)
     cells = pd.DataFrame({i: TEXT.__from_arrow__(columns[i]) for i in kept}, rows, copy=False)
     table = Table(cells, filled[:end], separator, notes, header.row)
