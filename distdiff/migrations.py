@@ -265,6 +265,7 @@ def _search_3(record: Record) -> Record:
 _MIGRATIONS: dict[str, list[Callable[[Record], Record]]] = {
     "config": [_settings_1, _settings_2, _settings_3],
     "study": [_study_1, _study_2, _study_3],
+    "budget": [dict] * 3,  # it began at version 4
     "checkpoint": [_checkpoint_1, _checkpoint_2, _checkpoint_3],
     "model": [_model_1, _model_2, _model_3],
     "search": [_search_1, _search_2, _search_3],

@@ -13,7 +13,7 @@ from distdiff.config.loading import parse_assignments
 from distdiff.display.tables import to_markdown
 from distdiff.display.terminal import grid, out, progress_bar, say
 from distdiff.settings import Settings, given
-from distdiff.studies.spec import Study
+from distdiff.studies.spec import Budget, Study
 from distdiff.tuning.request import parse_datasets, parse_horizons
 
 if TYPE_CHECKING:
@@ -57,6 +57,9 @@ def study(
     seeds: Annotated[
         int | None, Option(min=1, help="Train so many, and show their deviation.", metavar="N")
     ] = None,
+    budget: Annotated[
+        str | None, Option(help="Smaller sizes: `cpu`, or a file of your own.", metavar="NAME")
+    ] = None,
     assignments: flag.Assignments = None,
     plugins: flag.Plugins = None,
     results: Annotated[
@@ -84,7 +87,8 @@ def study(
         "training.seed": seeds and list(range(seeds)),
     }
     overrides = flags | parse_assignments(assignments or [])
-    studies = {Path(name).stem: Study.read(name).varied(given(axes), overrides) for name in names}
+    changes = given(axes), overrides, Budget.read(budget) if budget else None
+    studies = {Path(name).stem: Study.read(name).varied(*changes) for name in names}
     for one in studies.values():  # a wrong setting is refused before anything trains
         for model in one.models():
             one.scorings(model.config)

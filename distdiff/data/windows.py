@@ -90,6 +90,12 @@ class Windows:
         bounds = self.first, self.last, self.end
         return Windows(self.panel, *bounds, self.context, self.horizon, stride)
 
+    def halves(self) -> list["Windows"]:
+        """The earlier origins of each series, and the later ones."""
+        middle, shape = (self.first + self.last) // 2, (self.context, self.horizon, self.stride)
+        spans = (self.first, middle), (middle + 1, self.last)
+        return [Windows(self.panel, *span, self.end, *shape) for span in spans]
+
     def evenly_spaced(self, most: int) -> Tensor:
         """Indices of up to `most` rows or a few whole windows, spread over series and time."""
         count = min(max(most // self.width, min(most, _LEAST_WINDOWS)), len(self))

@@ -29,6 +29,7 @@ _TITLES = {
     "drift_high": "Drift, at most",
     "drifts": "Clear in",
     "normalised_crps": "Normalised CRPS",
+    "forecast_seconds": "Seconds a forecast",
     "crps_sum": "CRPS-sum",
     "pilot_mse": "MSE on pilot windows",
 }

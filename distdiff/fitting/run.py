@@ -20,6 +20,7 @@ from distdiff.forecasting.model_files import read_model
 from distdiff.forecasting.stored import load_model, save_model
 from distdiff.runtime.journal import Journal, State
 from distdiff.runtime.ranks import Ranks
+from distdiff.runtime.signals import deferred_signals
 from distdiff.sources import load_panel
 from distdiff.storage import is_vacant, locked
 from distdiff.training.checkpointer import checkpointing
@@ -74,6 +75,7 @@ def train_run(
             ranks.from_main(lambda: stack.enter_context(claim))
             ranks.from_main(lambda: folder.hold_untrained(model, config, resume=resume))
             return None
+        stop = stack.enter_context(deferred_signals())  # on all ranks, before anything is written
         ranks.from_main(lambda: stack.enter_context(claim))
         _begin(trainer, journal, folder, resume=resume)
         config, state = trainer.config, partial(_state, trainer, journal)
@@ -81,7 +83,7 @@ def train_run(
             lambda: stack.enter_context(folder.logs(config, trainer.progress.step))
         )
         saver = stack.enter_context(
-            checkpointing(path, ranks, config.runtime.checkpoint_seconds, state)
+            checkpointing(path, ranks, config.runtime.checkpoint_seconds, state, stop)
         )
 
         on_start(trainer)
@@ -138,7 +140,8 @@ def update_run(
         reading = asked.reading.model_dump(exclude_defaults=True)
         own = {"reading": reading, "runtime": asked.runtime.model_dump()}
         config = changed(model.config, source | own)
-        with checkpointing(out, ranks, config.runtime.checkpoint_seconds, state) as saver:
+        seconds = config.runtime.checkpoint_seconds
+        with deferred_signals() as stop, checkpointing(out, ranks, seconds, state, stop) as saver:
             journal.pause = saver.pause
             model = update(model, config, panel, journal, progress)
             ranks.from_main(lambda: save_model(model, out))

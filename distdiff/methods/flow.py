@@ -1,13 +1,15 @@
 """A sampled forecaster in two parts: a location and a scale, and flow matching on what they leave.
 
-The first part is the default's patch network, blended with a ridge regression. Its errors, in units
-of its own scale, are nearly Gaussian. So the second is the exact velocity for a learnt spectrum,
-and a small network only corrects that.
+The first part is the default's patch network, blended with a ridge regression, or near a random
+walk the last value. Its errors, in units of its own scale, are nearly Gaussian. So the second is
+the exact velocity for a learnt spectrum, and a small network only corrects that.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from itertools import permutations
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -25,13 +27,16 @@ from distdiff.networks.constants import constant
 from distdiff.networks.layers import full_precision, mlp, start_at_zero
 from distdiff.networks.mixing import Neighbours, SeriesMap
 from distdiff.networks.quantiles import Marginals, deviation_of, pinball_loss
+from distdiff.networks.revin import fill_forward
 from distdiff.runtime.journal import Journal
 from distdiff.runtime.ranks import Ranks
 
 if TYPE_CHECKING:
     from distdiff.data.dataset import Dataset
+    from distdiff.data.windows import Windows
 
 _LIMIT, _WAVES = 12.0, 8  # the first in units of the scale
+_JUDGED_ROWS, _MIXED_VALUES = 10_000, 20_000_000
 
 
 class Features(NamedTuple):
@@ -48,6 +53,19 @@ def _cosines(steps: int, device: torch.device) -> Tensor:
     at = torch.arange(steps, device=device)
     waves = (math.pi / steps * at[:, None] * (at + 0.5)).cos()
     return waves / waves.norm(dim=1, keepdim=True)
+
+
+def _trust(windows: Windows, judge: Callable[[Windows, Batch], tuple[Tensor, Tensor]]) -> float:
+    """1 if a correction that is fitted on one half of the windows helps on the other half.
+
+    `judge` gives the correction and the error that it is to correct. Trust falls to 0 as the two
+    cease to go together.
+    """
+    sums = torch.zeros(2, device=windows.device)
+    for fitted, judged in permutations(filter(len, windows.halves()), 2):
+        correction, error = judge(fitted, judged.gather(judged.evenly_spaced(_JUDGED_ROWS)))
+        sums += torch.stack([correction * error, correction.square() + 0 * error]).nansum((1, 2))
+    return float((2 * sums[0] / sums[1]).nan_to_num(1).clamp(0, 1))
 
 
 class FlowRecipe(PaperRecipe):
@@ -70,6 +88,7 @@ class FlowMethod(PaperMethod):
 
     recipe_type = FlowRecipe
     ridge: Tensor
+    trust: Tensor
 
     def __init__(
         self,
@@ -83,6 +102,7 @@ class FlowMethod(PaperMethod):
         super().__init__(config, series, season)
         horizon, self.ridge_share = self.horizon, ridge_share
         self.register_buffer("ridge", torch.zeros(horizon, Ridge.context_within(self.context)))
+        self.register_buffer("trust", torch.ones(()))
         self.spectrum = nn.Embedding(series + 1, horizon)
         self.summarise = nn.Linear(config.model.width, hidden)
         self.embed_state, self.embed_level = nn.Linear(horizon, hidden), nn.Linear(_WAVES, hidden)
@@ -91,13 +111,35 @@ class FlowMethod(PaperMethod):
         )
         self.correct = nn.Linear(hidden, 2 * horizon)
         self.neighbours = Neighbours(series, self.context, horizon) if self.mixes_series else None
-        self.mix = SeriesMap(series, 1, zero=True) if self.mixes_series else None
+        self.mix = SeriesMap(series) if self.mixes_series else None
         start_at_zero(self.correct, self.spectrum)
 
     def start_from_data(self, dataset: Dataset) -> None:
         super().start_from_data(dataset)
         windows = dataset.train.with_context(self.context)
-        self.ridge.copy_(Ridge.fit(windows, Journal(Ranks.alone(windows.device))).weight)
+        journal = Journal(Ranks.alone(windows.device))
+
+        def over_last_value(fitted: Windows, batch: Batch) -> tuple[Tensor, Tensor]:
+            last = fill_forward(batch.context)[:, -1:]
+            return Ridge.fit(fitted, journal).centre(batch.context) - last, batch.target - last
+
+        self.ridge.copy_((ridge := Ridge.fit(windows, journal)).weight)
+        self.trust.fill_(_trust(windows.by_rows(), over_last_value))
+        if (neighbours := self.neighbours) is None:
+            return
+
+        def errors(batch: Batch) -> Tensor:
+            return batch.target - self._trusted(ridge.centre(batch.context), batch.context)
+
+        def fitted_to(some: Windows) -> Neighbours:
+            batch = some.gather(some.evenly_spaced(_MIXED_VALUES // (self.context + self.horizon)))
+            return neighbours.fit(batch.context, errors(batch))
+
+        trust = _trust(windows, lambda some, batch: (fitted_to(some)(batch.context), errors(batch)))
+        fitted_to(windows).weight.mul_(trust)
+
+    def _trusted(self, forecast: Tensor, context: Tensor) -> Tensor:
+        return fill_forward(context)[:, -1:].lerp(forecast, self.trust)
 
     def condition(self, history: History) -> Condition:
         revin, rows = super().condition(history), len(history.context)
@@ -108,10 +150,11 @@ class FlowMethod(PaperMethod):
         with full_precision(own):
             # The two are fitted apart, so that they err in different ways.
             location = own.lerp(Ridge(self.ridge).centre(history.context), self.ridge_share)
+            location = self._trusted(location, history.context)
             offsets = self._offsets(tokens.float()) * revin.scale[..., None]
-        departure = own - location
-        if self.neighbours is not None:
-            location = location + self.neighbours(history.context)
+            departure = own - location
+            if self.neighbours is not None:
+                location = location + self.neighbours(history.context)
         scale = deviation_of(offsets).detach()
         summary = self.summarise(tokens.detach().mean(1))
         frequencies = torch.arange(1, self.horizon + 1, device=own.device)
@@ -126,7 +169,7 @@ class FlowMethod(PaperMethod):
         with full_precision(noisy):
             white = noisy @ basis.T * variance.rsqrt()
         waves = (math.pi * level.sigma * torch.arange(_WAVES, device=noisy.device)).cos()
-        others = 0 if self.mix is None else self.mix(white)[:, 0]
+        others = 0 if self.mix is None else self.mix(white)
         h = self.embed_state(white + others) + self.embed_level(waves)
         h = h + condition.features.summary[:, None]
         for block in self.blocks:

@@ -1,46 +1,64 @@
 """Layers that let the series of a window inform each other, at a cost linear in their number."""
 
+from itertools import pairwise
+from typing import Self
+
 import torch
 from torch import Tensor, nn
 
-from distdiff.networks.layers import asinh, mlp, start_at_zero
 from distdiff.networks.revin import fill_forward
 
-_FACTORS, _VIEWS, _RECENT, _HIDDEN = 16, 4, 12, 64
+_FACTORS, _PENALTY = 16, 0.05
+_EDGES = (0, 1, 2, 3, 4, 5, 6, 9, 12, 24)  # steps before the origin
 
 
 class SeriesMap(nn.Module):
-    """Gives each series several learnt combinations of all series, by way of a few factors."""
+    """Gives each series a learnt combination of all series, by way of a few factors."""
 
-    def __init__(self, series: int, views: int, *, zero: bool = False) -> None:
+    def __init__(self, series: int) -> None:
         super().__init__()
         factors = min(series, _FACTORS)
         self.down = nn.Parameter(nn.init.orthogonal_(torch.empty(series, factors)))
-        self.up = nn.Parameter(torch.randn(series, views, factors) * (not zero) / factors**0.5)
+        self.up = nn.Parameter(torch.zeros(series, factors))
 
     def forward(self, values: Tensor) -> Tensor:
-        """[rows, ...] -> [rows, views, ...]."""
+        """[rows, ...] -> [rows, ...]."""
         windows = values.reshape(-1, len(self.down), values[0].numel())
-        mixed = self.up.flatten(0, 1) @ (self.down.T @ windows)
-        return mixed.reshape(len(values), -1, *values.shape[1:])
+        return (self.up @ (self.down.T @ windows)).view(values.shape)
 
 
 class Neighbours(nn.Module):
-    """A shift of each series' forecast, from how far the others' latest values lie from its own.
+    """A shift of each series' forecast: a ridge regression on the latest values of all series.
 
-    It starts at zero, and a series that is alone learns nothing of its own level from it.
+    It reads them through their principal components, and older steps as means over longer spans.
     """
+
+    down: Tensor
+    weight: Tensor
 
     def __init__(self, series: int, context: int, horizon: int) -> None:
         super().__init__()
-        self.views, self.recent = SeriesMap(series, _VIEWS), min(context, _RECENT)
-        inputs = (_VIEWS + 1) * self.recent
-        self.straight, self.curved = nn.Linear(inputs, horizon), mlp(inputs, _HIDDEN, horizon)
-        start_at_zero(self.straight, self.curved[-1])
+        edges = sorted({min(edge, context) for edge in _EDGES})
+        self.spans, factors = list(pairwise(edges)), min(series, _FACTORS)
+        self.register_buffer("down", torch.zeros(series, factors))
+        self.register_buffer("weight", torch.zeros(factors * len(self.spans), series * horizon))
+
+    def _latest(self, context: Tensor) -> Tensor:
+        """[windows, spans, series]."""
+        back = fill_forward(context)[:, -self.spans[-1][1] :].flip(1)
+        means = torch.stack([back[:, first:end].mean(1) for first, end in self.spans], 1)
+        return means.unflatten(0, (-1, len(self.down))).mT
+
+    def fit(self, context: Tensor, errors: Tensor) -> Self:
+        """To the [rows, horizon] errors that a forecast of each series alone has made."""
+        latest = self._latest(context)
+        axes = torch.linalg.svd(latest[:, 0], full_matrices=False).Vh[: self.down.shape[1]]
+        self.down.zero_()[:, : len(axes)] = axes.T
+        x = (latest @ self.down).flatten(1)
+        gram, cross = x.T @ x, x.T @ errors.nan_to_num().view(len(x), -1)
+        gram.diagonal().add_(_PENALTY * len(x))
+        self.weight.copy_(torch.linalg.solve(gram.double(), cross.double()))
+        return self
 
     def forward(self, context: Tensor) -> Tensor:
-        latest, series = fill_forward(context)[:, -self.recent :], len(self.views.down)
-        mean = latest.unflatten(0, (-1, series)).mean(1).repeat_interleave(series, 0)
-        apart = asinh(latest - mean)
-        x = torch.cat([apart, self.views(apart).flatten(1)], 1)
-        return (self.straight(x) + self.curved(x)).float()
+        return ((self._latest(context) @ self.down).flatten(1) @ self.weight).view(len(context), -1)

@@ -3,7 +3,9 @@
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
+from timeit import timeit
 from typing import Any
 
 import pandas as pd
@@ -29,7 +31,7 @@ from distdiff.training.folder import HISTORY
 from distdiff.training.plan import Plan
 
 Records = Iterator[dict[str, Any]]
-_CURVE_WINDOWS, _CURVE_SERIES = 48, 8
+_CURVE_WINDOWS, _CURVE_SERIES, _TIMED_WINDOWS = 48, 8, 2
 _GAINS = ("gain", "noise", "drift", "drift_low", "drift_high", "control_gain")
 
 
@@ -113,6 +115,14 @@ def scores(subject: Subject) -> Records:
     }
 
 
+def speed(subject: Subject) -> Records:
+    """The seconds that one window of all series takes, at best. Nothing else runs meanwhile."""
+    predictor, windows = subject.predictor, subject.dataset.test
+    rows = windows.across(_TIMED_WINDOWS, len(windows.counts))
+    each = (timeit(partial(subject.sums, predictor, windows, one), number=1) for one in rows)
+    yield {"forecast_seconds": min(each)}
+
+
 def validation(subject: Subject) -> Records:
     """Scores to choose a recipe by. Calibration was fitted here, so they flatter it a little."""
     windows = subject.dataset.validation.strided(subject.stride)
@@ -188,5 +198,5 @@ def fans(subject: Subject) -> Records:
 
 MEASURES: dict[str, Callable[[Subject], Records]] = {
     measure.__name__: measure
-    for measure in (scores, validation, sums, tracked, drift, by_step, history, fans)
+    for measure in (scores, speed, validation, sums, tracked, drift, by_step, history, fans)
 }

@@ -1,6 +1,7 @@
 """A study's tables and figures, made from its result files alone."""
 
 import io
+import json
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +13,10 @@ from distdiff.display.tables import SUFFIXES, render
 from distdiff.errors import DistdiffError, unknown
 from distdiff.storage import write_atomically
 from distdiff.studies.charts import draw_chart
-from distdiff.studies.spec import Study, TableSpec
+from distdiff.studies.spec import BUDGET, Measure, Study, TableSpec
 
 _BLANK = "–"
+_ENDINGS = {"markdown": "\n{}\n", "latex": "% {}\n", "csv": ""}
 _SIZES = ("windows", "stride", "samples", "drifts")  # no seed changes them, or they count seeds
 
 
@@ -26,12 +28,13 @@ def _quoted(study: Study) -> tuple[pd.DataFrame, list[str]]:
     return quoted, [name for name in quoted if not name.endswith(QUOTED)]
 
 
-def _results(study: Study, measure: str, folder: Path, shown: list[str]) -> pd.DataFrame:
+def _results(study: Study, measures: list[Measure], folder: Path, shown: list[str]) -> pd.DataFrame:
     """The measured rows, with the paper's values in columns of their own."""
-    path = folder / f"{measure}.csv"
-    if not path.is_file():
-        raise DistdiffError(f"{path} is missing. Run the study without --report first.")
-    frame = pd.read_csv(path, keep_default_na=False, na_values=[""])
+    paths = [folder / f"{measure}.csv" for measure in measures]
+    if missing := [path for path in paths if not path.is_file()]:
+        raise DistdiffError(f"{missing[0]} is missing. Run the study without --report first.")
+    parts = [pd.read_csv(path, keep_default_na=False, na_values=[""]) for path in paths]
+    frame = pd.concat(parts, ignore_index=True)
     quoted, keys = _quoted(study)
     if keys and all(name in frame for name in keys):
         frame = frame.merge(quoted, on=keys, how="left")
@@ -88,19 +91,19 @@ def table_rows(table: TableSpec, frame: pd.DataFrame) -> list[list[str]]:
 
 def write_report(study: Study, folder: Path) -> list[list[list[str]]]:
     """Returns the rows of each table."""
-    tables = []
+    tables, path = [], folder / BUDGET
+    budget = json.loads(path.read_bytes())["note"] if path.is_file() else ""
     note = f"Quoted from {study.quoted.author}: {study.quoted.source}." if study.quoted else ""
     for name, table in study.tables.items():
-        frame = _results(study, table.measure, folder, [*table.rows, *table.values])
+        frame = _results(study, table.measures, folder, [*table.rows, *table.values])
         tables.append(rows := table_rows(table, frame))
         quotes = note and (table.ratio or any("quoted" in heading for heading in rows[0]))
+        notes = " ".join([budget, note if quotes else ""]).split()
         for form, suffix in SUFFIXES.items():
-            ending = {"markdown": f"\n{note}\n", "latex": f"% {note}\n", "csv": ""}[form]
-            write_atomically(
-                folder / f"{name}{suffix}", render(rows, form) + (ending if quotes else "")
-            )
+            ending = _ENDINGS[form].format(" ".join(notes)) if notes else ""
+            write_atomically(folder / f"{name}{suffix}", render(rows, form) + ending)
     for name, chart in study.figures.items():
-        frame = _results(study, chart.measure, folder, [chart.x, *chart.y])
+        frame = _results(study, [chart.measure], folder, [chart.x, *chart.y])
         figure = draw_chart(chart, frame, study.title, _quoted(study)[1])
         save_figure(figure, folder / f"{name}.png")
     return tables

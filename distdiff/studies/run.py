@@ -2,15 +2,15 @@
 
 import json
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from distdiff.config import Config, build_config, changed
+from distdiff.config import Config, changed
 from distdiff.config.catalogue import data_folder
 from distdiff.config.loading import resolved, settings_of
 from distdiff.display.tables import quoting_for, spreadsheet_safe
@@ -28,7 +28,7 @@ from distdiff.studies.baselines import score_baseline
 from distdiff.studies.cache import Cache, chosen_settings, digest_of_files
 from distdiff.studies.held_back import last_horizon, rolling
 from distdiff.studies.measures import MEASURES, Subject
-from distdiff.studies.spec import Measure, Point, Study
+from distdiff.studies.spec import BUDGET, Measure, Point, Study
 from distdiff.studies.tasks import path_sums, windows
 from distdiff.training.folder import FREE_ON_RESUME, SCORING
 
@@ -39,6 +39,18 @@ Executor = Callable[
 Records = list[dict[str, Any]]
 HELD_BACK = {measure.__name__: measure for measure in (last_horizon, rolling, windows, path_sums)}
 """The measures of `files` and `methods`."""
+
+
+class Piece(NamedTuple):
+    """One model's part of a measure."""
+
+    measure: Measure
+    labels: dict[str, Any]
+    path: Path
+    work: Callable[[], Records]
+
+    def store(self) -> None:
+        write_json(self.path, {"records": self.work()})
 
 
 def _as_scored(scoring: Config, trained: Config, model: Config) -> Config:
@@ -69,10 +81,6 @@ def _baseline(name: str, config: Config) -> Records:
     return [{"model": name} | score_baseline(name, dataset)]
 
 
-def _store(path: Path, work: Callable[[], Records]) -> None:
-    write_json(path, {"records": work()})
-
-
 def train(config: Config, folder: Path) -> None:
     """Finish the run, from its checkpoint if it has one. The test split is left alone."""
     if not holds_model(folder):
@@ -80,33 +88,38 @@ def train(config: Config, folder: Path) -> None:
         train_run(plain, folder, Ranks(config.runtime), resume=folder.exists(), score=False)
 
 
-def _pieces(study: Study, measure: str, config: Config, cache: Cache) -> Iterable[tuple[Path, Job]]:
-    """The cache files that hold one model's part of a measure, each with the job that makes it."""
-    if measure == "baselines":
-        for name in study.baselines:
-            inputs: list[Any] = [chosen_settings(config), cache.data(config)]
-            path = cache.measure(cache.root / "baselines", name, inputs, config)
-            yield path, partial(_store, path, partial(_baseline, name, config))
-    else:
+def _model_pieces(study: Study, cache: Cache) -> Iterator[Piece]:
+    measures = [measure for measure in study.measures if measure in MEASURES]
+    for measure, (labels, config) in product(measures, study.models()):
         folder, scorings = cache.run_folder(config), study.scorings(config)
         inputs = [[labels, chosen_settings(one)] for labels, one in scorings]
         path = cache.measure(folder, measure, inputs, config)
-        yield path, partial(_store, path, partial(_measure, measure, config, scorings, folder))
+        yield Piece(measure, labels, path, partial(_measure, measure, config, scorings, folder))
 
 
-def _held_back_pieces(study: Study, cache: Cache) -> Iterator[tuple[Measure, dict, Path, Job]]:
+def _baseline_pieces(study: Study, cache: Cache) -> Iterator[Piece]:
+    """Data set by data set, as the models are."""
+    names = study.baselines if "baselines" in study.measures else []
+    for points in zip(*map(study.models, names), strict=True):
+        for name, (labels, config) in zip(names, points, strict=True):
+            inputs = [chosen_settings(config), cache.data(config)]
+            path = cache.measure(cache.root / "baselines", name, inputs, config)
+            yield Piece("baselines", labels, path, partial(_baseline, name, config))
+
+
+def _held_back_pieces(study: Study, cache: Cache) -> Iterator[Piece]:
     """Method by method, so that a later one finds the model that an earlier one fitted."""
     measures = [measure for measure in study.measures if measure in HELD_BACK]
     for measure, (label, method), (name, file), seed in product(
         measures, study.methods.items(), study.files.items(), study.seeds
     ):
-        config = build_config(study.settings, file.settings, method.settings, seed, study.overrides)
+        config = study.config(file.settings, method.settings, seed)
         data = digest_of_files([data_folder() / file.path])
         folder = cache.folder(name, [file.model_dump(), chosen_settings(config), data], config)
         path = cache.measure(folder, measure, method.model_dump(), config)
         work = partial(_listed, HELD_BACK[measure], file, method, config, folder)
         labels = {"method": label, "dataset": name, "seed": config.training.seed}
-        yield measure, labels, path, partial(_store, path, work)
+        yield Piece(measure, labels, path, work)
 
 
 def _listed(measure: Callable[..., dict[str, Any]], *arguments: Any) -> Records:
@@ -118,14 +131,8 @@ def run_study(study: Study, cache: Cache, out: Path, execute: Executor) -> None:
     """Leaves a CSV file per measure in `out`."""
     models, trains = study.models(), set(study.measures) & set(MEASURES)
     folders = {cache.run_folder(config): config for _, config in models if trains}
-    pieces = [
-        (measure, labels, path, job)
-        for measure in study.measures
-        if measure not in HELD_BACK
-        for labels, config in models
-        for path, job in _pieces(study, measure, config, cache)
-    ]
-    pieces += _held_back_pieces(study, cache)
+    kinds = _baseline_pieces, _model_pieces, _held_back_pieces
+    pieces = [piece for kind in kinds for piece in kind(study, cache)]
     if cache.outdated:
         fate = "kept, as --reuse asks" if cache.reuse else "trained anew; --reuse keeps them"
         warn(f"Other code made {counted(len(cache.outdated), 'run')}. They are {fate}.")
@@ -134,7 +141,10 @@ def run_study(study: Study, cache: Cache, out: Path, execute: Executor) -> None:
         partial(train, one, folder) for folder, one in folders.items() if not holds_model(folder)
     ]
     execute("Training", jobs, True)
-    execute("Measuring", [job for *_, path, job in pieces if not path.exists()], not study.alone)
+    missing = [piece for piece in pieces if not piece.path.exists()]
+    execute("Measuring", [one.store for one in missing if one.measure != "speed"], not study.alone)
+    if timings := [one.store for one in missing if one.measure == "speed"]:
+        execute("Timing", timings, False)
     records: dict[Measure, Records] = {measure: [] for measure in study.measures}
     for measure, labels, path, _ in pieces:
         named = labels | {"dataset": spreadsheet_safe(labels["dataset"])}
@@ -145,3 +155,6 @@ def run_study(study: Study, cache: Cache, out: Path, execute: Executor) -> None:
         )
         text = pd.DataFrame(rows).to_csv(index=False, float_format="%.5g", quoting=quoting)
         write_atomically(out / f"{measure}.csv", text)
+    (out / BUDGET).unlink(missing_ok=True)
+    if study.budget.note:
+        write_json(out / BUDGET, {"note": study.budget.note})

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from itertools import product
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self, TypeVar
 
 from pydantic import ValidationError
 
@@ -29,13 +29,46 @@ Measure = Literal[
     "rolling",
     "windows",
     "path_sums",
+    "speed",
 ]
+_Kind = TypeVar("_Kind", bound=Section)
+BUDGET = "budget.json"
+"""Beside the result files, it holds the note of the budget that made them."""
 Grid = dict[str, list[Any] | dict[str, dict[str, Any]]]
 """Axes: a config key with its values, or any name with `label: settings` pairs."""
 
 
+def _read(kind: type[_Kind], name: str, folder: str) -> _Kind:
+    word = kind.__name__.lower()
+    path = named_or_own(word, f"configs/{folder}", name)
+    try:
+        return kind.model_validate(migrate(word, read_yaml(path), path))
+    except ValidationError as error:
+        first = error.errors()[0]
+        place = ".".join(map(str, first["loc"]))
+        raise DistdiffError(f"{path} is not a {word}: {place}: {first['msg']}.") from None
+
+
+class Budget(Section):
+    """Smaller sizes for any study. They beat the study's own settings."""
+
+    note: str = ""
+    """Stands under every table that was made with it."""
+    settings: dict[str, Any] = {}
+    models: dict[str, dict[str, Any]] = {}
+    """Further settings for a preset or a baseline, by its name."""
+
+    @classmethod
+    def read(cls, name: str) -> "Budget":
+        return _read(Budget, name, "budgets")
+
+    def of(self, model: str) -> Settings:
+        return flatten(self.settings) | flatten(self.models.get(model, {}))
+
+
 class TableSpec(Section):
-    measure: Measure = "scores"
+    measure: Measure | list[Measure] = "scores"
+    """Several are joined on the labels."""
     rows: list[str]
     across: str | None = None
     """A label whose values stand side by side."""
@@ -47,6 +80,10 @@ class TableSpec(Section):
     """Show the geometric mean of measured over quoted."""
     against: list[str] = []
     """Rivals whose quoted columns, such as `TiRex_MASE_quoted`, a ratio takes for the paper's."""
+
+    @property
+    def measures(self) -> list[Measure]:
+        return self.measure if isinstance(self.measure, list) else [self.measure]
 
 
 class Chart(Section):
@@ -116,6 +153,8 @@ class Study(Section):
     score: Grid = {}
     """Settings under which each model is measured, all on the same windows."""
     baselines: list[str] = []
+    baseline_settings: dict[str, Any] = {}
+    """They beat the grids', so a baseline runs once for all the models that they make alike."""
     files: dict[str, SeriesFile] = {}
     methods: dict[str, Method] = {}
     """Each is fitted to each of `files` as a user would, with its end held back."""
@@ -128,16 +167,12 @@ class Study(Section):
     """From the command line; they beat all else."""
     axes: dict[str, list[Any]] = {}
     """From the command line; they join every grid."""
+    budget: Budget = Budget()
+    """From the command line."""
 
     @classmethod
-    def read(cls, name: str) -> Self:
-        path = named_or_own("study", "configs/studies", name)
-        try:
-            return cls.model_validate(migrate("study", read_yaml(path), path))
-        except ValidationError as error:
-            first = error.errors()[0]
-            place = ".".join(map(str, first["loc"]))
-            raise DistdiffError(f"{path} is not a study: {place}: {first['msg']}.") from None
+    def read(cls, name: str) -> "Study":
+        return _read(Study, name, "studies")
 
     @property
     def alone(self) -> bool:
@@ -146,8 +181,8 @@ class Study(Section):
 
     @property
     def measures(self) -> list[Measure]:
-        shown: list[TableSpec | Chart] = [*self.tables.values(), *self.figures.values()]
-        return list(dict.fromkeys(part.measure for part in shown))
+        shown = [measure for table in self.tables.values() for measure in table.measures]
+        return list(dict.fromkeys([*shown, *(chart.measure for chart in self.figures.values())]))
 
     @property
     def seeds(self) -> list[Settings]:
@@ -162,22 +197,31 @@ class Study(Section):
             labels |= {*table.rows, table.across, *table.only}
         return labels.union(*({one.x, one.lines, one.panels} for one in self.figures.values()))
 
-    def varied(self, axes: Mapping[str, list[Any]], overrides: Settings) -> Self:
-        return self.model_copy(update={"axes": dict(axes), "overrides": overrides})
+    def varied(
+        self, axes: Mapping[str, list[Any]], overrides: Settings, budget: Budget | None = None
+    ) -> Self:
+        update = {"axes": dict(axes), "overrides": overrides, "budget": budget or self.budget}
+        return self.model_copy(update=update)
+
+    def config(self, *layers: Mapping[str, Any], baseline: str | None = None) -> Config:
+        """Of one model, from the study's settings, these, the budget's and the overrides."""
+        own = [self.settings, *layers, self.baseline_settings if baseline else {}]
+        name = baseline or build_config(*own, self.overrides).preset
+        return build_config(*own, self.budget.of(name), self.overrides)
 
     def _free(self, grid: Grid) -> Grid:
         """Without any axis that the overrides fix."""
         fixed = {*self.overrides, *(SOURCE_KEYS if self.overrides.keys() & SOURCE_KEYS else ())}
         return {name: axis for name, axis in grid.items() if name not in fixed}
 
-    def models(self) -> list[Point]:
+    def models(self, baseline: str | None = None) -> list[Point]:
         """Grids that were told apart by a data set, say, coincide once that is replaced. A row then
         comes from one of them: that which names its data set, or else the first."""
         rows: dict[str, list[tuple[tuple[int, int], Point]]] = {}
         for index, grid in enumerate(self.train):
             replaced = grid.keys() & {*self.axes} | grid.keys() - self._free(grid).keys()
             for labels, settings in _points(self._free({**grid, **self.axes})):
-                config = build_config(self.settings, settings, self.overrides)
+                config = self.config(settings, baseline=baseline)
                 labels |= {
                     "dataset": dataset_title(source_name(config)),
                     "horizon": config.data.horizon,

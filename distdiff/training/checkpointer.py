@@ -13,7 +13,7 @@ import torch
 from distdiff.errors import StoppedError
 from distdiff.runtime.journal import State
 from distdiff.runtime.ranks import Ranks
-from distdiff.runtime.signals import StopRequest, deferred_signals
+from distdiff.runtime.signals import StopRequest
 from distdiff.training.checkpoints import on_cpu, save_checkpoint
 from distdiff.training.folder import CHECKPOINTS
 
@@ -70,9 +70,9 @@ class Checkpointer:
 
 @contextmanager
 def checkpointing(
-    folder: Path, ranks: Ranks, seconds: float, state: Callable[[], State]
+    folder: Path, ranks: Ranks, seconds: float, state: Callable[[], State], stop: StopRequest
 ) -> Iterator[Checkpointer]:
-    with deferred_signals() as stop, ThreadPoolExecutor(1) as writer:
+    with ThreadPoolExecutor(1) as writer:
         checkpointer = Checkpointer(folder, ranks, seconds, state, stop, writer)
         yield checkpointer
         checkpointer.wait()
