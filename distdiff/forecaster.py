@@ -13,23 +13,27 @@ from matplotlib.figure import Figure
 from distdiff.config import Config, build_config, changed
 from distdiff.config.catalogue import SHIPPED_PRIOR, STREAM
 from distdiff.config.loading import read_settings
+from distdiff.config.schema import ReadingConfig
+from distdiff.data.panel import Panel
 from distdiff.display.figures import save_figure
 from distdiff.display.terminal import progress_bar
 from distdiff.errors import DistdiffError, warn
 from distdiff.evaluation.backtest import run_backtest
 from distdiff.evaluation.report import Backtest
+from distdiff.forecasting.anomalies import find_anomalies
 from distdiff.forecasting.model_files import holds_model
-from distdiff.forecasting.plots import forecast_figure
+from distdiff.forecasting.plots import anomaly_figure, forecast_figure
 from distdiff.forecasting.stored import load_model, load_prior, save_model
 from distdiff.forecasting.tables import NextHorizon, checked_levels
-from distdiff.forecasting.totals import Grouping, ending_together, total_quantiles
+from distdiff.forecasting.totals import Groupings, ending_together, total_quantiles, with_groups
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.reading import Source, read_and_warn
 from distdiff.runtime.hardware import checked_device
 from distdiff.runtime.journal import Journal
 from distdiff.runtime.ranks import Ranks
 from distdiff.runtime.threads import isolated_torch
-from distdiff.settings import flatten, given
+from distdiff.settings import flatten
+from distdiff.settings import given as without_none
 
 PathLike = str | os.PathLike[str]
 
@@ -83,7 +87,7 @@ class Forecaster:
             "reading.static": static,
             "reading.holidays": holidays,
         }
-        layers = read_settings(Path(config)) if config else {}, settings or {}, given(named)
+        layers = read_settings(Path(config)) if config else {}, settings or {}, without_none(named)
         self._config = build_config(*layers)
         self._model: TrainedModel | None = None
         self._device: torch.device | None = None
@@ -145,18 +149,15 @@ class Forecaster:
         """Float32 unless told otherwise: half precision would let a row's neighbours in the batch
         change its last digits."""
         config = self._fitted().config
-        chosen = {f"evaluation.{key}": value for key, value in given(settings).items()}
+        chosen = {f"evaluation.{key}": value for key, value in without_none(settings).items()}
         if config.runtime.precision == "auto":
             chosen["runtime.precision"] = "float32"
         return changed(config, chosen)
 
     @contextmanager
-    def _ahead(
-        self, data: Source, future: Source | None, config: Config, **options: Any
-    ) -> Iterator[NextHorizon]:
+    def _ahead(self, panel: Panel, config: Config, **options: Any) -> Iterator[NextHorizon]:
         with isolated_torch(config.runtime.threads):
-            model = self._fitted()
-            yield NextHorizon.of(model, config, model.read(data, future=future), **options)
+            yield NextHorizon.of(self._fitted(), config, panel, **options)
 
     def fit(self, data: Source) -> Self:
         """Train on all of `data`, from the prior where that suits it.
@@ -231,6 +232,7 @@ class Forecaster:
         *,
         horizon: int | None = None,
         future: Source | None = None,
+        given: Source | None = None,
         sampler: str = "calibrated",
         seed: int | None = None,
         non_negative: bool = False,
@@ -243,14 +245,16 @@ class Forecaster:
             quantiles: Levels between 0 and 1.
             horizon: Fewer or more steps than the model's.
             future: A table of the known covariates' future values.
+            given: A table of future target values, known or supposed, of any series and steps.
             sampler: `calibrated`, or the paper's `early`, `full` or `instance`.
             seed: Seed of the sampling noise.
             non_negative: Forecast a series that is never negative in `data` so too.
             track: Adjust the intervals by their misses on the rows of `data` since fitting.
         """
         levels, config = checked_levels(quantiles), self._sampling(sampler=sampler, seed=seed)
+        panel = self._fitted().read(data, None, future, given)
         with self._ahead(
-            data, future, config, horizon=horizon, non_negative=non_negative, track=track
+            panel, config, horizon=horizon, non_negative=non_negative, track=track
         ) as ahead:
             return ahead.quantiles(levels)
 
@@ -261,6 +265,7 @@ class Forecaster:
         *,
         horizon: int | None = None,
         future: Source | None = None,
+        given: Source | None = None,
         sampler: str = "calibrated",
         seed: int | None = None,
         non_negative: bool = False,
@@ -272,13 +277,15 @@ class Forecaster:
             samples: Paths per series.
             horizon: Fewer or more steps than the model's.
             future: A table of the known covariates' future values.
+            given: A table of future target values, known or supposed, of any series and steps.
             sampler: `calibrated`, or the paper's samplers, whose series are independent.
             seed: Seed of the sampling noise.
             non_negative: Forecast a series that is never negative in `data` so too.
         """
         config = self._sampling(sampler=sampler, samples=samples, seed=seed)
+        panel = self._fitted().read(data, None, future, given)
         with self._ahead(
-            data, future, config, horizon=horizon, non_negative=non_negative, joint=True
+            panel, config, horizon=horizon, non_negative=non_negative, joint=True
         ) as ahead:
             return ahead.paths()
 
@@ -287,11 +294,12 @@ class Forecaster:
         data: Source,
         quantiles: Sequence[float] = (0.05, 0.5, 0.95),
         *,
-        by: Grouping = None,
+        by: Groupings = None,
         over_horizon: bool = False,
         samples: int = 500,
         horizon: int | None = None,
         future: Source | None = None,
+        given: Source | None = None,
         seed: int | None = None,
         non_negative: bool = False,
     ) -> pd.DataFrame:
@@ -300,25 +308,57 @@ class Forecaster:
         Args:
             data: The history to continue.
             quantiles: Levels between 0 and 1.
-            by: Key columns, `unique_id`, or a dict from series to group. Unset, all are summed.
+            by: Key or static columns, `unique_id`, or a dict from series to group. Unset, all are
+                summed. A list of such groupings, as `[None, "region"]`, gives each as a `level`.
             over_horizon: Sum over the steps too.
             samples: Joint paths that the quantiles are read from.
             horizon: Fewer or more steps than the model's.
             future: A table of the known covariates' future values.
+            given: A table of future target values, known or supposed, of any series and steps.
             seed: Seed of the sampling noise.
             non_negative: Forecast a series that is never negative in `data` so too.
         """
         levels = checked_levels(quantiles)
         config = self._sampling(sampler="calibrated", samples=samples, seed=seed)
-        panel = ending_together(self._fitted().read(data, future=future), by, self.horizon)
+        options = with_groups(data, ReadingConfig(), config.reading, by)
+        panel = ending_together(self._fitted().read(data, options, future, given), by, self.horizon)
         with self._ahead(
-            panel, None, config, horizon=horizon, non_negative=non_negative, joint=True
+            panel, config, horizon=horizon, non_negative=non_negative, joint=True
         ) as ahead:
             return total_quantiles(ahead, levels, by, over_horizon=over_horizon)
+
+    def anomalies(
+        self,
+        data: Source,
+        level: float = 0.999,
+        since: Any = None,
+        *,
+        accept_after: int | None = None,
+        plot: PathLike | None = None,
+    ) -> pd.DataFrame:
+        """`unique_id, ds, y, expected, probability, anomaly` for each reading.
+
+        `probability` is that of a reading so far out, by the forecast of one step before. Flagged
+        readings are kept out of later forecasts, so that a sustained incident stays flagged.
+
+        Args:
+            data: The readings.
+            level: A reading is flagged outside the central interval that holds this share.
+            since: The time of the first reading to judge; if unset, after each series' first fifth.
+            accept_after: Flagged steps in a row that make a lasting change; the horizon if unset.
+            plot: Where to save a figure of the series with the most flags.
+        """
+        model, config = self._fitted(), self._sampling(sampler="calibrated")
+        with isolated_torch(config.runtime.threads):
+            table = find_anomalies(model, config, model.read(data), level, since, accept_after)
+        if plot is not None:
+            save_figure(anomaly_figure(table), Path(plot).expanduser())
+        return table
 
     def backtest(
         self,
         data: Source,
+        quantiles: Sequence[float] | None = None,
         *,
         stride: int | None = None,
         sampler: str = "calibrated",
@@ -330,6 +370,7 @@ class Forecaster:
 
         Args:
             data: The data of `fit`, or that with newer rows.
+            quantiles: The levels in `forecasts`; if unset, those of the scores, and the median.
             stride: Steps between origins; if unset, as few as give at most 200 origins.
             sampler: `calibrated`, or the paper's `early`, `full` or `instance`.
             update_every: Update a copy of the model after this many steps.
@@ -339,9 +380,10 @@ class Forecaster:
         from distdiff.fitting.update import rolling_updates
 
         model, config = self._fitted(), self._sampling(sampler=sampler, stride=stride)
+        levels = None if quantiles is None else checked_levels(quantiles)
         with isolated_torch(config.runtime.threads):
             rolling = rolling_updates(config, update_every, track=track, joint=joint)
-            return run_backtest(model, config, model.read(data), rolling)
+            return run_backtest(model, config, model.read(data), rolling, levels)
 
     def plot(
         self,
@@ -351,6 +393,7 @@ class Forecaster:
         *,
         horizon: int | None = None,
         future: Source | None = None,
+        given: Source | None = None,
         non_negative: bool = False,
     ) -> Figure:
         """Draw the history and forecast fan of the first twelve series.
@@ -361,9 +404,10 @@ class Forecaster:
             quantiles: Levels, which are paired from the outside in.
             horizon: Fewer or more steps than the model's.
             future: A table of the known covariates' future values.
+            given: A table of future target values, known or supposed, of any series and steps.
             non_negative: Forecast a series that is never negative in `data` so too.
         """
-        panel = self._fitted().read(data, future=future)
+        panel = self._fitted().read(data, None, future, given)
         figure = forecast_figure(
             panel, self.predict(panel, quantiles, horizon=horizon, non_negative=non_negative)
         )

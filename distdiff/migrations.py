@@ -202,7 +202,6 @@ def _model_2(record: Record) -> Record:
         | {
             "config": config,
             "members": members,
-            "noise_share": centre["blend"],
             "tensors": tensors,
         }
     )

@@ -59,14 +59,27 @@ def mean_of(quantiles: Tensor) -> Tensor:
     return quantiles @ at_levels(torch.eye(len(LEVELS)), levels.tolist()).mean(1).to(quantiles)
 
 
+def score_range(quantiles: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+    """The least and the greatest normal score at which `at_scores` gives each value.
+
+    They differ where quantiles coincide, as on a floor, and are infinite past such an end.
+    """
+    grid, ends = quantiles.new_tensor(NORMAL_SCORES), []
+    for below in (quantiles < values[..., None], quantiles <= values[..., None]):
+        right = (count := below.sum(-1, keepdim=True)).clamp(1, len(grid) - 1)
+        low, high = quantiles.gather(-1, right - 1), quantiles.gather(-1, right)
+        outside = torch.where(count > 0, torch.inf, -torch.inf)
+        share = ((values[..., None] - low) / (high - low)).where(high > low, outside)
+        scores = grid[right - 1] + (grid[right] - grid[right - 1]) * share
+        ends.append(scores[..., 0].masked_fill(values.isnan(), torch.nan))
+    return ends[0], ends[1]
+
+
 def scores_of(quantiles: Tensor, values: Tensor) -> Tensor:
-    """The inverse of `at_scores` for one value per set of quantiles: within ±3, NaN on a floor."""
-    grid = quantiles.new_tensor(NORMAL_SCORES)
-    right = (quantiles < values[..., None]).sum(-1, keepdim=True).clamp(1, len(grid) - 1)
-    low, high = quantiles.gather(-1, right - 1), quantiles.gather(-1, right)
-    share = (values[..., None] - low) / (high - low).clamp(min=1e-12)
-    scores = grid[right - 1].lerp(grid[right], share)[..., 0].clamp(-3, 3)
-    return scores.masked_fill(on_floor(quantiles), torch.nan)
+    """The inverse of `at_scores`. A value that holds some probability stands in its middle."""
+    least, most = score_range(quantiles, values)
+    middle = torch.special.ndtri((torch.special.ndtr(least) + torch.special.ndtr(most)) / 2)
+    return least.where(most - least < 1e-3, middle)
 
 
 def _lead_groups(counts: np.ndarray) -> list[slice]:

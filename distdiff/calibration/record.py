@@ -6,7 +6,6 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from distdiff.calibration.factors import Factors
 from distdiff.networks.quantiles import LEVELS
 
 
@@ -14,9 +13,6 @@ from distdiff.networks.quantiles import LEVELS
 class Calibration:
     corrections: Tensor
     """[horizon, levels], for `corrected`."""
-    noise_share: float = 0.0
-    """For `with_noise`."""
-    factors: Factors | None = None
 
     @classmethod
     def none(cls) -> Self:

@@ -26,6 +26,7 @@ for command in (
     evaluation.compare,
     forecasting.forecast,
     forecasting.backtest,
+    forecasting.anomalies,
     training.update,
     data.inspect,
     search.tune,

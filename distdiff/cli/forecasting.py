@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 from distdiff.cli import options as flag
 
-_TOTAL_SAMPLES = 500
+_TOTAL_SAMPLES, _ACCEPT_AFTER, _SHOWN_ANOMALIES = 500, 24, 10
 
 
 def opened(
@@ -73,8 +73,12 @@ def forecast(
     future: Annotated[
         Path | None, Option(help="The known covariates' future.", metavar="FILE")
     ] = None,
+    supposed: Annotated[
+        Path | None, Option("--given", help="Future target values.", metavar="FILE")
+    ] = None,
     total: Annotated[
-        str | None, Option(help="Sum the series: all, or by key columns.", metavar="all|A,B")
+        list[str] | None,
+        Option(help="Sum the series: all, or by columns. Repeat it for levels.", metavar="all|A,B"),
     ] = None,
     over_horizon: Annotated[bool, Option("--over-horizon", help="Sum over the steps.")] = False,
     track: flag.Track = False,
@@ -95,17 +99,19 @@ def forecast(
     from distdiff.forecasting.export import table_format, write_forecast
     from distdiff.forecasting.plots import forecast_figure
     from distdiff.forecasting.tables import NextHorizon, checked_levels
-    from distdiff.forecasting.totals import ending_together, total_quantiles
+    from distdiff.forecasting.totals import ending_together, total_quantiles, with_groups
 
     levels = checked_levels(quantiles.split(","))
     table_format(path)
     if plot:
         image_format(plot)
-    flag.refuse_overwriting(path, data, future, config.data.path)
+    flag.refuse_overwriting(path, data, future, supposed, config.data.path)
 
-    panel = history(model, config, data, asked)
-    panel = model.read(panel, future=future)
-    by = None if total == "all" else (total or "unique_id").split(",")
+    each = [None if one == "all" else one.split(",") for one in total or ["unique_id"]]
+    by = each if len(each) > 1 else each[0]
+    reading = with_groups(data, asked.reading, config.reading, by)
+    panel = history(model, config, data, asked.model_copy(update={"reading": reading}))
+    panel = model.read(panel, None, future, supposed)
     panel = ending_together(panel, by, config.data.horizon) if summed else panel
     ahead = NextHorizon.of(
         model, config, panel, horizon=horizon, non_negative=non_negative, track=track, joint=summed
@@ -136,6 +142,9 @@ def backtest(
     path: Annotated[
         Path | None, Option("--out", help="Also write every forecast.", metavar="FILE")
     ] = None,
+    quantiles: Annotated[
+        str | None, Option(help="The levels in that file.", metavar="LIST")
+    ] = None,
     assignments: flag.Assignments = None,
     plugins: flag.Plugins = None,
     as_json: flag.Json = False,
@@ -149,11 +158,13 @@ def backtest(
     from distdiff.evaluation.backtest import run_backtest
     from distdiff.fitting.update import rolling_updates
     from distdiff.forecasting.export import table_format, write_forecast
+    from distdiff.forecasting.tables import checked_levels
 
+    levels = checked_levels(quantiles.split(",")) if quantiles else None
     if path:
         table_format(path)
     rolling = rolling_updates(config, update_every, track=track, joint=joint)
-    result = run_backtest(model, config, history(model, config, data, asked), rolling)
+    result = run_backtest(model, config, history(model, config, data, asked), rolling, levels)
     if path:
         write_forecast(result.forecasts, path)
     if as_json:
@@ -167,3 +178,58 @@ def backtest(
         if len(table):
             out.print(grid(spelt(table.to_dict("records"))), "")
     out.print(result.verdict)
+
+
+@flag.with_flags(*flag.READING)
+def anomalies(
+    flags: Settings,
+    run: flag.RunOrPrior = None,
+    data: flag.History = None,
+    level: Annotated[float, Option(help="Flag what lies outside this central interval.")] = 0.999,
+    since: Annotated[
+        str | None, Option(help="The first time to judge; else after a fifth.", metavar="TIME")
+    ] = None,
+    accept_after: Annotated[
+        int | None,
+        Option(min=1, help="Flagged steps that make a lasting change; else a horizon, or 24."),
+    ] = None,
+    path: Annotated[
+        Path | None, Option("--out", help="Write every reading's probability.", metavar="FILE")
+    ] = None,
+    plot: Annotated[Path | None, Option(help="Draw the readings.", metavar="FILE")] = None,
+    assignments: flag.Assignments = None,
+    plugins: flag.Plugins = None,
+) -> None:
+    """Flag readings that their forecast makes improbable; without RUN, with no training."""
+    if run is None and data is None:
+        raise DistdiffError("Give --data, and a RUN unless you want no training.")
+    model, config, asked = opened(run, data, _ACCEPT_AFTER, flags, assignments, plugins)
+    flag.refuse_overwriting(path, data, config.data.path)
+
+    from distdiff.display.figures import image_format, save_figure
+    from distdiff.forecasting.anomalies import find_anomalies
+    from distdiff.forecasting.export import table_format, write_forecast
+    from distdiff.forecasting.plots import anomaly_figure
+
+    if path:
+        table_format(path)
+    if plot:
+        image_format(plot)
+    panel = history(model, config, data, asked)
+    table = find_anomalies(model, config, panel, level, since, accept_after)
+    flagged = table[table["anomaly"]]
+    if len(flagged):
+        rows = flagged.nsmallest(_SHOWN_ANOMALIES, "probability").sort_index().to_numpy()
+        cells = ([str(a), str(b), f"{y:.6g}", f"{e:.6g}", f"{p:.1g}"] for a, b, y, e, p, *_ in rows)
+        out.print(grid([["Series", "Time", "Reading", "Expected", "Probability"], *cells]), "")
+    shown = f" The table shows the {_SHOWN_ANOMALIES} rarest." * (len(flagged) > _SHOWN_ANOMALIES)
+    out.print(
+        f"{len(flagged):,} of {len(table):,} readings are flagged, where chance alone would flag "
+        f"about {(1 - level) * len(table):,.0f}.{shown}"
+    )
+    if path:
+        write_forecast(table, path)
+        say(f"Wrote every reading's probability to {path}.")
+    if plot:
+        save_figure(anomaly_figure(table), plot)
+        say(f"Drew them in {plot}.")

@@ -98,9 +98,10 @@ class Batch(NamedTuple):
 class RowSource(Protocol):
     """Numbered rows that can be gathered into a batch."""
 
-    horizon: int
-    width: int
-
+    @property
+    def horizon(self) -> int: ...
+    @property
+    def width(self) -> int: ...
     @property
     def spans(self) -> float: ...
     def gather(self, rows: Tensor) -> Batch: ...

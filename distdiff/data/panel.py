@@ -59,6 +59,8 @@ class Panel:
     """The options under which the table was read, whether given or detected."""
     rows_until: int | None = None
     """The tick after the table's last row, unless rows without a value may hold known futures."""
+    given: pd.Series | None = None
+    """Future values that are known or supposed, by the series' name and the calendar's tick."""
 
     @classmethod
     def from_matrix(
@@ -146,6 +148,17 @@ class Panel:
             seen = np.isfinite(self.values[block.values]) & (block.positions < ends[block.owners])
             counts[block.series] = np.add.reduceat(seen, block.starts, dtype=np.int64)
         return counts
+
+    def given_ahead(self, horizon: int) -> np.ndarray:
+        """[series, horizon] the given values after each one's end, and NaN where there is none."""
+        ahead = np.full((len(self), horizon), np.nan)
+        if self.given is not None:
+            names, ticks = (self.given.index.get_level_values(level) for level in (0, 1))
+            series = pd.Index(self.names).get_indexer(names)
+            leads = ticks.to_numpy() - (self.clocks + self.lengths)[series]
+            inside = (series >= 0) & (leads >= 0) & (leads < horizon)
+            ahead[series[inside], leads[inside]] = self.given.to_numpy()[inside]
+        return ahead
 
     def labels(self, series: np.ndarray) -> pd.Index:
         """The `unique_id` of each series index."""

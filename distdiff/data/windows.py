@@ -94,7 +94,7 @@ class Windows:
         """The earlier origins of each series, and the later ones."""
         middle, shape = (self.first + self.last) // 2, (self.context, self.horizon, self.stride)
         spans = (self.first, middle), (middle + 1, self.last)
-        return [Windows(self.panel, *span, self.end, *shape) for span in spans]
+        return [Windows(self.panel, first, last, self.end, *shape) for first, last in spans]
 
     def evenly_spaced(self, most: int) -> Tensor:
         """Indices of up to `most` rows or a few whole windows, spread over series and time."""
@@ -131,25 +131,30 @@ class Windows:
         return rows, clock
 
     def gather(self, rows: Tensor, *, guarded: bool = True) -> Batch:
-        rows, panel = rows.to(self.device), self.panel
+        rows = rows.to(self.device)
         if self.width > 1:
             rows = (rows[:, None] % self.windows + self._row_offsets).flatten()
         series = torch.searchsorted(self._row_offsets, rows, right=True) - 1
         origin = self._first[series] + (rows - self._row_offsets[series]) * self.stride
-        positions = origin[:, None] + self._leads
+        return self.at(series, origin, self.horizon, guarded=guarded)
+
+    def at(self, series: Tensor, origin: Tensor, horizon: int, *, guarded: bool = True) -> Batch:
+        """The rows of these series and origins, with at most the windows' own horizon."""
+        panel, leads = self.panel, self._leads[: self.context + horizon]
+        positions = origin[:, None] + leads
         inside = (positions >= 0) & (positions < self._end[series, None])
         places = panel.offsets[series, None] + positions * inside
         values = panel.values.index_select(0, places.flatten()).view(places.shape)
-        context, target = values.where(inside, torch.nan).split([self.context, self.horizon], 1)
+        context, target = values.where(inside, torch.nan).split([self.context, horizon], 1)
         # Nothing can be forecast from inside a gap, so such rows count nowhere.
         target = target.masked_fill(context.isnan().all(1, keepdim=True), torch.nan)
-        clock, steps = panel.clock(series, origin, self._leads)
+        clock, steps = panel.clock(series, origin, leads)
         identity, zero = panel.identities[series], panel.zeros[series, None]
-        covariates = panel.covariates_at(series, origin, self._leads)
+        covariates = panel.covariates_at(series, origin, leads)
         history = History(context, identity, clock, steps, zero, panel.seasons, covariates)
         history = history._replace(
             roles=panel.encoding.roles,
-            cycles=panel.cycles_at(series, origin, self._leads),
+            cycles=panel.cycles_at(series, origin, leads),
             periods=None if panel.periods is None else panel.periods[series],
             rows_per_window=self.width,
         )

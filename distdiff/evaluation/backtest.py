@@ -1,6 +1,6 @@
 """Roll the forecast origin through data that the model was not fitted on."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -24,7 +24,7 @@ from distdiff.evaluation.report import Backtest, score_table, verdict_of
 from distdiff.evaluation.scoring import scored_batches, simple_baselines, warn_if_few
 from distdiff.forecasting.alignment import adapt_to_data, align_to_model, as_trained, identities
 from distdiff.forecasting.marginals import Forecast
-from distdiff.forecasting.recent import steps_seen, with_dependence
+from distdiff.forecasting.recent import steps_seen
 from distdiff.forecasting.samplers import Predictor
 from distdiff.forecasting.tables import columns_of, keys_of, stacked
 from distdiff.forecasting.trained import TrainedModel
@@ -72,7 +72,9 @@ def _baselines(panel: Panel, windows: Windows, season: int) -> dict[str, Simple]
     return simple_baselines(past, season, Journal(Ranks.alone(past.device)))
 
 
-def _rows_of(panel: Panel, scaler: Scaler, batch: Batch, forecast: Forecast) -> pd.DataFrame:
+def _rows_of(
+    panel: Panel, scaler: Scaler, batch: Batch, forecast: Forecast, levels: Sequence[float] | None
+) -> pd.DataFrame:
     series, origins, horizon = (
         batch.series.cpu().numpy(),
         batch.origin.cpu().numpy(),
@@ -83,8 +85,10 @@ def _rows_of(panel: Panel, scaler: Scaler, batch: Batch, forecast: Forecast) -> 
     truth = np.where(inside, panel.values[panel.offsets[series, None] + positions * inside], np.nan)
     columns = keys_of(panel, series, origins, horizon)
     columns |= {"cutoff": panel.times(series, origins - 1).repeat(horizon), "y": truth.ravel()}
-    columns |= columns_of(scaler.restore(stacked(forecast).numpy(), series), INTERVAL_LEVELS)
-    if forecast.median is not None:
+    columns |= columns_of(
+        scaler.restore(stacked(forecast).numpy(), series), levels or INTERVAL_LEVELS
+    )
+    if forecast.median is not None and not levels:
         columns["0.5"] = scaler.restore(forecast.median.cpu().numpy(), series).ravel()
     return pd.DataFrame(columns, series.repeat(horizon))
 
@@ -112,7 +116,13 @@ def _errors_without(predictor: Predictor, batch: Batch, encoding: Encoding) -> T
     ).cpu()
 
 
-def run_backtest(model: TrainedModel, config: Config, panel: Panel, rolling: Rolling) -> Backtest:
+def run_backtest(
+    model: TrainedModel,
+    config: Config,
+    panel: Panel,
+    rolling: Rolling,
+    levels: Sequence[float] | None = None,
+) -> Backtest:
     panel = as_trained(model, panel)
     model = _honest(model, panel)
     first, horizon = _first_origins(model, panel), config.data.horizon
@@ -121,7 +131,6 @@ def run_backtest(model: TrainedModel, config: Config, panel: Panel, rolling: Rol
         raise DistdiffError(
             f"A prior is backtested up to horizon {reach}. Fit a model for {horizon}."
         )
-    model = with_dependence(model, panel, first) if rolling.joint else model
     model.predictor().warn_if_uncalibrated()
     tensors, scaler = align_to_model(model, panel, first)
     windows = Windows.within(tensors, first, panel.lengths, model.context_for(panel), horizon)
@@ -145,13 +154,13 @@ def run_backtest(model: TrainedModel, config: Config, panel: Panel, rolling: Rol
     for current, rows in _stages(model, panel, windows, rolling):
         fixed = current.predictor(model.config)
         for batch, forecast, terms in scored_batches(
-            replace(fixed, tracker=tracker), baselines, windows, rows
+            replace(fixed, tracker=tracker), baselines, windows, rows, levels or INTERVAL_LEVELS
         ):
             for name, part in ((name, part.cpu().double()) for name, part in terms.items()):
                 by_series.setdefault(name, part.new_zeros(len(panel), part.shape[-1]))
                 by_series[name].index_add_(0, batch.series.cpu(), part.sum(1))
                 by_lead[name] = by_lead.get(name, 0) + part.sum(0)
-            frames.append(_rows_of(panel, scaler, batch, forecast))
+            frames.append(_rows_of(panel, scaler, batch, forecast, levels))
             if model.encoding.columns:
                 errors += _errors_without(fixed, batch, model.encoding)
 

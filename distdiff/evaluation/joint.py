@@ -77,7 +77,8 @@ def joint_scores(
 
     def terms(rows: Tensor) -> dict[str, Tensor]:
         batches = predictor.chunks(windows, rows[rows >= 0], paths=True)
-        return window_terms(((batch, predictor.paths(batch)) for batch in batches), scaler)
+        drawn = ((one, predictor.paths(one, predictor.usual_law(one, windows))) for one in batches)
+        return window_terms(drawn, scaler)
 
     ranks, origins = ranks or Ranks.alone(windows.device), windows.at_shared_origins(most)
     own = ranks.all_or_none(lambda: [terms(rows) for rows in ranks.shard(origins)])

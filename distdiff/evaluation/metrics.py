@@ -57,9 +57,9 @@ def point_terms(mean: Tensor, target: Tensor) -> Tensor:
 
 
 def forecast_terms(forecast: Forecast, target: Tensor) -> Tensor:
-    """The same with all `SCORES`, for a forecast with quantiles at `INTERVAL_LEVELS`."""
+    """The same with all `SCORES`, for a forecast whose first levels are `INTERVAL_LEVELS`."""
     error = forecast.mean - target
-    q05, q25, q75, q95 = forecast.quantiles.unbind(-1)
+    q05, q25, q75, q95 = forecast.quantiles[..., : len(INTERVAL_LEVELS)].unbind(-1)
     inside = [
         ((low <= target) & (target <= high)).float() for low, high in ((q25, q75), (q05, q95))
     ]

@@ -84,7 +84,8 @@ def save_samples(
         chunks = []
         for batch in predictor.chunks(windows, ranks.shard(rows), paths=True):
             estimates = network.trajectory(batch, predictor.samples, steps) if steps else ()
-            parts = batch.target[:, None], predictor.paths(batch), *(y for _, y in estimates)
+            paths = predictor.paths(batch, predictor.usual_law(batch, windows))
+            parts = batch.target[:, None], paths, *(y for _, y in estimates)
             chunks.append(torch.cat(parts, 1).view(-1, *shape))
         return chunks
 

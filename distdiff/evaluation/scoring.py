@@ -77,15 +77,20 @@ def warn_if_few(windows: Windows) -> None:
 
 
 def scored_batches(
-    predictor: Predictor, baselines: Mapping[str, Simple], windows: Windows, rows: Tensor
+    predictor: Predictor,
+    baselines: Mapping[str, Simple],
+    windows: Windows,
+    rows: Tensor,
+    levels: Sequence[float] = (),
 ) -> Iterator[tuple[Batch, Forecast, dict[str, Tensor]]]:
-    """Each batch, with the model's forecast, its terms and those of every baseline."""
+    """Each batch, with the model's forecast at these levels, its terms and every baseline's."""
     for batch in predictor.chunks(windows, rows):
-        forecast = predictor.forecast(batch, INTERVAL_LEVELS)
+        forecast = predictor.forecast(batch, (*INTERVAL_LEVELS, *levels))
         terms = {MODEL: forecast_terms(forecast, batch.target)}
         for name, baseline in baselines.items():
             terms[name] = point_terms(baseline.forecast(batch).centre, batch.target)
-        yield batch, forecast, terms
+        wanted = forecast.quantiles[..., len(INTERVAL_LEVELS) :]
+        yield batch, forecast._replace(quantiles=wanted), terms
 
 
 def score_rows(

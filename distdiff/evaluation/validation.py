@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from distdiff.calibration.intervals import corrected, fit_corrections, scores_of
+from distdiff.calibration.intervals import fit_corrections
 from distdiff.calibration.record import Calibration
 from distdiff.evaluation.forecasts import Forecasts
 from distdiff.evaluation.metrics import averages, point_terms, total
@@ -28,10 +28,8 @@ def weight_of_evidence(spans: np.ndarray, against: float) -> float:
     return float(outcomes / (outcomes + against))
 
 
-def fit_intervals(
-    ensemble: Ensemble, held_out: Forecasts, known_spans: float = 0.0
-) -> tuple[Tensor, Tensor]:
-    """The corrections of each lead, and the validation outcomes' normal scores under them."""
+def fit_intervals(ensemble: Ensemble, held_out: Forecasts, known_spans: float = 0.0) -> Calibration:
+    """The corrections of each lead."""
     dataset, parts = held_out.dataset, (held_out, held_out.of_training)
     centre, offsets = map(torch.cat, zip(*(part.combined(ensemble) for part in parts), strict=True))
     residual = torch.cat([part.batch.target for part in parts]) - centre
@@ -46,9 +44,7 @@ def fit_intervals(
     fit = partial(fit_corrections, offsets, residual, progress, spans, held_out.journal.ranks.map)
     corrections = held_out.journal.tensor("corrections", fit)
     # Pretrained intervals hold on most data, which a short period cannot disprove.
-    corrections = corrections * weight_of_evidence(spans, ensemble.evidence)
-    rows = len(held_out.batch.target)
-    return corrections, scores_of(corrected(offsets[:rows], corrections), residual[:rows])
+    return Calibration(corrections * weight_of_evidence(spans, ensemble.evidence))
 
 
 def _point_sums(predictor: Predictor, sample: Forecasts, rows: Tensor) -> Tensor:
@@ -80,7 +76,7 @@ def validate(ensemble: Ensemble, sample: Forecasts, most: int) -> dict[str, floa
     scores = averages(_point_sums(predictor, sample, rows))
     if config.training.objective != "crps":
         return scores
-    predictor = replace(predictor, calibration=Calibration(fit_intervals(ensemble, sample)[0]))
+    predictor = replace(predictor, calibration=fit_intervals(ensemble, sample))
     predictor = predictor.under(sampler="calibrated", samples=_CRPS_SAMPLES, mean="centre")
     sums = score_rows(predictor, {}, sample.windows, rows, sample.journal)[MODEL]
     return scores | {"crps": averages(sums)["crps"]}

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from distdiff.errors import warn
 from distdiff.evaluation.forecasts import Forecasts
-from distdiff.fitting.calibrating import calibrate
+from distdiff.evaluation.validation import fit_intervals
 from distdiff.fitting.covariates import drop_useless_covariates, warn_of_late_covariates
 from distdiff.fitting.weighting import (
     FEW_HORIZONS,
@@ -93,4 +93,4 @@ class Assembly:
         warn_of_late_covariates(everyone, dataset)
         judge = Judge(Forecasts.for_ensemble(everyone, dataset, journal))
         ensemble = combine([part.ensemble(network, judge) for part, network in parts], judge)
-        return replace(self._model(ensemble), calibration=calibrate(ensemble, judge.held_out))
+        return replace(self._model(ensemble), calibration=fit_intervals(ensemble, judge.held_out))

@@ -1,8 +1,10 @@
-"""History and forecast fan for each series."""
+"""For each series: its history and forecast fan, or its readings and their anomalies."""
 
 import math
 import re
 import textwrap
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +13,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from distdiff.data.panel import Panel
-from distdiff.display.figures import BLUE, panels
+from distdiff.display.figures import BLUE, ORANGE, panels
 from distdiff.display.tables import one_line
 
 MOST_SERIES = 12
@@ -42,32 +44,55 @@ def _draw(axes: Axes, history: pd.DataFrame, forecast: pd.DataFrame) -> None:
                 ahead, forecast[low], forecast[high], color=BLUE, linewidth=0, **shade
             )
     axes.plot(ahead, forecast["mean"], color=BLUE, marker=marker, markersize=3, label="forecast")
-    if ahead.dtype.kind == "M":
-        locator = AutoDateLocator(minticks=3, maxticks=8)
-        formatter = ConciseDateFormatter(locator)
-        # Matplotlib names the last tick's month under the axis, which misdates the days before it.
-        formatter.formats[2] = formatter.zero_formats[2] = "%d %b"
-        formatter.offset_formats[2] = "%Y"
-        axes.xaxis.set(major_locator=locator, major_formatter=formatter)
 
 
-def forecast_figure(panel: Panel, forecast: pd.DataFrame) -> Figure:
-    ids = forecast["unique_id"].unique()
+def _date_axis(axes: Axes) -> None:
+    locator = AutoDateLocator(minticks=3, maxticks=8)
+    formatter = ConciseDateFormatter(locator)
+    # Matplotlib names the last tick's month under the axis, which misdates the days before it.
+    formatter.formats[2] = formatter.zero_formats[2] = "%d %b"
+    formatter.offset_formats[2] = "%Y"
+    axes.xaxis.set(major_locator=locator, major_formatter=formatter)
+
+
+def _by_series(tables: Sequence[pd.DataFrame], ids: Any, draw: Callable, which: str) -> Figure:
+    """A panel for each of the first of these series. `which` says how they were chosen."""
     shown = ids[:MOST_SERIES]
-    horizon = len(forecast) // len(ids)
-    indices = panel.labels(np.arange(len(panel))).get_indexer(shown)
-    history = panel.select(indices).tail(max(_HISTORY_HORIZONS * horizon, 36)).to_frame()
     columns = 1 if len(shown) < 4 else 2
     figure = panels(math.ceil(len(shown) / columns), columns, (10 - 2 * columns, 2.6))
     for axes, name in zip(figure.axes, shown, strict=False):
-        _draw(axes, *(frame[frame["unique_id"] == name] for frame in (history, forecast)))
-        axes.set_title(
-            textwrap.fill(one_line(str(name)), 60, max_lines=2), parse_math=False, loc="left"
-        )
+        draw(axes, *(table[table["unique_id"] == name] for table in tables))
+        if tables[0]["ds"].dtype.kind == "M":
+            _date_axis(axes)
+        title = textwrap.fill(one_line(str(name)), 60, max_lines=2)
+        axes.set_title(title, parse_math=False, loc="left")
     for axes in figure.axes[len(shown) :]:
         axes.remove()
     handles, labels = figure.axes[0].get_legend_handles_labels()
     figure.legend(handles, labels, frameon=False, ncols=4, loc="outside lower center")
     if len(shown) < len(ids):
-        figure.suptitle(f"The first {len(shown)} of {len(ids):,} series")
+        figure.suptitle(which.format(f"{len(shown)} of {len(ids):,} series"))
     return figure
+
+
+def forecast_figure(panel: Panel, forecast: pd.DataFrame) -> Figure:
+    ids = forecast["unique_id"].unique()
+    horizon = len(forecast) // len(ids)
+    indices = panel.labels(np.arange(len(panel))).get_indexer(ids[:MOST_SERIES])
+    history = panel.select(indices).tail(max(_HISTORY_HORIZONS * horizon, 36)).to_frame()
+    return _by_series((history, forecast), ids, _draw, "The first {}")
+
+
+def _draw_readings(axes: Axes, readings: pd.DataFrame) -> None:
+    times, flagged = _drawable(readings["ds"]), readings["anomaly"].to_numpy()
+    axes.plot(times, readings["y"], color="black", linewidth=0.7, label="reading")
+    axes.plot(times, readings["expected"], color=BLUE, linewidth=1, label="expected")
+    axes.plot(
+        times[flagged], readings["y"][flagged], "o", color=ORANGE, markersize=4, label="anomaly"
+    )
+
+
+def anomaly_figure(readings: pd.DataFrame) -> Figure:
+    flags = readings.groupby("unique_id", sort=False)["anomaly"].sum()
+    ids = flags.sort_values(ascending=False, kind="stable").index
+    return _by_series((readings,), ids, _draw_readings, "The {} with the most anomalies")

@@ -6,9 +6,12 @@ import torch
 from einops import rearrange, repeat
 from torch import Tensor
 
+from distdiff.calibration.dependence import Law
 from distdiff.data.batch import Batch
 from distdiff.forecasting.marginals import Forecast, from_samples
 from distdiff.forecasting.samplers import Predictor
+
+Laws = tuple[Law | None, Law | None]
 
 
 def stretch(batch: Batch, context: Tensor, start: int, steps: int) -> Batch:
@@ -25,11 +28,14 @@ def stretch(batch: Batch, context: Tensor, start: int, steps: int) -> Batch:
     )
 
 
-def rolled_paths(predictor: Predictor, batch: Batch, steps: int) -> Tensor:
-    """[rows, samples, horizon] paths, `steps` at a time. Each continues from its own past."""
+def rolled_paths(predictor: Predictor, batch: Batch, steps: int, laws: Laws) -> Tensor:
+    """[rows, samples, horizon] paths, `steps` at a time. Each continues from its own past.
+
+    The first stretch has the first law, and all later ones the second.
+    """
     length, samples = batch.context.shape[1], predictor.samples
     first = stretch(batch, batch.context, 0, steps)
-    paths = predictor.paths(first)
+    paths = predictor.paths(first, laws[0])
     # Each sample becomes a row of its own. Those of one window and sample stay together.
     regrouped = {"series": batch.history.rows_per_window, "sample": samples}
     rows = torch.arange(len(paths), device=paths.device)
@@ -41,11 +47,7 @@ def rolled_paths(predictor: Predictor, batch: Batch, steps: int) -> Tensor:
         context = torch.cat([copies.context, paths[rows, numbers]], dim=1)[:, -length:]
         following = stretch(copies, context, start, steps)
         if predictor.sampler == "calibrated":
-            scores = predictor.scores(
-                first._replace(key=first.key + start).with_history(
-                    clock=first.history.clock + start
-                )
-            )
+            scores = predictor.scores(first, laws[1], start)
             drawn = predictor.at(following, scores[rows, numbers, None])
         else:
             drawn = predictor.under(samples=1).paths(following)
@@ -54,12 +56,9 @@ def rolled_paths(predictor: Predictor, batch: Batch, steps: int) -> Tensor:
     return paths
 
 
-def rolled_forecast(
-    predictor: Predictor, batch: Batch, levels: Sequence[float], steps: int
-) -> Forecast:
-    """The first `steps` leads are as without the rest, which are read off the paths."""
-    first = predictor.forecast(stretch(batch, batch.context, 0, steps), levels)
-    rest = from_samples(rolled_paths(predictor, batch, steps)[..., steps:], levels)
+def continued(first: Forecast, paths: Tensor, levels: Sequence[float]) -> Forecast:
+    """The forecast of the first stretch, and after it the one that is read off longer paths."""
+    rest = from_samples(paths[..., first.mean.shape[1] :], levels)
     mean, samples, quantiles = (
         torch.cat(pair, dim=1) for pair in zip(first[:3], rest[:3], strict=True)
     )

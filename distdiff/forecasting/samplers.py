@@ -1,28 +1,32 @@
 """The four samplers: calibrated paths around the pipeline's quantiles, and the paper's three."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
-from distdiff.calibration.dependence import RANKED_PATHS, rank_scores, with_noise
-from distdiff.calibration.intervals import at_levels, at_scores, mean_of
+from distdiff.calibration.dependence import NETWORK_PATHS, Law, law_of, rank_scores
+from distdiff.calibration.intervals import at_levels, at_scores, mean_of, scores_of
 from distdiff.config import resolved
 from distdiff.data.batch import Batch
 from distdiff.data.windows import Windows
 from distdiff.diffusion.grid import FULL
 from distdiff.errors import warn
+from distdiff.forecasting.earlier import Earlier, earlier_origins
 from distdiff.forecasting.ensemble import Ensemble
 from distdiff.forecasting.marginals import Forecast, even_levels, from_samples
 from distdiff.forecasting.pipeline import Pipeline
 from distdiff.methods.cost import cost_of, floats_per_row
 from distdiff.methods.inference import Inference
-from distdiff.networks.quantiles import MEDIAN, Marginals
+from distdiff.networks.quantiles import MEDIAN, Marginals, normal_offsets
 from distdiff.runtime.keyed import derive, normal, uniform
 
 PAPER_SAMPLES = 30  # of its point forecasts
+_RANKED_PATHS = 32  # fewer paths than this give ranks that say little
+_EARLIER_SAMPLES, _LARGEST_ERROR = 16, 3.0
 _FLOPS_PER_SORTED_VALUE = 2000  # what scoring a value costs, in the time of a matrix product
 _FLOPS_PER_QUANTILE = 150
 
@@ -80,24 +84,57 @@ class Predictor(Pipeline):
         wanted = self.sampler == "calibrated" and self.config.evaluation.mean == "early"
         return self.under(sampler="early", samples=PAPER_SAMPLES) if wanted else None
 
-    def scores(self, batch: Batch) -> Tensor:
-        """[rows, samples, horizon] normal scores that depend on each other as outcomes do."""
-        paths = self.inference.paths(batch, max(self.samples, RANKED_PATHS), stop=FULL)
-        seed, shape = self.config.evaluation.seed, paths.shape[1:]
-        scores = rank_scores(paths, uniform(batch.key, derive(seed, "slot"), shape[0], 1))
-        noise = normal(batch.key, derive(seed, "blend"), *shape)
-        scores = with_noise(scores, noise, self.calibration.noise_share)[:, : self.samples]
-        factors = self.calibration.factors
-        return factors.joined(scores, batch.history, seed) if factors else scores
+    @property
+    def _earlier_origins(self) -> Callable[[int], int]:
+        return partial(earlier_origins, sampled=any(one.sampled for one in self._each))
+
+    def _errors(self, batch: Batch, windows: Windows) -> Tensor:
+        """[rows, origins, horizon] normal scores of the outcomes before each row's origin."""
+        earlier = Earlier(windows, batch, self._earlier_origins(batch.history.horizon))
+        samples = min(self.config.model.samples, _EARLIER_SAMPLES)
+        plain = replace(
+            self, tracker=None, config=resolved(self.config, {"model.samples": samples})
+        )
+        errors = batch.context.new_full((*earlier.usable.shape, earlier.horizon), torch.nan)
+        chunks = plain.largest.chunks(earlier, earlier.indices, plain.largest.draws)
+        if found := [scores_of(plain.quantiles(one)[1], one.target) for one in chunks]:
+            errors[earlier.usable] = torch.cat(found).clamp(-_LARGEST_ERROR, _LARGEST_ERROR)
+        return errors.transpose(0, 1)
+
+    def law(self, batch: Batch, windows: Windows) -> Law:
+        """Of the normal scores of a batch from these windows."""
+        paths = self.inference.paths(batch, NETWORK_PATHS, stop=FULL)
+        return law_of(self._errors(batch, windows), paths, joint=self.config.model.joint)
+
+    def scores(self, batch: Batch, law: Law | None, start: int = 0) -> Tensor:
+        """[rows, samples, horizon] draws from a law, in opposite pairs, or else the ranks of the
+        network's own paths. Each `start` gives others."""
+        seed, keys = self.config.evaluation.seed, batch.key + start
+        if law is None:
+            batch, count = batch._replace(key=keys), max(self.samples, _RANKED_PATHS)
+            slots = uniform(keys, derive(seed, "slot"), count, 1)
+            ranked = rank_scores(self.inference.paths(batch, count, stop=FULL), slots)
+            return ranked[:, : self.samples]
+        pairs, (lags, horizon) = -(-self.samples // 2), law.shared.shape[1:]
+        shared = normal(keys.new_tensor([start]), derive(seed, "shared"), pairs, lags)[0]
+        drawn = law.draw(shared, normal(keys, derive(seed, "private"), pairs, horizon))
+        both = torch.stack([drawn, 2 * law.mean[:, None] - drawn], 2)
+        return both.flatten(1, 2)[:, : self.samples]
+
+    def usual_law(self, batch: Batch, windows: Windows) -> Law | None:
+        """None where the network's own paths serve: for a method that mixes series, and for the
+        paper's samplers."""
+        own = self.sampler != "calibrated" or self.inference.method.mixes_series
+        return None if own else self.law(batch, windows)
 
     def at(self, batch: Batch, scores: Tensor) -> Tensor:
         """The calibrated values at [rows, samples, horizon] normal scores."""
         return self.bound(at_scores(self.quantiles(batch)[1], scores.mT).mT, batch)
 
-    def paths(self, batch: Batch) -> Tensor:
+    def paths(self, batch: Batch, law: Law | None = None) -> Tensor:
         """[rows, samples, horizon] joint sample paths."""
         if self.sampler == "calibrated":
-            return self.at(batch, self.scores(batch))
+            return self.at(batch, self.scores(batch, law))
         if self.sampler == "instance":
             paths = self.inference.per_instance(batch, self.samples)
         else:
@@ -112,19 +149,26 @@ class Predictor(Pipeline):
         ]
         return self.bound(paths + (self.ensemble.combine(forecasts).centre - mean)[:, None], batch)
 
-    def forecast(self, batch: Batch, levels: Sequence[float]) -> Forecast:
-        """The marginal forecast. Calibrated samples are evenly spaced quantiles, not paths."""
+    def forecast(self, batch: Batch, levels: Sequence[float], law: Law | None = None) -> Forecast:
+        """The marginal forecast, perhaps under a scenario's law. Calibrated samples are evenly
+        spaced quantiles, not paths."""
         if self.sampler != "calibrated":
             return from_samples(self.paths(batch), levels)
         centre, quantiles = self.quantiles(batch)
+        centre = self._stopped.paths(batch).mean(1) if self._stopped else centre
+        if law is not None:
+            scores = law.mean[..., None] + law.deviation[..., None] * normal_offsets(centre)
+            free, quantiles = (
+                quantiles[..., MEDIAN],
+                self.bound(at_scores(quantiles, scores), batch),
+            )
+            centre = self.bound(quantiles[..., MEDIAN] + (centre - free) * law.deviation, batch)
         samples, wanted = (
             self.bound(at_levels(quantiles, some), batch)
             for some in (even_levels(self.samples), levels)
         )
         wanted = self.onto_floor(wanted, batch)
-        if self._stopped:
-            return Forecast(self._stopped.paths(batch).mean(1), samples, wanted)
-        if self.config.evaluation.mean == "centre":
+        if self.config.evaluation.mean != "distribution":
             return Forecast(centre, samples, wanted)
         mean = self.bound(mean_of(quantiles), batch)
         return Forecast(mean, samples, wanted, self.onto_floor(quantiles[..., MEDIAN], batch))
@@ -134,7 +178,11 @@ class Predictor(Pipeline):
         inference, through, kept = self.largest, self.samples, self.samples
         if self.sampler == "calibrated":
             drawn = PAPER_SAMPLES if self._stopped else 1
-            through = max(max(self.samples, RANKED_PATHS) if paths else drawn, inference.draws)
+            if paths:
+                horizon, mixes = windows.horizon, self.inference.method.mixes_series
+                drawn = max(self.samples * mixes, NETWORK_PATHS)
+                kept += horizon * (self._earlier_origins(horizon) + 4) // 2
+            through = max(drawn, inference.draws)
         elif self.sampler == "instance":
             kept *= len(inference.grid.steps)
         return inference.chunks(windows, rows, through, kept)

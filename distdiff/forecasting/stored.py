@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from distdiff.calibration.factors import Factors
 from distdiff.calibration.record import Calibration
 from distdiff.config import resolved
 from distdiff.config.catalogue import SHIPPED_PRIORS
@@ -50,9 +49,7 @@ def _member_parts(member: Member) -> tuple[Record, Tensors]:
 
 
 def parts_of(model: TrainedModel) -> Parts:
-    calibration, members = model.calibration, []
-    factors = vars(calibration.factors) if calibration.factors else {}
-    tensors = _prefixed("calibration", {"corrections": calibration.corrections} | factors)
+    tensors, members = _prefixed("calibration", vars(model.calibration)), []
     for index, member in enumerate(model.ensemble.members):
         entry, own = _member_parts(member)
         members.append(entry | {"weight": model.ensemble.weights[index]})
@@ -60,7 +57,6 @@ def parts_of(model: TrainedModel) -> Parts:
     record: Record = {
         "config": model.config.model_dump(mode="json"),
         "members": members,
-        "noise_share": calibration.noise_share,
         "frequency": model.frequency,
         "series": model.names,
         "scaler": {"mean": model.scaler.mean.tolist(), "std": model.scaler.std.tolist()},
@@ -98,15 +94,12 @@ def _assemble(record: Record, tensors: Tensors, device: torch.device) -> Trained
         kept = (entry[key] for key in ("t_delta", "steps", "settings", "evidence"))
         return Network(method.to(device).eval(), *kept)
 
-    entries, calibration = record["members"], _under("calibration", tensors)
+    entries, earlier = record["members"], _under("held_out", tensors)
     members = tuple(member(one, _under(f"members.{i}", tensors)) for i, one in enumerate(entries))
-    corrections, earlier = calibration.pop("corrections"), _under("held_out", tensors)
     return TrainedModel(
         config,
         Ensemble(members, tuple(entry["weight"] for entry in entries)),
-        Calibration(
-            corrections, record["noise_share"], Factors(**calibration) if calibration else None
-        ),
+        Calibration(tensors["calibration.corrections"]),
         tuple(record["series"]),
         record["frequency"],
         Scaler(np.array(record["scaler"]["mean"]), np.array(record["scaler"]["std"])),

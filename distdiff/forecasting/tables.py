@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -25,14 +25,17 @@ from distdiff.forecasting.alignment import (
     check_future,
     long_enough,
 )
+from distdiff.forecasting.earlier import earlier_origins
+from distdiff.forecasting.given import Given, given_values
 from distdiff.forecasting.marginals import Forecast
-from distdiff.forecasting.recent import tracking, with_dependence
-from distdiff.forecasting.rollout import rolled_forecast, rolled_paths
+from distdiff.forecasting.recent import tracking
+from distdiff.forecasting.rollout import Laws, continued, rolled_paths, stretch
 from distdiff.forecasting.samplers import Predictor
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.runtime.hardware import host_bytes, spelt_bytes
+from distdiff.runtime.keyed import derive, uniform
 
-_CHECKED_ROWS = 4096
+_CHECKED_ROWS, _ROUNDING_ERROR = 4096, 1e-3
 _LONG_HORIZON, _MOST_HISTORIES = 10_000, 10  # a horizon that is past both is taken for a mistake
 _BYTES_PER_VALUE = 32  # in a table, with its keys
 _SCALING_CONTEXTS = 8  # history that gives an unseen series its scale
@@ -79,6 +82,8 @@ class NextHorizon:
     horizon: int
     steps: int
     """Leads of one call of the network. The windows hold a whole number of them."""
+    known: np.ndarray
+    """[series, steps] the given values, and NaN where there is none."""
 
     @classmethod
     def of(
@@ -106,9 +111,12 @@ class NextHorizon:
         never_negative = np.fmin.reduceat(panel.values, panel.offsets) >= 0
 
         tracker = tracking(model, panel) if track else None
-        panel = panel.tail(max(_SCALING_CONTEXTS * model.config.context, model.context_for(panel)))
+        kept = max(_SCALING_CONTEXTS * model.config.context, model.context_for(panel))
+        if (joint or panel.given is not None) and {*panel.names} <= {*model.names}:
+            # Earlier errors need more history, which would give an unseen series another scale.
+            kept = max(kept, model.context_for(panel) + steps * earlier_origins(steps))
+        panel = panel.tail(kept)
         ends = panel.lengths
-        model = with_dependence(model, panel, ends) if joint else model
         predictor = replace(model.predictor(), tracker=tracker)
         tensors, scaler = align_to_model(model, panel, ends, whole)
         windows = Windows(tensors, ends, ends, ends, model.context_for(panel), whole)
@@ -120,50 +128,83 @@ class NextHorizon:
             predictor = replace(predictor, floors=floors.float())
         if config.data.guard:
             _warn_of_spikes(panel, windows.by_rows())
-        return cls(predictor, panel, scaler, windows, horizon, steps)
+        known = given_values(panel, predictor, horizon, steps)
+        return cls(predictor, panel, scaler, windows, horizon, steps, known)
 
-    def _restored(self, pieces: list[Tensor]) -> np.ndarray:
-        return self.scaler.restore(torch.cat(pieces).numpy(), np.arange(len(self.panel)))
+    def _as_given(self, values: np.ndarray, series: np.ndarray) -> np.ndarray:
+        """[rows, any, horizon] values, in which the given ones stand as they were given."""
+        known = self.known[series, None, : self.horizon]
+        np.copyto(values[..., : self.steps], known, where=~np.isnan(known))
+        return values
 
     def _keys(self, copies: int) -> dict:
         series = np.repeat(np.arange(len(self.panel)), copies)
         return keys_of(self.panel, series, self.panel.lengths[series], self.horizon)
 
-    def _batches(self, predictor: Predictor, *, paths: bool) -> Iterator[Batch]:
-        rows, largest = torch.arange(len(self.windows)), predictor.largest
+    def _batches(self, predictor: Predictor, rows: Tensor, *, paths: bool) -> Iterator[Batch]:
         if self.windows.horizon > self.steps:  # every sample becomes a row of its own
-            return largest.chunks(
-                self.windows, rows, max(largest.draws, 2), copies=predictor.samples
-            )
+            draws = max(predictor.largest.draws, 2)
+            return predictor.largest.chunks(self.windows, rows, draws, copies=predictor.samples)
         return predictor.chunks(self.windows, rows, paths=paths)
 
-    def quantiles(self, levels: Sequence[float]) -> pd.DataFrame:
-        predictor = self.predictor
-        if self.windows.horizon > self.steps:
-            forecast = partial(rolled_forecast, predictor, steps=self.steps)
-        else:
-            predictor = (
-                predictor.under(samples=1) if predictor.sampler == "calibrated" else predictor
-            )
-            forecast = partial(predictor.forecast)
-        pieces = [
-            stacked(forecast(batch, levels))[:, : self.horizon]
-            for batch in self._batches(predictor, paths=False)
-        ]
-        return self.panel.with_keys(
-            pd.DataFrame(self._keys(1) | columns_of(self._restored(pieces), levels))
+    def _first(self, batch: Batch) -> Batch:
+        return stretch(batch, batch.context, 0, self.steps)
+
+    @cached_property
+    def _standard(self) -> Tensor:
+        values = (self.known - self.scaler.mean[:, None]) / self.scaler.std[:, None]
+        return torch.tensor(values, dtype=torch.float32, device=self.windows.device)
+
+    @cached_property
+    def _given(self) -> Given | None:
+        series = torch.tensor(np.flatnonzero(~np.isnan(self.known).all(1)))
+        if not len(series):
+            return None
+        batches = self._batches(self.predictor, (series // self.windows.width).unique(), paths=True)
+        return Given.of(self.predictor, self._standard, self.windows, map(self._first, batches))
+
+    def _laws(self, batch: Batch) -> Laws:
+        first = self._first(batch)
+        usual = self.predictor.usual_law(first, self.windows)
+        if self._given is None:
+            return usual, usual
+        return self._given.applied(usual or self.predictor.law(first, self.windows), first), usual
+
+    def _forecast(self, predictor: Predictor, batch: Batch, levels: Sequence[float]) -> Forecast:
+        rolls = self.windows.horizon > self.steps
+        if not (rolls or self._given):
+            return predictor.forecast(batch, levels)
+        laws = self._laws(batch)
+        first = predictor.forecast(self._first(batch), levels, laws[0] if self._given else None)
+        return (
+            continued(first, rolled_paths(predictor, batch, self.steps, laws), levels)
+            if rolls
+            else first
         )
+
+    def quantiles(self, levels: Sequence[float]) -> pd.DataFrame:
+        predictor, rows = self.predictor, torch.arange(len(self.windows))
+        if self.windows.horizon == self.steps and predictor.sampler == "calibrated":
+            predictor = predictor.under(samples=1)
+        batches = self._batches(predictor, rows, paths=self._given is not None)
+        pieces = [stacked(self._forecast(predictor, batch, levels)) for batch in batches]
+        series = np.arange(len(self.panel))
+        values = self.scaler.restore(torch.cat(pieces)[:, : self.horizon].numpy(), series)
+        self._as_given(values.swapaxes(1, 2), series)
+        return self.panel.with_keys(pd.DataFrame(self._keys(1) | columns_of(values, levels)))
 
     def samples(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Some series at a time, with their [series, samples, horizon] paths."""
         config, values = self.predictor.config, np.nan_to_num(self.panel.values)
         counts = np.logical_and.reduceat(values % 1 == 0, self.panel.offsets)
         counts &= config.model.bounds and config.data.guard
-        for batch in self._batches(self.predictor, paths=True):
-            paths = rolled_paths(self.predictor, batch, self.steps)
+        for batch in self._batches(self.predictor, torch.arange(len(self.windows)), paths=True):
+            paths = rolled_paths(self.predictor, batch, self.steps, self._laws(batch))
             series = batch.series.cpu().numpy()
             values = self.scaler.restore(paths[..., : self.horizon].cpu().numpy(), series)
-            yield series, np.where(counts[series, None, None], values.round() + 0, values)
+            whole = counts[series]
+            values[whole] = _rounded(values[whole], batch.key.cpu()[whole], config.evaluation.seed)
+            yield series, self._as_given(values, series)
 
     def require_room(self, series: int) -> None:
         """For all samples of so many series, or sums of them, at once."""
@@ -181,6 +222,12 @@ class NextHorizon:
         numbers = np.broadcast_to(np.arange(samples)[:, None], values.shape)
         columns = self._keys(samples) | {"sample": numbers.ravel(), "y": values.ravel()}
         return self.panel.with_keys(pd.DataFrame(columns))
+
+
+def _rounded(values: np.ndarray, keys: Tensor, seed: int) -> np.ndarray:
+    """Up with the chance of the fraction, which keeps the mean. A mere rounding error has none."""
+    lots = uniform(keys, derive(seed, "rounding"), *values.shape[1:]).numpy()
+    return np.floor(values + lots.clip(_ROUNDING_ERROR, 1 - _ROUNDING_ERROR))
 
 
 def _check_extent(panel: Panel, horizon: int) -> None:

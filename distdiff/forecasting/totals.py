@@ -1,45 +1,83 @@
 """Quantiles of totals over series, groups of them or the horizon, from joint paths."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import torch
 
+from distdiff.config.schema import ReadingConfig
 from distdiff.data.panel import Panel
 from distdiff.data.text import TEXT
 from distdiff.errors import DistdiffError, option, unknown
 from distdiff.forecasting.marginals import from_samples
 from distdiff.forecasting.tables import NextHorizon, columns_of, keys_of, stacked
+from distdiff.reading import Source, read_panel
 
-Grouping = str | Sequence[str] | Mapping[Any, Any] | None
+Grouping: TypeAlias = str | Sequence[str] | Mapping[Any, Any] | None
+Groupings: TypeAlias = Grouping | Sequence[Grouping]
 
 
-def _labels(panel: Panel, by: Grouping) -> pd.Series:
+def _is_hierarchy(by: Groupings) -> bool:
+    """A list of plain names is one grouping, by all those columns."""
+    return isinstance(by, Sequence) and not all(isinstance(one, str) for one in by)
+
+
+def _each(by: Any) -> list[Grouping]:
+    return list(by) if _is_hierarchy(by) else [by]
+
+
+def _columns(by: Grouping) -> list[str]:
+    return [by] if isinstance(by, str) else [] if isinstance(by, Mapping) else list(by or ())
+
+
+def with_groups(
+    source: Source | None, options: ReadingConfig, earlier: ReadingConfig, by: Groupings
+) -> ReadingConfig:
+    """Options that read as static the columns to group by that do not name the series."""
+    static = options.static or earlier.static
+    wanted = {name for one in _each(by) for name in _columns(one)} - {"unique_id", *static}
+    if not wanted or source is None or isinstance(source, Panel):
+        return options
+    panel = read_panel(source, options, earlier)
+    wanted -= {*_described(panel)}
+    return options.model_copy(update={"static": (*static, *sorted(wanted))}) if wanted else options
+
+
+def _described(panel: Panel) -> pd.DataFrame:
+    """Each series' name, its keys, and the covariates that have one value for it."""
+    table = panel.with_keys(pd.DataFrame({"unique_id": panel.labels(np.arange(len(panel)))}))
+    if len(keys := panel.reading.get("id_column") or ()) == 1 and panel.keys is None:
+        table[keys[0]] = table["unique_id"]
+    if panel.covariates is None:
+        return table
+    groups = panel.covariates.facts.groupby(level=0)
+    static = groups.first().loc[:, groups.nunique().max() <= 1].convert_dtypes()
+    return table.combine_first(static.reindex(panel.covariates.groups).reset_index(drop=True))
+
+
+def _labels(described: pd.DataFrame, by: Grouping) -> pd.Series:
     """The group of each series; missing for one that belongs to none."""
-    ids = pd.Series(panel.labels(np.arange(len(panel))))
-    if by is None:
-        return pd.Series("total", ids.index)
+    ids, names = described["unique_id"], _columns(by)
     if isinstance(by, Mapping):
         if absent := [name for name in by if name not in set(ids)]:
             raise unknown("series", absent[0], ids)
         return ids.map(by)
-    columns = panel.with_keys(pd.DataFrame({"unique_id": ids}))
-    names = [by] if isinstance(by, str) else list(by)
-    if absent := [name for name in names if name not in columns]:
-        raise unknown("key column", absent[0], columns)
-    return (
-        columns[names[0]]
-        if len(names) == 1
-        else columns[names].astype(TEXT).fillna("").agg("/".join, axis=1)
-    )
+    if absent := [name for name in names if name not in described]:
+        raise unknown("key column", absent[0], described)
+    if len(names) > 1:
+        return described[names].astype(TEXT).fillna("").agg("/".join, axis=1)
+    return described[names[0]] if names else pd.Series("total", ids.index)
 
 
-def ending_together(panel: Panel, by: Grouping, horizon: int) -> Panel:
+def ending_together(panel: Panel, by: Groupings, horizon: int) -> Panel:
     """A series that is up to a horizon behind the rest of its group gets a gap at its end."""
-    ends = pd.Series(panel.clocks + panel.lengths)
-    behind = (ends.groupby(_labels(panel, by)).transform("max") - ends).fillna(0).to_numpy(int)
+    ends, described = pd.Series(panel.clocks + panel.lengths), _described(panel)
+    labels, latest = [_labels(described, one) for one in _each(by)], ends
+    for own in len(labels) * labels:  # a series that one level moves may move its group in another
+        latest = latest.groupby(own).transform("max").fillna(latest)
+    behind = (latest - ends).to_numpy(int)
     if behind.max() > horizon:
         raise DistdiffError(
             f"{panel.names[behind.argmax()]!r} ends {behind.max():,} steps before others, so their "
@@ -48,25 +86,42 @@ def ending_together(panel: Panel, by: Grouping, horizon: int) -> Panel:
     return panel.padded(panel.lengths + behind) if behind.any() else panel
 
 
+class _Sums:
+    """Of the groups of one grouping."""
+
+    def __init__(self, ahead: NextHorizon, labels: pd.Series) -> None:
+        self.ahead, (self.groups, self.names) = ahead, labels.factorize()
+        ahead.require_room(len(self.names))
+        # The last is for the series of no group.
+        self.sums = np.zeros((len(self.names) + 1, ahead.predictor.samples, ahead.horizon))
+
+    def table(self, levels: Sequence[float], *, over_horizon: bool) -> pd.DataFrame:
+        panel, members = self.ahead.panel, np.flatnonzero(self.groups >= 0)
+        firsts = members[np.unique(self.groups[members], return_index=True)[1]]
+        sums = self.sums[:-1].sum(2, keepdims=True) if over_horizon else self.sums[:-1]
+        steps = sums.shape[2]
+        keys = keys_of(panel, firsts, panel.lengths[firsts] + self.ahead.horizon - steps, steps)
+        values = stacked(from_samples(torch.tensor(sums), levels)).numpy()
+        keys["unique_id"] = self.names.repeat(steps)
+        return pd.DataFrame(keys | columns_of(values, levels))
+
+
 def total_quantiles(
-    ahead: NextHorizon, levels: Sequence[float], by: Grouping, *, over_horizon: bool
+    ahead: NextHorizon, levels: Sequence[float], by: Groupings, *, over_horizon: bool
 ) -> pd.DataFrame:
     """`unique_id` names the group. A total over the horizon stands at its last step.
 
-    The series of a group must be `ending_together`.
+    The series of a group must be `ending_together`. Several groupings are told apart by `level`.
     """
-    panel = ahead.panel
-    groups, names = _labels(panel, by).factorize()
-    ahead.require_room(len(names))
-    members = np.flatnonzero(groups >= 0)
-    firsts = members[np.unique(groups[members], return_index=True)[1]]
-    sums = np.zeros(
-        (len(names) + 1, ahead.predictor.samples, ahead.horizon)
-    )  # the last is for none
+    described = _described(ahead.panel)
+    each = [_Sums(ahead, _labels(described, one)) for one in _each(by)]
     for series, paths in ahead.samples():
-        np.add.at(sums, groups[series], paths)
-    sums = sums[:-1].sum(2, keepdims=True) if over_horizon else sums[:-1]
-    steps = sums.shape[2]
-    keys = keys_of(panel, firsts, panel.lengths[firsts] + ahead.horizon - steps, steps)
-    values = stacked(from_samples(torch.tensor(sums), levels)).numpy()
-    return pd.DataFrame(keys | {"unique_id": names.repeat(steps)} | columns_of(values, levels))
+        for one in each:
+            np.add.at(one.sums, one.groups[series], paths)
+    tables = [one.table(levels, over_horizon=over_horizon) for one in each]
+    if not _is_hierarchy(by):
+        return tables[0]
+    for number, (table, grouping) in enumerate(zip(tables, _each(by), strict=True), 1):
+        unnamed = f"grouping {number}" if isinstance(grouping, Mapping) else "total"
+        table["level"] = "/".join(_columns(grouping)) or unnamed
+    return pd.concat(tables, ignore_index=True).astype({"unique_id": TEXT})

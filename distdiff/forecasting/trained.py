@@ -20,7 +20,7 @@ from distdiff.data.scaling import Scaler
 from distdiff.errors import DistdiffError, warn
 from distdiff.forecasting.ensemble import Ensemble
 from distdiff.forecasting.samplers import Predictor
-from distdiff.reading import Source, read_future, read_panel
+from distdiff.reading import Source, read_future, read_given, read_panel
 from distdiff.registry.choice import fixed_by
 
 _NOTHING = np.zeros(0, dtype=np.int64)
@@ -112,7 +112,11 @@ class TrainedModel:
         return None
 
     def read(
-        self, source: Source, options: ReadingConfig | None = None, future: Source | None = None
+        self,
+        source: Source,
+        options: ReadingConfig | None = None,
+        future: Source | None = None,
+        given: Source | None = None,
     ) -> Panel:
         """Read new data as the training data was read, wherever that applies to it."""
         options, earlier = options or ReadingConfig(), self.config.reading
@@ -132,4 +136,5 @@ class TrainedModel:
         if panel is not source:
             for warning in panel.warnings:
                 warn(warning)
-        return panel if future is None else read_future(panel, future, earlier)
+        panel = panel if future is None else read_future(panel, future, earlier)
+        return panel if given is None else read_given(panel, given, earlier)

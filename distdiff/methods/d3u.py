@@ -17,6 +17,7 @@ from distdiff.networks.layers import Attention, Block, modulate, sinusoids, stac
 from distdiff.networks.revin import fill_forward, moments
 
 _PATCH, _STRIDE, _RECENT, _STEP_CODE = 16, 8, 96, 256
+_LIMIT = 10.0  # deviations; if the recent steps are flat, the older ones lie hundreds away
 _DENSITY, _COMMITMENT, _ORTHOGONALITY = 0.1, 0.2, 0.8
 
 
@@ -71,7 +72,8 @@ class _SparseVQ(nn.Module):
         """The forecast, the flattened tokens, and the last layer's penalty."""
         context = fill_forward(context)
         mean, deviation = moments(context[:, -_RECENT:].detach())
-        h = self.dropout(self.embed(_patches((context - mean) / deviation)) + self.positions)
+        normalised = ((context - mean) / deviation).clamp(-_LIMIT, _LIMIT)
+        h = self.dropout(self.embed(_patches(normalised)) + self.positions)
         for layer in self.layers:
             h, penalty = layer(h)
         return mean + deviation * self.head(h.flatten(1)), h.flatten(1), penalty

@@ -41,6 +41,7 @@ _JUDGED_ROWS, _MIXED_VALUES = 10_000, 20_000_000
 
 class Features(NamedTuple):
     departure: Tensor  # [rows, horizon] of the network's own forecast from the location
+    blend: Tensor  # [rows, horizon] the same of its blend with the ridge, which trains their shares
     offsets: Tensor  # [rows, horizon, levels] of the quantiles from the location
     deviation: Tensor  # [rows, 1] RevIN's
     summary: Tensor  # [rows, hidden] of the context
@@ -76,7 +77,7 @@ class FlowRecipe(PaperRecipe):
     }
 
     def decays(self, name: str, weight: Tensor) -> bool:
-        return super().decays(name, weight) and not name.startswith("spectrum")
+        return super().decays(name, weight) and not name.startswith(("spectrum", "ridge"))
 
     def floats_per_row(self, samples: int) -> int:
         each = 6 * (self.config.model.options["hidden"] + self.config.data.horizon)
@@ -97,13 +98,13 @@ class FlowMethod(PaperMethod):
         season: int,
         hidden: int = 128,
         layers: int = 2,
-        ridge_share: float = 0.3,
     ) -> None:
         super().__init__(config, series, season)
-        horizon, self.ridge_share = self.horizon, ridge_share
+        horizon = self.horizon
         self.register_buffer("ridge", torch.zeros(horizon, Ridge.context_within(self.context)))
         self.register_buffer("trust", torch.ones(()))
         self.spectrum = nn.Embedding(series + 1, horizon)
+        self.ridge_share = nn.Embedding(series + 1, 1)
         self.summarise = nn.Linear(config.model.width, hidden)
         self.embed_state, self.embed_level = nn.Linear(horizon, hidden), nn.Linear(_WAVES, hidden)
         self.blocks = nn.ModuleList(
@@ -112,7 +113,7 @@ class FlowMethod(PaperMethod):
         self.correct = nn.Linear(hidden, 2 * horizon)
         self.neighbours = Neighbours(series, self.context, horizon) if self.mixes_series else None
         self.mix = SeriesMap(series) if self.mixes_series else None
-        start_at_zero(self.correct, self.spectrum)
+        start_at_zero(self.correct, self.spectrum, self.ridge_share)
 
     def start_from_data(self, dataset: Dataset) -> None:
         super().start_from_data(dataset)
@@ -149,10 +150,13 @@ class FlowMethod(PaperMethod):
         own = revin.restore(estimate)[:, 0]
         with full_precision(own):
             # The two are fitted apart, so that they err in different ways.
-            location = own.lerp(Ridge(self.ridge).centre(history.context), self.ridge_share)
+            share = (4 * self.ridge_share(history.identity) - 1).sigmoid()
+            ridge = Ridge(self.ridge).centre(history.context)
+            location = own.lerp(ridge, share.detach())
+            blend = own.detach().lerp(ridge.detach(), share)
             location = self._trusted(location, history.context)
             offsets = self._offsets(tokens.float()) * revin.scale[..., None]
-            departure = own - location
+            departures = own - location, blend - location.detach()
             if self.neighbours is not None:
                 location = location + self.neighbours(history.context)
         scale = deviation_of(offsets).detach()
@@ -160,7 +164,7 @@ class FlowMethod(PaperMethod):
         frequencies = torch.arange(1, self.horizon + 1, device=own.device)
         usual = 1 / frequencies / (1 / frequencies).mean()  # pink noise of variance 1
         spectrum = usual * (4 * self.spectrum(history.identity)).exp()  # 4 lets it learn faster
-        features = Features(departure, offsets, revin.scale, summary, spectrum[:, None])
+        features = Features(*departures, offsets, revin.scale, summary, spectrum[:, None])
         return Condition(location, scale, features)
 
     def denoise(self, noisy: Tensor, level: Level[Tensor], condition: Condition) -> Tensor:
@@ -184,7 +188,7 @@ class FlowMethod(PaperMethod):
     def losses(
         self, batch: Batch, condition: Condition, draw: Draw, stage: Stage
     ) -> dict[str, Tensor]:
-        features, target = condition.features, batch.target
+        features, target, training = condition.features, batch.target, self.config.training
         clean = clean_future(target, condition).clamp(-_LIMIT, _LIMIT)
         noisy = self.process.noise(clean, draw.noise, draw.level, condition)
         miss = self.denoise(noisy, draw.level, condition) - (draw.noise - clean)
@@ -192,7 +196,8 @@ class FlowMethod(PaperMethod):
         error = (target - condition.location.detach()) / deviation
         return {
             DENOISING: observed_mean(miss[:, 0].square(), target),
-            "point": row_losses(own, target, self.config.training),
+            "point": row_losses(own, target, training),
+            "blend": row_losses(condition.location.detach() + features.blend, target, training),
             QUANTILES: pinball_loss(features.offsets / deviation[..., None], error)
             * deviation[:, 0],
         }

@@ -82,10 +82,10 @@ class Inference:
         floats += windows.horizon * (12 * samples + 4 * (values + len(LEVELS)))
         return torch.float32.itemsize * floats * windows.width
 
-    def chunks(
+    def chunked(
         self, windows: RowSource, rows: Tensor, samples: int, values: int = 0, copies: int = 1
-    ) -> Iterator[Batch]:
-        """Batches that fit the working memory, when each row is held in `copies`."""
+    ) -> Sequence[Tensor]:
+        """The indices of batches that fit the working memory, when each row is held in `copies`."""
         each, device = copies * self.bytes_per_index(windows, samples, values), self.method.device
         memory = working_bytes(self.config.runtime.memory_mb, device)
         if each > memory and each > device_bytes(device):
@@ -94,8 +94,12 @@ class Inference:
                 f"steps would run out of memory: it needs about {spelt_bytes(each)}. Ask for fewer "
                 "samples or steps."
             )
-        for start in range(0, len(rows), size := max(1, memory // each)):
-            yield windows.gather(rows[start : start + size])
+        return rows.split(max(1, memory // each)) if len(rows) else ()
+
+    def chunks(
+        self, windows: RowSource, rows: Tensor, samples: int, values: int = 0, copies: int = 1
+    ) -> Iterator[Batch]:
+        yield from map(windows.gather, self.chunked(windows, rows, samples, values, copies))
 
     @property
     def precision(self) -> str:

@@ -166,3 +166,11 @@ class Block(nn.Module):
 def full_precision(like: Tensor) -> torch.autocast:
     """Suspends mixed precision on the tensor's device."""
     return torch.autocast("cuda" if like.is_cuda else "cpu", enabled=False)
+
+
+@constant
+def sine_waves(horizon: int, device: torch.device) -> Tensor:
+    """[horizon, waves] an orthonormal basis that starts from zero at the origin and ends freely."""
+    leads = torch.arange(1.0, horizon + 1, device=device)
+    frequencies = math.pi * (leads - 0.5) / (horizon + 0.5)
+    return (leads[:, None] * frequencies).sin() * math.sqrt(2 / (horizon + 0.5))

@@ -13,7 +13,7 @@ from torch.nn import functional as F
 
 from distdiff.diffusion.samplers import Level
 from distdiff.networks.constants import constant
-from distdiff.networks.layers import mlp
+from distdiff.networks.layers import mlp, sine_waves
 
 _OCTAVES = 10  # of frequency; the lowest is that of the longest horizon
 _LEAST_VARIANCE = 1e-5
@@ -22,12 +22,11 @@ _LEAST_VARIANCE = 1e-5
 @constant
 def _waves(horizon: int, device: torch.device) -> tuple[Tensor, Tensor]:
     """[horizon, waves] an orthonormal basis, and [octaves, waves] how far each lies above them."""
-    leads = torch.arange(1.0, horizon + 1, device=device)
-    frequencies = math.pi * (leads - 0.5) / (horizon + 0.5)
-    basis = (leads[:, None] * frequencies).sin() * math.sqrt(2 / (horizon + 0.5))
+    frequencies = math.pi * (torch.arange(horizon, device=device) + 0.5) / (horizon + 0.5)
     # A walk's spectrum is a straight line over this measure of frequency.
     octave = (frequencies / 2).sin().log2() + _OCTAVES
-    return basis, (octave - torch.arange(_OCTAVES, device=device)[:, None]).clamp(0, 1)
+    above = (octave - torch.arange(_OCTAVES, device=device)[:, None]).clamp(0, 1)
+    return sine_waves(horizon, device), above
 
 
 class Spectrum(nn.Module):

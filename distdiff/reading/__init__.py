@@ -13,10 +13,11 @@ from narwhals.typing import IntoFrame
 from distdiff.config import Config, changed
 from distdiff.config.schema import ReadingConfig
 from distdiff.data.panel import Panel
-from distdiff.errors import DistdiffError, warn
-from distdiff.reading.assembly import to_panel, with_future
+from distdiff.errors import DistdiffError, listing, warn
+from distdiff.reading.assembly import to_panel
 from distdiff.reading.files import read_table
 from distdiff.reading.frames import table_of_frame
+from distdiff.reading.future import target_columns, with_covariates, with_targets
 from distdiff.reading.memory import Budget
 from distdiff.reading.readings import Reading, best_reading, observations
 from distdiff.reading.table import Table
@@ -84,20 +85,46 @@ def read_panel(
         raise Budget(name).exceeded("does not fit into memory") from None
 
 
+def _read_ahead(panel: Panel, source: Source, earlier: ReadingConfig) -> tuple[Panel, list[str]]:
+    """The panel with all that a table says of its future, and that table's target columns."""
+    source = source.to_frame() if isinstance(source, Panel) else source
+
+    def added(keys: Any) -> tuple[Panel, list[str]]:
+        reading = _reading(source, ReadingConfig(id_column=keys), earlier, with_targets=False)
+        data = observations(reading, with_targets=False)
+        known, columns = with_covariates(panel, data), target_columns(panel, reading, data)
+        return with_targets(known, reading, data, columns) if columns else known, columns
+
+    for keys in (panel.reading.get("id_column"), "unique_id"):
+        with suppress(DistdiffError):
+            if keys:
+                return added(keys)
+    with suppress(DistdiffError):
+        return added(())
+    return added(None)
+
+
 def read_future(panel: Panel, source: Source, earlier: ReadingConfig) -> Panel:
-    """The panel, with the known covariates of a table that has no targets."""
-    if not earlier.known or panel.covariates is None:
+    """The panel, with the known covariates of a table of their own, and any target values in it."""
+    panel, columns = _read_ahead(panel, source, earlier)
+    if columns:
+        warn(f"The table of future values holds values of {listing(columns)}. They count as given.")
+    elif not earlier.known or panel.covariates is None:
         raise DistdiffError(
             "This model has no known covariates, so it has no use for their future."
         )
+    return panel
 
-    def added(options: ReadingConfig) -> Panel:
-        reading = _reading(source, options, earlier, with_targets=False)
-        return with_future(panel, observations(reading, with_targets=False))
 
-    with suppress(DistdiffError):  # a table without the keys holds for every series
-        return added(ReadingConfig(id_column=panel.reading["id_column"]))
-    return added(ReadingConfig())
+def read_given(panel: Panel, source: Source, earlier: ReadingConfig) -> Panel:
+    """The panel, with the future target values of a table."""
+    panel, columns = _read_ahead(panel, source, earlier.model_copy(update={"known": ()}))
+    if not columns:
+        raise DistdiffError(
+            f"The table of given values has none for {listing(panel.names)}. Lay it out as the "
+            "data is, or with the columns unique_id, ds and y."
+        )
+    return panel
 
 
 def read_and_warn(

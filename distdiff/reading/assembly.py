@@ -1,7 +1,5 @@
 """Observations on their grid, to a panel."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
@@ -18,7 +16,6 @@ from distdiff.reading.doubts import (
 )
 from distdiff.reading.grid import Steps
 from distdiff.reading.readings import Observations
-from distdiff.reading.times.zones import in_zone
 from distdiff.reading.values import cleaned
 
 
@@ -92,37 +89,3 @@ def to_panel(data: Observations, options: ReadingConfig, notes: list[str]) -> Pa
     note_stale_series(panel, notes)
     note_totals(panel, notes)
     return panel
-
-
-def with_future(panel: Panel, data: Observations) -> Panel:
-    """Add the covariates of a table of their own. One without keys holds for every series."""
-    assert panel.covariates is not None
-    times, own = data.times, panel.covariates
-    if isinstance(times, pd.DatetimeIndex) != isinstance(panel.starts, pd.DatetimeIndex):
-        raise DistdiffError("The table of future values must tell the time as the data does.")
-    if isinstance(times, pd.DatetimeIndex) and (zone := panel.starts.tz) is not None:
-        times = (
-            times.tz_convert(zone)
-            if times.tz
-            else in_zone(times, data.groups, data.rows, str(zone))
-        )
-    elif isinstance(times, pd.DatetimeIndex):
-        times = times.tz_localize(None)
-    ticks = panel.calendar.ticks(times)
-    if own.names is None or data.ids is None:
-        count = len(own.names or [""])
-        groups, rows = np.arange(count).repeat(len(ticks)), np.tile(np.arange(len(ticks)), count)
-    else:
-        groups = pd.Index(own.names).get_indexer([str(name) for name in data.ids])[data.groups]
-        groups, rows = groups[groups >= 0], np.flatnonzero(groups >= 0)
-    added = data.covariates.iloc[rows].set_axis(pd.MultiIndex.from_arrays([groups, ticks[rows]]))
-    distinct = added[~added.reset_index().duplicated().to_numpy()]
-    clash = distinct.index.duplicated()
-    if clash.any() and pd.MultiIndex.from_arrays([groups, times[rows]]).has_duplicates:
-        at = rows[added.index.get_indexer_for(distinct.index[clash][:1])[-1]]
-        raise DistdiffError(
-            f"The table of future values has different rows for {times[at]}, one in row "
-            f"{data.rows[at]:,}. Keep one row per step, or add the column that names the series."
-        )
-    facts = one_row_per_step(added).combine_first(own.facts)
-    return replace(panel, covariates=replace(own, facts=facts))

@@ -9,7 +9,7 @@ from distdiff.data.panel import Panel
 from distdiff.errors import listing, warn
 from distdiff.evaluation.forecasts import Forecasts
 from distdiff.evaluation.scoring import Progress
-from distdiff.fitting.calibrating import calibrate
+from distdiff.evaluation.validation import fit_intervals
 from distdiff.fitting.fit import with_newest_rows
 from distdiff.fitting.weighting import Judge, combine
 from distdiff.forecasting.alignment import build_dataset
@@ -80,7 +80,7 @@ def deliver(ledger: Ledger, cell: Cell, panel: Panel, progress: Progress) -> Del
     if not gain or gain[0] >= 0:  # else the trials lose on the blocks that did not weigh them
         ensemble = combine(candidates, judge, leading)
     model = replace(models[0], config=config, ensemble=ensemble)
-    model = replace(model, calibration=calibrate(ensemble, held_out))
+    model = replace(model, calibration=fit_intervals(ensemble, held_out))
 
     save_model(with_newest_rows(model, dataset, panel, journal, progress), folder)
     used = (set(one.networks) & set(ensemble.networks) for one in candidates)

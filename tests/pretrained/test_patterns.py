@@ -158,7 +158,7 @@ def test_a_series_that_reported_late_is_named_and_still_adds_up(prior):
 
 
 def test_720_steps_take_one_call_and_begin_as_fewer_do(prior, monkeypatch):
-    monkeypatch.delattr("distdiff.forecasting.tables.rolled_forecast")
+    monkeypatch.delattr("distdiff.forecasting.tables.rolled_paths")
     level = 50 + 10 * np.sin(np.arange(2720) * np.pi / 12)
     frame = pd.DataFrame({"y": level + noise(2720)}, steps(2720, "h"))
     table = prior.predict(frame[:2000], horizon=720)

@@ -1,0 +1,130 @@
+"""Each reading's probability under the forecast that was made one step before it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from distdiff.calibration.intervals import score_range
+from distdiff.config import Config
+from distdiff.data.panel import Panel, ranges
+from distdiff.data.windows import Windows
+from distdiff.errors import DistdiffError, counted
+from distdiff.forecasting.alignment import adapt_to_data, align_to_model, as_trained
+from distdiff.forecasting.samplers import Predictor
+from distdiff.forecasting.trained import TrainedModel
+from distdiff.networks.quantiles import MEDIAN
+
+_LEAD_IN = 0.2  # of each series, unless `since` says otherwise
+_ROWS, _MOST_AHEAD = 1024, 32  # of one round
+
+
+def _first_readings(panel: Panel, since: Any) -> np.ndarray:
+    if since is None:
+        return np.ceil(_LEAD_IN * panel.lengths).astype(np.int64)
+    try:
+        start = pd.Index([int(since) if panel.calendar.unit == "count" else pd.Timestamp(since)])
+    except (TypeError, ValueError):
+        raise DistdiffError(f"`since` must be a time like the data's; got {since!r}.") from None
+    if isinstance(start, pd.DatetimeIndex):
+        zone = panel.starts.tz
+        start = start.tz_convert(zone) if start.tz and zone else start.tz_localize(None)
+        start = start if start.tz else start.tz_localize(zone, True, "shift_forward")
+    first = panel.calendar.ticks(start) - panel.clocks
+    return np.asarray(first + (panel.calendar.shift(panel.starts, first) < start[0]))
+
+
+def _judge(predictor: Predictor, windows: Windows, pairs: Tensor) -> np.ndarray:
+    """[2, rows] the median, and the chance of a reading so far out on either side, from the
+    [2, rows] series and origins."""
+    series, origins = pairs
+    largest, found = predictor.largest, []
+    for rows in largest.chunked(windows, torch.arange(len(series) // windows.width), largest.draws):
+        rows = (windows.width * rows[:, None] + torch.arange(windows.width)).flatten()
+        batch = windows.at(series[rows], origins[rows], windows.horizon)
+        quantiles = predictor.quantiles(batch)[1][:, 0]
+        least, most = score_range(quantiles, batch.target[:, 0])
+        tail = torch.special.log_ndtr(most.minimum(-least).double()).exp()
+        found.append(torch.stack([quantiles[:, MEDIAN], (2 * tail).clamp(max=1)]).cpu())
+    return torch.cat(found, 1).numpy()
+
+
+def _scan(predictor: Predictor, windows: Windows, rare: float, accept_after: int) -> np.ndarray:
+    """[2, values] what `_judge` says of each, and NaN for those that it does not judge.
+
+    A round forecasts several steps of each series at once, as if none were flagged, and keeps the
+    results up to the first that is.
+    """
+    values, offsets = windows.panel.values, windows.panel.offsets.cpu().numpy()
+    readings, found = values.clone(), np.full((2, len(values)), np.nan)
+    places, flagged_from = windows.first.copy(), np.full(len(offsets), -1)
+    while len(series := np.flatnonzero(places < windows.end)):
+        steps = np.arange(np.clip(_ROWS // len(series), 1, _MOST_AHEAD))[:, None]
+        origins = np.minimum(places[series] + steps, windows.end[series] - 1)
+        pairs = np.stack(np.broadcast_arrays(series, origins)).reshape(2, -1)
+        judged = _judge(predictor, windows, torch.tensor(pairs, device=windows.device))
+        judged = judged.reshape(2, *origins.shape)
+        stops = judged[1] < rare
+        stops[-1] = True
+        last = stops.argmax(0)
+        last = np.full_like(last, last.min()) if windows.width > 1 else last
+        kept = steps <= last
+        found[:, (offsets[series] + origins)[kept]] = judged[:, kept]
+
+        place = origins[last, np.arange(len(series))]
+        flagged = found[1, offsets[series] + place] < rare
+        ended = (kept & (judged[1] >= rare)).any(0)
+        begun = np.where(ended, -1, flagged_from[series])
+        begun = np.where(flagged & (begun < 0), place, begun)
+        values[(offsets[series] + place)[flagged]] = torch.nan
+        lasting = (begun >= 0) & (place + 1 - begun >= accept_after)
+        accepted = ranges((offsets[series] + begun)[lasting], (place + 1 - begun)[lasting])
+        values[accepted] = readings[accepted]
+        places[series], flagged_from[series] = place + 1, np.where(lasting, -1, begun)
+    return found
+
+
+def find_anomalies(
+    model: TrainedModel,
+    config: Config,
+    panel: Panel,
+    level: float,
+    since: Any,
+    accept_after: int | None,
+) -> pd.DataFrame:
+    if not 0 < level < 1:
+        raise DistdiffError(
+            f"The level must lie strictly between 0 and 1, such as 0.999; got {level}."
+        )
+    if accept_after is not None and accept_after < 1:
+        raise DistdiffError(f"A change is accepted after at least 1 step, not {accept_after}.")
+    panel = as_trained(model, panel)
+    ends = panel.lengths
+    first = np.minimum(np.maximum(_first_readings(panel, since), model.least_history), ends)
+    if (first == ends).all():
+        last = panel.times(np.zeros(1, int), ends[:1] - 1)[0]
+        raise DistdiffError(
+            f"There is no reading to judge: the data ends at {last}, and a forecast needs "
+            f"{counted(model.least_history, 'step')} before it."
+        )
+    horizon = config.data.horizon if model.fitted else 1
+    model = adapt_to_data(model, config, panel, first)
+    tensors, scaler = align_to_model(model, panel, first, horizon)
+    windows = Windows(tensors, first, ends - 1, ends, model.context_for(panel), horizon)
+    found = _scan(model.predictor(), windows, 1 - level, accept_after or config.data.horizon)
+
+    series, positions = np.repeat(np.arange(len(panel)), ends - first), ranges(first, ends - first)
+    at = panel.offsets[series] + positions
+    table = pd.DataFrame(
+        {
+            "unique_id": panel.labels(series),
+            "ds": panel.times(series, positions),
+            "y": panel.values[at],
+            "expected": scaler.restore(found[0, at].astype(np.float32), series),
+            "probability": found[1, at],
+            "anomaly": found[1, at] < 1 - level,
+        }
+    )
+    return panel.with_keys(table.dropna(subset="y", ignore_index=True))
