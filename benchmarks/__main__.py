@@ -22,6 +22,8 @@ OTHERS = [
     "large",
     "memory",
     "release",
+    "paths",
+    "flow",
 ]
 
 

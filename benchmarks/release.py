@@ -14,6 +14,7 @@ from pathlib import Path
 from benchmarks.measuring import Tables, command, interleaved, milliseconds, ratio
 
 RELEASE, _ROUNDS = "f3448ef", 21
+ROOT = Path(__file__).resolve().parents[1]
 _RECIPES = {
     "default": {},
     "paper": {"preset": "paper"},
@@ -69,15 +70,19 @@ def _worker(root: Path, models: Path) -> Iterator[Callable[[int], None]]:
         yield work
 
 
+def unpacked(scratch: Path) -> Path:
+    """The release's files, from this clone's history."""
+    command("git", "-C", ROOT, "archive", "--output", archive := scratch / "release.zip", RELEASE)
+    shutil.unpack_archive(archive, scratch / "release")
+    return scratch / "release"
+
+
 def run() -> Tables:
-    root = Path(__file__).resolve().parents[1]
     names = [f"{work}, {recipe}" for recipe in _RECIPES for work in ("A step", "predict")]
     table = [["On ETTh1", f"{RELEASE}, ms", "Now, ms", "Speed-up"]]
     with tempfile.TemporaryDirectory() as scratch:
-        archive, old, models = (Path(scratch, name) for name in ("release.zip", "old", "models"))
-        command("git", "-C", root, "archive", "--output", archive, RELEASE)
-        shutil.unpack_archive(archive, old)
-        with _worker(old, models) as released, _worker(root, models) as current:
+        old, models = unpacked(Path(scratch)), Path(scratch, "models")
+        with _worker(old, models) as released, _worker(ROOT, models) as current:
             for number, name in enumerate(names):
                 works = {"then": partial(released, number), "now": partial(current, number)}
                 then, now = interleaved(works, _ROUNDS, least_seconds=0.2).values()

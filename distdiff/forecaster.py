@@ -20,11 +20,12 @@ from distdiff.display.terminal import progress_bar
 from distdiff.errors import DistdiffError, warn
 from distdiff.evaluation.backtest import run_backtest
 from distdiff.evaluation.report import Backtest
+from distdiff.forecasting.ahead import NextHorizon
 from distdiff.forecasting.anomalies import find_anomalies
 from distdiff.forecasting.model_files import holds_model
 from distdiff.forecasting.plots import anomaly_figure, forecast_figure
 from distdiff.forecasting.stored import load_model, load_prior, save_model
-from distdiff.forecasting.tables import NextHorizon, checked_levels
+from distdiff.forecasting.tables import checked_levels
 from distdiff.forecasting.totals import Groupings, ending_together, total_quantiles, with_groups
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.reading import Source, read_and_warn

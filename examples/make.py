@@ -18,3 +18,11 @@ past, future = table[table["date"] < "2025-03-01"], table[table["date"] >= "2025
 past.drop(columns="promo").to_csv(folder / "sales.csv", index=False)
 past.to_csv(folder / "promotions.csv", index=False)
 future.drop(columns="sales").to_csv(folder / "plan.csv", index=False)
+
+random, hours = np.random.default_rng(3), pd.date_range("2025-01-06", periods=24 * 49, freq="h")
+wander = np.convolve(random.normal(0, 6, len(hours)), 0.95 ** np.arange(len(hours)))[: len(hours)]
+load = 400 + 60 * np.sin((hours.hour - 8) * np.pi / 12) + wander
+price = 0.5 * load - 110 + random.normal(0, 1.5, len(hours))
+grid = pd.DataFrame({"load": load, "price": price}, hours.rename("time"))
+grid.loc[(hours >= "2025-02-20 09:00") & (hours <= "2025-02-20 13:00"), "load"] -= 110
+grid.round(1).to_csv(folder / "grid.csv", date_format="%Y-%m-%d %H:%M")

@@ -290,3 +290,11 @@ def test_several_keys_come_back_for_joining(cli, prior):
     sales.to_csv("in.csv", index=False)
     cli("forecast", "--data", "in.csv", "--horizon", 2, "--out", "out.csv", "--plot", "out.png")
     assert set(pd.read_csv("out.csv")["dept"]) == {"'=a", "b"}
+
+
+def test_a_backtest_gives_the_quantiles_that_are_asked_for(fitted, frame):
+    usual, asked = (fitted.backtest(frame, levels) for levels in (None, [0.95, 0.3]))
+    assert list(asked.forecasts)[-3:] == ["mean", "0.3", "0.95"]
+    np.testing.assert_allclose(asked.forecasts["0.95"], usual.forecasts["0.95"], rtol=1e-5)
+    assert asked.forecasts["0.3"].between(usual.forecasts["0.25"], usual.forecasts["0.5"]).all()
+    pd.testing.assert_frame_equal(asked.scores, usual.scores)

@@ -18,6 +18,7 @@ from distdiff import Forecaster
 from distdiff.forecasting.stored import load_model
 from distdiff.migrations import FORMAT_VERSION
 from distdiff.registry.plugins import load_plugins
+from distdiff.studies.spec import Budget
 from distdiff.training.checkpoints import load_checkpoint
 from distdiff.tuning.definition import define, resumed
 from distdiff.tuning.ledger import Ledger
@@ -148,3 +149,8 @@ def test_a_checkpoint_between_two_stages_resumes(cli):
     shown = cli("train", "--out", "run", "--resume", "--plugin", PLUGINS["residual"]).err
     assert "resuming at step 10" in shown
     assert list(pd.read_csv("run/history.csv")["stage"]) == [0, 1]
+
+
+def test_a_stored_budget_opens():
+    budget = Budget.read(str(ROOT / "tests" / "fixtures" / "v4" / "budget.yaml"))
+    assert budget.of("csdi") == {"evaluation.windows": 40, "model.width": 32}

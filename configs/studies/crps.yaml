@@ -19,6 +19,8 @@ tables:
     measure: [scores, speed]
     rows: [dataset, model]
     values: [crps, mse, coverage_90, network_calls, samples, forecast_seconds, windows]
+figures:
+  figure: {x: model, y: [crps, coverage_90], panels: dataset}
 quoted:
   source: its table of CRPS
   values: |

@@ -13,13 +13,16 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from distdiff.networks.layers import sine_waves
+from distdiff.networks.layers import sine_frequencies, sine_waves
 from distdiff.networks.revin import fill_forward
 
 NETWORK_PATHS = 64
-_NETWORK_WEIGHT = 10.0  # its paths count as this many past horizons
+_NETWORK_WEIGHT = 3.0  # its paths count as this many past horizons
+_CLEARLY_WIDER = 0.8  # a variance of the errors' scores
 _FEW_SURPRISES = 16  # with so many, half of a series' variance is shared with the others
-_ROUNDS, _LEAST_VARIANCE = 6, 1e-7
+_MEMORIES, _POWERS = (0.0, 0.5, 0.75, 0.87, 0.94, 0.98), (0.5, 0.7, 1.0)
+_BANDWIDTH, _CLEAR = 0.8, 2.0  # in the logarithm of the frequency, and in standard errors
+_LEAST_VARIANCE = 1e-7
 
 
 class Law(NamedTuple):
@@ -47,39 +50,68 @@ def rank_scores(paths: Tensor, draws: Tensor) -> Tensor:
     return torch.special.ndtri(((ranks + draws) / paths.shape[1]).clamp(1e-6, 1 - 1e-6))
 
 
-def _root_of_correlation(examples: Tensor) -> Tensor:
+def _growths(horizon: int, device: torch.device) -> Tensor:
+    """[kinds, horizon] how an error's deviation may grow: as an autoregression's, or faster."""
+    leads = torch.arange(1, horizon + 1, device=device, dtype=torch.float64)
+    levelling = (leads.new_tensor(_MEMORIES)[:, None] ** (2 * leads - 2)).cumsum(1).sqrt()
+    return torch.cat([levelling, leads ** leads.new_tensor(_POWERS)[:, None]])
+
+
+def _smoothed(spectrum: Tensor, count: Tensor) -> Tensor:
+    """A [rows, waves] spectrum from [rows, 1] examples, without what chance has added to it.
+
+    It is fitted by local power laws, and keeps the peaks that stand clear of those.
+    """
+    waves = spectrum.shape[1]
+    places = (sine_frequencies(waves, spectrum.device).double() / 2).sin().log()
+    apart = places - places[:, None]
+    near = (-((apart / _BANDWIDTH) ** 2) / 2).exp()
+    first, second = ((near * apart**power).sum(1, keepdim=True) for power in (1, 2))
+    weights = near * (second - first * apart + 1e-12)
+    smooth = spectrum.log() @ (weights / weights.sum(1, keepdim=True)).T
+    rest = spectrum.log() - smooth
+    kept = (1 - _CLEAR**2 * 2 / count / rest.square()).clamp(min=0)
+    return (smooth + kept * rest).exp()
+
+
+def _root_of_correlation(examples: Tensor, count: Tensor) -> Tensor:
     """[rows, horizon, horizon] Cholesky factor, for [rows, examples, horizon] scores.
 
-    They are taken for errors with a spectrum, each over the deviation that it has at its lead. The
-    spectrum and the deviations are estimated from each other in turn.
+    They are taken for errors with a spectrum, each over the deviation that it has at its lead. Of
+    the ways in which that may grow, each row takes the likeliest.
     """
-    basis = sine_waves(examples.shape[2], examples.device).double()
-    deviation = torch.ones_like(examples[:, :1])
-    for _ in range(_ROUNDS):
-        spectrum = ((examples * deviation) @ basis).square().sum(1, keepdim=True)
-        spectrum = F.normalize(spectrum, 1, 2, 1e-30) + _LEAST_VARIANCE / len(basis)
-        deviation = (spectrum @ basis.square().T).sqrt()
-    root = basis * spectrum.sqrt() / deviation.mT
+    horizon, device = examples.shape[2], examples.device
+    basis, growths = sine_waves(horizon, device).double(), _growths(horizon, device)
+    spectra = torch.stack([(examples @ (one[:, None] * basis)).square().sum(1) for one in growths])
+    spectra = spectra + _LEAST_VARIANCE * spectra.mean(2, keepdim=True) + 1e-30
+    best = (spectra.log().sum(2) - 2 * growths.log().sum(1, keepdim=True)).argmin(0)
+    spectrum = _smoothed(spectra[best, torch.arange(len(best), device=device)], count)[:, None]
+    root = F.normalize(basis * spectrum.sqrt(), dim=2, eps=1e-30)
     return torch.linalg.cholesky(root @ root.mT)
 
 
-def _standardised(values: Tensor, dims: int | tuple[int, int]) -> Tensor:
+def _standardised(values: Tensor, dims: int | tuple[int, int], least: float) -> Tensor:
     centred = values - values.nanmean(dims, keepdim=True)
-    return centred / centred.square().nanmean(dims, keepdim=True).sqrt().clamp(min=1e-9)
+    return centred / centred.square().nanmean(dims, keepdim=True).sqrt().clamp(min=least)
 
 
 def law_of(errors: Tensor, paths: Tensor, *, joint: bool = True) -> Law:
     """From the [rows, origins, horizon] scores of the horizons before the origin, the earliest
     first and NaN where unknown, and the network's own [rows, samples, horizon] paths."""
     horizon, known = errors.shape[2], ~errors.isnan()
-    errors = fill_forward(_standardised(errors.double(), (1, 2)).flatten(0, 1)).view(known.shape)
-    paths = _standardised(paths.double(), 1) * (_NETWORK_WEIGHT / paths.shape[1]) ** 0.5
-    weights = known.double().mean(2, keepdim=True).sqrt()
-    root = _root_of_correlation(torch.cat([errors * weights, paths], 1))
+    errors = fill_forward(_standardised(errors.double(), (1, 2), 1).flatten(0, 1)).view(known.shape)
+    shares, count = known.double().mean(2, keepdim=True), paths.shape[1]
+    horizons, errors = shares.sum(1), errors * shares.sqrt()
+    # Where the forecast is clearly wider than its errors, only the network knows what it fears.
+    unseen = (_CLEARLY_WIDER * horizons - errors.square().mean(2, keepdim=True).sum(1)).clamp(min=0)
+    weight = _NETWORK_WEIGHT + unseen
+    paths = _standardised(paths.double(), 1, 1e-9) * (weight[..., None] / count).sqrt()
+    examples = (horizons + weight) ** 2 / (horizons + weight**2 / count)
+    root = _root_of_correlation(torch.cat([errors, paths], 1), examples)
 
     surprises = torch.linalg.solve_triangular(root, errors.mT, upper=False).mT * known
-    count = known.sum((1, 2))[:, None] * joint
-    private = 1 / (1 + (count / _FEW_SURPRISES) ** 2)
+    steps = known.sum((1, 2))[:, None] * joint
+    private = 1 / (1 + (steps / _FEW_SURPRISES) ** 2)
     surprises = F.normalize(surprises.flatten(1), dim=1) * (1 - private).sqrt()
     lagged = F.pad(surprises.float(), (horizon - 1, horizon - 1)).unfold(1, horizon, 1)
     # By chance the surprises are not quite white, which would undo the pooling.

@@ -96,9 +96,10 @@ def forecast(
     model, config, asked = opened(run, data, horizon, flags, assignments, plugins)
 
     from distdiff.display.figures import image_format, save_figure
+    from distdiff.forecasting.ahead import NextHorizon
     from distdiff.forecasting.export import table_format, write_forecast
     from distdiff.forecasting.plots import forecast_figure
-    from distdiff.forecasting.tables import NextHorizon, checked_levels
+    from distdiff.forecasting.tables import checked_levels
     from distdiff.forecasting.totals import ending_together, total_quantiles, with_groups
 
     levels = checked_levels(quantiles.split(","))
@@ -225,7 +226,7 @@ def anomalies(
     shown = f" The table shows the {_SHOWN_ANOMALIES} rarest." * (len(flagged) > _SHOWN_ANOMALIES)
     out.print(
         f"{len(flagged):,} of {len(table):,} readings are flagged, where chance alone would flag "
-        f"about {(1 - level) * len(table):,.0f}.{shown}"
+        f"about {(1 - level) * len(table):,.1f}.{shown}"
     )
     if path:
         write_forecast(table, path)

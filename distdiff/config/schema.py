@@ -193,9 +193,9 @@ class ModelConfig(Section):
     covariate_dropout: Annotated[float, Field(ge=0, le=0.95)] = 0.2
     """Dropout where the covariates' recent window is read."""
     bounds: bool = True
-    """Stay under a ceiling that a series rests on; keep counts whole in paths and near zero."""
+    """Stay under a ceiling that a series rests on; keep counts whole, and close series in order."""
     joint: bool = True
-    """Fit the dependence between series, so that sample k of all of them is one future."""
+    """Let series depend on each other, so that sample k of all of them is one future."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

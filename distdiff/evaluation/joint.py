@@ -42,7 +42,8 @@ def window_terms(drawn: Iterable[tuple[Batch, Tensor]], scaler: Scaler) -> dict[
         observed, series = ~values[:, :1].isnan(), batch.series.cpu().numpy()
         own_units = torch.as_tensor(scaler.restore(values.numpy(), series)).where(observed, 0)
         known = values.where(observed, 0)
-        gaps = torch.stack([known[:, 1:] - known[:, :1], known[:, 1:] - known[:, 1:].roll(1, 1)])
+        other = known[:, 1:].roll(1 + (paths.shape[1] > 3), 1)  # neighbours may be opposites
+        gaps = torch.stack([known[:, 1:] - known[:, :1], known[:, 1:] - other])
         terms = {
             "horizon": _of_sums(values.sum(2, keepdim=True)),
             "normalised_crps": quantile_terms(own_units[:, 1:], own_units[:, 0]),

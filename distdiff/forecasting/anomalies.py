@@ -18,6 +18,7 @@ from distdiff.forecasting.trained import TrainedModel
 from distdiff.networks.quantiles import MEDIAN
 
 _LEAD_IN = 0.2  # of each series, unless `since` says otherwise
+_HIDDEN = 0.005  # hiding likelier readings would make the noise look smaller than it is
 _ROWS, _MOST_AHEAD = 1024, 32  # of one round
 
 
@@ -44,7 +45,7 @@ def _judge(predictor: Predictor, windows: Windows, pairs: Tensor) -> np.ndarray:
     for rows in largest.chunked(windows, torch.arange(len(series) // windows.width), largest.draws):
         rows = (windows.width * rows[:, None] + torch.arange(windows.width)).flatten()
         batch = windows.at(series[rows], origins[rows], windows.horizon)
-        quantiles = predictor.quantiles(batch)[1][:, 0]
+        quantiles = predictor.onto_floor(predictor.quantiles(batch)[1][:, 0], batch)
         least, most = score_range(quantiles, batch.target[:, 0])
         tail = torch.special.log_ndtr(most.minimum(-least).double()).exp()
         found.append(torch.stack([quantiles[:, MEDIAN], (2 * tail).clamp(max=1)]).cpu())
@@ -113,7 +114,9 @@ def find_anomalies(
     model = adapt_to_data(model, config, panel, first)
     tensors, scaler = align_to_model(model, panel, first, horizon)
     windows = Windows(tensors, first, ends - 1, ends, model.context_for(panel), horizon)
-    found = _scan(model.predictor(), windows, 1 - level, accept_after or config.data.horizon)
+    found = _scan(
+        model.predictor(), windows, min(1 - level, _HIDDEN), accept_after or config.data.horizon
+    )
 
     series, positions = np.repeat(np.arange(len(panel)), ends - first), ranges(first, ends - first)
     at = panel.offsets[series] + positions

@@ -174,7 +174,10 @@ class Predictor(Pipeline):
         return Forecast(mean, samples, wanted, self.onto_floor(quantiles[..., MEDIAN], batch))
 
     def chunks(self, windows: Windows, rows: Tensor, *, paths: bool = False) -> Iterator[Batch]:
-        """Batches sized for `forecast`, or for `paths`."""
+        yield from map(windows.gather, self.chunked(windows, rows, paths=paths))
+
+    def chunked(self, windows: Windows, rows: Tensor, *, paths: bool = False) -> Sequence[Tensor]:
+        """The indices of batches that are sized for `forecast`, or for `paths`."""
         inference, through, kept = self.largest, self.samples, self.samples
         if self.sampler == "calibrated":
             drawn = PAPER_SAMPLES if self._stopped else 1
@@ -185,7 +188,7 @@ class Predictor(Pipeline):
             through = max(drawn, inference.draws)
         elif self.sampler == "instance":
             kept *= len(inference.grid.steps)
-        return inference.chunks(windows, rows, through, kept)
+        return inference.chunked(windows, rows, through, kept)
 
     @property
     def calls(self) -> int:

@@ -11,8 +11,9 @@ from distdiff.config.schema import ReadingConfig
 from distdiff.data.panel import Panel
 from distdiff.data.text import TEXT
 from distdiff.errors import DistdiffError, option, unknown
+from distdiff.forecasting.ahead import NextHorizon
 from distdiff.forecasting.marginals import from_samples
-from distdiff.forecasting.tables import NextHorizon, columns_of, keys_of, stacked
+from distdiff.forecasting.tables import columns_of, keys_of, stacked
 from distdiff.reading import Source, read_panel
 
 Grouping: TypeAlias = str | Sequence[str] | Mapping[Any, Any] | None
@@ -48,8 +49,10 @@ def with_groups(
 def _described(panel: Panel) -> pd.DataFrame:
     """Each series' name, its keys, and the covariates that have one value for it."""
     table = panel.with_keys(pd.DataFrame({"unique_id": panel.labels(np.arange(len(panel)))}))
-    if len(keys := panel.reading.get("id_column") or ()) == 1 and panel.keys is None:
-        table[keys[0]] = table["unique_id"]
+    if panel.keys is None:
+        table = table.assign(
+            **dict.fromkeys(panel.reading.get("id_column", ()), table["unique_id"])
+        )
     if panel.covariates is None:
         return table
     groups = panel.covariates.facts.groupby(level=0)

@@ -29,9 +29,7 @@ class CNDiffProcess(Process):
         super().__init__(config)
         self.offsets = stack([_STEP_CODE, series, series], nn.ReLU)
         self.mix_time, self.mix_series = nn.Linear(horizon, horizon), nn.Linear(series, series)
-        for mix in (self.mix_time, self.mix_series):  # the authors leave the first uninitialised
-            nn.init.eye_(mix.weight)
-            nn.init.zeros_(mix.bias)
+        start_at_zero(self.mix_time)  # the authors leave it uninitialised, which is often zeros
 
     def transform(self, clean: Tensor, t: Tensor) -> Tensor:
         """G, at the [rows, 1, 1] timesteps."""

@@ -168,9 +168,13 @@ def full_precision(like: Tensor) -> torch.autocast:
     return torch.autocast("cuda" if like.is_cuda else "cpu", enabled=False)
 
 
+def sine_frequencies(horizon: int, device: torch.device) -> Tensor:
+    return math.pi * (torch.arange(horizon, device=device) + 0.5) / (horizon + 0.5)
+
+
 @constant
 def sine_waves(horizon: int, device: torch.device) -> Tensor:
     """[horizon, waves] an orthonormal basis that starts from zero at the origin and ends freely."""
     leads = torch.arange(1.0, horizon + 1, device=device)
-    frequencies = math.pi * (leads - 0.5) / (horizon + 0.5)
+    frequencies = sine_frequencies(horizon, device)
     return (leads[:, None] * frequencies).sin() * math.sqrt(2 / (horizon + 0.5))

@@ -5,15 +5,13 @@ do the same, white noise and a random walk have independent coefficients, and th
 them nearly so. The network therefore predicts a series' spectrum, and denoises wave by wave.
 """
 
-import math
-
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 from distdiff.diffusion.samplers import Level
 from distdiff.networks.constants import constant
-from distdiff.networks.layers import mlp, sine_waves
+from distdiff.networks.layers import mlp, sine_frequencies, sine_waves
 
 _OCTAVES = 10  # of frequency; the lowest is that of the longest horizon
 _LEAST_VARIANCE = 1e-5
@@ -22,7 +20,7 @@ _LEAST_VARIANCE = 1e-5
 @constant
 def _waves(horizon: int, device: torch.device) -> tuple[Tensor, Tensor]:
     """[horizon, waves] an orthonormal basis, and [octaves, waves] how far each lies above them."""
-    frequencies = math.pi * (torch.arange(horizon, device=device) + 0.5) / (horizon + 0.5)
+    frequencies = sine_frequencies(horizon, device)
     # A walk's spectrum is a straight line over this measure of frequency.
     octave = (frequencies / 2).sin().log2() + _OCTAVES
     above = (octave - torch.arange(_OCTAVES, device=device)[:, None]).clamp(0, 1)

@@ -14,9 +14,9 @@ from distdiff.data.panel import Panel
 from distdiff.evaluation.backtest import run_backtest
 from distdiff.fitting.fit import fit
 from distdiff.fitting.update import rolling_updates
+from distdiff.forecasting.ahead import NextHorizon
 from distdiff.forecasting.model_files import holds_model
 from distdiff.forecasting.stored import load_model, load_prior, save_model
-from distdiff.forecasting.tables import NextHorizon
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.reading import read_panel
 from distdiff.runtime.hardware import best_device

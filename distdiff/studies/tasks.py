@@ -11,7 +11,7 @@ import torch
 from distdiff.config import Config, changed
 from distdiff.data.panel import Panel
 from distdiff.evaluation.metrics import crps
-from distdiff.forecasting.tables import NextHorizon
+from distdiff.forecasting.ahead import NextHorizon
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.studies.held_back import DECILES, method_model, read_file
 from distdiff.studies.spec import Method, SeriesFile
@@ -99,7 +99,7 @@ def path_sums(file: SeriesFile, method: Method, config: Config, folder: Path) ->
             continue
         sampling = changed(model.config, {"evaluation.samples": _PATHS})
         ahead = NextHorizon.of(model, sampling, window.past.select(rows))
-        own = torch.tensor(np.concatenate([paths for _, paths in ahead.samples()]))
+        own = torch.tensor(ahead.all_samples())
         rivals, truth = (_by_copula(own, c) for c in _CORRELATIONS), window.outcome[rows].sum(1)
         losses = [crps(p.sum(2).sort().values, torch.tensor(truth)).numpy() for p in (own, *rivals)]
         scores.append(np.stack(losses, 1) / window.scale[rows, None])

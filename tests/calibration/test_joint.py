@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal
 from support import fit, of, wide_frame
 
 from distdiff import DistdiffError, read_series
-from distdiff.calibration.factors import Factors
+from distdiff.config import changed
 from distdiff.evaluation.joint import joint_scores
 from distdiff.forecasting.alignment import build_dataset
 from distdiff.networks.quantiles import NORMAL_SCORES
@@ -35,11 +35,11 @@ def model():
 
 
 @pytest.mark.slow
-def test_the_interval_of_a_total_holds_only_with_the_factors(model):
+def test_the_interval_of_a_total_holds_only_with_joint_paths(model):
     result = model.backtest(factor_model(4000), joint=True).totals.set_index("sum_over")
     assert 0.86 < result.loc["series", "coverage_90"] < 0.94
     apart, held_out = copy.copy(model), model._model.scored
-    apart._model = replace(held_out, calibration=replace(held_out.calibration, factors=None))
+    apart._model = replace(held_out, config=changed(held_out.config, {"model.joint": False}))
     without = apart.backtest(factor_model(4000), joint=True).totals.set_index("sum_over")
     assert without.loc["series", "coverage_90"] < 0.83
     assert (
@@ -61,11 +61,6 @@ def test_a_series_paths_do_not_depend_on_which_others_are_asked_for(model):
     frame = factor_model(4000)
     alone = model.sample(frame[["s2"]], 9)
     assert_frame_equal(alone, of(model.sample(frame, 9), "s2"), atol=1e-4)
-
-
-def test_independent_series_get_no_factor():
-    scores = torch.randn(200, 30, 6, generator=torch.Generator().manual_seed(0))
-    assert Factors.fit(scores, 150) is None
 
 
 @pytest.mark.slow
@@ -95,7 +90,7 @@ def test_the_energy_score_agrees_with_scoringrules(model):
     ).test
     predictor = trained.predictor().under(samples=400)
     batch = windows.gather(windows.at_shared_origins(1)[0])
-    paths = predictor.paths(batch).transpose(0, 1).flatten(1)
+    paths = predictor.paths(batch, predictor.law(batch, windows)).transpose(0, 1).flatten(1)
     expected = scoringrules.es_ensemble(batch.target.flatten().numpy(), paths.numpy()) / 72**0.5
     assert joint_scores(predictor, windows, 1, trained.scaler)[0]["energy"] == pytest.approx(
         expected, rel=0.02

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import scoringrules
@@ -8,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import model_of, tiny_config
 
+from distdiff.calibration.dependence import Law
 from distdiff.config import changed
 from distdiff.evaluation.held_out import score_test_split
 from distdiff.evaluation.joint import joint_scores
@@ -43,13 +42,18 @@ def test_streamed_scores_equal_numpys_over_the_observed_values(random, count):
     assert scores["coverage_90"] == pytest.approx(((low <= target) & (target <= high)).sum() / 29)
 
 
+def independent_leads(errors, paths, joint):
+    rows, _, horizon = errors.shape
+    return Law(0 * paths[:, 0], 0 * paths[:, :1], torch.eye(horizon).expand(rows, -1, -1))
+
+
 def sum_coverage(model, windows):
     return joint_scores(model.predictor(), windows, 999, model.scaler)[1]["coverage_90"]
 
 
 @pytest.mark.parametrize("preset", ["default", "paper"])
 @pytest.mark.slow
-def test_forecasts_of_an_autoregression_are_near_its_known_law(preset):
+def test_forecasts_of_an_autoregression_are_near_its_known_law(preset, monkeypatch):
     phi, panel = 0.8, synthetic_panel(8000, 6, phi=0.8, cycle=0)
     model = {"width": 32, "feedforward": 64, "dropout": 0}
     training = {"steps_per_epoch": 120, "batch_size": 128, "learning_rate": 0.005}
@@ -75,10 +79,8 @@ def test_forecasts_of_an_autoregression_are_near_its_known_law(preset):
     held = sum_coverage(trained, windows)
     print(f"{preset}: the sum's 90% interval holds {held:.1%}")
     assert 0.85 < held < 0.95
-    independent = replace(
-        trained, calibration=replace(trained.calibration, noise_share=-1.0, factors=None)
-    )
-    assert sum_coverage(independent, dataset.test.strided(55)) < 0.7
+    monkeypatch.setattr("distdiff.forecasting.samplers.law_of", independent_leads)
+    assert sum_coverage(trained, dataset.test.strided(55)) < 0.7
 
     early = changed(config, {"evaluation.sampler": "early"})
     early_scores = score_test_split(trained, dataset, early, Journal(trainer.ranks))

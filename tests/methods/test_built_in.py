@@ -19,6 +19,7 @@ from support import DISTDIFF, ROOT, accelerate, finish, wide_frame
 import distdiff
 from distdiff import DistdiffError, Forecaster, parts, read_series
 from distdiff.config import build_config
+from distdiff.data.panel import Panel
 from distdiff.diffusion.grid import FULL, Grid
 from distdiff.fitting.run import train_run
 from distdiff.methods.cost import cost_of, made_up_batch
@@ -273,3 +274,21 @@ def test_it_is_searched_over_its_own_space(preset, tmp_path):
     assert trials["training.learning_rate"].nunique() == 2
     assert set(trials["status"]) <= {"completed", "pruned"}
     assert len(Forecaster.load(tmp_path / "search/models/data_6").predict(wide_frame(200))) == 18
+
+
+@pytest.mark.parametrize(("phi", "trust"), [(0.5, 1), (1, 0)])
+def test_flow_forecasts_a_random_walk_by_its_last_value(phi, trust):
+    values = scipy.signal.lfilter([1], [1, -phi], white(4), axis=0)
+    panel = Panel.from_matrix(values, list("abcd"), pd.Timestamp("2020"), "h")
+    config = build_config(shrunk("flow", data={"context": 48}))
+    assert Trainer(config, panel, Ranks(config.runtime)).method.trust == pytest.approx(
+        trust, abs=0.4
+    )
+
+
+def test_d3u_stays_sane_where_the_recent_steps_are_flat():
+    network = built(shrunk("d3u", data={"context": 192}), series=1).eval()
+    wavy = torch.arange(192.0).sin()[None]
+    flat = torch.cat([wavy[:, :96], torch.zeros(1, 96)], 1)
+    usual, stuck = (network.point(context)[1].abs().max() for context in (wavy, flat))
+    assert stuck < 20 * usual

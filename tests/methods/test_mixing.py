@@ -64,7 +64,8 @@ def test_its_own_paths_tie_the_series_together_also_past_its_horizon():
     data = hourly(a=common, b=-common, c=own)
     settings = {"model.network": "own", "training.steps_per_epoch": 200, "diffusion.p": None}
     fitted = Forecaster(config=FAMILIES["mlp"], settings=ALONE | settings).fit(data)
-    assert fitted._model.calibration.factors is None
+    given = pd.DataFrame({"a": 1.0}, data.index[-1:].shift(1))
+    assert of(fitted.predict(data, given=given), "b")["mean"][0] == pytest.approx(-1, abs=0.3)
     paths = fitted.sample(data, 200, horizon=24).pivot(index=["ds", "sample"], columns="unique_id")
     for part in np.split(paths.to_numpy(), 2):
         _, opposed, apart = np.corrcoef(part.T)[0]

@@ -7,6 +7,7 @@ import torch
 from support import tiny_config
 
 from benchmarks.literal import literal_paths
+from distdiff.calibration.dependence import law_of
 from distdiff.calibration.record import Calibration
 from distdiff.config import build_config
 from distdiff.diffusion.drift import run_pilot
@@ -150,13 +151,14 @@ def test_training_and_sampling_stay_on_the_device(preset, device):
     assert {(one.device.type, one.shape) for one in (t, *losses.values())} == {(device, (16,))}
 
     members = Network(inference.method, 350, 1), Ridge(torch.zeros(12, 24)), Naive(1)
-    calibration = Calibration(torch.zeros(12, len(LEVELS)), 0.2)
+    calibration = Calibration(torch.zeros(12, len(LEVELS)))
     every = Predictor(Ensemble(members, (0.5, 0.25, 0.25)), calibration, dataset.config)
     batch = dataset.test.gather(torch.arange(3))
     for sampler in ("calibrated", "early", "full"):
         predictor = every.under(sampler=sampler)
         terms = forecast_terms(predictor.forecast(batch, INTERVAL_LEVELS), batch.target)
-        assert terms.device.type == predictor.paths(batch).device.type == device
+        law = law_of(batch.target[:, None], batch.target[:, None].expand(-1, 4, -1))
+        assert terms.device.type == predictor.paths(batch, law).device.type == device
 
 
 @pytest.mark.gpu

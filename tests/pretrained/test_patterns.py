@@ -127,15 +127,24 @@ def autoregression(shocks, phi):
     return values
 
 
+@pytest.mark.parametrize("phi", [0, 0.9, 1])
+def test_sums_of_paths_are_within_15_per_cent_of_their_true_deviation(phi):
+    values = 10 + autoregression(noise((1500, 12)), phi)
+    paths = Forecaster.pretrained(30).sample(pd.DataFrame(values, steps(1500)), 200)
+    sums = paths["y"].to_numpy().reshape(12, 200, 30).sum(2)
+    true = np.linalg.norm(np.cumsum(phi ** np.arange(30)))
+    assert sums.std(1).mean() == pytest.approx(true, rel=0.15)
+
+
 @pytest.mark.parametrize(("phi", "drift"), [(0, 0), (0.9, 0), (1, 0), (1, 5)])
 def test_paths_move_and_add_up_as_the_process_does(phi, drift):
     values = 100 + autoregression(drift + noise((400, 12)), phi)
     paths = Forecaster.pretrained(30).sample(pd.DataFrame(values, steps(400)), 200)
     paths = paths["y"].to_numpy().reshape(12, 200, 30)
     true = autoregression(noise((30, 20_000)), phi)
-    # It errs wide, as it cannot rule out a shift or a slow walk under the noise.
+    # From so short a history, each lead's own quantiles are too wide, and so are their sums.
     assert 0.7 < np.diff(paths).std((1, 2)).mean() / np.diff(true.T).std() < 1.5
-    assert 0.7 < paths.sum(2).std(1).mean() / true.sum(0).std() < 2.1
+    assert 0.7 < paths.sum(2).std(1).mean() / true.sum(0).std() < 1.7
 
 
 def test_paths_of_counts_are_whole_and_as_often_zero(prior):
@@ -158,7 +167,7 @@ def test_a_series_that_reported_late_is_named_and_still_adds_up(prior):
 
 
 def test_720_steps_take_one_call_and_begin_as_fewer_do(prior, monkeypatch):
-    monkeypatch.delattr("distdiff.forecasting.tables.rolled_paths")
+    monkeypatch.delattr("distdiff.forecasting.ahead.rolled_paths")
     level = 50 + 10 * np.sin(np.arange(2720) * np.pi / 12)
     frame = pd.DataFrame({"y": level + noise(2720)}, steps(2720, "h"))
     table = prior.predict(frame[:2000], horizon=720)

@@ -51,10 +51,8 @@ def test_every_study_runs_in_miniature(cli, name, monkeypatch):
             if axis not in SMALL:
                 assert results[axis.rpartition(".")[2]].nunique() == len(values)
     spec = study.tables["table"]
-    results, shown = (
-        pd.read_csv(folder / f"{spec.measure}.csv"),
-        pd.read_csv(folder / "table.csv", dtype=str),
-    )
+    results = pd.concat(pd.read_csv(folder / f"{name}.csv") for name in spec.measures)
+    shown = pd.read_csv(folder / "table.csv", dtype=str)
     results = results.loc[(results[list(spec.only)] == pd.Series(spec.only)).all(axis=1)]
     value = next(name for name in spec.values if name in results)
     labels = [name for name in (*spec.rows, spec.across) if name in results] or ["dataset"]
@@ -176,3 +174,36 @@ def test_a_task_is_scored_on_its_last_windows_by_the_scaled_pinball_loss(cli, mo
     assert pd.read_csv("out/task/windows.csv")["sql"][0] == pytest.approx(np.mean(losses), rel=1e-3)
     # The noise is white, so a high fixed correlation makes the sums too wide.
     assert pd.read_csv("out/task/path_sums.csv")["over_copula_of_0.95"][0] < 1
+
+
+def test_a_budget_shrinks_each_model_and_its_note_stands_under_the_table(cli):
+    Path("small.yaml").write_text(
+        "note: A tiny 100% budget.\n"
+        "settings: {evaluation.windows: 4}\n"
+        "models: {paper: {training.max_steps: 2}, default: {training.max_steps: 3}}\n"
+    )
+    study = {
+        "title": "t",
+        "settings": read_settings(TINY) | {"data.dataset": "demo", "training.max_steps": 99},
+        "train": [{"model": {"ours": {"preset": "default"}, "theirs": {"preset": "paper"}}}],
+        "baselines": ["repeat last"],
+        "baseline_settings": {"preset": "default"},
+        "tables": {
+            "table": {
+                "measure": ["baselines", "scores", "speed"],
+                "rows": ["model"],
+                "values": ["windows", "training_steps", "forecast_seconds"],
+            }
+        },
+    }
+    Path("own.yaml").write_text(json.dumps(study))
+    cli("study", "own.yaml", "--budget", "small.yaml", "--serial", "--out", ".")
+    cli("study", "own.yaml", "--report", "--out", ".")
+    table = pd.read_csv("own/table.csv", na_values="–").set_index("Model")
+    assert len(pd.read_csv("own/baselines.csv")) == 1
+    assert table["Training steps"].dropna().to_dict() == {"ours": 3, "theirs": 2}
+    assert table["Windows"].nunique() == 1
+    assert (table["Seconds a forecast"] > 0).tolist() == [False, True, True]
+    assert Path("own/table.md").read_text().endswith("\nA tiny 100% budget.\n")
+    Path("small.yaml").write_text("model: {}")
+    assert "not a budget: model" in cli("study", "own.yaml", "--budget", "small.yaml", status=2).err

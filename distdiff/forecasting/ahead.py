@@ -1,0 +1,254 @@
+"""Forecasts past the end of each series, as tables in the data's own units and times."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from distdiff.config import Config, changed
+from distdiff.data.batch import Batch
+from distdiff.data.panel import Panel
+from distdiff.data.scaling import Scaler
+from distdiff.data.spikes import spikes
+from distdiff.data.windows import Windows
+from distdiff.errors import DistdiffError, counted, listing, warn
+from distdiff.forecasting.alignment import (
+    adapt_to_data,
+    align_to_model,
+    as_trained,
+    check_future,
+    long_enough,
+)
+from distdiff.forecasting.earlier import earlier_origins
+from distdiff.forecasting.given import Given, given_values
+from distdiff.forecasting.marginals import Forecast
+from distdiff.forecasting.order import Order
+from distdiff.forecasting.recent import tracking
+from distdiff.forecasting.rollout import Laws, continued, rolled_paths, stretch
+from distdiff.forecasting.samplers import Predictor
+from distdiff.forecasting.tables import columns_of, keys_of, stacked
+from distdiff.forecasting.trained import TrainedModel
+from distdiff.runtime.hardware import host_bytes, spelt_bytes
+from distdiff.runtime.keyed import derive, uniform
+
+_CHECKED_ROWS, _ROUNDING_ERROR = 4096, 1e-3
+_LONG_HORIZON, _MOST_HISTORIES = 10_000, 10  # a horizon that is past both is taken for a mistake
+_BYTES_PER_VALUE = 32  # in a table, with its keys
+_SCALING_CONTEXTS = 8  # history that gives an unseen series its scale
+
+
+@dataclass(frozen=True)
+class NextHorizon:
+    """One window per series, starting after its last value."""
+
+    predictor: Predictor
+    panel: Panel
+    scaler: Scaler
+    windows: Windows
+    horizon: int
+    steps: int
+    """Leads of one call of the network. The windows hold a whole number of them."""
+    known: np.ndarray
+    """[series, steps] the given values, and NaN where there is none."""
+
+    @classmethod
+    def of(
+        cls,
+        model: TrainedModel,
+        config: Config,
+        panel: Panel,
+        *,
+        horizon: int | None = None,
+        non_negative: bool = False,
+        track: bool = False,
+        joint: bool = False,
+    ) -> Self:
+        panel = as_trained(model, panel)
+        model = adapt_to_data(model, config, panel, panel.lengths)
+        model.predictor().warn_if_uncalibrated()
+        panel, steps = long_enough(model, panel), config.data.horizon
+        horizon = (
+            steps if horizon is None else changed(config, {"data.horizon": horizon}).data.horizon
+        )
+        _check_extent(panel, horizon)
+        steps = min(max(steps, horizon), model.ensemble.reach)
+        whole = steps * math.ceil(horizon / steps)
+        _warn_of_early_starts(panel, horizon)
+        never_negative = np.fmin.reduceat(panel.values, panel.offsets) >= 0
+
+        tracker = tracking(model, panel) if track else None
+        kept = max(_SCALING_CONTEXTS * model.config.context, model.context_for(panel))
+        if (joint or panel.given is not None) and {*panel.names} <= {*model.names}:
+            # Earlier errors need more history, which would give an unseen series another scale.
+            kept = max(kept, model.context_for(panel) + steps * earlier_origins(steps))
+        panel = panel.tail(kept)
+        ends = panel.lengths
+        predictor = replace(model.predictor(), tracker=tracker)
+        tensors, scaler = align_to_model(model, panel, ends, whole)
+        windows = Windows(tensors, ends, ends, ends, model.context_for(panel), whole)
+        check_future(panel, tensors, horizon)
+        if non_negative:
+            floors = torch.tensor(
+                np.where(never_negative, scaler.zero, -np.inf), device=model.device
+            )
+            predictor = replace(predictor, floors=floors.float())
+        if config.data.guard:
+            _warn_of_spikes(panel, windows.by_rows())
+        known = given_values(panel, predictor, horizon, steps)
+        return cls(predictor, panel, scaler, windows, horizon, steps, known)
+
+    def _as_given(self, values: np.ndarray, series: np.ndarray) -> np.ndarray:
+        """[rows, any, horizon] values, in which the given ones stand as they were given."""
+        known = self.known[series, None, : self.horizon]
+        np.copyto(values[..., : self.steps], known, where=~np.isnan(known))
+        return values
+
+    def _keys(self, copies: int) -> dict:
+        series = np.repeat(np.arange(len(self.panel)), copies)
+        return keys_of(self.panel, series, self.panel.lengths[series], self.horizon)
+
+    def _chunked(self, predictor: Predictor, rows: Tensor, *, paths: bool) -> Sequence[Tensor]:
+        if self.windows.horizon > self.steps:  # every sample becomes a row of its own
+            draws = max(predictor.largest.draws, 2)
+            return predictor.largest.chunked(self.windows, rows, draws, copies=predictor.samples)
+        return predictor.chunked(self.windows, rows, paths=paths)
+
+    def _first(self, batch: Batch) -> Batch:
+        return stretch(batch, batch.context, 0, self.steps)
+
+    @cached_property
+    def _standard(self) -> Tensor:
+        values = (self.known - self.scaler.mean[:, None]) / self.scaler.std[:, None]
+        return torch.tensor(values, dtype=torch.float32, device=self.windows.device)
+
+    @cached_property
+    def _given(self) -> Given | None:
+        series = torch.tensor(np.flatnonzero(~np.isnan(self.known).all(1)))
+        if not len(series):
+            return None
+        chunks = self._chunked(self.predictor, (series // self.windows.width).unique(), paths=True)
+        batches = map(self.windows.gather, chunks)
+        return Given.of(self.predictor, self._standard, self.windows, map(self._first, batches))
+
+    def _laws(self, batch: Batch) -> Laws:
+        first = self._first(batch)
+        usual = self.predictor.usual_law(first, self.windows)
+        if self._given is None:
+            return usual, usual
+        return self._given.applied(usual or self.predictor.law(first, self.windows), first), usual
+
+    def _forecast(self, predictor: Predictor, batch: Batch, levels: Sequence[float]) -> Forecast:
+        rolls = self.windows.horizon > self.steps
+        if not (rolls or self._given):
+            return predictor.forecast(batch, levels)
+        laws = self._laws(batch)
+        first = predictor.forecast(self._first(batch), levels, laws[0] if self._given else None)
+        return (
+            continued(first, rolled_paths(predictor, batch, self.steps, laws), levels)
+            if rolls
+            else first
+        )
+
+    def quantiles(self, levels: Sequence[float]) -> pd.DataFrame:
+        predictor, rows = self.predictor, torch.arange(len(self.windows))
+        if self.windows.horizon == self.steps and predictor.sampler == "calibrated":
+            predictor = predictor.under(samples=1)
+        batches = map(self.windows.gather, self._chunked(predictor, rows, paths=bool(self._given)))
+        pieces = [stacked(self._forecast(predictor, batch, levels)) for batch in batches]
+        series = np.arange(len(self.panel))
+        values = self.scaler.restore(torch.cat(pieces)[:, : self.horizon].numpy(), series)
+        self._as_given(values.swapaxes(1, 2), series)
+        return self.panel.with_keys(pd.DataFrame(self._keys(1) | columns_of(values, levels)))
+
+    def samples(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Some series at a time, with their [series, samples, horizon] paths."""
+        config, values = self.predictor.config, np.nan_to_num(self.panel.values)
+        counts = np.logical_and.reduceat(values % 1 == 0, self.panel.offsets)
+        counts &= (bounded := config.model.bounds and config.data.guard)
+        ordered = bounded and config.model.joint and self.predictor.sampler == "calibrated"
+        order = Order.of(self.panel) if ordered else Order.none(len(self.panel))
+        chunks = self._chunked(self.predictor, torch.arange(len(self.windows)), paths=True)
+        if self.windows.width == 1:
+            chunks = [torch.tensor(rows) for rows in order.together(len(chunks[0]))]
+        for batch in map(self.windows.gather, chunks):
+            paths = rolled_paths(self.predictor, batch, self.steps, self._laws(batch))
+            series = batch.series.cpu().numpy()
+            values = self.scaler.restore(paths[..., : self.horizon].cpu().numpy(), series)
+            whole = counts[series]
+            values[whole] = _rounded(values[whole], batch.key.cpu()[whole], config.evaluation.seed)
+            order.keep(values, series)
+            yield series, self._as_given(values, series)
+
+    def require_room(self, series: int) -> None:
+        """For all samples of so many series, or sums of them, at once."""
+        samples = self.predictor.samples
+        if (size := _BYTES_PER_VALUE * series * samples * self.horizon) > host_bytes():
+            raise DistdiffError(
+                f"{samples:,} samples of {self.horizon:,} steps for {series:,} series would take "
+                f"about {spelt_bytes(size)}, which is more memory than there is. Ask for fewer."
+            )
+
+    def all_samples(self) -> np.ndarray:
+        """[series, samples, horizon]."""
+        self.require_room(len(self.panel))
+        values = np.empty((len(self.panel), self.predictor.samples, self.horizon))
+        for series, paths in self.samples():
+            values[series] = paths
+        return values
+
+    def paths(self) -> pd.DataFrame:
+        samples = self.predictor.samples
+        values = self.all_samples()
+        numbers = np.broadcast_to(np.arange(samples)[:, None], values.shape)
+        columns = self._keys(samples) | {"sample": numbers.ravel(), "y": values.ravel()}
+        return self.panel.with_keys(pd.DataFrame(columns))
+
+
+def _rounded(values: np.ndarray, keys: Tensor, seed: int) -> np.ndarray:
+    """Up with the chance of the fraction, which keeps the mean. A mere rounding error has none."""
+    lots = uniform(keys, derive(seed, "rounding"), *values.shape[1:]).numpy()
+    return np.floor(values + lots.clip(_ROUNDING_ERROR, 1 - _ROUNDING_ERROR))
+
+
+def _check_extent(panel: Panel, horizon: int) -> None:
+    """A slip of the finger would otherwise run for hours, or end in an overflow of the dates."""
+    longest = int(panel.lengths.max())
+    if horizon > max(_LONG_HORIZON, _MOST_HISTORIES * longest):
+        raise DistdiffError(
+            f"A horizon of {horizon:,} steps is over {_MOST_HISTORIES} times the longest series, "
+            f"which has {longest:,}. Ask for a shorter one."
+        )
+
+
+def _warn_of_early_starts(panel: Panel, horizon: int) -> None:
+    """Series that stopped long ago were reported when they were read."""
+    ends = panel.clocks + panel.lengths
+    missing = max(ends.max(), panel.rows_until or ends.max()) - ends
+    early = np.flatnonzero((missing > 0) & (missing <= horizon))
+    if len(early) and panel.calendar.unit != "count":
+        starts = panel.times(early, panel.lengths[early])
+        places = (f"{panel.names[i]} at {t}" for i, t in zip(early, starts, strict=True))
+        warn(f"The latest values are missing, so the forecast starts early: {listing(places, 3)}.")
+
+
+def _warn_of_spikes(panel: Panel, windows: Windows) -> None:
+    found: list[tuple[int, int]] = []
+    for rows in torch.arange(len(panel)).split(_CHECKED_ROWS):
+        row, step = spikes(windows.gather(rows, guarded=False).history).nonzero().cpu().T
+        found += zip(rows[row].tolist(), (step - windows.context).tolist(), strict=True)
+    if found:
+        series, back = np.array(found).T
+        times = panel.times(series, panel.lengths[series] + back)
+        places = listing(
+            (f"{panel.names[i]} at {t}" for i, t in zip(series, times, strict=True)), 3
+        )
+        warn(
+            f"Ignored {counted(len(found), 'lone reading')} far outside all others: {places}. The "
+            "setting data.guard=false keeps them."
+        )
