@@ -18,7 +18,6 @@ from distdiff.networks.revin import fill_forward
 
 NETWORK_PATHS = 64
 _NETWORK_WEIGHT = 3.0  # its paths count as this many past horizons
-_CLEARLY_WIDER = 0.8  # a variance of the errors' scores
 _FEW_SURPRISES = 16  # with so many, half of a series' variance is shared with the others
 _MEMORIES, _POWERS = (0.0, 0.5, 0.75, 0.87, 0.94, 0.98), (0.5, 0.7, 1.0)
 _BANDWIDTH, _CLEAR = 0.8, 2.0  # in the logarithm of the frequency, and in standard errors
@@ -90,24 +89,20 @@ def _root_of_correlation(examples: Tensor, count: Tensor) -> Tensor:
     return torch.linalg.cholesky(root @ root.mT)
 
 
-def _standardised(values: Tensor, dims: int | tuple[int, int], least: float) -> Tensor:
+def _standardised(values: Tensor, dims: int | tuple[int, int]) -> Tensor:
     centred = values - values.nanmean(dims, keepdim=True)
-    return centred / centred.square().nanmean(dims, keepdim=True).sqrt().clamp(min=least)
+    return centred / centred.square().nanmean(dims, keepdim=True).sqrt().clamp(min=1e-9)
 
 
 def law_of(errors: Tensor, paths: Tensor, *, joint: bool = True) -> Law:
     """From the [rows, origins, horizon] scores of the horizons before the origin, the earliest
     first and NaN where unknown, and the network's own [rows, samples, horizon] paths."""
     horizon, known = errors.shape[2], ~errors.isnan()
-    errors = fill_forward(_standardised(errors.double(), (1, 2), 1).flatten(0, 1)).view(known.shape)
-    shares, count = known.double().mean(2, keepdim=True), paths.shape[1]
-    horizons, errors = shares.sum(1), errors * shares.sqrt()
-    # Where the forecast is clearly wider than its errors, only the network knows what it fears.
-    unseen = (_CLEARLY_WIDER * horizons - errors.square().mean(2, keepdim=True).sum(1)).clamp(min=0)
-    weight = _NETWORK_WEIGHT + unseen
-    paths = _standardised(paths.double(), 1, 1e-9) * (weight[..., None] / count).sqrt()
-    examples = (horizons + weight) ** 2 / (horizons + weight**2 / count)
-    root = _root_of_correlation(torch.cat([errors, paths], 1), examples)
+    errors = fill_forward(_standardised(errors.double(), (1, 2)).flatten(0, 1)).view(known.shape)
+    shares, each = known.double().mean(2, keepdim=True), _NETWORK_WEIGHT / paths.shape[1]
+    pooled = torch.cat([errors * shares.sqrt(), _standardised(paths.double(), 1) * each**0.5], 1)
+    count = (shares.sum(1) + _NETWORK_WEIGHT) ** 2 / (shares.sum(1) + _NETWORK_WEIGHT * each)
+    root = _root_of_correlation(pooled, count)
 
     surprises = torch.linalg.solve_triangular(root, errors.mT, upper=False).mT * known
     steps = known.sum((1, 2))[:, None] * joint

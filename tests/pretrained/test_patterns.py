@@ -143,7 +143,9 @@ def test_paths_move_and_add_up_as_the_process_does(phi, drift):
     paths = paths["y"].to_numpy().reshape(12, 200, 30)
     true = autoregression(noise((30, 20_000)), phi)
     # From so short a history, each lead's own quantiles are too wide, and so are their sums.
-    assert 0.7 < np.diff(paths).std((1, 2)).mean() / np.diff(true.T).std() < 1.5
+    # So steps are measured against the first lead's deviation, which is truly 1.
+    steps_over_first = (np.diff(paths).std((1, 2)) / paths[..., 0].std(1)).mean()
+    assert 0.7 < steps_over_first / np.diff(true.T).std() < 1.3
     assert 0.7 < paths.sum(2).std(1).mean() / true.sum(0).std() < 1.7
 
 
