@@ -22,8 +22,9 @@ from distdiff.evaluation.backtest import run_backtest
 from distdiff.evaluation.report import Backtest
 from distdiff.forecasting.ahead import NextHorizon
 from distdiff.forecasting.anomalies import find_anomalies
+from distdiff.forecasting.explanation import explanation
 from distdiff.forecasting.model_files import holds_model
-from distdiff.forecasting.plots import anomaly_figure, forecast_figure
+from distdiff.forecasting.plots import anomaly_figure, explanation_figure, forecast_figure
 from distdiff.forecasting.stored import load_model, load_prior, save_model
 from distdiff.forecasting.tables import checked_levels
 from distdiff.forecasting.totals import Groupings, ending_together, total_quantiles, with_groups
@@ -327,6 +328,34 @@ class Forecaster:
             panel, config, horizon=horizon, non_negative=non_negative, joint=True
         ) as ahead:
             return total_quantiles(ahead, levels, by, over_horizon=over_horizon)
+
+    def explain(
+        self,
+        data: Source,
+        future: Source | None = None,
+        *,
+        horizon: int | None = None,
+        plot: PathLike | None = None,
+    ) -> pd.DataFrame:
+        """`unique_id, ds, base` and a column per covariate, which add up to the forecast's `mean`.
+
+        The base is the forecast with every covariate at its usual value.
+
+        Args:
+            data: The history to continue.
+            future: A table of the known covariates' future values.
+            horizon: Fewer or more steps than the model's.
+            plot: Where to save a figure of the first twelve series' parts.
+        """
+        panel, config = (
+            self._fitted().read(data, None, future),
+            self._sampling(sampler="calibrated"),
+        )
+        with self._ahead(panel, config, horizon=horizon) as ahead:
+            table = explanation(ahead)
+        if plot is not None:
+            save_figure(explanation_figure(panel, table), Path(plot).expanduser())
+        return table
 
     def anomalies(
         self,

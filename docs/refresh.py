@@ -22,7 +22,12 @@ from distdiff.tuning.table import hyperparameter_rows
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 RUNNABLE = {
     ROOT / "README.md": ["forecast.png"],
-    ROOT / "docs" / "tutorial.md": ["promotions.png", "scenario.png", "incident.png"],
+    ROOT / "docs" / "tutorial.md": [
+        "promotions.png",
+        "explanation.png",
+        "scenario.png",
+        "incident.png",
+    ],
     ROOT / "docs" / "claims.md": [],
 }
 """Each with the pictures that it makes and shows."""

@@ -81,6 +81,9 @@ def forecast(
         Option(help="Sum the series: all, or by columns. Repeat it for levels.", metavar="all|A,B"),
     ] = None,
     over_horizon: Annotated[bool, Option("--over-horizon", help="Sum over the steps.")] = False,
+    explain: Annotated[
+        bool, Option("--explain", help="Write the mean's base and each covariate's part.")
+    ] = False,
     track: flag.Track = False,
     non_negative: Annotated[
         bool, Option("--non-negative", help="Keep series that are never negative so.")
@@ -91,14 +94,16 @@ def forecast(
     """Forecast the steps after the end of each series; without RUN, with no training."""
     if summed := bool(total or over_horizon):
         flags["evaluation.samples"] = _TOTAL_SAMPLES
-        if plot:
-            raise DistdiffError("--plot draws single series. Leave it out to write totals.")
+        if plot or explain:
+            single = "--plot draws" if plot else "--explain is of"
+            raise DistdiffError(f"{single} single series. Leave it out to write totals.")
     model, config, asked = opened(run, data, horizon, flags, assignments, plugins)
 
     from distdiff.display.figures import image_format, save_figure
     from distdiff.forecasting.ahead import NextHorizon
+    from distdiff.forecasting.explanation import explanation
     from distdiff.forecasting.export import table_format, write_forecast
-    from distdiff.forecasting.plots import forecast_figure
+    from distdiff.forecasting.plots import explanation_figure, forecast_figure
     from distdiff.forecasting.tables import checked_levels
     from distdiff.forecasting.totals import ending_together, total_quantiles, with_groups
 
@@ -117,15 +122,14 @@ def forecast(
     ahead = NextHorizon.of(
         model, config, panel, horizon=horizon, non_negative=non_negative, track=track, joint=summed
     )
-    table = (
-        total_quantiles(ahead, levels, by, over_horizon=over_horizon)
-        if summed
-        else ahead.quantiles(levels)
-    )
+    if summed:
+        table = total_quantiles(ahead, levels, by, over_horizon=over_horizon)
+    else:
+        table = explanation(ahead) if explain else ahead.quantiles(levels)
     write_forecast(table, path)
     say(f"Wrote {ahead.horizon} steps of {table['unique_id'].nunique():,} series to {path}.")
     if plot:
-        save_figure(forecast_figure(panel, table), plot)
+        save_figure((explanation_figure if explain else forecast_figure)(panel, table), plot)
         say(f"Drew them in {plot}.")
 
 

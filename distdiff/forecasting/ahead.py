@@ -1,7 +1,7 @@
 """Forecasts past the end of each series, as tables in the data's own units and times."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -109,7 +109,7 @@ class NextHorizon:
         np.copyto(values[..., : self.steps], known, where=~np.isnan(known))
         return values
 
-    def _keys(self, copies: int) -> dict:
+    def keys(self, copies: int = 1) -> dict:
         series = np.repeat(np.arange(len(self.panel)), copies)
         return keys_of(self.panel, series, self.panel.lengths[series], self.horizon)
 
@@ -155,16 +155,22 @@ class NextHorizon:
             else first
         )
 
-    def quantiles(self, levels: Sequence[float]) -> pd.DataFrame:
+    def values(
+        self, levels: Sequence[float], change: Callable[[Batch], Batch] = lambda batch: batch
+    ) -> np.ndarray:
+        """[series, horizon, 1 + levels] the mean and the quantiles, perhaps of changed batches."""
         predictor, rows = self.predictor, torch.arange(len(self.windows))
         if self.windows.horizon == self.steps and predictor.sampler == "calibrated":
             predictor = predictor.under(samples=1)
         batches = map(self.windows.gather, self._chunked(predictor, rows, paths=bool(self._given)))
-        pieces = [stacked(self._forecast(predictor, batch, levels)) for batch in batches]
+        pieces = [stacked(self._forecast(predictor, change(batch), levels)) for batch in batches]
         series = np.arange(len(self.panel))
         values = self.scaler.restore(torch.cat(pieces)[:, : self.horizon].numpy(), series)
-        self._as_given(values.swapaxes(1, 2), series)
-        return self.panel.with_keys(pd.DataFrame(self._keys(1) | columns_of(values, levels)))
+        return self._as_given(values.swapaxes(1, 2), series).swapaxes(1, 2)
+
+    def quantiles(self, levels: Sequence[float]) -> pd.DataFrame:
+        values = self.values(levels)
+        return self.panel.with_keys(pd.DataFrame(self.keys() | columns_of(values, levels)))
 
     def samples(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Some series at a time, with their [series, samples, horizon] paths."""
@@ -206,7 +212,7 @@ class NextHorizon:
         samples = self.predictor.samples
         values = self.all_samples()
         numbers = np.broadcast_to(np.arange(samples)[:, None], values.shape)
-        columns = self._keys(samples) | {"sample": numbers.ravel(), "y": values.ravel()}
+        columns = self.keys(samples) | {"sample": numbers.ravel(), "y": values.ravel()}
         return self.panel.with_keys(pd.DataFrame(columns))
 
 

@@ -1,4 +1,4 @@
-"""For each series: its history and forecast fan, or its readings and their anomalies."""
+"""For each series: its forecast fan, its readings and their anomalies, or its forecast's parts."""
 
 import math
 import re
@@ -13,7 +13,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from distdiff.data.panel import Panel
-from distdiff.display.figures import BLUE, ORANGE, panels
+from distdiff.display.figures import BLUE, GREY, ORANGE, panels
 from distdiff.display.tables import one_line
 
 MOST_SERIES = 12
@@ -96,3 +96,24 @@ def anomaly_figure(readings: pd.DataFrame) -> Figure:
     flags = readings.groupby("unique_id", sort=False)["anomaly"].sum()
     ids = flags.sort_values(ascending=False, kind="stable").index
     return _by_series((readings,), ids, _draw_readings, "The {} with the most anomalies")
+
+
+def _draw_parts(axes: Axes, table: pd.DataFrame) -> None:
+    """Parts that raise the forecast are stacked above the base, and the others below it."""
+    times, base = _drawable(table["ds"]), table["base"].to_numpy()
+    parts, above, below = table.iloc[:, 3:], base, base
+    width = 0.7 * np.diff(times).min() if len(times) > 1 else 0.7
+    for number, (name, part) in enumerate(parts.items()):
+        label = " " + one_line(str(name)).replace("$", r"\$")  # a legend hides a leading "_"
+        bottom = np.where(part > 0, above, below)
+        axes.bar(times, part, width, bottom=bottom, color=f"C{number + 1}", label=label)
+        above, below = above + part.clip(lower=0), below + part.clip(upper=0)
+    axes.plot(times, base, "--", color=GREY, linewidth=1, label="base")
+    axes.plot(times, base + parts.sum(axis=1), ".-", color=BLUE, label="forecast")
+    axes.use_sticky_edges = False
+
+
+def explanation_figure(panel: Panel, table: pd.DataFrame) -> Figure:
+    keys = 0 if panel.keys is None else len(panel.keys.columns.drop("unique_id", "ignore"))
+    parts = table.iloc[:, : table.shape[1] - keys]
+    return _by_series((parts,), table["unique_id"].unique(), _draw_parts, "The first {}")

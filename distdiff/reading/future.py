@@ -7,7 +7,7 @@ import pandas as pd
 
 from distdiff.data.covariates import one_row_per_step
 from distdiff.data.panel import Panel
-from distdiff.errors import DistdiffError
+from distdiff.errors import DistdiffError, listing, warn
 from distdiff.reading.number_parsing import parse_numbers
 from distdiff.reading.readings import Observations, Reading
 from distdiff.reading.times.zones import in_zone
@@ -53,7 +53,10 @@ def with_covariates(panel: Panel, data: Observations) -> Panel:
         count, length = len(own.names or [""]), len(data.times)
         groups, rows = np.arange(count).repeat(length), np.tile(np.arange(length), count)
     else:
-        groups = pd.Index(own.names).get_indexer([str(name) for name in data.ids])[data.groups]
+        known = pd.Index(own.names)
+        groups = known.get_indexer([str(name) for name in data.ids])[data.groups]
+        if new := [name for name in map(str, data.ids) if name not in known]:
+            warn(f"No forecast is made of {listing(new)}, which the history lacks.")
         groups, rows = groups[groups >= 0], np.flatnonzero(groups >= 0)
     facts = _by_step(panel, data, data.covariates.iloc[rows], groups, rows)
     return replace(panel, covariates=replace(own, facts=facts.combine_first(own.facts)))
