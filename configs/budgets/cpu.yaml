@@ -16,16 +16,21 @@ models:
     model: {width: 64, heads: 2, feedforward: 128, samples: 16, options.hidden: 64}
     diffusion.sampling_steps: 50
     training: &short {steps_per_epoch: 200, epochs: 6, learning_rate: 0.002, decay: cosine}
+    evaluation.samples: 50
   d3u:
     model: {width: 64, heads: 2, feedforward: 64, samples: 16, options.point_width: 64}
     training: {<<: *short, batch_size: 256, steps_per_epoch: 400, epochs: 9, learning_rate: 0.001}
+    evaluation.samples: 50
   nsdiff:
     model: {width: 64, heads: 2, feedforward: 128, samples: 16}
     training: {<<: *short, learning_rate: 0.001}
+    evaluation.samples: 50
   cndiff:
     model: {width: 64, heads: 2, samples: 8}
     diffusion.sampling_steps: 25
     training: {<<: *short, batch_size: 448, steps_per_epoch: 400, epochs: 9, learning_rate: 0.001}
+    evaluation.samples: 50
+  paper: {evaluation.samples: 50}
   DLinear: &baseline {training: {batch_size: 128, max_steps: 1000}}
   PatchTST: {training: {batch_size: 128, max_steps: 400}}
   TiDE: *baseline

@@ -126,7 +126,7 @@ class FlowMethod(PaperMethod):
 
         self.ridge.copy_((ridge := Ridge.fit(windows, journal)).weight)
         self.trust.fill_(_trust(windows.by_rows(), over_last_value))
-        if (neighbours := self.neighbours) is None:
+        if (neighbours := self.neighbours) is None or self.mix is None:
             return
 
         def errors(batch: Batch) -> Tensor:
@@ -138,6 +138,7 @@ class FlowMethod(PaperMethod):
 
         trust = _trust(windows, lambda some, batch: (fitted_to(some)(batch.context), errors(batch)))
         fitted_to(windows).weight.mul_(trust)
+        self.mix.start_from(errors(windows.gather(windows.evenly_spaced(_JUDGED_ROWS))))
 
     def _trusted(self, forecast: Tensor, context: Tensor) -> Tensor:
         return fill_forward(context)[:, -1:].lerp(forecast, self.trust)

@@ -5,6 +5,7 @@ from typing import Self
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 
 from distdiff.networks.revin import fill_forward
 
@@ -18,8 +19,16 @@ class SeriesMap(nn.Module):
     def __init__(self, series: int) -> None:
         super().__init__()
         factors = min(series, _FACTORS)
-        self.down = nn.Parameter(nn.init.orthogonal_(torch.empty(series, factors)))
-        self.up = nn.Parameter(torch.zeros(series, factors))
+        self.down, self.up = (nn.Parameter(torch.zeros(series, factors)) for _ in range(2))
+
+    @torch.no_grad()
+    def start_from(self, errors: Tensor) -> None:
+        """The principal components of [rows, horizon] errors, each by how far it stands out."""
+        by_series = errors.nan_to_num().unflatten(0, (-1, len(self.down))).transpose(0, 1)
+        axes, sizes, _ = torch.linalg.svd(F.normalize(by_series.flatten(1)), full_matrices=False)
+        kept = min(len(sizes), self.down.shape[1])
+        self.down[:, :kept] = axes[:, :kept]
+        self.up[:, :kept] = (axes * (sizes.square() - 1) / (sizes.square() + 1))[:, :kept]
 
     def forward(self, values: Tensor) -> Tensor:
         """[rows, ...] -> [rows, ...]."""

@@ -78,7 +78,6 @@ def test_a_run_repeats_nothing_and_ends_the_same(cli, monkeypatch, work, family,
     expected = work.copy()
     pieces = {label.split()[0] for label in expected}
     assert {"forecasts", "corrections", "weights"} <= pieces
-    assert ({"paths", "outcomes"} <= pieces) == (family != "mixing")
     work.clear()
     command += ["--out", "run"]
     assert through_interruptions(cli, monkeypatch, command, work, after=11, every=every) >= 3

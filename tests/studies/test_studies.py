@@ -42,7 +42,7 @@ def test_every_study_runs_in_miniature(cli, name, monkeypatch):
     study = Study.read(name)
     if set(study.baselines) & set(PEERS):
         pytest.importorskip("neuralforecast")
-    cli("study", name, *MINIATURE, "--serial", "--out", "out")
+    cli("study", name, *MINIATURE, "--budget", "cpu", "--serial", "--out", "out")
     folder = Path("out", name)
     for measure in study.measures:
         results = pd.read_csv(folder / f"{measure}.csv")
