@@ -1,6 +1,6 @@
 format_version: 4
 note: >-
-  Budget: each rival and baseline is narrowed or cut short, to train and be scored in at most about
+  Budget: every model but flow and the default is narrowed or cut short, to take at most about
   ten minutes of one core. That is no verdict on a published model.
 settings:
   evaluation: {stride: null, windows: 40}
@@ -30,7 +30,9 @@ models:
     diffusion.sampling_steps: 25
     training: {<<: *short, batch_size: 448, steps_per_epoch: 400, epochs: 9, learning_rate: 0.001}
     evaluation.samples: 50
-  paper: {evaluation.samples: 50}
+  paper:
+    training: {batch_windows: null, steps_per_epoch: 130, epochs: 4}
+    evaluation.samples: 50
   DLinear: &baseline {training: {batch_size: 128, max_steps: 1000}}
   PatchTST: {training: {batch_size: 128, max_steps: 400}}
   TiDE: *baseline
