@@ -24,6 +24,7 @@ OTHERS = [
     "release",
     "paths",
     "flow",
+    "related",
 ]
 
 

@@ -1,4 +1,4 @@
-# What `distdiff pretrain` runs unless told otherwise: the recipe of the shipped prior.
+# What `distdiff pretrain` runs unless told otherwise: the recipe of `synthetic-3`.
 data:  # training draws every frequency; these sizes are of the monthly series that validate it
   dataset: stream
   horizon: 24
@@ -6,8 +6,8 @@ data:  # training draws every frequency; these sizes are of the monthly series t
   test_fraction: 0
   guard: false
 model:
-  prior: none
-  network: prior-2
+  prior: synthetic-2
+  network: prior-3
   width: 64
   feedforward: 256
   encoder_layers: 3
@@ -22,10 +22,10 @@ pilot:
   windows: 32
   samples: 16
 training:
-  epochs: 13
+  epochs: 3
   steps_per_epoch: 2000
   batch_size: 128
-  learning_rate: 0.002
+  learning_rate: 0.00025
   warmup_steps: 100
   weight_decay: 0.01
   clip_norm: 1
@@ -33,5 +33,6 @@ training:
   lead_decay: 0
   validation_rows: 4000
   refit: false
+  seed: 3
 runtime:
   precision: float32

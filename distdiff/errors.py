@@ -99,6 +99,7 @@ FLAGS = {
     "reading.date_order": ("date_order", "dmy|mdy|ymd"),
     **{f"reading.{key}": (key, "A,B") for key in ("known", "observed", "static")},
     "reading.holidays": ("holidays", "COUNTRY"),
+    "reading.related": ("related", "A,B"),
 }
 """The settings that have a flag: its name, and what it takes."""
 

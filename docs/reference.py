@@ -100,8 +100,9 @@ def own_parts() -> str:
 
 
 def python() -> str:
-    public = [name for name in vars(Forecaster) if not name.startswith("_")]
-    properties = [name for name in public if isinstance(vars(Forecaster)[name], property)]
+    names = (name for kind in Forecaster.__mro__ for name in vars(kind))
+    public = [name for name in names if not name.startswith("_")]
+    properties = [name for name in public if isinstance(getattr(Forecaster, name), property)]
     sections = [
         _call("Forecaster", Forecaster),
         _attributes(Forecaster, properties),

@@ -1,11 +1,11 @@
 # Also the context, the patch, the prior, the network's size, the learning rate and each schedule's
 # own range of noise. null leaves a choice to the data. Each network's contexts are swept: they err
 # in different ways, which is what an ensemble needs.
-model.prior: [none, synthetic-2]
+model.prior: [none, synthetic-3]
 data.context:
   by: model.prior
   cases:
-    synthetic-2: {sweep: [null, 720]}
+    synthetic-3: {sweep: [null, 720]}
     none: {sweep: [512, null, 336, 720, 96]}
 model.patch: {by: model.prior, cases: {none: [null, 24, 48, 96]}}
 model.weekly: {by: model.prior, cases: {none: [false, true]}}
@@ -18,7 +18,7 @@ training.learning_rate:
   by: model.prior
   cases:
     none: {low: 0.0005, high: 0.005, log: true}
-    synthetic-2: {low: 0.0002, high: 0.002, log: true}
+    synthetic-3: {low: 0.0002, high: 0.002, log: true}
 diffusion.p: {low: 0.7, high: 0.99}
 diffusion.schedule: [linear, quadratic, cosine, sigmoid]
 diffusion.beta_end:

@@ -2,14 +2,20 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cache
 from itertools import pairwise
+from statistics import NormalDist
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from distdiff.networks.quantiles import LEVELS, LOW, MEDIAN, NORMAL_SCORES, deviation_of
+from distdiff.networks.quantiles import LEVELS, LOW, MEDIAN, deviation_of
 
+TAIL_LEVELS = (0.0001, 0.001, 0.004)
+KNOTS = (*TAIL_LEVELS, *LEVELS, *(1 - level for level in reversed(TAIL_LEVELS)))
+"""The levels of a whole distribution. The functions below also take those of `LEVELS` alone."""
+_SCORES = tuple(map(NormalDist().inv_cdf, KNOTS))
 _LEAST_VALUES = 400  # per group of leads
 _GROWTH, _LAST_GROWTH = 1.4, 1.15  # least ratio of a group's ends; the last may be shorter
 _PART_OUTCOMES, _PART_HORIZONS, _MOST_PARTS = 40, 2, 4
@@ -35,12 +41,22 @@ def corrected(offsets: Tensor, corrections: Tensor) -> Tensor:
     return torch.stack(levels, dim=-1)
 
 
+def scores_at_knots(quantiles: Tensor) -> Tensor:
+    """[levels] the normal scores of [..., levels] quantiles."""
+    lacking = (len(KNOTS) - quantiles.shape[-1]) // 2
+    return quantiles.new_tensor(_SCORES[lacking : len(KNOTS) - lacking])
+
+
+def median_of(quantiles: Tensor) -> Tensor:
+    return quantiles[..., quantiles.shape[-1] // 2]
+
+
 def at_scores(quantiles: Tensor, scores: Tensor) -> Tensor:
     """Values at [..., n] normal scores, on straight lines through the [..., levels] quantiles.
 
     That is exact for a normal law, and continues the outermost segment into each tail.
     """
-    grid = quantiles.new_tensor(NORMAL_SCORES)
+    grid = scores_at_knots(quantiles)
     right = torch.searchsorted(grid, scores.contiguous()).clamp(1, len(grid) - 1)
     share = (scores - grid[right - 1]) / (grid[right] - grid[right - 1])
     return quantiles.gather(-1, right - 1).lerp(quantiles.gather(-1, right), share)
@@ -49,14 +65,19 @@ def at_scores(quantiles: Tensor, scores: Tensor) -> Tensor:
 def at_levels(quantiles: Tensor, levels: Sequence[float]) -> Tensor:
     """Quantiles at levels that all rows share, as one matrix product."""
     scores = torch.special.ndtri(torch.tensor(levels, dtype=torch.float64)).to(quantiles)
-    basis = torch.eye(len(LEVELS), device=quantiles.device, dtype=quantiles.dtype)
-    return quantiles @ at_scores(basis, scores.expand(len(LEVELS), -1))
+    basis = torch.eye(quantiles.shape[-1], device=quantiles.device, dtype=quantiles.dtype)
+    return quantiles @ at_scores(basis, scores.expand(len(basis), -1))
+
+
+@cache
+def _shares_of_mean(knots: int) -> tuple[float, ...]:
+    levels = (np.arange(20_000) + 0.5) / 20_000
+    return tuple(at_levels(torch.eye(knots, dtype=torch.float64), levels.tolist()).mean(1).tolist())
 
 
 def mean_of(quantiles: Tensor) -> Tensor:
     """The mean of the distribution through [..., levels] quantiles."""
-    levels = (np.arange(1000) + 0.5) / 1000
-    return quantiles @ at_levels(torch.eye(len(LEVELS)), levels.tolist()).mean(1).to(quantiles)
+    return quantiles @ quantiles.new_tensor(_shares_of_mean(quantiles.shape[-1]))
 
 
 def score_range(quantiles: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -64,7 +85,7 @@ def score_range(quantiles: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
 
     They differ where quantiles coincide, as on a floor, and are infinite past such an end.
     """
-    grid, ends = quantiles.new_tensor(NORMAL_SCORES), []
+    grid, ends = scores_at_knots(quantiles), []
     for below in (quantiles < values[..., None], quantiles <= values[..., None]):
         right = (count := below.sum(-1, keepdim=True)).clamp(1, len(grid) - 1)
         low, high = quantiles.gather(-1, right - 1), quantiles.gather(-1, right)

@@ -88,6 +88,10 @@ def forecast(
     non_negative: Annotated[
         bool, Option("--non-negative", help="Keep series that are never negative so.")
     ] = False,
+    limits: Annotated[
+        list[str] | None,
+        Option(help="Of all series or of one; repeatable.", metavar="[NAME=]LOW,HIGH"),
+    ] = None,
     assignments: flag.Assignments = None,
     plugins: flag.Plugins = None,
 ) -> None:
@@ -103,6 +107,7 @@ def forecast(
     from distdiff.forecasting.ahead import NextHorizon
     from distdiff.forecasting.explanation import explanation
     from distdiff.forecasting.export import table_format, write_forecast
+    from distdiff.forecasting.limits import parse_limits
     from distdiff.forecasting.plots import explanation_figure, forecast_figure
     from distdiff.forecasting.tables import checked_levels
     from distdiff.forecasting.totals import ending_together, total_quantiles, with_groups
@@ -120,7 +125,14 @@ def forecast(
     panel = model.read(panel, None, future, supposed)
     panel = ending_together(panel, by, config.data.horizon) if summed else panel
     ahead = NextHorizon.of(
-        model, config, panel, horizon=horizon, non_negative=non_negative, track=track, joint=summed
+        model,
+        config,
+        panel,
+        horizon=horizon,
+        limits=parse_limits(limits) if limits else None,
+        non_negative=non_negative,
+        track=track,
+        joint=summed,
     )
     if summed:
         table = total_quantiles(ahead, levels, by, over_horizon=over_horizon)

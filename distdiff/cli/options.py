@@ -49,7 +49,7 @@ LENGTH = ["training.max_steps", "training.seed"]
 TRAINING = ["data.path", "data.context", "data.borders", "preset", "training.epochs", *LENGTH]
 _SAMPLING = ("method", "eta", "signal_floor", "spacing", "sampling_steps")
 OF_STORED_MODELS = ("evaluation.", "runtime.", "reading.", *(f"diffusion.{k}" for k in _SAMPLING))
-_COVARIATES = ("known", "observed", "static", "holidays")
+_COVARIATES = ("known", "observed", "static", "holidays", "related")
 _TYPES = {"N": int, "NUMBER": float, "COLUMN": list[str], "A,B": list[str]}
 
 

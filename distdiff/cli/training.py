@@ -36,6 +36,9 @@ def joined(config: Config) -> Iterator["Ranks"]:
         ranks.close()
 
 
+_FROM_SCRATCH = {"model.prior": "none", "training.epochs": 16, "training.learning_rate": 0.002}
+
+
 def _locate(
     base: Settings, layers: list[Settings], out: Path | None, resume: bool
 ) -> tuple[Path, Config]:
@@ -121,7 +124,13 @@ def pretrain(
 ) -> None:
     """Train a prior on an endless stream of synthetic series."""
     layers = flag.layers(config_file, flags, assignments)
-    path, _ = _run(read_settings(shipped("configs/pretrain.yaml")), layers, out, resume, overwrite)
+    recipe = read_settings(shipped("configs/pretrain.yaml"))
+    asked = {key: value for layer in layers for key, value in layer.items()}
+    if any(
+        asked.get(key, recipe[key]) != recipe[key] for key in recipe if key.startswith("model.")
+    ):
+        recipe |= _FROM_SCRATCH  # the shipped weights do not fit another network
+    path, _ = _run(recipe, layers, out, resume, overwrite)
     run = shlex.quote(str(path))
     say(f"Saved {path}. Next:")
     say(f"  distdiff forecast {run} --data FILE --horizon H --out forecast.csv")

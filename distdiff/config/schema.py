@@ -71,6 +71,14 @@ class ReadingConfig(Section):
     """Covariates with one value per series."""
     holidays: str | None = None
     """A country whose public holidays are a covariate, such as `DE`, or `DE-BY` for a region."""
+    related: bool | tuple[str, ...] = False
+    """Let series inform each other: `all`, or those that agree in these key or static columns."""
+
+    @field_validator("related", mode="before")
+    @classmethod
+    def _all_or_columns(cls, given: Any) -> Any:
+        lone = given[0] if isinstance(given, list | tuple) and len(given) == 1 else given
+        return bool(lone) if isinstance(lone, bool) or lone == "all" else given or False
 
     @property
     def covariates(self) -> tuple[str, ...]:

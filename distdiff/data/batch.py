@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 UNSEEN = 0  # the identity of a series that the model was not trained on
+MOST_NAMES = 63  # of holidays, or of a category's levels
 
 
 class History(NamedTuple):
@@ -25,12 +26,16 @@ class History(NamedTuple):
     seasons: tuple[float, ...] = ()
     """The steps in each of the data's cycles, the shortest first."""
     covariates: Tensor | None = None  # [rows, context + horizon, width], NaN where unknown
-    roles: tuple[str, ...] = ()  # of each of those: known, category, static or observed
+    roles: tuple[str, ...] = ()  # of those: known, observed, static, category or a further level
     cycles: Tensor | None = None  # [rows, context + horizon] a series' own, beside the seasons
     periods: Tensor | None = None  # [rows] a season of its own in place of `seasons`; 0 for none
     embedding: Tensor | None = None  # [rows, width] of the covariates, once they have been encoded
     rows_per_window: int = 1
     """Neighbouring rows that form one window: all series for a method that mixes them, else 1."""
+    holidays: Tensor | None = None  # [rows, context + horizon] a number for each name, 0 for none
+    slopes: Tensor | None = None  # [rows, width] of the logarithm, that related series agree on
+    borrowed: Tensor | None = None
+    """[rows, context + horizon, 2] a related series' known covariate, and one that leads."""
 
     @classmethod
     def of(cls, context: Tensor, horizon: int, seasons: tuple[float, ...] = ()) -> "History":
@@ -58,7 +63,8 @@ class History(NamedTuple):
 
     def between(self, start: int, end: int | None) -> "History":
         """With these steps of all that runs over the context and the horizon."""
-        parts = {name: getattr(self, name) for name in ("steps", "covariates", "cycles")}
+        names = "steps", "covariates", "cycles", "holidays", "borrowed"
+        parts = {name: getattr(self, name) for name in names}
         return self._replace(**{k: v[:, start:end] for k, v in parts.items() if v is not None})
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "History":

@@ -1,6 +1,7 @@
 """Columns that explain the series, as a table held them."""
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,3 +25,11 @@ class Covariates:
     """Of the groups, if the table had keys."""
     groups: np.ndarray
     """The group of each series."""
+
+
+class Planned(NamedTuple):
+    """Series that have rows, such as those of a plan, but no value yet."""
+
+    ids: list[Any]
+    groups: np.ndarray  # of their covariates
+    keys: pd.DataFrame | None

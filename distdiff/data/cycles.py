@@ -15,6 +15,8 @@ _LEAST_CYCLES = 5
 # A line's power over its background. Noise reaches the first in one series of a few hundred.
 _CLEAR_LINE, _CLEAR_HARMONIC = 22.0, 6.0
 _MOST_LINES, _MOST_DAYS, _HARMONICS = 24, 8, 16
+_PERIODS_TRIED, _SHARPER = 41, 0.7  # a profile must leave this share of the waves' squared misses
+_CLEAR_REPEAT = 0.3  # the autocorrelation by which a lag must beat zero and every season
 _CLEAR_DAY, _LEAST_MONTHS = 4.5, 4  # standard errors, and occurrences
 
 
@@ -67,10 +69,55 @@ def _waves(frequencies: list[float], positions: np.ndarray) -> np.ndarray:
     return np.exp(2j * np.pi * positions[:, None] * np.array(frequencies))
 
 
+def _repeats(changes: np.ndarray, seasons: tuple[float, ...]) -> np.ndarray:
+    """[series] the shortest lag at which each clearly repeats better than by the calendar, or 0.
+
+    A sharp cycle has many weak lines, and those may lie too close to a season's to be seen.
+    """
+    length = changes.shape[1]
+    sums = np.fft.irfft(np.abs(np.fft.rfft(changes, 2 * length)) ** 2)[:, :length]
+    likeness = sums / (sums[:, :1] + 1e-30) * length / np.arange(length, 0, -1)
+    lags = [round(period) for period in seasons if 2 * period <= length]
+    usual = likeness[:, lags].max(1, initial=0)
+    rises = np.minimum(likeness, likeness - np.minimum.accumulate(likeness, 1))
+    best = (rises := rises[:, : length // _LEAST_CYCLES + 1]).max(1)
+    return np.asarray((rises >= 0.9 * best[:, None]).argmax(1) * (best > usual + _CLEAR_REPEAT))
+
+
+def _profile(
+    changes: np.ndarray, memory: float, phases: int, positions: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """The mean cycle of the best period near this one, which keeps edges that waves would blur.
+
+    Returns the summed squared misses when each value is left out, and the cycle at the positions.
+    """
+    steps = np.flatnonzero(~np.isnan(changes))
+    values = changes[steps]
+
+    def places(at: np.ndarray, frequency: float) -> np.ndarray:
+        return np.asarray(np.floor(at * frequency * phases + 0.5) % phases, dtype=int)
+
+    def folded(frequency: float) -> tuple[float, float, np.ndarray]:
+        at = places(steps, frequency)
+        counts = np.bincount(at, minlength=phases)
+        means = np.bincount(at, values, phases) / counts.clip(1)
+        misses = (values - means[at]) * (counts / (counts - 1).clip(0.5))[at]
+        return misses @ misses, frequency, means
+
+    near = 1 / (phases + np.linspace(-0.5, 0.5, _PERIODS_TRIED))
+    misses, frequency, means = min(map(folded, near), key=lambda found: found[0])
+    spectrum, turns = np.fft.rfft(means), np.arange(1, phases // 2 + 1) / phases
+    spectrum = np.append(0, spectrum[1:] / (1 - memory * np.exp(-2j * np.pi * turns)))
+    return misses, np.fft.irfft(spectrum, phases)[places(positions, frequency)]
+
+
 def _lines(
-    changes: np.ndarray, memory: float, seasons: tuple[float, ...], positions: np.ndarray
+    changes: np.ndarray, memory: float, seasons: tuple[float, ...], lag: int, positions: np.ndarray
 ) -> np.ndarray:
-    """The sum of one series' waves, given value less `memory` times the value before, or NaN."""
+    """One series' waves, or its profile at about that `lag` if that fits clearly better.
+
+    The changes are each value less `memory` times the value before, or NaN.
+    """
     length, seen = len(changes), ~np.isnan(changes)
     frequencies: list[float] = []
     rest, sizes = np.nan_to_num(changes), np.zeros(0)
@@ -90,6 +137,10 @@ def _lines(
         waves = _waves(frequencies, np.arange(length)[seen]).view(float)
         sizes = np.linalg.lstsq(waves, changes[seen], rcond=1e-3)[0]
         rest[seen] = changes[seen] - waves @ sizes
+    if lag:
+        misses, profile = _profile(changes, memory, lag, positions)
+        if misses < _SHARPER * (rest @ rest):
+            return profile
     undone = 1 - memory * _waves(frequencies, np.array([-1]))
     return np.asarray((_waves(frequencies, positions) / undone).view(float) @ sizes)
 
@@ -163,10 +214,10 @@ def _search(
     memory = (np.nansum(values[:, 1:] * values[:, :-1], 1) / seen[:, 0]).clip(0, 1)
     changes = values[:, 1:] - memory[:, None] * values[:, :-1]
     changes -= np.nansum(changes, 1, keepdims=True) / seen
-    for i in np.flatnonzero(
-        _prominence(np.nan_to_num(changes), seasons)[1].max(1) >= _CLEAR_LINE
-    ).tolist():
-        found[i] = found.get(i, 0) + _lines(changes[i], memory[i], seasons, places[i] - 1)
+    whole = np.nan_to_num(changes)
+    lags, lined = _repeats(whole, seasons), _prominence(whole, seasons)[1].max(1) >= _CLEAR_LINE
+    for i in np.flatnonzero(lined | (lags > 0)).tolist():
+        found[i] = found.get(i, 0) + _lines(changes[i], memory[i], seasons, lags[i], places[i] - 1)
     return {int(series[i]): cycles for i, cycles in found.items()}
 
 

@@ -2,7 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,15 @@ import torch
 from torch import Tensor
 
 from distdiff.config.schema import DataConfig
+from distdiff.data.batch import History
 from distdiff.data.calendar import microseconds
 from distdiff.data.cycles import own_cycles
 from distdiff.data.encoding import Encoding
 from distdiff.data.panel import Panel
+from distdiff.data.related import Relations, relations
 from distdiff.data.scaling import Scaler
 from distdiff.data.seasons import strongest_period
+from distdiff.data.spikes import without_faults
 
 _PROBE = 15 * 60 * 10**6  # microseconds; clocks change on a quarter of an hour
 
@@ -68,6 +71,11 @@ class DevicePanel:
     """The parts of the series' own `Cycles`."""
     periods: Tensor | None
     """Each series' own season, or 0, where neither a calendar nor a setting gives one."""
+    holidays: Tensor | None
+    """The numbers of their names, on the steps of `covariates`."""
+    slopes: Tensor | None
+    borrowed: tuple[Tensor, Tensor] | None
+    """These two are the parts of the `Relations`."""
 
     @classmethod
     def of(
@@ -88,8 +96,9 @@ class DevicePanel:
         local = LocalClock.of(panel, data.horizon, device) if panel.zoned else None
         seasons = panel.calendar.seasons if data.seasons is None else data.seasons
         periods, each = None, [seasons] * len(panel)
+        sound = without_faults(panel) if data.guard and data.own_cycles else panel
         if data.own_cycles and data.seasons is None and panel.calendar.unit == "count":
-            each = [strongest_period(panel, ends, [index]) for index in range(len(panel))]
+            each = [strongest_period(sound, ends, [index]) for index in range(len(panel))]
             periods = torch.tensor([max(own, default=0) for own in each], device=device)
 
         def moved(table: tuple[np.ndarray, np.ndarray] | None) -> tuple[Tensor, Tensor] | None:
@@ -97,27 +106,48 @@ class DevicePanel:
                 return None
             return torch.as_tensor(table[0], device=device), torch.tensor(table[1], device=device)
 
-        covariates = moved(encoding.table(panel, ends, data.horizon) if encoding.columns else None)
-        cycles = moved(own_cycles(panel, ends, each, data.horizon) if data.own_cycles else None)
-        identity = offsets, numbers, clocks, names, zeros
-        return cls(data, values, *identity, local, seasons, encoding, covariates, cycles, periods)
-
-    def cycles_at(self, series: Tensor, origin: Tensor, leads: Tensor) -> Tensor | None:
-        if self.cycles is None:
-            return None
-        (table, starts), positions = self.cycles, (origin[:, None] + leads).clamp(min=0)
-        return table[(starts[series, None] + positions).clamp(max=len(table) - 1)]
-
-    def covariates_at(self, series: Tensor, origin: Tensor, leads: Tensor) -> Tensor | None:
-        """[rows, leads, width]. What is only observed is hidden from the origin on."""
-        if self.covariates is None:
-            return None
-        (table, starts), positions = self.covariates, origin[:, None] + leads
-        values = table[(starts[series, None] + positions).clamp(0, len(table) - 1)]
-        observed = torch.arange(table.shape[1], device=table.device) >= self.encoding.widths[0]
-        return values.masked_fill_(
-            (positions < 0)[..., None] | ((leads >= 0)[:, None] & observed), torch.nan
+        table = encoding.table(panel, ends, data.horizon) if encoding.columns else None
+        related = Relations(None, None)
+        if encoding.related:
+            related = relations(sound, ends, encoding, table, seasons, data.horizon)
+        holidays, slopes = (
+            None if one is None else torch.tensor(one, device=device)
+            for one in (table.holidays if table else None, related.slopes)
         )
+        covariates, effects = (
+            moved(table and table[:2]),
+            (holidays, slopes, moved(related.borrowed)),
+        )
+        cycles = moved(own_cycles(sound, ends, each, data.horizon) if data.own_cycles else None)
+        identity = offsets, numbers, clocks, names, zeros
+        return cls(
+            data, values, *identity, local, seasons, encoding, covariates, cycles, periods, *effects
+        )
+
+    def around(self, history: History, series: Tensor, origin: Tensor, leads: Tensor) -> History:
+        """With all that is known of these rows beside their values. What is only observed is hidden
+        from the origin on."""
+        positions = origin[:, None] + leads
+
+        def at(table: Tensor, starts: Tensor) -> Tensor:
+            return table[(starts[series, None] + positions.clamp(min=0)).clamp(max=len(table) - 1)]
+
+        def hidden(values: Tensor, known: int) -> Tensor:
+            observed = torch.arange(values.shape[2], device=values.device) >= known
+            unknown = (positions < 0)[..., None] | ((leads >= 0)[:, None] & observed)
+            return values.masked_fill_(unknown, torch.nan)
+
+        parts: dict[str, Any] = {"roles": self.encoding.roles}
+        if self.covariates:
+            parts["covariates"] = hidden(at(*self.covariates), self.encoding.widths[0])
+            parts["holidays"] = (
+                None if self.holidays is None else at(self.holidays, self.covariates[1])
+            )
+        parts["cycles"] = self.cycles and at(*self.cycles)
+        parts["borrowed"] = self.borrowed and hidden(at(*self.borrowed), 1)
+        own = {"periods": self.periods, "slopes": self.slopes}
+        parts |= {name: part[series] for name, part in own.items() if part is not None}
+        return history._replace(**parts)
 
     def clock(self, series: Tensor, origin: Tensor, leads: Tensor) -> tuple[Tensor, Tensor]:
         """The local clock's tick at each origin, and the ticks from there to each of the leads."""

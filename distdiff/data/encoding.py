@@ -68,11 +68,11 @@ class Column(NamedTuple):
         return {names[g]: (c, s) for (g, c), s in zip(centres.items(), scales, strict=True)}
 
     def per_group(self, covariates: Covariates, early: np.ndarray) -> np.ndarray:
-        """[groups, 2] centres and scales. A new group takes them from its `early` rows."""
+        """[groups, 2] centres and scales. A new group takes them from its `early` rows, if any."""
         names, own = covariates.names or ("",), self.own or {}
         if any(name not in own for name in names):
-            values = pd.to_numeric(covariates.facts[self.name][early], errors="coerce")
-            own = self._own(values, covariates) | own
+            values = pd.to_numeric(covariates.facts[self.name], errors="coerce")
+            own = self._own(values, covariates) | self._own(values[early], covariates) | own
         return np.array([own.get(name, (self.centre, self.scale)) for name in names])
 
     def encode(self, values: pd.Series, scaling: np.ndarray | None = None) -> np.ndarray:
@@ -111,6 +111,7 @@ def _holiday_columns(calendar: Calendar, plain: bool) -> list[Column]:
 class CovariateTable(NamedTuple):
     values: np.ndarray  # [steps of all groups, width], NaN where unknown
     starts: np.ndarray  # [series] the row of each one's first step
+    holidays: np.ndarray | None = None  # [steps of all groups] the number of each one's name
 
 
 @dataclass(frozen=True)
@@ -119,6 +120,7 @@ class Encoding:
 
     columns: tuple[Column, ...] = ()
     holidays: str | None = None
+    related: bool | tuple[str, ...] = False
 
     @classmethod
     def fit(cls, panel: Panel, config: Config, ends: np.ndarray) -> Self:
@@ -132,11 +134,12 @@ class Encoding:
                 columns += [
                     Column.fit(n, role, covariates, early, plain) for n in getattr(reading, role)
                 ]
-        return cls(tuple(columns), reading.holidays)
+        return cls(tuple(columns), reading.holidays, reading.related)
 
     @classmethod
-    def restored(cls, record: Mapping[str, Any]) -> Self:
-        return cls(tuple(Column(*column) for column in record["columns"]), record["holidays"])
+    def restored(cls, record: Mapping[str, Any], related: bool | tuple[str, ...]) -> Self:
+        columns = tuple(Column(*column) for column in record["columns"])
+        return cls(columns, record["holidays"], related)
 
     @property
     def widths(self) -> tuple[int, int]:
@@ -146,17 +149,33 @@ class Encoding:
 
     @cached_property
     def roles(self) -> tuple[str, ...]:
-        """Of each number of a step. Those of a category whose future is known are its levels."""
-        return tuple(
-            {HOLIDAYS: "known", "known": "category" if c.levels else "known"}.get(c.role, c.role)
-            for c in self.columns
-            for _ in range(c.width)
-        )
+        """Of each number of a step. A known category's first level is followed by its others."""
+        roles: list[str] = []
+        for column in self.columns:
+            if column.levels and column.role == "known":
+                roles += ["category", *["level"] * (column.width - 1)]
+            else:
+                roles += ["known" if column.role == HOLIDAYS else column.role] * column.width
+        return tuple(roles)
 
     def spans(self) -> Iterator[tuple[Column, slice]]:
         """Where each column's numbers stand."""
         edges = accumulate((column.width for column in self.columns), initial=0)
         return zip(self.columns, (slice(*pair) for pair in pairwise(edges)), strict=True)
+
+    def units(self, panel: Panel, ends: np.ndarray) -> np.ndarray:
+        """[series, width] what one deviation of a series' own means in terms that all share. For a
+        column like a price, that is its share of the series' usual value."""
+        units = np.ones((len(panel), sum(self.widths)))
+        for column, span in self.spans():
+            if column.own and (given := panel.covariates):
+                centres, scales = column.per_group(given, _early(panel, given, ends))[
+                    given.groups
+                ].T
+                units[:, span.start] = scales / (
+                    centres if (centres > scales).all() else column.scale
+                )
+        return units
 
     def table(self, panel: Panel, ends: np.ndarray, ahead: int) -> CovariateTable:
         """Every step of every group, to `ahead` steps past its last series."""
@@ -173,13 +192,15 @@ class Encoding:
         steps = pd.MultiIndex.from_arrays([used.repeat(lengths), ranges(first, lengths)])
         facts = covariates.facts.reindex(steps) if covariates else pd.DataFrame()
 
+        free = {
+            column.name: holidays_in(self.holidays, panel, earliest, lengths, column.ending)
+            for column in self.columns
+            if self.holidays and column.role == HOLIDAYS
+        }
+
         def values(column: Column) -> pd.Series:
-            if self.holidays and column.role == HOLIDAYS:
-                positions = ranges(0 * lengths, lengths)
-                series = earliest.repeat(lengths)
-                return pd.Series(
-                    holidays_in(self.holidays, panel, series, positions, column.ending)
-                )
+            if column.role == HOLIDAYS:
+                return pd.Series(free[column.name][0])
             if covariates and column.role == "static":
                 each = covariates.facts[column.name].groupby(level=0).first()
                 return each.reindex(used.repeat(lengths))
@@ -194,7 +215,7 @@ class Encoding:
 
         parts = [c.encode(values(c), scaling(c)).astype(np.float32) for c in self.columns]
         starts = (np.cumsum(lengths) - lengths - first)[groups] + panel.clocks
-        return CovariateTable(np.hstack(parts), starts)
+        return CovariateTable(np.hstack(parts), starts, free[HOLIDAYS][1] if free else None)
 
 
 def _required(panel: Panel, names: Sequence[str]) -> Covariates:

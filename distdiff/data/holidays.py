@@ -1,12 +1,15 @@
 """Public holidays on the steps of a panel."""
 
 import numpy as np
+import pandas as pd
 
-from distdiff.data.panel import Panel
+from distdiff.data.batch import MOST_NAMES
+from distdiff.data.panel import Panel, ranges
 from distdiff.errors import DistdiffError, unknown, warn
 
 
-def _dates(place: str, years: range) -> np.ndarray:
+def _dates(place: str, years: range) -> tuple[np.ndarray, np.ndarray]:
+    """In order, and a number for the name of each. The rarest names share one."""
     import holidays
 
     regions = holidays.list_supported_countries()
@@ -24,18 +27,21 @@ def _dates(place: str, years: range) -> np.ndarray:
             f"{lacking[0]}" if len(lacking) == 1 else f"{len(lacking)} years from {lacking[0]} on"
         )
         warn(f"No holidays of {place} are known for {span}, so those days count as ordinary.")
-    return np.array(sorted(dates), dtype="M8[D]")
+    names = pd.Series([dates[date] for date in sorted(dates)], dtype=object)
+    numbers = names.value_counts().index.get_indexer(names) + 1
+    return np.array(sorted(dates), dtype="M8[D]"), numbers.clip(max=MOST_NAMES)
 
 
 def holidays_in(
-    place: str, panel: Panel, series: np.ndarray, positions: np.ndarray, ending: bool
-) -> np.ndarray:
-    """How many fall into each step, which its first day names or if `ending` its last.
+    place: str, panel: Panel, series: np.ndarray, lengths: np.ndarray, ending: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """How many fall into each of these series' first steps, and the number of the first one's name.
 
-    A step of a day or less has those of its day.
+    A step is named by its first day, or if `ending` its last. One of a day or less has its day's.
     """
     if panel.calendar.unit == "count":
         raise DistdiffError("Holidays need dates, but the rows of this data are only counted.")
+    series, positions = series.repeat(lengths), ranges(0 * lengths, lengths)
     days, ends = (
         panel.times(series, positions + ahead - ending).tz_localize(None).to_numpy().astype("M8[D]")
         + int(ending)
@@ -44,5 +50,7 @@ def holidays_in(
     ends = (
         days + 1 if panel.calendar.unit in ("slots", "business_day") else np.maximum(ends, days + 1)
     )
-    free = _dates(place, range(days.min().item().year, (ends.max() - 1).item().year + 1))
-    return np.searchsorted(free, ends) - np.searchsorted(free, days)
+    free, names = _dates(place, range(days.min().item().year, (ends.max() - 1).item().year + 1))
+    first = np.searchsorted(free, days)
+    counts = np.searchsorted(free, ends) - first
+    return counts, np.append(names, 0)[first] * (counts > 0)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from distdiff.data.calendar import Calendar
-from distdiff.data.covariates import Covariates
+from distdiff.data.covariates import Covariates, Planned
 
 _BLOCK_VALUES = 2**20
 
@@ -61,6 +61,7 @@ class Panel:
     """The tick after the table's last row, unless rows without a value may hold known futures."""
     given: pd.Series | None = None
     """Future values that are known or supposed, by the series' name and the calendar's tick."""
+    planned: Planned | None = None
 
     @classmethod
     def from_matrix(

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from distdiff.data.panel import Panel
+from distdiff.data.spikes import without_faults
 
 _LIMIT = 1e9  # deviations; keeps squares finite in float32
 _RESOLVED = 1e3
@@ -19,8 +20,9 @@ class Scaler:
     std: np.ndarray
 
     @classmethod
-    def fit(cls, panel: Panel, ends: np.ndarray) -> Self:
-        """From each series' values before its end position."""
+    def fit(cls, panel: Panel, ends: np.ndarray, *, guard: bool = False) -> Self:
+        """From each series' values before its end position; under the `guard`, its sound ones."""
+        panel = without_faults(panel) if guard else panel
         mean, std = np.zeros(len(panel)), np.ones(len(panel))
         for series, span, starts, owners, positions in panel.blocks():
             values = panel.values[span]

@@ -150,14 +150,8 @@ class Windows:
         target = target.masked_fill(context.isnan().all(1, keepdim=True), torch.nan)
         clock, steps = panel.clock(series, origin, leads)
         identity, zero = panel.identities[series], panel.zeros[series, None]
-        covariates = panel.covariates_at(series, origin, leads)
-        history = History(context, identity, clock, steps, zero, panel.seasons, covariates)
-        history = history._replace(
-            roles=panel.encoding.roles,
-            cycles=panel.cycles_at(series, origin, leads),
-            periods=None if panel.periods is None else panel.periods[series],
-            rows_per_window=self.width,
-        )
+        history = History(context, identity, clock, steps, zero, panel.seasons)
+        history = panel.around(history._replace(rows_per_window=self.width), series, origin, leads)
         if panel.data.guard and guarded:
             history = history._replace(context=context.masked_fill(spikes(history), torch.nan))
         return Batch(history, target, panel.keys[series] + clock, series, origin)

@@ -111,9 +111,8 @@ def _stages(
 def _errors_without(predictor: Predictor, batch: Batch, encoding: Encoding) -> Tensor:
     """The centre's summed absolute error, as it is and with each covariate unknown in turn."""
     batches = [batch, *(batch.without(span) for _, span in encoding.spans())]
-    return torch.stack(
-        [(predictor.quantiles(one)[0] - batch.target).abs().nansum() for one in batches]
-    ).cpu()
+    centres = (predictor.quantiles(one, tails=False)[0] for one in batches)
+    return torch.stack([(centre - batch.target).abs().nansum() for centre in centres]).cpu()
 
 
 def run_backtest(

@@ -16,15 +16,15 @@ from distdiff.forecasting.ensemble import Ensemble
 from distdiff.forecasting.samplers import Predictor
 from distdiff.networks.revin import VARIANCE_FLOOR, moments
 
-_CRPS_SAMPLES = 20
+_CRPS_SAMPLES, _ALIKE_SERIES = 20, 4
 
 
-def weight_of_evidence(spans: np.ndarray, against: float) -> float:
+def weight_of_evidence(spans: np.ndarray, against: float, most_series: float = np.inf) -> float:
     """The share of all evidence that validation holds, given each series' outcomes without overlap.
 
     Series often move together, so their number counts only by its root.
     """
-    outcomes = spans.max() * np.sqrt(np.count_nonzero(spans))
+    outcomes = spans.max() * np.sqrt(np.minimum(np.count_nonzero(spans), most_series))
     return float(outcomes / (outcomes + against))
 
 
@@ -43,8 +43,9 @@ def fit_intervals(ensemble: Ensemble, held_out: Forecasts, known_spans: float = 
     spans = dataset.validation_spans + known_spans
     fit = partial(fit_corrections, offsets, residual, progress, spans, held_out.journal.ranks.map)
     corrections = held_out.journal.tensor("corrections", fit)
-    # Pretrained intervals hold on most data, which a short period cannot disprove.
-    return Calibration(corrections * weight_of_evidence(spans, ensemble.evidence))
+    # Pretrained intervals hold on most data, which a short period cannot disprove. A calm or a
+    # rough one is so for all series at once, so more than a few of them add no evidence.
+    return Calibration(corrections * weight_of_evidence(spans, ensemble.evidence, _ALIKE_SERIES))
 
 
 def _point_sums(predictor: Predictor, sample: Forecasts, rows: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
+from distdiff.config import resolved
 from distdiff.errors import warn
 from distdiff.evaluation.forecasts import Forecasts
 from distdiff.evaluation.validation import fit_intervals
@@ -81,8 +82,9 @@ class Assembly:
     ) -> TrainedModel:
         """The best epoch's network and any further ones, weighted and calibrated on validation."""
         dataset, parts = self.trainer.dataset, [(self, self.trainer.trained()), *further]
-        if self.trainer.endless:
-            return TrainedModel(self.trainer.config, Ensemble((parts[0][1],)))
+        if self.trainer.endless:  # it is a prior itself, whichever weights it started from
+            config = resolved(self.trainer.config, {"model.prior": "none"})
+            return TrainedModel(config, Ensemble((parts[0][1],)))
         networks = [one for part, network in parts for one in (network, part.pretrained) if one]
         everyone, horizons = Ensemble(tuple(networks)), dataset.validation_spans.sum()
         if horizons + everyone.evidence < FEW_HORIZONS:

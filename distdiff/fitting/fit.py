@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
-from distdiff.config import Config, changed
+from distdiff.config import Config
 from distdiff.data.dataset import Dataset
 from distdiff.data.panel import Panel
 from distdiff.errors import TooShortError, warn
@@ -45,8 +45,7 @@ def without_training(config: Config, panel: Panel, ranks: Ranks, error: Exceptio
     if config.reading.has_covariates and not prior.ensemble.first.method.recipe.estimates_effects:
         raise error
     warn("The series are too short to train on at this horizon, so the prior is used as it is.")
-    # Only training could compare series by their static covariates.
-    return prior.to(ranks.device).for_settings(changed(config, {"reading.static": ()}))
+    return prior.to(ranks.device).for_settings(config)
 
 
 def _further_member(

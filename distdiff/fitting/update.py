@@ -67,7 +67,7 @@ def _with_series(model: TrainedModel, panel: Panel, device: torch.device) -> Tra
         method = build_method(config, len(names), model.calendar.season, model.encoding.widths)
         load_weights(method, _for_more_series(weights, method, len(model.names), len(new)))
         ensemble = ensemble.replacing(network, replace(network, method=method.to(device)))
-    own = Scaler.fit(panel, panel.lengths)
+    own = Scaler.fit(panel, panel.lengths, guard=model.config.data.guard)
     scaler = Scaler(
         np.append(model.scaler.mean, own.mean[new]), np.append(model.scaler.std, own.std[new])
     )

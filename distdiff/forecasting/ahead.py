@@ -27,6 +27,8 @@ from distdiff.forecasting.alignment import (
 )
 from distdiff.forecasting.earlier import earlier_origins
 from distdiff.forecasting.given import Given, given_values
+from distdiff.forecasting.launches import launches, with_launches
+from distdiff.forecasting.limits import Limits, limits_of
 from distdiff.forecasting.marginals import Forecast
 from distdiff.forecasting.order import Order
 from distdiff.forecasting.recent import tracking
@@ -56,6 +58,8 @@ class NextHorizon:
     """Leads of one call of the network. The windows hold a whole number of them."""
     known: np.ndarray
     """[series, steps] the given values, and NaN where there is none."""
+    limits: np.ndarray
+    """[series, 2] in the data's units."""
 
     @classmethod
     def of(
@@ -65,13 +69,19 @@ class NextHorizon:
         panel: Panel,
         *,
         horizon: int | None = None,
+        limits: Limits = None,
         non_negative: bool = False,
         track: bool = False,
         joint: bool = False,
     ) -> Self:
+        related = config.reading.related and not model.config.data.whole_windows
+        panel = with_launches(panel, related and config.reading.related, model.least_history)
         panel = as_trained(model, panel)
         model = adapt_to_data(model, config, panel, panel.lengths)
         model.predictor().warn_if_uncalibrated()
+        bounds = pd.DataFrame(
+            limits_of(panel, config, limits, non_negative=non_negative), panel.names
+        )
         panel, steps = long_enough(model, panel), config.data.horizon
         horizon = (
             steps if horizon is None else changed(config, {"data.horizon": horizon}).data.horizon
@@ -80,7 +90,6 @@ class NextHorizon:
         steps = min(max(steps, horizon), model.ensemble.reach)
         whole = steps * math.ceil(horizon / steps)
         _warn_of_early_starts(panel, horizon)
-        never_negative = np.fmin.reduceat(panel.values, panel.offsets) >= 0
 
         tracker = tracking(model, panel) if track else None
         kept = max(_SCALING_CONTEXTS * model.config.context, model.context_for(panel))
@@ -93,18 +102,24 @@ class NextHorizon:
         tensors, scaler = align_to_model(model, panel, ends, whole)
         windows = Windows(tensors, ends, ends, ends, model.context_for(panel), whole)
         check_future(panel, tensors, horizon)
-        if non_negative:
-            floors = torch.tensor(
-                np.where(never_negative, scaler.zero, -np.inf), device=model.device
+        if np.isfinite(ranges := bounds.loc[list(panel.names)].to_numpy()).any():
+            standard = (ranges - scaler.mean[:, None]) / scaler.std[:, None]
+            standard += (-1e-6, 1e-6) * (1 + np.abs(standard))  # `_as_given` makes them exact
+            predictor = replace(predictor, limits=torch.tensor(standard).float().to(model.device))
+        if related:
+            predictor = replace(
+                predictor, settled=launches(model.predictor(), panel, scaler, windows, steps)
             )
-            predictor = replace(predictor, floors=floors.float())
         if config.data.guard:
             _warn_of_spikes(panel, windows.by_rows())
         known = given_values(panel, predictor, horizon, steps)
-        return cls(predictor, panel, scaler, windows, horizon, steps, known)
+        return cls(predictor, panel, scaler, windows, horizon, steps, known, ranges)
 
     def _as_given(self, values: np.ndarray, series: np.ndarray) -> np.ndarray:
-        """[rows, any, horizon] values, in which the given ones stand as they were given."""
+        """[rows, any, horizon] values that keep their limits despite any rounding, and in which
+        the given ones stand as they were given."""
+        if self.predictor.limits is not None:
+            values = values.clip(*self.limits[series].T[..., None, None])
         known = self.known[series, None, : self.horizon]
         np.copyto(values[..., : self.steps], known, where=~np.isnan(known))
         return values
@@ -176,6 +191,7 @@ class NextHorizon:
         """Some series at a time, with their [series, samples, horizon] paths."""
         config, values = self.predictor.config, np.nan_to_num(self.panel.values)
         counts = np.logical_and.reduceat(values % 1 == 0, self.panel.offsets)
+        counts &= (self.panel.observed(self.panel.lengths) > 0) | counts.all()
         counts &= (bounded := config.model.bounds and config.data.guard)
         ordered = bounded and config.model.joint and self.predictor.sampler == "calibrated"
         order = Order.of(self.panel) if ordered else Order.none(len(self.panel))

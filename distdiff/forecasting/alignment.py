@@ -42,7 +42,8 @@ def build_dataset(panel: Panel, config: Config, device: torch.device) -> Dataset
             f"The training split has {train_end.max():,} steps, too few for horizon "
             f"{config.data.horizon}."
         )
-    scaler, encoding = Scaler.fit(panel, train_end), Encoding.fit(panel, config, train_end)
+    scaler = Scaler.fit(panel, train_end, guard=config.data.guard)
+    encoding = Encoding.fit(panel, config, train_end)
     numbers = np.arange(len(panel)) + 1
     tensors = DevicePanel.of(panel, train_end, scaler, numbers, encoding, config.data, device)
     context = recipe_of(config).context_within(int(panel.lengths.max()))
@@ -77,9 +78,11 @@ def adapt_to_data(
 
 def check_untrained(config: Config) -> None:
     """Refuse covariates that a prior could only learn by training."""
-    if config.reading.static:
-        raise DistdiffError("Static covariates compare series, so they need a fitted model.")
-    if config.reading.has_covariates and not recipe_of(config).estimates_effects:
+    if config.reading.static and not config.reading.related:
+        warn(f"With no training, static covariates need {option('reading.related')} to count.")
+    if (config.reading.has_covariates or config.reading.related) and not recipe_of(
+        config
+    ).estimates_effects:
         raise DistdiffError(
             f"This prior needs a fit to use covariates. {SHIPPED_PRIOR} uses them with no training."
         )
@@ -124,7 +127,7 @@ def align_to_model(
     model: TrainedModel, panel: Panel, ends: np.ndarray, horizon: int | None = None
 ) -> tuple[DevicePanel, Scaler]:
     """Known series keep their training scale; others take theirs from before `ends`."""
-    own, numbers = Scaler.fit(panel, ends), identities(model, panel)
+    own, numbers = Scaler.fit(panel, ends, guard=model.config.data.guard), identities(model, panel)
     mean, std = (np.append(np.nan, part)[numbers] for part in (model.scaler.mean, model.scaler.std))
     renamed = len(panel) == 1 and panel.names[0] not in model.names
     known = np.abs(own.mean - mean) < (_RENAMED if renamed else _FOREIGN) * std
@@ -157,3 +160,22 @@ def check_future(panel: Panel, tensors: DevicePanel, horizon: int) -> None:
                 f"a table of their own with {cli_or_python('--future', 'future=...')}."
             )
         warn(f"{problem} Its average stands in for every such gap.")
+    _warn_of_far_plans(panel, tensors, horizon)
+
+
+def _warn_of_far_plans(panel: Panel, tensors: DevicePanel, horizon: int) -> None:
+    """Where a number goes further past the range of its history than that range is wide."""
+    assert tensors.covariates is not None
+    table, starts = (part.cpu().numpy() for part in tensors.covariates)
+    edges = np.stack([starts, starts + panel.lengths, starts + panel.lengths + horizon], 1).ravel()
+    for column, span in tensors.encoding.spans():
+        if column.role != "known" or column.levels:
+            continue
+        values = np.append(np.sinh(table[:, span.start] / 2), np.nan)
+        low, high = (f.reduceat(values, edges).reshape(-1, 3).T for f in (np.fmin, np.fmax))
+        width, beyond = high[0] - low[0], np.fmax(high[1] - high[0], low[0] - low[1])
+        if far := [panel.names[i] for i in np.flatnonzero((beyond > width) & (width > 0))]:
+            warn(
+                f"The plan puts {column.name!r} far outside the history of {listing(far, 3)}. Its "
+                "effect stops growing a little beyond the range that it had there."
+            )

@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from distdiff.calibration.intervals import score_range
+from distdiff.calibration.intervals import median_of, score_range
 from distdiff.config import Config
 from distdiff.data.panel import Panel, ranges
 from distdiff.data.windows import Windows
@@ -15,7 +15,6 @@ from distdiff.errors import DistdiffError, counted
 from distdiff.forecasting.alignment import adapt_to_data, align_to_model, as_trained
 from distdiff.forecasting.samplers import Predictor
 from distdiff.forecasting.trained import TrainedModel
-from distdiff.networks.quantiles import MEDIAN
 
 _LEAD_IN = 0.2  # of each series, unless `since` says otherwise
 _HIDDEN = 0.005  # hiding likelier readings would make the noise look smaller than it is
@@ -48,7 +47,7 @@ def _judge(predictor: Predictor, windows: Windows, pairs: Tensor) -> np.ndarray:
         quantiles = predictor.onto_floor(predictor.quantiles(batch)[1][:, 0], batch)
         least, most = score_range(quantiles, batch.target[:, 0])
         tail = torch.special.log_ndtr(most.minimum(-least).double()).exp()
-        found.append(torch.stack([quantiles[:, MEDIAN], (2 * tail).clamp(max=1)]).cpu())
+        found.append(torch.stack([median_of(quantiles), (2 * tail).clamp(max=1)]).cpu())
     return torch.cat(found, 1).numpy()
 
 

@@ -2,15 +2,18 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
 from distdiff.calibration.intervals import corrected
 from distdiff.calibration.record import Calibration
+from distdiff.calibration.tails import with_tails
 from distdiff.calibration.tracking import Tracker
 from distdiff.config import Config
 from distdiff.data.batch import Batch
 from distdiff.forecasting.ensemble import Ensemble
+from distdiff.networks.quantiles import MEDIAN
 
 _LEAST_CONSTANT = 8  # equal values; fewer may be chance
 _LEAST_RETURNS = 5  # to a ceiling; a price that was raised and held has reached its top only once
@@ -25,17 +28,31 @@ def _ceiling(context: Tensor, high: Tensor) -> Tensor:
     return high[:, 0].where(piled & (returns >= _LEAST_RETURNS), math.inf)
 
 
+class Settled(NamedTuple):
+    """Quantiles that take the place of the ensemble's, for the rows with these keys."""
+
+    keys: Tensor
+    quantiles: Tensor  # [keys, horizon, levels]
+
+    def over(self, centre: Tensor, quantiles: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
+        found, place = (batch.key[:, None] == self.keys).max(1)
+        quantiles = self.quantiles[place].where(found[:, None, None], quantiles)
+        return quantiles[..., MEDIAN].where(found[:, None], centre), quantiles
+
+
 @dataclass(frozen=True)
 class Pipeline:
     ensemble: Ensemble
     calibration: Calibration
     config: Config
-    floors: Tensor | None = None
-    """Per series, the least value that a forecast may take."""
+    limits: Tensor | None = None
+    """[series, 2] the least and the greatest value that a forecast may take."""
     tracker: Tracker | None = None
+    settled: Settled | None = None
 
-    def quantiles(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The [rows, horizon] centre, and the [rows, horizon, levels] quantiles at `LEVELS`."""
+    def quantiles(self, batch: Batch, *, tails: bool = True) -> tuple[Tensor, Tensor]:
+        """The [rows, horizon] centre, and the [rows, horizon, levels] quantiles at `KNOTS`, or
+        without tails at `LEVELS`."""
         # 1. Align the data: `alignment.align_to_model` has done so for the batch's windows.
         # 2. Run the members.
         forecasts = [member.forecast(batch, self.config) for member in self.ensemble.members]
@@ -46,7 +63,11 @@ class Pipeline:
         quantiles = centre[..., None] + corrected(offsets, self.calibration.corrections)
         if self.tracker:
             quantiles = self.tracker(self.bound(quantiles, batch), batch)
-        # 5. Keep to the series' bounds.
+        if self.settled:
+            centre, quantiles = self.settled.over(centre, quantiles, batch)
+        # 5. Add the tails.
+        quantiles = with_tails(quantiles, batch.history) if tails else quantiles
+        # 6. Keep to the series' bounds.
         return self.bound(centre, batch), self.bound(quantiles, batch)
 
     def onto_floor(self, quantiles: Tensor, batch: Batch) -> Tensor:
@@ -67,11 +88,14 @@ class Pipeline:
 
     def bound(self, values: Tensor, batch: Batch) -> Tensor:
         """Move [rows, ...] values into what each row's series can take."""
-        context, shape = batch.context, (-1,) + (1,) * (values.ndim - 1)
-        if self.floors is not None:
-            values = values.maximum(self.floors[batch.series].view(shape))
-        if not self.config.data.guard:
+        values = self._guarded(values, batch) if self.config.data.guard else values
+        if self.limits is None:
             return values
+        shape = (-1,) + (1,) * (values.ndim - 1)
+        return values.clamp(*(side.view(shape) for side in self.limits[batch.series].unbind(1)))
+
+    def _guarded(self, values: Tensor, batch: Batch) -> Tensor:
+        context, shape = batch.context, (-1,) + (1,) * (values.ndim - 1)
         low, high = (sign * (sign * context).nan_to_num(-math.inf).amax(1) for sign in (-1, 1))
         constant = (low == high) & ((~context.isnan()).sum(1) >= _LEAST_CONSTANT)
         values = values.maximum(batch.history.floor.view(shape))

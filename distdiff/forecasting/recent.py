@@ -38,5 +38,5 @@ def tracking(model: TrainedModel, panel: Panel) -> Tracker:
     windows, tracker = windows.strided(stride), Tracker(windows.horizon)
     predictor = replace(model.predictor(), tracker=tracker).under(sampler="calibrated", samples=1)
     for batch in predictor.chunks(windows, windows.by_time()[0]):
-        predictor.quantiles(batch)
+        predictor.quantiles(batch, tails=False)
     return tracker

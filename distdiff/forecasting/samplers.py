@@ -9,7 +9,14 @@ import torch
 from torch import Tensor
 
 from distdiff.calibration.dependence import NETWORK_PATHS, Law, law_of, rank_scores
-from distdiff.calibration.intervals import at_levels, at_scores, mean_of, scores_of
+from distdiff.calibration.intervals import (
+    at_levels,
+    at_scores,
+    mean_of,
+    median_of,
+    scores_at_knots,
+    scores_of,
+)
 from distdiff.config import resolved
 from distdiff.data.batch import Batch
 from distdiff.data.windows import Windows
@@ -21,7 +28,7 @@ from distdiff.forecasting.marginals import Forecast, even_levels, from_samples
 from distdiff.forecasting.pipeline import Pipeline
 from distdiff.methods.cost import cost_of, floats_per_row
 from distdiff.methods.inference import Inference
-from distdiff.networks.quantiles import MEDIAN, Marginals, normal_offsets
+from distdiff.networks.quantiles import Marginals
 from distdiff.runtime.keyed import derive, normal, uniform
 
 PAPER_SAMPLES = 30  # of its point forecasts
@@ -97,7 +104,7 @@ class Predictor(Pipeline):
         )
         errors = batch.context.new_full((*earlier.usable.shape, earlier.horizon), torch.nan)
         chunks = plain.largest.chunks(earlier, earlier.indices, plain.largest.draws)
-        if found := [scores_of(plain.quantiles(one)[1], one.target) for one in chunks]:
+        if found := [scores_of(plain.quantiles(one, tails=False)[1], one.target) for one in chunks]:
             errors[earlier.usable] = torch.cat(found).clamp(-_LARGEST_ERROR, _LARGEST_ERROR)
         return errors.transpose(0, 1)
 
@@ -157,12 +164,9 @@ class Predictor(Pipeline):
         centre, quantiles = self.quantiles(batch)
         centre = self._stopped.paths(batch).mean(1) if self._stopped else centre
         if law is not None:
-            scores = law.mean[..., None] + law.deviation[..., None] * normal_offsets(centre)
-            free, quantiles = (
-                quantiles[..., MEDIAN],
-                self.bound(at_scores(quantiles, scores), batch),
-            )
-            centre = self.bound(quantiles[..., MEDIAN] + (centre - free) * law.deviation, batch)
+            scores = law.mean[..., None] + law.deviation[..., None] * scores_at_knots(quantiles)
+            free, quantiles = median_of(quantiles), self.bound(at_scores(quantiles, scores), batch)
+            centre = self.bound(median_of(quantiles) + (centre - free) * law.deviation, batch)
         samples, wanted = (
             self.bound(at_levels(quantiles, some), batch)
             for some in (even_levels(self.samples), levels)
@@ -171,7 +175,7 @@ class Predictor(Pipeline):
         if self.config.evaluation.mean != "distribution":
             return Forecast(centre, samples, wanted)
         mean = self.bound(mean_of(quantiles), batch)
-        return Forecast(mean, samples, wanted, self.onto_floor(quantiles[..., MEDIAN], batch))
+        return Forecast(mean, samples, wanted, self.onto_floor(median_of(quantiles), batch))
 
     def chunks(self, windows: Windows, rows: Tensor, *, paths: bool = False) -> Iterator[Batch]:
         yield from map(windows.gather, self.chunked(windows, rows, paths=paths))

@@ -84,7 +84,7 @@ def _assemble(record: Record, tensors: Tensors, device: torch.device) -> Trained
     }
     config = stored_config(record["config"] | {"runtime": {}, "logging": {}, "asked": asked})
     season = Calendar.of(record["frequency"]).season if record["frequency"] else 1
-    encoding = Encoding.restored(record["covariates"])
+    encoding = Encoding.restored(record["covariates"], config.reading.related)
 
     def member(entry: dict[str, Any], own: Tensors) -> Member:
         if entry["kind"] != "network":

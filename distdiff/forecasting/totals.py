@@ -8,15 +8,15 @@ import pandas as pd
 import torch
 
 from distdiff.config.schema import ReadingConfig
+from distdiff.data.grouping import Grouping, describe, labels_of, named_columns
 from distdiff.data.panel import Panel
 from distdiff.data.text import TEXT
-from distdiff.errors import DistdiffError, option, unknown
+from distdiff.errors import DistdiffError, option
 from distdiff.forecasting.ahead import NextHorizon
 from distdiff.forecasting.marginals import from_samples
 from distdiff.forecasting.tables import columns_of, keys_of, stacked
 from distdiff.reading import Source, read_panel
 
-Grouping: TypeAlias = str | Sequence[str] | Mapping[Any, Any] | None
 Groupings: TypeAlias = Grouping | Sequence[Grouping]
 
 
@@ -29,55 +29,23 @@ def _each(by: Any) -> list[Grouping]:
     return list(by) if _is_hierarchy(by) else [by]
 
 
-def _columns(by: Grouping) -> list[str]:
-    return [by] if isinstance(by, str) else [] if isinstance(by, Mapping) else list(by or ())
-
-
 def with_groups(
     source: Source | None, options: ReadingConfig, earlier: ReadingConfig, by: Groupings
 ) -> ReadingConfig:
     """Options that read as static the columns to group by that do not name the series."""
     static = options.static or earlier.static
-    wanted = {name for one in _each(by) for name in _columns(one)} - {"unique_id", *static}
+    wanted = {name for one in _each(by) for name in named_columns(one)} - {"unique_id", *static}
     if not wanted or source is None or isinstance(source, Panel):
         return options
     panel = read_panel(source, options, earlier)
-    wanted -= {*_described(panel)}
+    wanted -= {*describe(panel)}
     return options.model_copy(update={"static": (*static, *sorted(wanted))}) if wanted else options
-
-
-def _described(panel: Panel) -> pd.DataFrame:
-    """Each series' name, its keys, and the covariates that have one value for it."""
-    table = panel.with_keys(pd.DataFrame({"unique_id": panel.labels(np.arange(len(panel)))}))
-    if panel.keys is None:
-        table = table.assign(
-            **dict.fromkeys(panel.reading.get("id_column", ()), table["unique_id"])
-        )
-    if panel.covariates is None:
-        return table
-    groups = panel.covariates.facts.groupby(level=0)
-    static = groups.first().loc[:, groups.nunique().max() <= 1].convert_dtypes()
-    return table.combine_first(static.reindex(panel.covariates.groups).reset_index(drop=True))
-
-
-def _labels(described: pd.DataFrame, by: Grouping) -> pd.Series:
-    """The group of each series; missing for one that belongs to none."""
-    ids, names = described["unique_id"], _columns(by)
-    if isinstance(by, Mapping):
-        if absent := [name for name in by if name not in set(ids)]:
-            raise unknown("series", absent[0], ids)
-        return ids.map(by)
-    if absent := [name for name in names if name not in described]:
-        raise unknown("key column", absent[0], described)
-    if len(names) > 1:
-        return described[names].astype(TEXT).fillna("").agg("/".join, axis=1)
-    return described[names[0]] if names else pd.Series("total", ids.index)
 
 
 def ending_together(panel: Panel, by: Groupings, horizon: int) -> Panel:
     """A series that is up to a horizon behind the rest of its group gets a gap at its end."""
-    ends, described = pd.Series(panel.clocks + panel.lengths), _described(panel)
-    labels, latest = [_labels(described, one) for one in _each(by)], ends
+    ends, described = pd.Series(panel.clocks + panel.lengths), describe(panel)
+    labels, latest = [labels_of(described, one) for one in _each(by)], ends
     for own in len(labels) * labels:  # a series that one level moves may move its group in another
         latest = latest.groupby(own).transform("max").fillna(latest)
     behind = (latest - ends).to_numpy(int)
@@ -116,8 +84,8 @@ def total_quantiles(
 
     The series of a group must be `ending_together`. Several groupings are told apart by `level`.
     """
-    described = _described(ahead.panel)
-    each = [_Sums(ahead, _labels(described, one)) for one in _each(by)]
+    described = describe(ahead.panel)
+    each = [_Sums(ahead, labels_of(described, one)) for one in _each(by)]
     for series, paths in ahead.samples():
         for one in each:
             np.add.at(one.sums, one.groups[series], paths)
@@ -126,5 +94,5 @@ def total_quantiles(
         return tables[0]
     for number, (table, grouping) in enumerate(zip(tables, _each(by), strict=True), 1):
         unnamed = f"grouping {number}" if isinstance(grouping, Mapping) else "total"
-        table["level"] = "/".join(_columns(grouping)) or unnamed
+        table["level"] = "/".join(named_columns(grouping)) or unnamed
     return pd.concat(tables, ignore_index=True).astype({"unique_id": TEXT})

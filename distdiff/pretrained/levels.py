@@ -43,18 +43,24 @@ def newest_first(values: Tensor, count: int) -> Tensor:
 
 
 @constant
-def _bins(length: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
-    """[length, 3 · bins] each age's bin, times 1, the age and its square; the bins' sizes; and
-    each age's weight in the typical step."""
+def recency(length: int, device: torch.device) -> Tensor:
+    """Each age's weight in the typical step."""
+    return (1 + torch.arange(length, device=device) / _LAGS) ** -2
+
+
+@constant
+def _bins(length: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """[length, 3 · bins] each age's bin, times 1, the age and its square; and the bins' sizes."""
     ages, edges = torch.arange(length, device=device)[:, None], numbers(_EDGES, device)
     bins = ((ages >= edges[:-1]) & (ages < edges[1:])).float()
-    return torch.cat([bins, bins * ages, bins * ages**2], 1), edges.diff(), (1 + ages / _LAGS) ** -2
+    return torch.cat([bins, bins * ages, bins * ages**2], 1), edges.diff()
 
 
 def read_level(adjusted: Tensor, history: History) -> Level:
     """`adjusted` is the history's context less its seasonal profiles."""
     length = min(max(adjusted.shape[1], _LAGS + 1), _EDGES[-1])
-    moments, sizes, recency = _bins(length, adjusted.device)
+    moments, sizes = _bins(length, adjusted.device)
+    weights = recency(length, adjusted.device)[:, None]
     bins, raw = moments[:, : len(sizes)], newest_first(history.context, length) - history.zero
     seen = (raw * 0 + 1).nan_to_num()
     filled = newest_first(fill_forward(adjusted[:, -length:]), length).nan_to_num()
@@ -63,7 +69,7 @@ def read_level(adjusted: Tensor, history: History) -> Level:
     changed = seen * (count - seen.cumsum(1)).clamp(max=1)  # the oldest value follows nothing
     mean = raw.nansum(1, keepdim=True) / count
     width = ((raw - mean).abs().nansum(1, keepdim=True) / count).nan_to_num()
-    step = (change.detach().abs() * changed) @ recency / (changed @ recency).clamp(1e-6)
+    step = (change.detach().abs() * changed) @ weights / (changed @ weights).clamp(1e-6)
     step = step + 2e-3 * width + 1e-6
     z = ((filled - anchor) * (seen / step)).clamp(-_LIMIT, _LIMIT)
     change = (change * (changed / step)).clamp(-_LIMIT, _LIMIT)

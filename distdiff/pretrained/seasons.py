@@ -72,15 +72,19 @@ def _places(history: History, period: float) -> tuple[Tensor, Tensor]:
     return cycle, phase
 
 
-def _fold(values: Tensor, cells: Tensor, cycles: int, phases: int) -> tuple[Tensor, Tensor]:
-    """[rows, context] -> [rows, cycles, phases] means, and 1 where there is any value, else 0."""
-    rows = len(values)
+def fold(history: History, period: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """[rows, cycles, phases] means of the context, and 1 where there is any value, else 0. Then
+    each step's cycle and phase."""
+    values, (rows, context) = history.context, history.context.shape
+    phases, cycles = int(period), min(max(math.ceil(context / period), _RECENT), CYCLES)
+    cycle, phase = _places(history, period)
+    cells = cycle[:, :context].clamp(max=cycles + 1) * phases + phase[:, :context]
     both = torch.stack([values.nan_to_num(), (values.detach() * 0 + 1).nan_to_num()])
     empty = values.new_zeros(2, rows, (cycles + 2) * phases)
     added = empty.scatter_add_(2, cells.expand(2, rows, -1), both)
     sums, counts = added.view(2, rows, cycles + 2, phases)[:, :, 1:-1]
     counts = counts.detach()
-    return sums / counts.clamp(min=1), counts.clamp(max=1)
+    return sums / counts.clamp(min=1), counts.clamp(max=1), cycle, phase
 
 
 @constant
@@ -111,7 +115,7 @@ def _smoother(phases: int, share: float, device: torch.device) -> Tensor:
     return _moving_average(torch.eye(phases, device=device), share)
 
 
-def _smoothed(cycles: Tensor, share: float) -> Tensor:
+def smoothed(cycles: Tensor, share: float) -> Tensor:
     """A moving average around the cycle, over about this share of it."""
     if cycles.shape[2] > _SHORT_CYCLE:
         return _moving_average(cycles, share)
@@ -148,7 +152,7 @@ def _evidence(departures: Tensor, present: Tensor, growth: Tensor, height: Tenso
     count = present.sum(1, keepdim=True).clamp(min=1)
     energy = (squares := departures.square()).sum(2)
     size = energy.sum(1, keepdim=True) / count + _TINY
-    views = departures, departures - departures.roll(1, 2), _smoothed(departures, 1 / 6)
+    views = departures, departures - departures.roll(1, 2), smoothed(departures, 1 / 6)
     likeness = _likeness(torch.stack(views, 1), present, size)
 
     # Regress log amplitude on log level: the slope is 1 for a multiplicative season.
@@ -217,11 +221,8 @@ class SeasonEstimator(nn.Module):
     def forward(self, history: History, period: float | None) -> Season:
         if period is None:
             return self._absent(history)
-        context = history.context.shape[1]
-        phases, cycles = int(period), min(max(math.ceil(context / period), _RECENT), CYCLES)
-        cycle, phase = _places(history, period)
-        cells = cycle[:, :context].clamp(max=cycles + 1) * phases + phase[:, :context]
-        folded, seen = _fold(history.context, cells, cycles, phases)
+        folded, seen, cycle, phase = fold(history, period)
+        context, (cycles, phases) = history.context.shape[1], folded.shape[1:]
         departures, seen, level = _detrended(folded, seen, *self._levels(folded, seen))
         present, height = seen.amax(2), level - history.zero[..., None]
         positive = (height[:, :1] > _LEAST_HEIGHT) & ~(height <= _LEAST_HEIGHT).any(1, keepdim=True)
@@ -239,9 +240,8 @@ class SeasonEstimator(nn.Module):
         power = (2 * power).sigmoid() * positive
         stretch = (power * growth).exp()
         departures = departures / stretch
-        trust = seen / (
-            1 + (robustness - 3).clamp(max=50).exp() * _outlying(departures.detach(), seen)
-        )
+        outlying = _outlying(departures.detach(), seen)
+        trust = seen / (1 + (robustness - 3).clamp(max=50).exp() * outlying)
         # Each cycle's profile, and the future's, is a weighted mean of the other cycles.
         kernels = _kernels(cycles, memory.device)
         weights = ((2 * memory[:, 0]).softmax(1) @ kernels).view(-1, 1 + cycles, cycles)
@@ -249,7 +249,7 @@ class SeasonEstimator(nn.Module):
         shares = (smoothing + numbers((2.0, 0.0, 0.0), smoothing.device)).softmax(2)
         plain, fine, coarse = (shares * (3 * gain).sigmoid()).split(1, 2)
         profile = (
-            plain * profile + fine * _smoothed(profile, 1 / 50) + coarse * _smoothed(profile, 1 / 8)
+            plain * profile + fine * smoothed(profile, 1 / 50) + coarse * smoothed(profile, 1 / 8)
         )
 
         with torch.no_grad():
@@ -311,7 +311,7 @@ class CloseEstimator(SeasonEstimator):
         median, last = (lower + upper) / 2, values[..., 0].where(known[..., 0], torch.nan)
 
         usual = misses.abs().sum(1) / seen.sum(1).clamp(min=1)
-        latest, smooth = _smoothed(torch.stack([misses[:, 0], usual], 1), 1 / 8).unbind(1)
+        latest, smooth = smoothed(torch.stack([misses[:, 0], usual], 1), 1 / 8).unbind(1)
         ranges = (median - low).nan_to_num(), (high - median).nan_to_num()
         overall = (part.expand_as(median) for part in (smooth[:, -1:], usual.mean(1, True)))
         there = latest.gather(1, ahead), smooth.gather(1, ahead)

@@ -53,8 +53,12 @@ def _reading(
         table = table_of_frame(source)
     options = _inherit(options, earlier, table) if earlier else options
     if not with_targets:
+        present = {name.casefold() for name in table.cells}
+        static = tuple(
+            name for name in options.static if options.related and name.casefold() in present
+        )
         options = options.model_copy(
-            update={"targets": None, "observed": (), "static": (), "layout": "columns"}
+            update={"targets": None, "observed": (), "static": static, "layout": "columns"}
         )
     return best_reading(table, options)
 
@@ -109,7 +113,7 @@ def read_future(panel: Panel, source: Source, earlier: ReadingConfig) -> Panel:
     panel, columns = _read_ahead(panel, source, earlier)
     if columns:
         warn(f"The table of future values holds values of {listing(columns)}. They count as given.")
-    elif not earlier.known or panel.covariates is None:
+    elif not (earlier.known or panel.planned) or panel.covariates is None:
         raise DistdiffError(
             "This model has no known covariates, so it has no use for their future."
         )

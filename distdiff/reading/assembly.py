@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from distdiff.config.schema import ReadingConfig
-from distdiff.data.covariates import Covariates, one_row_per_step
+from distdiff.data.covariates import Covariates, Planned, one_row_per_step
 from distdiff.data.panel import Panel, ranges
 from distdiff.errors import DistdiffError, listing
 from distdiff.reading.doubts import (
@@ -67,9 +67,14 @@ def to_panel(data: Observations, options: ReadingConfig, notes: list[str]) -> Pa
         lengths.append(end - first)
     if not names:
         raise DistdiffError(f"There are no values in {listing(empty)}.")
-    if empty:
+    groups, planned = np.concatenate(owners), None
+    if empty and options.related and data.ids and len(data.targets) == 1:
+        new = np.setdiff1d(np.arange(len(data.ids)), groups)
+        planned = Planned(
+            [data.ids[i] for i in new], new, None if data.keys is None else data.keys.take(new)
+        )
+    elif empty:
         notes.append(f"Left out series without any value: {listing(empty)}.")
-    groups = np.concatenate(owners)
     typed = data.ids is not None and len(data.targets) == 1 and not isinstance(data.ids[0], str)
     panel = Panel(
         tuple(names),
@@ -81,6 +86,7 @@ def to_panel(data: Observations, options: ReadingConfig, notes: list[str]) -> Pa
         guessed_zone=grid.guessed_zone,
         keys=None if data.keys is None else data.keys.take(groups).reset_index(drop=True),
         covariates=_covariates(data, grid, groups),
+        planned=planned,
         reading=data.choices | {"frequency": grid.calendar.frequency},
         rows_until=None
         if options.known

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from distdiff.data.covariates import one_row_per_step
+from distdiff.data.covariates import Planned, one_row_per_step
 from distdiff.data.panel import Panel
-from distdiff.errors import DistdiffError, listing, warn
+from distdiff.errors import DistdiffError
 from distdiff.reading.number_parsing import parse_numbers
 from distdiff.reading.readings import Observations, Reading
 from distdiff.reading.times.zones import in_zone
@@ -45,6 +45,14 @@ def _by_step(
     return one_row_per_step(added)
 
 
+def _with_new(panel: Panel, data: Observations, new: np.ndarray, groups: np.ndarray) -> Panel:
+    """With these series of the table among the planned ones."""
+    before = panel.planned or Planned([], groups[:0], None)
+    ids = [*before.ids, *((data.ids or [])[i] for i in new)]
+    keys = None if data.keys is None else pd.concat([before.keys, data.keys.take(new)])
+    return replace(panel, planned=Planned(ids, np.append(before.groups, groups), keys))
+
+
 def with_covariates(panel: Panel, data: Observations) -> Panel:
     """A table without keys holds for every series."""
     if (own := panel.covariates) is None or not len(data.covariates.columns):
@@ -53,11 +61,11 @@ def with_covariates(panel: Panel, data: Observations) -> Panel:
         count, length = len(own.names or [""]), len(data.times)
         groups, rows = np.arange(count).repeat(length), np.tile(np.arange(length), count)
     else:
-        known = pd.Index(own.names)
-        groups = known.get_indexer([str(name) for name in data.ids])[data.groups]
-        if new := [name for name in map(str, data.ids) if name not in known]:
-            warn(f"No forecast is made of {listing(new)}, which the history lacks.")
-        groups, rows = groups[groups >= 0], np.flatnonzero(groups >= 0)
+        names = pd.Index([*dict.fromkeys([*own.names, *map(str, data.ids)])])
+        places = names.get_indexer([str(name) for name in data.ids])
+        groups, rows = places[data.groups], np.arange(len(data.groups))
+        if len(new := np.flatnonzero(places >= len(own.names))):
+            panel, own = _with_new(panel, data, new, places[new]), replace(own, names=tuple(names))
     facts = _by_step(panel, data, data.covariates.iloc[rows], groups, rows)
     return replace(panel, covariates=replace(own, facts=facts.combine_first(own.facts)))
 

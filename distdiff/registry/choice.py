@@ -116,6 +116,8 @@ def left_to_the_recipe(config: Config) -> list[str]:
 def fixed_by(prior: Config, config: Config) -> Settings:
     """The settings that a prior's weights depend on. The user's may not differ."""
     fixed = {f"model.{key}": getattr(prior.model, key) for key in ("network", *_SIZES)}
+    if config.asked.get("model.network") and family_of(config) == family_of(prior):
+        del fixed["model.network"]  # both forms of the prior's network take the same weights
     fixed |= family_of(prior).method.recipe_type.requires
     for key, value in fixed.items():
         if config.asked.get(key) not in (None, value):

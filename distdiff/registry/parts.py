@@ -24,7 +24,7 @@ from distdiff.methods.recipe import Recipe
 from distdiff.methods.tmdm import TMDM
 from distdiff.named import Named
 from distdiff.pretrained.first import FirstPretrained
-from distdiff.pretrained.second import SecondPretrained
+from distdiff.pretrained.network import Prior
 from distdiff.settings import Settings, flatten
 
 Part = TypeVar("Part", bound=Callable[..., Any])
@@ -50,7 +50,8 @@ NETWORKS = Named(
     {
         "patch": Family(PaperMethod),
         "prior": Family(FirstPretrained),
-        "prior-2": Family(SecondPretrained),
+        "prior-2": Family(Prior),
+        "prior-3": Family(Prior),
         "flow": Family(FlowMethod, FlowRecipe.requires),
         "flow-mixing": Family(MixingFlowMethod, FlowRecipe.requires),
         "csdi": Family(CSDI),
@@ -60,7 +61,7 @@ NETWORKS = Named(
         "cndiff": Family(CNDiff),
     },
 )
-FIRST_NETWORKS = ("patch", "prior", "prior-2")
+FIRST_NETWORKS = ("patch", "prior", "prior-2", "prior-3")
 """A plugin may take any other name, as it may be older than the built-in network of that name."""
 KINDS: dict[str, Named[Any]] = {
     "network": NETWORKS,

@@ -200,6 +200,10 @@ def _seasons(draws: Draws, periods: Sequence[float], swell: Tensor) -> tuple[Ten
         damped = (long * draws.between(0, 0.5) * draws.chance(0.5)).clamp(-2, 1).exp()
         total = total * damped + long * draws.scale(0.03, 4 if yearly else 1) * (size + 2)
         stir = stir + long * draws.gaussian() * 0.25 * draws.maybe(0.55)
+    for period in periods:  # a stormy time of the day or year need not be a high or a low one
+        turns = torch.arange(draws.length, device=swell.device) / period + draws.between(0, 1)
+        wave = ((2 * math.pi * turns).sin() + draws.between(-0.7, 0.7)) * draws.scale(1, 10)
+        stir = stir + wave.tanh() * draws.between(0.2, 1.1) * draws.chance(0.15)
     return total, stir.clamp(-1.5, 1.5)
 
 
@@ -232,6 +236,15 @@ def _curve(draws: Draws, cycles: Tensor, noise: Tensor) -> Tensor:
     level = line.where(draws.chance(0.5), growth.exp().where(draws.chance(0.75), growth.sigmoid()))
     wiggle = _standardised(noise + cycles * draws.chance(0.4)) * draws.scale(0.002, 0.1)
     return level + wiggle * level.where(draws.chance(0.6), 1.0)
+
+
+def _share(draws: Draws, signal: Tensor) -> Tensor:
+    """A part of a whole, which rises or falls ever more slowly as it nears its limit."""
+    steps = torch.arange(-draws.length, 0.0, device=signal.device)
+    rate = draws.scale(0.012, 0.12)
+    odds = draws.between(2, 6) + rate * (steps + draws.between(0, 40))
+    odds = odds.where(draws.chance(0.8), -odds).clamp(-8, 8)
+    return (odds + signal * draws.scale(0.02, 0.4)).sigmoid()
 
 
 def _held(draws: Draws, values: Tensor) -> Tensor:
@@ -274,6 +287,10 @@ def draw_series(draws: Draws, periods: Sequence[float]) -> Tensor:
         (0.015, _held(draws, shifted)),
         (0.02, (growing * draws.scale(2, 20)).round()),
         (0.02 if fast else 0.05, _curve(draws, cycles, noise)),
+        (
+            0.01 if fast else 0.15 if first > 50 else 0.03,
+            _share(draws, _standardised(noise + swell)),
+        ),
         (0.003, torch.ones_like(signal)),
     )
     values = growing

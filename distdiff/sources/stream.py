@@ -20,6 +20,7 @@ class Kind(NamedTuple):
 
     shapes: tuple[tuple[tuple[float, ...], int], ...]  # seasons and context
     horizons: tuple[int, ...]
+    years: bool = False  # whether a horizon spans several
 
 
 def _kind(seasons: tuple[float, ...], contexts: tuple[int, ...], horizons: tuple[int, ...]) -> Kind:
@@ -37,9 +38,9 @@ _OTHER_SEASONS = (
 )
 KINDS = (
     _MONTHLY,
-    _kind((), (64,), _SHORT),
+    _kind((), (64,), _SHORT)._replace(years=True),
     _HOURLY,
-    _kind((4,), (100, 100, 260), _SHORT),
+    _kind((4,), (100, 100, 260), _SHORT)._replace(years=True),
     _DAILY,
     _MONTHLY,
     Kind((*((seasons, 384) for seasons in _OTHER_SEASONS), ((5, 260.893), 1200)), (15, 30, 70)),
@@ -57,6 +58,28 @@ def _with_shift(draws: Draws, values: Tensor, context: int) -> Tensor:
     after = torch.arange(values.shape[1], device=values.device) > context - draws.scale(4, context)
     size = values[:, :context].diff(dim=1).abs().mean(1, keepdim=True) * draws.scale(2, 30)
     return values + size * draws.chance(0.05) * (after == draws.chance(0.5))
+
+
+def _with_slump(draws: Draws, values: Tensor, context: int) -> Tensor:
+    """Some histories have had an outage or a slump. Most are over, and a few of them only just."""
+    age = torch.arange(context, context - values.shape[1], -1, device=values.device)
+    length = draws.scale(3, min(context / 4, 100))
+    ended = draws.scale(1, min(context, 200)) - 1.5 * length * draws.chance(0.12)
+    recovery = length * draws.scale(0.05, 1) * draws.chance(0.35) + 1e-3
+    inside = ((age - ended) / recovery).clamp(0, 1) * (age < ended + length)
+    depth = draws.between(0.3, 0.97).where(draws.chance(0.6), 1.0)
+    return values * (1 - inside * depth * draws.chance(0.06))
+
+
+def _with_turn(draws: Draws, values: Tensor, context: int) -> Tensor:
+    """Over years, a trend turns more often than its history shows, and a steep one by more."""
+    steps = values[:, context - 13 : context].diff(dim=1)
+    drift = steps.mean(1, keepdim=True)
+    noise = (steps - drift).abs().mean(1, keepdim=True)
+    turn = (0.3 * drift.abs().minimum(3 * noise) + 0.15 * noise) * draws.gaussian()
+    leads = (torch.arange(values.shape[1], device=values.device) + 1 - context).relu()
+    turned = values + turn * leads * draws.chance(0.55)
+    return values.where((values <= 0).any(1, keepdim=True), turned)
 
 
 def _hidden(draws: Draws, seasons: Sequence[float], context: int) -> Tensor:
@@ -95,7 +118,9 @@ class Stream(Batches):
             self._drawn[place] = turn, draw_series(Draws(slots, seed, length), seasons)
         values = self._drawn[place][1][:, window * apart :][:, : context + horizon]
         draws = Draws(slots, derive(seed, window), context)
-        past, target = _with_shift(draws, values, context).split([context, horizon], 1)
+        values = _with_slump(draws, _with_shift(draws, values, context), context)
+        values = _with_turn(draws, values, context) if kind.years else values
+        past, target = values.split([context, horizon], 1)
         past = past.masked_fill(_hidden(draws, seasons, context), torch.nan)
         mean = past.nanmean(1, keepdim=True)
         deviation = (past - mean).square().nanmean(1, keepdim=True).sqrt()

@@ -150,3 +150,39 @@ def test_calibration_leaves_the_mean_of_slow_sales_alone():
     )
     table = Forecaster(14, settings=QUICK).fit(sales).predict(sales)
     assert table["mean"].sum() == pytest.approx(14 * rates.sum(), rel=0.2)
+
+
+def orders(random, weeks):
+    """A walk that all items share, and quarters that are calm or rough for all of them."""
+    shared = random.normal(0, 0.03, (weeks, 1)).cumsum(0)
+    noise = 0.2 * np.exp(random.normal(0, 0.4, (weeks // 13 + 1, 1))).repeat(13, 0)[:weeks]
+    sizes = random.lognormal(3, 1, 30)
+    return random.poisson(sizes * np.exp(shared + noise * random.normal(size=(weeks, 30))))
+
+
+def waves(random, weeks):
+    """Each winter has an epidemic of its own size and time, which reaches all regions."""
+    peaks = np.arange(10, weeks + 52, 52) + random.normal(0, 4, (weeks + 93) // 52)
+    apart = np.arange(weeks)[:, None, None] - peaks - random.normal(0, 1.5, (30, len(peaks)))
+    level = (random.lognormal(0, 0.5, len(peaks)) * np.exp(-((apart / 6) ** 2))).sum(2)
+    return random.poisson(random.lognormal(5, 0.5, 30) * (0.05 + level))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [orders, waves])
+def test_a_fit_on_a_short_weekly_table_keeps_the_priors_error_and_intervals(kind):
+    levels, scores = np.arange(1, 10) / 10, []
+    for seed, weeks in enumerate([110, 135, 160]):
+        values = kind(np.random.default_rng(seed), weeks + 24)
+        table = pd.DataFrame(values, pd.date_range("2020", periods=len(values), freq="W"))
+        table = table.add_prefix("s")
+        for model in Forecaster.pretrained(8), Forecaster(8).fit(table[:weeks]):
+            ends = range(weeks, weeks + 24, 8)
+            found = np.vstack([model.predict(table[:end], levels).iloc[:, 3:] for end in ends])
+            truth = np.hstack([(values[end : end + 8]).T.ravel() for end in ends])
+            over = (truth[:, None] - found) / np.tile(values.mean(0).repeat(8), 3)[:, None]
+            held = (over[:, 0] >= 0) & (over[:, -1] <= 0)
+            scores.append([np.maximum(levels * over, (levels - 1) * over).mean(), held.mean()])
+    prior, fitted = np.array(scores[::2]), np.array(scores[1::2])
+    assert (fitted[:, 0] < 1.03 * prior[:, 0]).all()
+    assert np.abs(fitted[:, 1] - prior[:, 1]).max() < 0.06

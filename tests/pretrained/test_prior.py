@@ -117,12 +117,14 @@ def test_the_shipped_prior_is_what_its_config_makes():
                 "data.seasons",
                 "data.own_cycles",
                 "model.members",
+                "model.prior",
                 "model.quantiles",
                 "reading.",
             ),
         )
         == []
     )
+    assert prior.config.asked["model.prior"] == recipe.model.prior
     assert prior.ensemble.first.steps == recipe.training.epochs * recipe.training.steps_per_epoch
     assert shipped(f"priors/{SHIPPED_PRIOR}/model.safetensors").stat().st_size < 10e6
 
@@ -130,10 +132,10 @@ def test_the_shipped_prior_is_what_its_config_makes():
 @pytest.mark.parametrize(
     ("settings", "length", "network", "companion"),
     [
-        ({"data.horizon": 24}, 2000, "prior-2", "none"),
-        ({"data.horizon": 336, "reading.holidays": "DE"}, 2000, "prior-2", "none"),
+        ({"data.horizon": 24}, 2000, "prior-3", "none"),
+        ({"data.horizon": 336, "reading.holidays": "DE"}, 2000, "prior-3", "none"),
         ({"data.horizon": 24}, 20_000, "patch", SHIPPED_PRIOR),
-        ({"data.horizon": 24, "data.context": 48}, 20_000, "prior-2", "none"),
+        ({"data.horizon": 24, "data.context": 48}, 20_000, "prior-3", "none"),
         ({"data.horizon": 24, "model.network": "prior"}, 20_000, "prior", "none"),
         ({"data.horizon": 24, "model.prior": "none"}, 20_000, "patch", "none"),
         ({"data.horizon": 24, "model.width": 32}, 2000, "patch", "none"),

@@ -8,7 +8,7 @@ from pandas.testing import assert_frame_equal
 
 from distdiff import DistdiffError, DistdiffWarning, Forecaster
 from distdiff.data.batch import History
-from distdiff.pretrained.regression import regress
+from distdiff.pretrained.effects.regression import regress
 
 DAYS = pd.date_range("2023-01-02", periods=314)
 WEEK = 100 + 25 * (DAYS.day_of_week > 4)
@@ -23,9 +23,9 @@ def forecast(table, **roles):
 def test_clear_effects_are_those_of_least_squares():
     x, noise = torch.randn(2, 1, 510, 2, generator=torch.Generator().manual_seed(0))
     y = x @ torch.tensor([2.0, -1.0]) + 0.1 * noise[..., 0]
-    history = History.of(y[:, :500], 10)._replace(covariates=x / 2, roles=("category",) * 2)
-    expected = x[0] @ torch.linalg.lstsq(x[0, :500], y[0, :500]).solution
-    shift = regress(history).shift[0]
+    history = History.of(y[:, :500], 10)._replace(covariates=x / 2, roles=("known",) * 2)
+    expected = x[0, :500] @ torch.linalg.lstsq(x[0, :500], y[0, :500]).solution
+    shift = regress(history).shift[0, :500]
     torch.testing.assert_close(shift - shift.mean(), expected - expected.mean(), atol=0.06, rtol=0)
 
 
@@ -92,7 +92,7 @@ def test_the_command_uses_them_and_names_what_needs_a_fit(cli):
     command = "forecast", "--data", "past.csv", "--horizon", 14, "--out", "out.csv"
     cli(*command, "--known", "promo", "--future", "plan.csv")
     np.testing.assert_allclose(pd.read_csv("out.csv")["0.5"], sales["y"][-14:], atol=3)
-    assert "need a fitted model" in cli(*command, "--static", "promo", status=2).err
+    assert "static covariates need --related" in cli(*command, "--static", "promo").err
     with pytest.raises(DistdiffError, match="needs a fit to use covariates"):
         forecast(sales, known=["promo"], prior="synthetic-1")
 

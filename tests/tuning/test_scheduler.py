@@ -230,7 +230,7 @@ def test_the_pruner_compares_like_with_like_and_spares_a_close_second(tmp_path):
 @pytest.mark.parametrize(
     ("settings", "opening"),
     [
-        ({}, [("none", 192), ("synthetic-2", None), ("none", 512)]),
+        ({}, [("none", 192), ("synthetic-3", None), ("none", 512)]),
         ({"model.prior": "none"}, [("none", 192), ("none", 512), ("none", 336)]),
         ({"model.heads": 4, "model.width": 8}, [("none", 192), ("none", 512), ("none", 336)]),
     ],

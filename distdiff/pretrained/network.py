@@ -1,4 +1,5 @@
-"""The network of `synthetic-2`: it reads every scale, and predicts each series' own spectrum."""
+"""The network of `synthetic-2` and `synthetic-3`: it reads every scale, and predicts each series'
+own spectrum. As `prior-3` it also has the readings of `phases`."""
 
 from operator import itemgetter
 
@@ -16,10 +17,11 @@ from distdiff.networks.covariates import MOST_WINDOW
 from distdiff.networks.layers import asinh, full_precision, mlp
 from distdiff.networks.quantiles import MEDIAN, deviation_of
 from distdiff.networks.scale_free import proper_loss
-from distdiff.pretrained import levels, scales, spectrum
+from distdiff.pretrained import levels, phases, scales, spectrum
 from distdiff.pretrained.base import SEASONS, Pretrained, by_lead
+from distdiff.pretrained.effects.filters import steps_per_day
+from distdiff.pretrained.effects.regression import count_regressors, has_regressors, regress
 from distdiff.pretrained.recipe import FEW_CYCLES, PretrainedRecipe
-from distdiff.pretrained.regression import count_regressors, has_regressors, regress
 from distdiff.pretrained.seasons import DETAILS, CloseEstimator, Season
 from distdiff.settings import Settings
 
@@ -39,14 +41,17 @@ def context_for(seasons: tuple[float, ...]) -> int:
     return round(max(_LEAST_CONTEXT, min(_CYCLES * period, _LONG_CONTEXT), FEW_CYCLES * period))
 
 
-class SecondRecipe(PretrainedRecipe):
+class PriorRecipe(PretrainedRecipe):
     knot_leads = (1, 2, 4, 8, 16, 32, 64, 128, 256, 720)
     estimates_effects = adapts_paths = True
     longest_season = 2016  # a week of five minutes
 
     def sizes(self, extent: Extent) -> Settings:
         data = self.config.data
-        context = data.context or min(context_for(extent.seasons), data.longest_context)
+        context = context_for(extent.seasons)
+        if self.config.reading.holidays and (day := steps_per_day(extent.seasons)) > 1:
+            context = max(context, round(FEW_CYCLES * 365.25 * day))  # each comes once a year
+        context = data.context or min(context, data.longest_context)
         own = data.own_cycles is not False
         return {"data.context": context, "data.seasons": extent.seasons, "data.own_cycles": own}
 
@@ -64,7 +69,7 @@ class SecondRecipe(PretrainedRecipe):
         """About how many a step has. Without a fit, a category's levels are not known here."""
         reading = self.config.reading
         numbers = self.covariates or len(reading.covariates)
-        return count_regressors(("known",) * (numbers + bool(reading.holidays)))
+        return count_regressors(numbers + bool(reading.holidays) + bool(reading.related))
 
     def training_context(self, context: int) -> int:
         period = max(self.config.data.seasons or (), default=0)
@@ -74,8 +79,8 @@ class SecondRecipe(PretrainedRecipe):
         return super()._step_cost(context) + context * (self._regressors - 3) / _REGRESSORS_PER_STEP
 
 
-class SecondPretrained(Pretrained):
-    recipe_type = SecondRecipe
+class Prior(Pretrained):
+    recipe_type = PriorRecipe
 
     def __init__(self, config: Config) -> None:
         width, hidden, count = config.model.width, config.model.feedforward, len(scales.SIZES)
@@ -87,16 +92,24 @@ class SecondPretrained(Pretrained):
         self.scale_knots = nn.Linear(3 * width, width)
         self._add_heads(width, 2 + _FORECASTS + _NUDGES)
         self.spectrum = spectrum.Spectrum(hidden + count * scales.PER_SCALE, 2 * width)
+        self.reads_phases = config.model.network == "prior-3"
 
     def conditioned(self, history: History) -> Condition:
-        """It forecasts what the covariates and a series' own cycles leave, and adds them again."""
         if history.periods is not None:
             return self._by_period(history, history.periods)
+        found = self._with_effects(history)
+        return phases.at_rest(found, history) if self.reads_phases else found
+
+    def _with_effects(self, history: History) -> Condition:
+        """It forecasts what the covariates and a series' own cycles leave, and adds them again."""
         if not has_regressors(history):
             return super().conditioned(history)
         with full_precision(history.context):
             effect = regress(history)
-        found = super().conditioned(history._replace(context=effect.remove(history.context)))
+        rest = history._replace(context=effect.remove(history.context))
+        if history.holidays is not None and not self.config.asked.get("data.context"):
+            rest = rest.last(context_for(history.seasons))  # only the regression needs more
+        found = super().conditioned(rest)
         assert found.quantiles is not None
         quantiles = effect.restore(found.quantiles)
         median, deviation = quantiles[..., MEDIAN, None], deviation_of(quantiles.detach())
@@ -127,6 +140,7 @@ class SecondPretrained(Pretrained):
         return self.knots(x) + self.scale_knots(own).flatten(1)
 
     def _read(self, history: History) -> Condition:
+        history = phases.without_slumps(history) if self.reads_phases else history
         seasons, adjusted = self._seasons(history)
         raw = history._replace(context=history.context.detach())
         level = levels.read_level(adjusted, raw)
@@ -148,7 +162,9 @@ class SecondPretrained(Pretrained):
         slopes = torch.cat([level.slopes[:, :2], coarse.slopes[:, 1:2]], 1)
         pushes = torch.cat([cyclic[..., :3].flatten(2), slopes[:, None] * leads.sqrt()[:, None]], 2)
         # The spread starts by growing with the lead's fourth root, between white noise and a walk.
-        spread = (log_spread[..., 0] / 2 + leads.log() / 4).clamp(-6, 9).exp()
+        spread = log_spread[..., 0] / 2 + leads.log() / 4
+        spread = spread + phases.restlessness(adjusted, raw) if self.reads_phases else spread
+        spread = spread.clamp(-6, 9).exp()
         move = move + _NUDGE_GAIN * ((nudges * pushes).sum(2) + 2 * lean[..., 0] * spread.detach())
         centre, offsets = level.anchor + level.step * move, self.quantile_head(tokens)
         quantiles = self._quantiles(centre, level.step * spread, offsets, seasons, history)

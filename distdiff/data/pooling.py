@@ -1,0 +1,41 @@
+"""The effects that related series agree on, by one Poisson regression over all of them.
+
+Each series has a level of its own in each block of a few cycles, and a profile of its own. So only
+what moves with a covariate within such a block counts.
+"""
+
+import numpy as np
+
+_ROUNDS, _LONGEST_STEP = 6, 1.5
+_CLEAR = 9.0  # the squared t below which an effect is dropped
+_TINY = 1e-9
+
+
+def _ratio(above: np.ndarray, below: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+    return np.asarray(above.sum(axes, keepdims=True) / (below.sum(axes, keepdims=True) + _TINY))
+
+
+def pooled_slopes(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """[columns] slopes of the logarithm of [series, blocks, cycles, phases] values, which are never
+    negative, on [columns, series, blocks, cycles, phases]."""
+    seen, values = ~np.isnan(values), np.nan_to_num(values)
+    values = values / (_ratio(values, seen, (1, 2, 3)) + _TINY)
+    columns = np.nan_to_num(columns)
+    sizes = (columns - columns.mean((2, 3, 4), keepdims=True)).std((1, 2, 3, 4)) + _TINY
+    slopes, profile = np.zeros(len(columns)), np.ones(1)
+    for _ in range(_ROUNDS):
+        factors = np.exp(np.tensordot(slopes, columns, 1).clip(-20, 20)) * seen
+        means = factors * _ratio(values, factors * profile, (2, 3))
+        means = means * (profile := _ratio(values, means, (1, 2)))
+        misses = values - means
+        noise = _ratio(misses**2 / (means + _TINY), means > 0, (1, 2, 3)) + 1e-5
+        rest, weights = columns, (means / noise)[None]
+        for axes in (3, 4), (2, 3):
+            rest = rest - _ratio(rest * weights, weights, axes)
+        flat = rest.reshape(len(rest), -1)
+        inverse = np.linalg.inv((flat * weights.ravel()) @ flat.T + np.diag(sizes**2 + _TINY))
+        by_block = inverse @ (rest * (misses / noise)).sum((1, 3, 4))
+        slopes += (by_block.sum(1) * sizes).clip(-_LONGEST_STEP, _LONGEST_STEP) / sizes
+    # Series share their shocks, so the blocks of time are what is independent.
+    variances = np.maximum(by_block.var(1) * by_block.shape[1], inverse.diagonal())
+    return np.asarray(slopes * (1 - (_CLEAR * variances / (slopes**2 + _TINY)) ** 2).clip(min=0))

@@ -1,0 +1,135 @@
+format_version: 4
+preset: default
+data:
+  dataset: stream
+  path: null
+  horizon: 24
+  context: 96
+  longest_context: 8192
+  seasons:
+  - 12.0
+  own_cycles: true
+  plain_covariates: false
+  whole_windows: false
+  validation_fraction: 0.1
+  test_fraction: 0.0
+  borders: null
+  split: dates
+  follow_clock: true
+  guard: false
+reading:
+  header_row: null
+  layout: null
+  time_column: null
+  time_format: null
+  id_column: null
+  targets: null
+  frequency: null
+  aggregate: null
+  fill: null
+  timezone: null
+  date_order: null
+  decimal: null
+  encoding: null
+  sheet: null
+  missing: []
+  skip_bad_times: false
+  working_calendar: true
+  all_numbers: false
+  known: []
+  observed: []
+  static: []
+  holidays: null
+  related: false
+model:
+  prior: synthetic-2
+  members: []
+  network: prior-3
+  patch: null
+  width: 64
+  heads: 2
+  feedforward: 256
+  encoder_layers: 3
+  decoder_layers: 1
+  dropout: 0.0
+  zero_gates: false
+  affine_revin: false
+  series_embedding: true
+  seasonal_profile: true
+  weekly: false
+  profile_gain: true
+  clock_embedding: true
+  scale_embedding: true
+  precondition: true
+  quantile_head: true
+  quantiles: auto
+  samples: 64
+  linear_blend: false
+  shrinkage: false
+  covariate_dropout: 0.2
+  bounds: true
+  joint: true
+diffusion:
+  process: vp
+  prediction: clean
+  schedule: quadratic
+  steps: 1000
+  beta_start: 1.0e-06
+  beta_end: 0.03
+  p: 0.5
+  method: ddim
+  spacing: time
+  sampling_steps: 20
+  eta: 1.0
+  signal_floor: 0.01
+pilot:
+  windows: 32
+  samples: 16
+  bounded: true
+  score: mean
+training:
+  epochs: 3
+  steps_per_epoch: 2000
+  longest_epoch: 400
+  max_steps: null
+  batch_size: 128
+  batch_windows: null
+  scale: 1
+  accumulation: 1
+  learning_rate: 0.00025
+  decay: cosine
+  warmup_steps: 100
+  weight_decay: 0.01
+  clip_norm: 1.0
+  averaging: 0.998
+  loss: paper
+  fourier: magnitude
+  lead_decay: 0.0
+  objective: mse
+  margin: 0.0
+  patience: 3
+  cooldown: 0
+  refit: false
+  monitoring_share: 0.2
+  validation_rows: 4000
+  seed: 3
+evaluation:
+  sampler: calibrated
+  samples: 100
+  mean: distribution
+  stop: null
+  paired: false
+  stride: null
+  windows: null
+  teraflops: null
+  seed: 0
+runtime:
+  precision: float32
+  threads: null
+  compile: false
+  memory_mb: null
+  timeout_seconds: 600.0
+  checkpoint_seconds: 300.0
+logging:
+  trackers: []
+  project: distdiff

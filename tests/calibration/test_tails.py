@@ -1,0 +1,91 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy import stats
+
+from distdiff import DistdiffError, DistdiffWarning, Forecaster
+from distdiff.calibration.intervals import KNOTS, at_levels, mean_of
+from distdiff.calibration.tails import with_tails
+from distdiff.data.batch import History
+from distdiff.networks.quantiles import LEVELS
+
+LAWS = {
+    "normal": stats.norm(),
+    "log-normal": stats.lognorm(0.6),
+    "Student": stats.t(3),
+    "exponential": stats.expon(),
+}
+
+
+def extended(law, steps):
+    context = torch.tensor(law.rvs((200, steps), random_state=0), dtype=torch.float32)
+    exact = torch.tensor(law.ppf(LEVELS), dtype=torch.float32).expand(200, 1, -1)
+    return with_tails(exact, History.of(context, 1))[:, 0]
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_the_tails_of_a_long_series_are_its_own(name):
+    quantiles = extended(law := LAWS[name], 2500)
+    assert 0.0005 < law.sf(at_levels(quantiles, [0.999])).mean() < 0.002
+    assert law.cdf(at_levels(quantiles, [0.001])).mean() < 0.002
+    assert mean_of(quantiles).mean() == pytest.approx(law.mean(), abs=0.02 * law.std())
+    assert quantiles.shape[1] == len(KNOTS)
+    assert (quantiles.diff() >= 0).all()
+
+
+def test_a_short_series_gets_the_usual_tails_and_a_positive_one_stays_so():
+    quantiles = extended(LAWS["log-normal"], 40)
+    assert quantiles[:, -1].std() == 0
+    assert 0.0005 < LAWS["log-normal"].sf(at_levels(quantiles, [0.999])).mean() < 0.002
+    assert quantiles.min() > 0
+
+
+@pytest.mark.parametrize(("frequency", "share", "size"), [("h", 0.02, 100), ("15min", 0.008, 300)])
+def test_paths_have_spikes_of_the_size_that_the_history_has(frequency, share, size):
+    random, shape = np.random.default_rng(0), (2000, 8)
+    prices = (
+        40
+        + random.normal(0, 5, shape)
+        + (random.random(shape) < share) * random.exponential(size, shape)
+    )
+    past = pd.DataFrame(prices, pd.date_range("2024", periods=2000, freq=frequency)).add_prefix("z")
+    paths = Forecaster.pretrained(24).sample(past, 400, seed=0).y
+    assert 0.5 < (paths - 120).clip(lower=0).mean() / (prices - 120).clip(min=0).mean() < 2
+
+
+@pytest.fixture
+def shares():
+    rising = np.linspace(60, 99, 120)[:, None] + np.random.default_rng(0).uniform(-1, 1, (120, 2))
+    return pd.DataFrame(rising, pd.date_range("2024", periods=120, name="ds"), ["a", "b"])
+
+
+def test_quantiles_paths_and_totals_keep_the_limits(shares):
+    model = Forecaster.pretrained(30)
+    table = model.predict(shares, [0.5, 0.9999], limits={"a": (0, 100)})
+    assert list(table.groupby("unique_id")["0.9999"].max() > 100) == [False, True]
+    assert table.query("unique_id == 'a'")["mean"].max() <= 100
+    assert model.sample(shares, limits=(None, 100)).y.max() == 100
+    assert model.totals(shares, limits=(0, 100))["0.95"].max() == 200
+
+
+def test_the_command_takes_limits_and_explains_wrong_ones(cli, shares):
+    shares.to_csv("shares.csv")
+    command = "forecast", "--data", "shares.csv", "--horizon", 30, "--out", "out.csv", "--limits"
+    cli(*command, ",100", "--limits", "b=0,101")
+    assert list(pd.read_csv("out.csv").groupby("unique_id")["0.95"].max()) == [100, 101]
+    assert "a lower and a higher" in cli(*command, "100,0", status=2).err
+    with pytest.raises(DistdiffError, match="series 'c'"):
+        Forecaster.pretrained(3).predict(shares, limits={"c": (0, 1)})
+    with pytest.warns(DistdiffWarning, match="history of 'a', 'b' passes"):
+        assert Forecaster.pretrained(3).predict(shares, limits=(0, 90))["mean"].max() <= 90
+
+
+@pytest.mark.parametrize("frequency", ["D", "W", "MS"])
+def test_a_few_counts_are_not_forecast_below_zero(frequency):
+    counts = 1 + np.random.default_rng(0).poisson(2, (6, 30))
+    table = pd.DataFrame(counts, pd.date_range("2024", periods=6, freq=frequency)).add_prefix("i")
+    whole, measured = (
+        Forecaster.pretrained(12).predict(one, [0.01]) for one in (table, table - 0.5)
+    )
+    assert whole["0.01"].min() == 0 > measured["0.01"].min()
