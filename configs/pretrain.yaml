@@ -13,6 +13,8 @@ model:
   encoder_layers: 3
   decoder_layers: 1
   dropout: 0
+  linear_blend: false
+  shrinkage: false
 diffusion:
   schedule: quadratic  # it ends with so little noise that a path keeps its finest steps
   beta_start: 0.000001
@@ -22,7 +24,7 @@ pilot:
   windows: 32
   samples: 16
 training:
-  epochs: 3
+  epochs: 2
   steps_per_epoch: 2000
   batch_size: 128
   learning_rate: 0.00025

@@ -39,4 +39,6 @@ models:
   iTransformer: {training: {batch_size: 224, max_steps: 300}}
   TimeXer: {training: {batch_size: 112, max_steps: 200}}
   TimeMixer: {training: {batch_size: 56, max_steps: 400}}
-  TimesNet: {training: {batch_size: 16, max_steps: 120}}
+  TimesNet:
+    model.options: {hidden_size: 16, conv_hidden_size: 16}
+    training: {batch_size: 16, max_steps: 240}

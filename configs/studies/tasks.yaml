@@ -88,34 +88,20 @@ methods:
   fit: {}
   pretrained: {pretrained: true}
   plain: {pretrained: true, covariates: false}
-  related: {pretrained: true, settings: {reading.related: true}}
 tables:
-  table:
-    measure: windows
-    rows: [method, dataset]
-    values: [sql, Chronos-2_SQL, coverage_80]
-    only: &alone {method: [fit, pretrained, plain]}
+  table: {measure: windows, rows: [method, dataset], values: [sql, Chronos-2_SQL, coverage_80]}
   ratios: &ratios
     measure: windows
     rows: [method]
     values: [sql]
     ratio: true
     against: [Chronos-2, TiRex-2, Chronos-Bolt]
-    only: *alone
   known:
     <<: *ratios
     only:
-      <<: *alone
       dataset: [epf_de, epf_np, epf_pjm, uci_air_quality_1H, uci_air_quality_1D,
                 walmart, favorita_transactions_1D]
-  related:
-    <<: *ratios
-    only:
-      method: [pretrained, related]
-      dataset: [ETT_1H, ETT_1D, ETT_1W, jena_weather_10T, jena_weather_1H, jena_weather_1D,
-                uci_air_quality_1H, uci_air_quality_1D, bizitobs_l2c_5T, bizitobs_l2c_1H,
-                fred_md_2025_cee, fred_md_2025_macro, fred_qd_2025_cee, fred_qd_2025_macro]
-  coverage: {measure: windows, rows: [method], values: [coverage_80], only: *alone}
+  coverage: {measure: windows, rows: [method], values: [coverage_80]}
 quoted:
   author: others
   source: the results of fev-bench in autogluon/fev

@@ -95,12 +95,16 @@ def _moved(forecasts: np.ndarray, recent: np.ndarray, own: np.ndarray) -> np.nda
     recent = np.where(np.isnan(recent), means[:, None], recent)
     theirs, ours, noise = recent[:, seen].mean(1), own[seen].mean(), recent.var(1) / seen.sum()
     if scales := recent.min() >= 0 <= ours and means.min() > 0:
-        least = means.min() / seen.sum() / 4
+        least = means.min() / seen.sum() / 50  # keeps a start without any sale finite
         theirs, ours, noise = np.log(theirs + least), np.log(ours + least), noise / means**2
     # However alike the others are, a level that is far from all of theirs is believed.
     variety = np.mean((ours - theirs) ** 2)
     step = ((ours - theirs) * variety / (variety + noise.mean() + 1e-30))[:, None, None]
-    return np.asarray(forecasts * np.exp(step) if scales else forecasts + step)
+    if not scales:
+        return np.asarray(forecasts + step)
+    centre, power = forecasts.mean(2, keepdims=True), 1 if (recent % 1).any() else 0.5
+    # The noise of a count grows with the root of its level.
+    return np.asarray(centre * np.exp(step) + (forecasts - centre) * np.exp(power * step)).clip(0)
 
 
 def _latest(panel: Panel, series: np.ndarray, steps: int) -> np.ndarray:

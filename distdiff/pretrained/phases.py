@@ -21,7 +21,7 @@ _DEEP, _STEADY, _LONGEST_SLUMP = 0.5, 0.12, 0.3  # of the usual height, twice; o
 
 
 def without_slumps(history: History) -> History:
-    """With gaps where a steady series lay far below both earlier and later cycles, for a while."""
+    """With gaps where a steady series fell far below both earlier and later cycles, for a while."""
     height, length = history.context.detach() - history.zero, history.context.shape[1]
     periods = [round(period) for period in history.seasons if 3 * period <= length]
     if not periods:
@@ -33,7 +33,11 @@ def without_slumps(history: History) -> History:
     usual = known.cummax(1).values.minimum(known.flip(1).cummax(1).values.flip(1))
     changes = (cycles.diff(dim=1).abs() / usual[:, 1:]).flatten(1)
     steady = changes.nanmedian(1, keepdim=True).values < _STEADY
-    low, seen = (cycles < _DEEP * usual).flatten(1)[:, -length:].float(), ~height.isnan()
+    low, sudden = cycles < _DEEP * usual, cycles < _DEEP * known.roll(1, 1)
+    numbers = torch.arange(cycles.shape[1], device=cycles.device)[:, None]
+    began = ((numbers * ~low).cummax(1).values + 1).clamp(max=len(numbers) - 1)
+    low &= sudden.gather(1, began)  # a slow descent is a season or a wave
+    low, seen = low.flatten(1)[:, -length:].float(), ~height.isnan()
     lasting = level(level(low, seen, 1).floor(), seen, 1) * low > 0
     rare = mean(lasting.float(), seen) < _LONGEST_SLUMP
     slump = lasting & steady & rare & ~(height < 0).any(1, keepdim=True)

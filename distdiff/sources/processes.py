@@ -269,7 +269,7 @@ def draw_series(draws: Draws, periods: Sequence[float]) -> Tensor:
     signal = _standardised(pattern + noise)
 
     growing = (signal * draws.scale(0.05, 1.1)).clamp(max=6).exp()
-    shifted = signal - signal.amin(1, keepdim=True) + draws.scale(0.1, 60)
+    shifted = signal - signal.amin(1, keepdim=True) + draws.scale(0.1, 200)
     counts, cut = _counts(draws, _standardised(pattern)), draws.between(-0.7, 1.2)
     sunny = (_standardised(cycles) + cut / 2).relu() * (
         2 * signal.roll(first // 2, 1) + 1

@@ -61,10 +61,10 @@ def _with_shift(draws: Draws, values: Tensor, context: int) -> Tensor:
 
 
 def _with_slump(draws: Draws, values: Tensor, context: int) -> Tensor:
-    """Some histories have had an outage or a slump. Most are over, and a few of them only just."""
+    """Some histories have had an outage or a slump. It is over, though often only just."""
     age = torch.arange(context, context - values.shape[1], -1, device=values.device)
     length = draws.scale(3, min(context / 4, 100))
-    ended = draws.scale(1, min(context, 200)) - 1.5 * length * draws.chance(0.12)
+    ended = draws.scale(1, min(context, 200))
     recovery = length * draws.scale(0.05, 1) * draws.chance(0.35) + 1e-3
     inside = ((age - ended) / recovery).clamp(0, 1) * (age < ended + length)
     depth = draws.between(0.3, 0.97).where(draws.chance(0.6), 1.0)

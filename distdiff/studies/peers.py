@@ -50,7 +50,7 @@ class Peer:
     def fit(
         cls, name: str, dataset: Dataset, steps: int | None, precision: str = "32-true"
     ) -> Self:
-        """With the library's own sizes, on the training split alone."""
+        """With the library's own sizes, or those of `model.options`, on the training split alone."""
         panel, config = dataset.panel, dataset.config
         if np.ptp(panel.lengths) or np.isnan(panel.values).any():
             raise DistdiffError(f"{name} is run only on series of equal length without gaps.")
@@ -77,7 +77,7 @@ class Peer:
                 enable_progress_bar=False,
                 enable_model_summary=False,
                 enable_checkpointing=False,
-                **shape,
+                **shape | config.model.options,
             )
             model.fit(_first_steps(dataset, dataset.borders[0, 0]))
         return cls(model, dataset)

@@ -88,7 +88,7 @@ pilot:
   bounded: true
   score: mean
 training:
-  epochs: 3
+  epochs: 2
   steps_per_epoch: 2000
   longest_epoch: 400
   max_steps: null

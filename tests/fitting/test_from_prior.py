@@ -89,7 +89,7 @@ def test_each_series_scales_its_own_prices_and_all_share_the_weather():
     )
     config = build_config({"reading.known": ["price", "heat"]})
     panel = read_series(table, known=["price", "heat"])
-    values, starts = Encoding.fit(panel, config, panel.lengths).table(panel, panel.lengths, 0)
+    values, starts, _ = Encoding.fit(panel, config, panel.lengths).table(panel, panel.lengths, 0)
     cheap, dear, new = np.split(values, starts[1:])
     np.testing.assert_allclose(cheap, dear, atol=1e-5)
     np.testing.assert_array_equal(new[:, 1], cheap[40:, 1])
