@@ -24,10 +24,10 @@ pilot:
   windows: 32
   samples: 16
 training:
-  epochs: 2
-  steps_per_epoch: 2000
+  epochs: 1
+  steps_per_epoch: 1500
   batch_size: 128
-  learning_rate: 0.00025
+  learning_rate: 0.0002
   warmup_steps: 100
   weight_decay: 0.01
   clip_norm: 1

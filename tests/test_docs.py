@@ -63,7 +63,7 @@ def test_the_functions_that_the_manual_names_exist():
 @pytest.mark.parametrize("page", sorted(RUNNABLE.keys() - {CLAIMS}), ids=lambda page: page.name)
 def test_the_examples_run_and_print_what_the_page_shows(page, tmp_path):
     """Training differs a little from one machine to another, so numbers get some room."""
-    number = re.compile(r"[+-]?\d+\.\d+")
+    number = re.compile(r"[+-]?\d+\.\d+|\de-\d+")
     shown, printed = page.read_text(), with_outputs(page.read_text(), tmp_path)
     assert number.sub("", printed).split() == number.sub("", shown).split()
     ours, theirs = (list(map(float, number.findall(text))) for text in (printed, shown))

@@ -36,7 +36,7 @@ def joined(config: Config) -> Iterator["Ranks"]:
         ranks.close()
 
 
-_FROM_SCRATCH = {"model.prior": "none", "training.epochs": 16, "training.learning_rate": 0.002}
+_FROM_SCRATCH = {"model.prior": "none", "training.epochs": 20, "training.learning_rate": 0.002}
 
 
 def _locate(

@@ -288,7 +288,7 @@ def draw_series(draws: Draws, periods: Sequence[float]) -> Tensor:
         (0.02, (growing * draws.scale(2, 20)).round()),
         (0.02 if fast else 0.05, _curve(draws, cycles, noise)),
         (
-            0.01 if fast else 0.15 if first > 50 else 0.03,
+            0.01 if fast else 0.1 if first > 50 else 0.02,
             _share(draws, _standardised(noise + swell)),
         ),
         (0.003, torch.ones_like(signal)),

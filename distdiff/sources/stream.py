@@ -20,7 +20,6 @@ class Kind(NamedTuple):
 
     shapes: tuple[tuple[tuple[float, ...], int], ...]  # seasons and context
     horizons: tuple[int, ...]
-    years: bool = False  # whether a horizon spans several
 
 
 def _kind(seasons: tuple[float, ...], contexts: tuple[int, ...], horizons: tuple[int, ...]) -> Kind:
@@ -38,9 +37,9 @@ _OTHER_SEASONS = (
 )
 KINDS = (
     _MONTHLY,
-    _kind((), (64,), _SHORT)._replace(years=True),
+    _kind((), (64,), _SHORT),
     _HOURLY,
-    _kind((4,), (100, 100, 260), _SHORT)._replace(years=True),
+    _kind((4,), (100, 100, 260), _SHORT),
     _DAILY,
     _MONTHLY,
     Kind((*((seasons, 384) for seasons in _OTHER_SEASONS), ((5, 260.893), 1200)), (15, 30, 70)),
@@ -69,17 +68,6 @@ def _with_slump(draws: Draws, values: Tensor, context: int) -> Tensor:
     inside = ((age - ended) / recovery).clamp(0, 1) * (age < ended + length)
     depth = draws.between(0.3, 0.97).where(draws.chance(0.6), 1.0)
     return values * (1 - inside * depth * draws.chance(0.06))
-
-
-def _with_turn(draws: Draws, values: Tensor, context: int) -> Tensor:
-    """Over years, a trend turns more often than its history shows, and a steep one by more."""
-    steps = values[:, context - 13 : context].diff(dim=1)
-    drift = steps.mean(1, keepdim=True)
-    noise = (steps - drift).abs().mean(1, keepdim=True)
-    turn = (0.3 * drift.abs().minimum(3 * noise) + 0.15 * noise) * draws.gaussian()
-    leads = (torch.arange(values.shape[1], device=values.device) + 1 - context).relu()
-    turned = values + turn * leads * draws.chance(0.55)
-    return values.where((values <= 0).any(1, keepdim=True), turned)
 
 
 def _hidden(draws: Draws, seasons: Sequence[float], context: int) -> Tensor:
@@ -119,7 +107,6 @@ class Stream(Batches):
         values = self._drawn[place][1][:, window * apart :][:, : context + horizon]
         draws = Draws(slots, derive(seed, window), context)
         values = _with_slump(draws, _with_shift(draws, values, context), context)
-        values = _with_turn(draws, values, context) if kind.years else values
         past, target = values.split([context, horizon], 1)
         past = past.masked_fill(_hidden(draws, seasons, context), torch.nan)
         mean = past.nanmean(1, keepdim=True)

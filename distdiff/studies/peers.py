@@ -50,7 +50,7 @@ class Peer:
     def fit(
         cls, name: str, dataset: Dataset, steps: int | None, precision: str = "32-true"
     ) -> Self:
-        """With the library's own sizes, or those of `model.options`, on the training split alone."""
+        """On the training split alone, with the library's sizes or those of `model.options`."""
         panel, config = dataset.panel, dataset.config
         if np.ptp(panel.lengths) or np.isnan(panel.values).any():
             raise DistdiffError(f"{name} is run only on series of equal length without gaps.")

@@ -88,15 +88,15 @@ pilot:
   bounded: true
   score: mean
 training:
-  epochs: 2
-  steps_per_epoch: 2000
+  epochs: 1
+  steps_per_epoch: 1500
   longest_epoch: 400
   max_steps: null
   batch_size: 128
   batch_windows: null
   scale: 1
   accumulation: 1
-  learning_rate: 0.00025
+  learning_rate: 0.0002
   decay: cosine
   warmup_steps: 100
   weight_decay: 0.01

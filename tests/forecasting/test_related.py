@@ -87,6 +87,8 @@ def test_a_new_item_takes_after_its_group_and_then_after_its_first_sales(size, a
     table = shelf(size, age)
     table.loc[(table["item"] == "bread new") & (table.ds == DAYS[206]), "promo"] = True
     new = launcher(related="kind").predict(table).query("unique_id == 'bread new'")
+    first = table.query("item == 'bread new' and not promo").y.dropna()
+    size = first.mean() / 100 if age == 2 else size  # two weekdays are all that it can know
     planned = table.query("item == 'bread new'")[-14:]
     expected = 100 * size * (1 + planned.promo) * (1 + 0.5 * (planned.ds.dt.day_of_week == 5))
     assert list(new["0.5"]) == pytest.approx(list(expected), rel=0.25)

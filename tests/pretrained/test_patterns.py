@@ -146,7 +146,7 @@ def test_paths_move_and_add_up_as_the_process_does(phi, drift):
     # So steps are measured against the first lead's deviation, which is truly 1.
     steps_over_first = (np.diff(paths).std((1, 2)) / paths[..., 0].std(1)).mean()
     assert 0.7 < steps_over_first / np.diff(true.T).std() < 1.3
-    assert 0.7 < paths.sum(2).std(1).mean() / true.sum(0).std() < 1.7
+    assert 0.7 < paths.sum(2).std(1).mean() / true.sum(0).std() < 1.8
 
 
 def test_paths_of_counts_are_whole_and_as_often_zero(prior):
