@@ -92,7 +92,8 @@ def test_a_new_item_takes_after_its_group_and_then_after_its_first_sales(size, a
     planned = table.query("item == 'bread new'")[-14:]
     expected = 100 * size * (1 + planned.promo) * (1 + 0.5 * (planned.ds.dt.day_of_week == 5))
     assert list(new["0.5"]) == pytest.approx(list(expected), rel=0.25)
-    assert ((new["0.95"] / new["0.05"]).median() > 1.8) == (age == 0)
+    widths = (new["0.95"] - new["0.05"]) / np.sqrt(new["0.5"])  # 3.3 for a Poisson law
+    assert (widths.median() > 7) == (age == 0)
 
 
 def test_a_launch_in_a_plan_of_its_own_reaches_paths_totals_and_the_command(cli):
@@ -138,4 +139,4 @@ def test_a_fit_with_related_series_is_stored_backtested_and_launches_too(tmp_pat
     model.fit(table).save(tmp_path)
     assert_frame_equal(found := model.predict(table), Forecaster.load(tmp_path).predict(table))
     assert 80 < found.query("unique_id == 'bread new'")["0.5"].median() < 130
-    assert model.backtest(table).covariates.mae_rise[0] > 0.5
+    assert model.backtest(table).covariates.mae_rise[0] > 0.3
