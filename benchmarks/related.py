@@ -45,7 +45,7 @@ def run() -> Tables:
     }
     works = {name: partial(one.predict, past, future=plan) for name, one in models.items()}
     times = interleaved(works, rounds=2)
-    head = ["`related`", "Share of the true lift", "Of the true response to the price", "Time"]
+    head = ["Related", "Share of the true lift", "Of the true response to the price", "Time"]
     rows = (
         [name, *(f"{x:.2f}" for x in responses(one, past, plan)), ratio(times[name], times["No"])]
         for name, one in models.items()
