@@ -74,8 +74,8 @@ class NextHorizon:
         track: bool = False,
         joint: bool = False,
     ) -> Self:
-        related = config.reading.related and not model.config.data.whole_windows
-        panel = with_launches(panel, related and config.reading.related, model.least_history)
+        related = not model.config.data.whole_windows and config.reading.related
+        panel = with_launches(panel, related, model.least_history)
         panel = as_trained(model, panel)
         model = adapt_to_data(model, config, panel, panel.lengths)
         model.predictor().warn_if_uncalibrated()

@@ -45,10 +45,8 @@ def _with_planned(panel: Panel) -> Panel:
     """Each is a single gap, at the latest time of any series."""
     if (planned := panel.planned) is None:
         return panel
-    count, latest = (
-        len(planned.ids),
-        np.argmax(panel.clocks + panel.lengths).repeat(len(planned.ids)),
-    )
+    count = len(planned.ids)
+    latest = np.argmax(panel.clocks + panel.lengths).repeat(count)
     starts = panel.calendar.shift(panel.starts.take(latest), panel.lengths[latest] - 1)
     own = panel.covariates
     return replace(
