@@ -19,6 +19,7 @@ OTHERS = [
     "scale",
     "overhead",
     "pruning",
+    "portfolio",
     "large",
     "memory",
     "release",

@@ -17,7 +17,7 @@ from support import DISTDIFF, TINY, finish, long_form, wide_frame
 from distdiff import DistdiffError, Forecaster
 from distdiff.display.tables import to_csv
 from distdiff.forecasting import model_files
-from distdiff.forecasting.export import write_forecast
+from distdiff.forecasting.export import write_table
 from distdiff.forecasting.model_files import read_model, write_model
 from distdiff.storage import write_output
 from distdiff.training.trainer import Trainer
@@ -146,7 +146,7 @@ def test_a_forecast_can_go_to_the_standard_output(tmp_path):
 
 @pytest.mark.parametrize(("name", "separator"), [("out.csv", ","), ("out.tsv", "\t")])
 def test_a_name_with_control_characters_stays_one_cell(tmp_path, name, separator):
-    write_forecast(pd.DataFrame({"unique_id": NAMES, "mean": 1.5}), tmp_path / name)
+    write_table([pd.DataFrame({"unique_id": NAMES, "mean": 1.5})], tmp_path / name)
     with (tmp_path / name).open(newline="") as file:
         assert list(csv.reader(file, delimiter=separator))[1:] == [[one, "1.5"] for one in NAMES]
     text = to_csv([[one, "1.5"] for one in NAMES])

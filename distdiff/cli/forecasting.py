@@ -1,6 +1,10 @@
 """The commands that use a trained model on data."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -14,48 +18,60 @@ from distdiff.errors import DistdiffError
 from distdiff.settings import Settings, given
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from distdiff.data.panel import Panel
-    from distdiff.forecasting.trained import TrainedModel
+    from distdiff.forecasting.sharing import SharedSeries
+    from distdiff.runtime.ranks import Ranks
 
 from distdiff.cli import options as flag
+from distdiff.cli.training import joined
 
 _TOTAL_SAMPLES, _ACCEPT_AFTER, _SHOWN_ANOMALIES = 500, 24, 10
 
 
-def opened(
+@contextmanager
+def _opened(
     run: Path | None,
     data: Path | None,
     horizon: int | None,
     settings: Settings,
     assignments: list[str] | None,
     plugins: list[str] | None,
-) -> tuple["TrainedModel", Config, Config]:
-    """The model, its config under the flags, and the flags alone."""
+) -> Iterator["SharedSeries"]:
+    """The model and the data, on however many ranks were launched."""
     settings = {"evaluation.sampler": "calibrated", "runtime.precision": "float32"} | settings
     settings |= flag.assigned(assignments, (*flag.OF_STORED_MODELS, "data.guard", "data.seasons"))
     asked = changed(Config(), settings | given({"data.horizon": horizon}))
     if run is None and not (data and horizon):
         raise DistdiffError("Give a RUN, or --data and --horizon to forecast with no training.")
 
+    from distdiff.forecasting.sharing import SharedSeries
     from distdiff.forecasting.stored import load_model, load_prior
     from distdiff.registry.combinations import with_sampling
-    from distdiff.runtime.hardware import best_device
-    from distdiff.runtime.threads import tune_process
 
-    tune_process(asked.runtime.threads)
     flag.plug_in(plugins)
-    model = load_model(run, best_device()) if run else load_prior(SHIPPED_PRIOR, best_device())
-    if model.config.data.dataset == STREAM:
-        if not (data and horizon):
-            raise DistdiffError(f"{run} holds a prior, which needs --data and --horizon.")
-        model = model.for_settings(asked)
-    return model, with_sampling(model.config, settings), asked
+    with joined(asked) as ranks:
+        device = ranks.device
+        model = load_model(run, device, ranks) if run else load_prior(SHIPPED_PRIOR, device)
+        if model.config.data.dataset == STREAM:
+            if not (data and horizon):
+                raise DistdiffError(f"{run} holds a prior, which needs --data and --horizon.")
+            model = model.for_settings(asked)
+        yield SharedSeries(model, with_sampling(model.config, settings), data, asked.reading, ranks)
 
 
-def history(model: "TrainedModel", config: Config, data: Path | None, asked: Config) -> "Panel":
-    from distdiff.sources import load_panel
+def _check_outputs(
+    series: "SharedSeries", table: Path | None, plot: Path | None, *sources: Path | None
+) -> None:
+    from distdiff.display.figures import image_format
+    from distdiff.forecasting.export import table_format
 
-    return model.read(data, asked.reading) if data else load_panel(config)
+    if table:
+        series.ranks.from_main(lambda: table_format(table))
+    if plot:
+        series.ranks.from_main(lambda: image_format(plot))
+    flag.refuse_overwriting(table, series.path, series.config.data.path, *sources)
 
 
 @flag.with_flags("evaluation.sampler", "evaluation.seed", *flag.READING)
@@ -101,47 +117,59 @@ def forecast(
         if plot or explain:
             single = "--plot draws" if plot else "--explain is of"
             raise DistdiffError(f"{single} single series. Leave it out to write totals.")
-    model, config, asked = opened(run, data, horizon, flags, assignments, plugins)
-
-    from distdiff.display.figures import image_format, save_figure
-    from distdiff.forecasting.ahead import NextHorizon
-    from distdiff.forecasting.explanation import explanation
-    from distdiff.forecasting.export import table_format, write_forecast
-    from distdiff.forecasting.limits import parse_limits
-    from distdiff.forecasting.plots import explanation_figure, forecast_figure
-    from distdiff.forecasting.tables import checked_levels
-    from distdiff.forecasting.totals import ending_together, total_quantiles, with_groups
-
-    levels = checked_levels(quantiles.split(","))
-    table_format(path)
-    if plot:
-        image_format(plot)
-    flag.refuse_overwriting(path, data, future, supposed, config.data.path)
-
     each = [None if one == "all" else one.split(",") for one in total or ["unique_id"]]
     by = each if len(each) > 1 else each[0]
-    reading = with_groups(data, asked.reading, config.reading, by)
-    panel = history(model, config, data, asked.model_copy(update={"reading": reading}))
-    panel = model.read(panel, None, future, supposed)
-    panel = ending_together(panel, by, config.data.horizon) if summed else panel
-    ahead = NextHorizon.of(
-        model,
-        config,
-        panel,
-        horizon=horizon,
-        limits=parse_limits(limits) if limits else None,
-        non_negative=non_negative,
-        track=track,
-        joint=summed,
-    )
-    if summed:
-        table = total_quantiles(ahead, levels, by, over_horizon=over_horizon)
-    else:
-        table = explanation(ahead) if explain else ahead.quantiles(levels)
-    write_forecast(table, path)
-    say(f"Wrote {ahead.horizon} steps of {table['unique_id'].nunique():,} series to {path}.")
-    if plot:
-        save_figure((explanation_figure if explain else forecast_figure)(panel, table), plot)
+    with _opened(run, data, horizon, flags, assignments, plugins) as series:
+        from distdiff.display.figures import save_figure
+        from distdiff.forecasting.ahead import NextHorizon
+        from distdiff.forecasting.explanation import explanation
+        from distdiff.forecasting.export import write_table
+        from distdiff.forecasting.limits import parse_limits
+        from distdiff.forecasting.plots import explanation_figure, forecast_figure
+        from distdiff.forecasting.tables import checked_levels
+        from distdiff.forecasting.totals import ending_together, total_quantiles, with_groups
+
+        model, config, counts = series.model, series.config, []
+        levels, bounds = checked_levels(quantiles.split(",")), parse_limits(limits or [])
+        _check_outputs(series, path, plot, future, supposed)
+        grouped = partial(with_groups, data, series.options, config.reading, by)
+        series = replace(
+            series, options=series.ranks.patiently_from_main(grouped), future=future, given=supposed
+        )
+
+        def work(panel: "Panel", ranks: "Ranks") -> tuple["pd.DataFrame", "Panel | None"]:
+            panel = ending_together(panel, by, config.data.horizon) if summed else panel
+            ahead = NextHorizon.of(
+                model,
+                config,
+                panel,
+                horizon=horizon,
+                limits=bounds,
+                non_negative=non_negative,
+                track=track,
+                joint=summed,
+                ranks=ranks,
+            )
+            if summed:
+                return total_quantiles(ahead, levels, by, over_horizon=over_horizon), None
+            return explanation(ahead) if explain else ahead.quantiles(
+                levels
+            ), panel if plot else None
+
+        def tables() -> Iterator["pd.DataFrame"]:
+            whole = bool(
+                summed or track or any(bounds)
+            )  # a series' name is unknown to other groups
+            for table, panel in series.each(work, whole=whole):
+                drawn.extend([(panel, table)] if panel and not drawn else [])
+                counts.append(table["unique_id"].nunique())
+                yield table
+
+        drawn: list[tuple[Panel, pd.DataFrame]] = []
+        write_table(tables(), path)
+    say(f"Wrote {horizon or config.data.horizon} steps of {sum(counts):,} series to {path}.")
+    if plot and drawn:
+        save_figure((explanation_figure if explain else forecast_figure)(*drawn[0]), plot)
         say(f"Drew them in {plot}.")
 
 
@@ -167,29 +195,42 @@ def backtest(
     as_json: flag.Json = False,
 ) -> None:
     """Forecast from origins that the model has not learnt from, beside the simple baselines."""
-    model, config, asked = opened(run, data, horizon, flags, assignments, plugins)
-    if horizon not in (None, config.data.horizon):
-        raise DistdiffError(f"This model is backtested at its own horizon, {config.data.horizon}.")
-    flag.refuse_overwriting(path, data, config.data.path)
+    with _opened(run, data, horizon, flags, assignments, plugins) as series:
+        import pandas as pd
 
-    from distdiff.evaluation.backtest import run_backtest
-    from distdiff.fitting.update import rolling_updates
-    from distdiff.forecasting.export import table_format, write_forecast
-    from distdiff.forecasting.tables import checked_levels
+        from distdiff.evaluation.backtest import run_backtest
+        from distdiff.evaluation.report import Sums, backtest_of
+        from distdiff.fitting.update import rolling_updates
+        from distdiff.forecasting.export import write_table
+        from distdiff.forecasting.tables import checked_levels
 
-    levels = checked_levels(quantiles.split(",")) if quantiles else None
-    if path:
-        table_format(path)
-    rolling = rolling_updates(config, update_every, track=track, joint=joint)
-    result = run_backtest(model, config, history(model, config, data, asked), rolling, levels)
-    if path:
-        write_forecast(result.forecasts, path)
+        config, groups = series.config, []
+        if horizon not in (None, config.data.horizon):
+            raise DistdiffError(
+                f"This model is backtested at its own horizon, {config.data.horizon}."
+            )
+        levels = checked_levels(quantiles.split(",")) if quantiles else None
+        _check_outputs(series, path, None)
+
+        def work(panel: "Panel", ranks: "Ranks") -> tuple[Sums, pd.DataFrame]:
+            rolling = rolling_updates(config, update_every, ranks, track=track, joint=joint)
+            return run_backtest(series.model, config, panel, rolling, levels, ranks)
+
+        def tables() -> Iterator[pd.DataFrame]:
+            for sums, table in series.each(work, whole=bool(track or joint or update_every)):
+                groups.append(sums)
+                yield table
+
+        write_table(tables(), path)
+    if not series.ranks.is_main:
+        return
+    result = backtest_of(groups, pd.DataFrame())
     if as_json:
         names = "scores", "by_series", "by_lead", "covariates", "totals"
-        tables = {
+        records = {
             name: json.loads(getattr(result, name).to_json(orient="records")) for name in names
         }
-        print(json.dumps(tables | {"verdict": result.verdict}, indent=2))
+        print(json.dumps(records | {"verdict": result.verdict}, indent=2))
         return
     for table in (result.scores, result.covariates, result.totals):
         if len(table):
@@ -220,33 +261,47 @@ def anomalies(
     """Flag readings that their forecast makes improbable; without RUN, with no training."""
     if run is None and data is None:
         raise DistdiffError("Give --data, and a RUN unless you want no training.")
-    model, config, asked = opened(run, data, _ACCEPT_AFTER, flags, assignments, plugins)
-    flag.refuse_overwriting(path, data, config.data.path)
+    with _opened(run, data, _ACCEPT_AFTER, flags, assignments, plugins) as series:
+        import pandas as pd
 
-    from distdiff.display.figures import image_format, save_figure
-    from distdiff.forecasting.anomalies import find_anomalies
-    from distdiff.forecasting.export import table_format, write_forecast
-    from distdiff.forecasting.plots import anomaly_figure
+        from distdiff.display.figures import save_figure
+        from distdiff.forecasting.anomalies import find_anomalies
+        from distdiff.forecasting.export import write_table
+        from distdiff.forecasting.plots import anomaly_figure
 
+        _check_outputs(series, path, plot)
+        kept, counts = [], []
+
+        def work(panel: "Panel", ranks: "Ranks") -> pd.DataFrame:
+            return find_anomalies(
+                series.model, series.config, panel, level, since, accept_after, ranks
+            )
+
+        def tables() -> Iterator[pd.DataFrame]:
+            for table in series.each(work, whole=bool(plot)):
+                kept.append(table if plot else table[table["anomaly"]])
+                counts.append(len(table))
+                yield table
+
+        write_table(tables(), path)
+    if not series.ranks.is_main:
+        return
+    table = pd.concat(kept, ignore_index=True)
+    _show_flagged(table[table["anomaly"]], sum(counts), level)
     if path:
-        table_format(path)
+        say(f"Wrote every reading's probability to {path}.")
     if plot:
-        image_format(plot)
-    panel = history(model, config, data, asked)
-    table = find_anomalies(model, config, panel, level, since, accept_after)
-    flagged = table[table["anomaly"]]
+        save_figure(anomaly_figure(table), plot)
+        say(f"Drew them in {plot}.")
+
+
+def _show_flagged(flagged: "pd.DataFrame", judged: int, level: float) -> None:
     if len(flagged):
         rows = flagged.nsmallest(_SHOWN_ANOMALIES, "probability").sort_index().to_numpy()
         cells = ([str(a), str(b), f"{y:.6g}", f"{e:.6g}", f"{p:.1g}"] for a, b, y, e, p, *_ in rows)
         out.print(grid([["Series", "Time", "Reading", "Expected", "Probability"], *cells]), "")
     shown = f" The table shows the {_SHOWN_ANOMALIES} rarest." * (len(flagged) > _SHOWN_ANOMALIES)
     out.print(
-        f"{len(flagged):,} of {len(table):,} readings are flagged, where chance alone would flag "
-        f"about {(1 - level) * len(table):,.1f}.{shown}"
+        f"{len(flagged):,} of {judged:,} readings are flagged, where chance alone would flag "
+        f"about {(1 - level) * judged:,.1f}.{shown}"
     )
-    if path:
-        write_forecast(table, path)
-        say(f"Wrote every reading's probability to {path}.")
-    if plot:
-        save_figure(anomaly_figure(table), plot)
-        say(f"Drew them in {plot}.")

@@ -109,6 +109,9 @@ def tune(
         Literal["tpe", "random"] | None, Option(help="tpe unless given.", metavar="tpe|random")
     ] = None,
     prune: Annotated[bool | None, Option(help="Stop poor trials early with ASHA.")] = None,
+    max_cost: Annotated[
+        float | None, Option(help="Of the model's forecast, over the default's: 4 unless given.")
+    ] = None,
     workers_per_trial: Annotated[int, Option(min=1, help="Ranks in each trial.")] = 1,
     cpus_per_worker: Annotated[int, Option(min=1, help="CPUs for each rank.")] = 1,
     gpus_per_worker: Annotated[
@@ -141,6 +144,7 @@ def tune(
         prune,
         reruns,
         workers_per_trial,
+        max_cost,
     )
     resources = Resources(workers_per_trial, cpus_per_worker, gpus_per_worker)
     seconds = parse_duration(time_budget) if time_budget else None

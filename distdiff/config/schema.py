@@ -257,6 +257,8 @@ class PilotConfig(Section):
     """Cut the pilot to fit `training.monitoring_share`; if unset, only on a CPU."""
     score: Literal["mean", "train_error", "validation_error"] = "mean"
     """The label-free mean, or an oracle's squared error."""
+    first_step: Count | None = None
+    """Also run it after this many steps of the first epoch, so that `diffusion.p` acts sooner."""
 
 
 class TrainingConfig(Section):

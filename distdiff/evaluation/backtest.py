@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,8 +21,8 @@ from distdiff.data.windows import Windows, coprime_stride
 from distdiff.errors import DistdiffError, listing, warn
 from distdiff.evaluation.joint import joint_scores
 from distdiff.evaluation.metrics import INTERVAL_LEVELS
-from distdiff.evaluation.report import Backtest, score_table, verdict_of
-from distdiff.evaluation.scoring import scored_batches, simple_baselines, warn_if_few
+from distdiff.evaluation.report import Sums, score_table
+from distdiff.evaluation.scoring import MODEL, scored_batches, simple_baselines, warn_if_few
 from distdiff.forecasting.alignment import adapt_to_data, align_to_model, as_trained, identities
 from distdiff.forecasting.marginals import Forecast
 from distdiff.forecasting.recent import steps_seen
@@ -43,6 +44,15 @@ class Rolling(NamedTuple):
     joint: bool = False
     update_every: int | None = None
     update: Callable[[TrainedModel, Panel], TrainedModel] | None = None
+
+
+class _Scored(NamedTuple):
+    """One batch."""
+
+    series: Tensor
+    sums: dict[str, tuple[Tensor, Tensor]]  # each model's, for each row and for each lead
+    forecasts: pd.DataFrame
+    errors: Tensor
 
 
 def _first_origins(model: TrainedModel, panel: Panel) -> np.ndarray:
@@ -110,6 +120,8 @@ def _stages(
 
 def _errors_without(predictor: Predictor, batch: Batch, encoding: Encoding) -> Tensor:
     """The centre's summed absolute error, as it is and with each covariate unknown in turn."""
+    if not encoding.columns:
+        return torch.zeros(1)
     batches = [batch, *(batch.without(span) for _, span in encoding.spans())]
     centres = (predictor.quantiles(one, tails=False)[0] for one in batches)
     return torch.stack([(centre - batch.target).abs().nansum() for centre in centres]).cpu()
@@ -121,7 +133,9 @@ def run_backtest(
     panel: Panel,
     rolling: Rolling,
     levels: Sequence[float] | None = None,
-) -> Backtest:
+    ranks: Ranks | None = None,
+) -> tuple[Sums, pd.DataFrame]:
+    """The sums of its scores, and every forecast."""
     panel = as_trained(model, panel)
     model = _honest(model, panel)
     first, horizon = _first_origins(model, panel), config.data.horizon
@@ -147,39 +161,47 @@ def run_backtest(
         _baselines(panel, windows, season),
         Tracker(horizon) if rolling.track else None,
     )
+    ranks = ranks or Ranks.alone(model.device)
+    sharing = Ranks.alone(model.device) if tracker else ranks  # it must see every series' misses
+
+    def scored(fixed: Predictor, rows: Tensor) -> Iterator[_Scored]:
+        for batch, forecast, terms in scored_batches(
+            replace(fixed, tracker=tracker), baselines, windows, rows, levels or INTERVAL_LEVELS
+        ):
+            parts = {name: part.cpu().double() for name, part in terms.items()}
+            yield _Scored(
+                batch.series.cpu(),
+                {name: (part.sum(1), part.sum(0)) for name, part in parts.items()},
+                _rows_of(panel, scaler, batch, forecast, levels),
+                _errors_without(fixed, batch, model.encoding),
+            )
+
     by_series: dict[str, Tensor] = {}
     by_lead: dict[str, Tensor] = {}
     frames, errors = [], torch.zeros(1 + len(model.encoding.columns))
     for current, rows in _stages(model, panel, windows, rolling):
-        fixed = current.predictor(model.config)
-        for batch, forecast, terms in scored_batches(
-            replace(fixed, tracker=tracker), baselines, windows, rows, levels or INTERVAL_LEVELS
-        ):
-            for name, part in ((name, part.cpu().double()) for name, part in terms.items()):
-                by_series.setdefault(name, part.new_zeros(len(panel), part.shape[-1]))
-                by_series[name].index_add_(0, batch.series.cpu(), part.sum(1))
-                by_lead[name] = by_lead.get(name, 0) + part.sum(0)
-            frames.append(_rows_of(panel, scaler, batch, forecast, levels))
-            if model.encoding.columns:
-                errors += _errors_without(fixed, batch, model.encoding)
+        own = partial(scored, current.predictor(model.config), sharing.shard(rows))
+        for one in sharing.concatenate(own):
+            for name, (of_rows, of_leads) in one.sums.items():
+                by_series.setdefault(name, of_rows.new_zeros(len(panel), of_rows.shape[-1]))
+                by_series[name].index_add_(0, one.series, of_rows)
+                by_lead[name] = by_lead.get(name, 0) + of_leads
+            frames.append(one.forecasts)
+            errors += one.errors
 
-    scores = score_table({name: part.sum(0, keepdim=True) for name, part in by_lead.items()})
-    if scores.empty:
+    if not by_lead[MODEL][:, 0].any():
         raise DistdiffError("The backtest's windows hold only missing values. Lower the stride.")
     warn_if_few(windows)
-    each = score_table(by_series, unique_id=panel.labels(np.arange(len(panel))))
-    worth = pd.DataFrame(
-        [column[:2] for column in model.encoding.columns], columns=["covariate", "role"]
-    )
     totals = (
-        joint_scores(model.predictor(), windows, _JOINT_WINDOWS, scaler) if rolling.joint else []
+        joint_scores(model.predictor(), windows, _JOINT_WINDOWS, scaler, ranks)
+        if rolling.joint
+        else []
     )
-    return Backtest(
-        scores,
-        each,
-        score_table(by_lead, lead=pd.RangeIndex(1, horizon + 1)),
-        panel.with_keys(pd.concat(frames).sort_index(kind="stable", ignore_index=True)),
-        verdict_of(scores, each),
-        worth.assign(mae_rise=(errors[1:] / errors[0] - 1).numpy()),
-        pd.DataFrame(totals),
+    sums = Sums(
+        by_lead,
+        score_table(by_series, unique_id=panel.labels(np.arange(len(panel)))),
+        [column[:2] for column in model.encoding.columns],
+        errors,
+        totals,
     )
+    return sums, panel.with_keys(pd.concat(frames).sort_index(kind="stable", ignore_index=True))

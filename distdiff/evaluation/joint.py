@@ -82,8 +82,7 @@ def joint_scores(
         return window_terms(drawn, scaler)
 
     ranks, origins = ranks or Ranks.alone(windows.device), windows.at_shared_origins(most)
-    own = ranks.all_or_none(lambda: [terms(rows) for rows in ranks.shard(origins)])
-    parts = [part for share in ranks.map(lambda _: own, range(ranks.size)) for part in share]
+    parts = ranks.concatenate(lambda: map(terms, ranks.shard(origins)))
     sums = {name: torch.stack([part[name] for part in parts]).sum(0) for name in parts[0]}
     shared = {name: float(sums[name][1] / sums[name][0]) for name in PATH_SCORES}
     return [

@@ -1,8 +1,11 @@
 """The result of a backtest."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import pandas as pd
+import torch
 from torch import Tensor
 
 from distdiff.errors import listing
@@ -56,3 +59,37 @@ def verdict_of(scores: pd.DataFrame, by_series: pd.DataFrame) -> str:
     lost = each.index[each.drop(columns=MODEL).min(axis=1) < each[MODEL]]
     exceptions = f" A baseline wins on {listing(lost)}." if len(lost) else ""
     return f"distdiff beats every baseline overall ({figures}).{exceptions}"
+
+
+class Sums(NamedTuple):
+    """What a backtest has added up over one group of series."""
+
+    by_lead: dict[str, Tensor]
+    by_series: pd.DataFrame
+    covariates: list[tuple[str, str]]  # each one's name and role
+    errors: Tensor  # the absolute error, and that without each covariate
+    totals: list[dict[str, Any]]
+
+
+def backtest_of(groups: Sequence[Sums], forecasts: pd.DataFrame) -> Backtest:
+    first = groups[0]
+    names = (name for name in first.by_lead if all(name in one.by_lead for one in groups))
+    by_lead = {name: torch.stack([one.by_lead[name] for one in groups]).sum(0) for name in names}
+    scores = score_table({name: part.sum(0, keepdim=True) for name, part in by_lead.items()})
+    each = pd.concat([one.by_series for one in groups], ignore_index=True)
+    without = (
+        pd.DataFrame(one.covariates, columns=["covariate", "role"]).assign(
+            own=one.errors[1:].numpy(), base=one.errors[0].item()
+        )
+        for one in groups
+    )
+    errors = pd.concat(without).groupby(["covariate", "role"], sort=False).sum()
+    return Backtest(
+        scores,
+        each,
+        score_table(by_lead, lead=pd.RangeIndex(1, len(by_lead[MODEL]) + 1)),
+        forecasts,
+        verdict_of(scores, each),
+        (errors["own"] / errors["base"] - 1).reset_index(name="mae_rise"),
+        pd.DataFrame(first.totals),
+    )

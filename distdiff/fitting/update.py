@@ -166,12 +166,14 @@ def update(
     ).to(home)
 
 
-def rolling_updates(config: Config, every: int | None, **options: bool) -> Rolling:
+def rolling_updates(
+    config: Config, every: int | None, ranks: Ranks | None = None, **options: bool
+) -> Rolling:
     """A backtest's options, with an update every so many steps."""
     if every is not None and every < 1:
         raise DistdiffError(f"Updates must be at least one step apart, not {every}.")
 
     def renew(model: TrainedModel, panel: Panel) -> TrainedModel:
-        return update(model, config, panel, Journal(Ranks.alone(model.device)))
+        return update(model, config, panel, Journal(ranks or Ranks.alone(model.device)))
 
     return Rolling(update_every=every, update=renew, **options)

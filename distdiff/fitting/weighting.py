@@ -124,13 +124,12 @@ def share_of_trained(pretrained: Network, trained: Ensemble, judge: Judge) -> fl
     return max(judge.earned_share(Ensemble((pretrained,)), trained), _LEAST_TRAINED)
 
 
-def combine(candidates: Sequence[Ensemble], judge: Judge, leading: int = 0) -> Ensemble:
+def combine(candidates: Sequence[Ensemble], judge: Judge) -> Ensemble:
     """Each is presumed to deserve an equal share. The members keep the order of the candidates.
 
-    Of the first `leading` candidates, or else of all, those with the most evidence join first.
+    Those with the most evidence join first.
     """
-    cut = leading or len(candidates)
-    ensemble, *others = *sorted(candidates[:cut], key=lambda one: -one.evidence), *candidates[cut:]
+    ensemble, *others = sorted(candidates, key=lambda one: -one.evidence)
     for count, other in enumerate(others, 2):
         ensemble = ensemble.joined(other, judge.earned_share(ensemble, other, 1 / count))
     return ensemble.in_order_of([member for one in candidates for member in one.members])

@@ -159,6 +159,8 @@ class Forecaster(Forecasts):
         trials: int | None = None,
         space: PathLike | None = None,
         out: PathLike | None = None,
+        *,
+        max_cost: float | None = None,
     ) -> Self:
         """Search on Ray, and end up fitted with an ensemble of the trials that help.
 
@@ -170,6 +172,7 @@ class Forecaster(Forecasts):
             trials: The most trials; if unset, as many as the time allows, or 20 without a budget.
             space: `paper`, `default`, `wide` or a YAML file; if unset, the preset's own, or `wide`.
             out: A folder that keeps the search, and from which the same call goes on.
+            max_cost: Of the model's forecast, in multiples of the default's; if unset, 4.
         """
         from distdiff.tuning.request import parse_duration
         from distdiff.tuning.search import tuned_model
@@ -180,7 +183,9 @@ class Forecaster(Forecasts):
         config = changed(self._config, {"data.dataset": None, "data.path": _path_of(data)})
         panel, folder = read_and_warn(data, config.reading), Path(out).expanduser() if out else None
         with isolated_torch(config.runtime.threads), progress_bar() as bar:
-            model = tuned_model(config, panel, seconds, trials, str(space or ""), folder, bar.show)
+            model = tuned_model(
+                config, panel, seconds, trials, str(space or ""), folder, bar.show, max_cost
+            )
         if model is None:
             warn("No trial ended within the time budget, so this is a plain fit.")
             return self.fit(panel)

@@ -15,7 +15,7 @@ from distdiff.data.panel import Panel
 from distdiff.display.figures import save_figure
 from distdiff.errors import DistdiffError
 from distdiff.evaluation.backtest import run_backtest
-from distdiff.evaluation.report import Backtest
+from distdiff.evaluation.report import Backtest, backtest_of
 from distdiff.forecasting.ahead import NextHorizon
 from distdiff.forecasting.anomalies import find_anomalies
 from distdiff.forecasting.explanation import explanation
@@ -251,7 +251,8 @@ class Forecasts:
         levels = None if quantiles is None else checked_levels(quantiles)
         with isolated_torch(config.runtime.threads):
             rolling = rolling_updates(config, update_every, track=track, joint=joint)
-            return run_backtest(model, config, model.read(data), rolling, levels)
+            sums, forecasts = run_backtest(model, config, model.read(data), rolling, levels)
+        return backtest_of([sums], forecasts)
 
     def plot(
         self,

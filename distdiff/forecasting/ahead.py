@@ -38,6 +38,7 @@ from distdiff.forecasting.tables import columns_of, keys_of, stacked
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.runtime.hardware import host_bytes, spelt_bytes
 from distdiff.runtime.keyed import derive, uniform
+from distdiff.runtime.ranks import Ranks
 
 _CHECKED_ROWS, _ROUNDING_ERROR = 4096, 1e-3
 _LONG_HORIZON, _MOST_HISTORIES = 10_000, 10  # a horizon that is past both is taken for a mistake
@@ -60,6 +61,8 @@ class NextHorizon:
     """[series, steps] the given values, and NaN where there is none."""
     limits: np.ndarray
     """[series, 2] in the data's units."""
+    ranks: Ranks
+    """They all hold the panel, and share its rows."""
 
     @classmethod
     def of(
@@ -73,6 +76,7 @@ class NextHorizon:
         non_negative: bool = False,
         track: bool = False,
         joint: bool = False,
+        ranks: Ranks | None = None,
     ) -> Self:
         related = not model.config.data.whole_windows and config.reading.related
         panel = with_launches(panel, related, model.least_history)
@@ -113,7 +117,17 @@ class NextHorizon:
         if config.data.guard:
             _warn_of_spikes(panel, windows.by_rows())
         known = given_values(panel, predictor, horizon, steps)
-        return cls(predictor, panel, scaler, windows, horizon, steps, known, ranges)
+        return cls(
+            predictor,
+            panel,
+            scaler,
+            windows,
+            horizon,
+            steps,
+            known,
+            ranges,
+            ranks or Ranks.alone(model.device),
+        )
 
     def _as_given(self, values: np.ndarray, series: np.ndarray) -> np.ndarray:
         """[rows, any, horizon] values that keep their limits despite any rounding, and in which
@@ -174,11 +188,13 @@ class NextHorizon:
         self, levels: Sequence[float], change: Callable[[Batch], Batch] = lambda batch: batch
     ) -> np.ndarray:
         """[series, horizon, 1 + levels] the mean and the quantiles, perhaps of changed batches."""
-        predictor, rows = self.predictor, torch.arange(len(self.windows))
+        predictor, rows = self.predictor, self.ranks.shard(torch.arange(len(self.windows)))
         if self.windows.horizon == self.steps and predictor.sampler == "calibrated":
             predictor = predictor.under(samples=1)
         batches = map(self.windows.gather, self._chunked(predictor, rows, paths=bool(self._given)))
-        pieces = [stacked(self._forecast(predictor, change(batch), levels)) for batch in batches]
+        pieces = self.ranks.concatenate(
+            lambda: (stacked(self._forecast(predictor, change(batch), levels)) for batch in batches)
+        )
         series = np.arange(len(self.panel))
         values = self.scaler.restore(torch.cat(pieces)[:, : self.horizon].numpy(), series)
         return self._as_given(values.swapaxes(1, 2), series).swapaxes(1, 2)
@@ -188,7 +204,7 @@ class NextHorizon:
         return self.panel.with_keys(pd.DataFrame(self.keys() | columns_of(values, levels)))
 
     def samples(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Some series at a time, with their [series, samples, horizon] paths."""
+        """This rank's series, some at a time, with their [series, samples, horizon] paths."""
         config, values = self.predictor.config, np.nan_to_num(self.panel.values)
         counts = np.logical_and.reduceat(values % 1 == 0, self.panel.offsets)
         counts &= (self.panel.observed(self.panel.lengths) > 0) | counts.all()
@@ -198,7 +214,7 @@ class NextHorizon:
         chunks = self._chunked(self.predictor, torch.arange(len(self.windows)), paths=True)
         if self.windows.width == 1:
             chunks = [torch.tensor(rows) for rows in order.together(len(chunks[0]))]
-        for batch in map(self.windows.gather, chunks):
+        for batch in map(self.windows.gather, chunks[self.ranks.span(len(chunks))]):
             paths = rolled_paths(self.predictor, batch, self.steps, self._laws(batch))
             series = batch.series.cpu().numpy()
             values = self.scaler.restore(paths[..., : self.horizon].cpu().numpy(), series)

@@ -15,6 +15,7 @@ from distdiff.errors import DistdiffError, counted
 from distdiff.forecasting.alignment import adapt_to_data, align_to_model, as_trained
 from distdiff.forecasting.samplers import Predictor
 from distdiff.forecasting.trained import TrainedModel
+from distdiff.runtime.ranks import Ranks
 
 _LEAD_IN = 0.2  # of each series, unless `since` says otherwise
 _HIDDEN = 0.005  # hiding likelier readings would make the noise look smaller than it is
@@ -36,22 +37,27 @@ def _first_readings(panel: Panel, since: Any) -> np.ndarray:
     return np.asarray(first + (panel.calendar.shift(panel.starts, first) < start[0]))
 
 
-def _judge(predictor: Predictor, windows: Windows, pairs: Tensor) -> np.ndarray:
+def _judge(predictor: Predictor, windows: Windows, pairs: Tensor, ranks: Ranks) -> np.ndarray:
     """[2, rows] the median, and the chance of a reading so far out on either side, from the
     [2, rows] series and origins."""
-    series, origins = pairs
-    largest, found = predictor.largest, []
-    for rows in largest.chunked(windows, torch.arange(len(series) // windows.width), largest.draws):
-        rows = (windows.width * rows[:, None] + torch.arange(windows.width)).flatten()
+    (series, origins), largest = pairs, predictor.largest
+
+    def judge(indices: Tensor) -> Tensor:
+        rows = (windows.width * indices[:, None] + torch.arange(windows.width)).flatten()
         batch = windows.at(series[rows], origins[rows], windows.horizon)
         quantiles = predictor.onto_floor(predictor.quantiles(batch)[1][:, 0], batch)
         least, most = score_range(quantiles, batch.target[:, 0])
         tail = torch.special.log_ndtr(most.minimum(-least).double()).exp()
-        found.append(torch.stack([median_of(quantiles), (2 * tail).clamp(max=1)]).cpu())
-    return torch.cat(found, 1).numpy()
+        return torch.stack([median_of(quantiles), (2 * tail).clamp(max=1)]).cpu()
+
+    own = ranks.shard(torch.arange(len(series) // windows.width))
+    chunks = largest.chunked(windows, own, largest.draws)
+    return torch.cat(ranks.concatenate(lambda: map(judge, chunks)), 1).numpy()
 
 
-def _scan(predictor: Predictor, windows: Windows, rare: float, accept_after: int) -> np.ndarray:
+def _scan(
+    predictor: Predictor, windows: Windows, rare: float, accept_after: int, ranks: Ranks
+) -> np.ndarray:
     """[2, values] what `_judge` says of each, and NaN for those that it does not judge.
 
     A round forecasts several steps of each series at once, as if none were flagged, and keeps the
@@ -64,7 +70,7 @@ def _scan(predictor: Predictor, windows: Windows, rare: float, accept_after: int
         steps = np.arange(np.clip(_ROWS // len(series), 1, _MOST_AHEAD))[:, None]
         origins = np.minimum(places[series] + steps, windows.end[series] - 1)
         pairs = np.stack(np.broadcast_arrays(series, origins)).reshape(2, -1)
-        judged = _judge(predictor, windows, torch.tensor(pairs, device=windows.device))
+        judged = _judge(predictor, windows, torch.tensor(pairs, device=windows.device), ranks)
         judged = judged.reshape(2, *origins.shape)
         stops = judged[1] < rare
         stops[-1] = True
@@ -93,6 +99,7 @@ def find_anomalies(
     level: float,
     since: Any,
     accept_after: int | None,
+    ranks: Ranks | None = None,
 ) -> pd.DataFrame:
     if not 0 < level < 1:
         raise DistdiffError(
@@ -114,7 +121,11 @@ def find_anomalies(
     tensors, scaler = align_to_model(model, panel, first, horizon)
     windows = Windows(tensors, first, ends - 1, ends, model.context_for(panel), horizon)
     found = _scan(
-        model.predictor(), windows, min(1 - level, _HIDDEN), accept_after or config.data.horizon
+        model.predictor(),
+        windows,
+        min(1 - level, _HIDDEN),
+        accept_after or config.data.horizon,
+        ranks or Ranks.alone(model.device),
     )
 
     series, positions = np.repeat(np.arange(len(panel)), ends - first), ranges(first, ends - first)

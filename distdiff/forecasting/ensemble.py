@@ -92,6 +92,10 @@ class Ensemble:
             for network in self.networks
         )
 
+    def flops_per_row(self, config: Config) -> int:
+        """What a forecast of one series costs. The simple members add next to nothing."""
+        return sum(network.inference(config).flops_per_row for network in self.networks)
+
     def combine(self, forecasts: Sequence[Marginals]) -> Marginals:
         """The weighted mean of all centres, and that of the offsets of those that have any."""
         pairs = list(zip(self.weights, forecasts, strict=True))

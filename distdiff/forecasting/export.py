@@ -1,18 +1,27 @@
 """Write a forecast table in the format that its file name asks for."""
 
+import codecs
 import gzip
 import io
-from collections.abc import Callable
+import shutil
+import tempfile
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
 from functools import partial
+from itertools import chain
 from pathlib import Path
+from typing import IO
 
 import pandas as pd
+import pyarrow as pa
 from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+from pyarrow import parquet
 
 from distdiff.data.text import TEXT
 from distdiff.display.tables import quoting_for, spreadsheet_safe
 from distdiff.errors import DistdiffError, unknown
-from distdiff.storage import check_output, write_output
+from distdiff.storage import check_output, output_file
 
 _SUFFIXES = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet", ".xlsx", ".txt")
 _EXCEL_ROWS = 1_048_575
@@ -57,17 +66,49 @@ def _workbook(frame: pd.DataFrame) -> bytes:
     return buffer.getvalue()
 
 
-def write_forecast(frame: pd.DataFrame, path: Path) -> None:
-    suffix = table_format(path)
-    if suffix == ".parquet":
-        content = frame.to_parquet(index=False)
-    elif suffix == ".xlsx":
-        content = _workbook(frame)
+def _delimited(frame: pd.DataFrame, separator: str, *, header: bool) -> str:
+    safe = _with_text(frame, spreadsheet_safe)
+    words = (word for name in _text_columns(safe) for word in safe[name].dropna().unique())
+    quoting = quoting_for([*safe, *words])
+    return str(safe.to_csv(index=False, header=header, sep=separator, quoting=quoting))
+
+
+def _spool(frames: Iterator[pd.DataFrame], suffix: str, file: IO[bytes]) -> bytes:
+    """Write the table's content. Returns what must stand before it."""
+    if suffix == ".xlsx":
+        file.write(_workbook(pd.concat(frames, ignore_index=True)))
+    elif suffix == ".parquet":
+        tables = (pa.Table.from_pandas(frame, preserve_index=False) for frame in frames)
+        with parquet.ParquetWriter(file, (first := next(tables)).schema) as writer:
+            for table in chain([first], tables):
+                writer.write(table.cast(first.schema))
     else:
-        safe = _with_text(frame, spreadsheet_safe)
-        words = (word for name in _text_columns(safe) for word in safe[name].dropna().unique())
-        quoting, separator = quoting_for([*safe, *words]), "\t" if ".tsv" in suffix else ","
-        text = safe.to_csv(index=False, sep=separator, quoting=quoting)
-        # Excel needs the byte-order mark to take other alphabets for UTF-8.
-        content = text.encode("utf-8" if text.isascii() else "utf-8-sig")
-    write_output(path, gzip.compress(content) if suffix.endswith(".gz") else content)
+        plain = True
+        for number, frame in enumerate(frames):
+            text = _delimited(frame, "\t" if ".tsv" in suffix else ",", header=not number)
+            plain &= text.isascii()
+            file.write(text.encode())
+        return b"" if plain else codecs.BOM_UTF8  # by which Excel knows other alphabets as UTF-8
+    return b""
+
+
+def write_table(parts: Iterable[pd.DataFrame], path: Path | None) -> None:
+    """One file of all the parts, which need not fit into memory together.
+
+    Without a part or a path nothing is written, but the parts are still made.
+    """
+    frames = iter(parts)
+    if path is None:
+        deque(frames, maxlen=0)
+    elif (first := next(frames, None)) is not None:
+        suffix = table_format(path)
+        with tempfile.TemporaryFile() as content:
+            mark = _spool(chain([first], frames), suffix, content)
+            content.seek(0)
+            with output_file(path) as file, ExitStack() as stack:
+                packed = suffix.endswith(".gz")
+                stream = (
+                    stack.enter_context(gzip.GzipFile("", "wb", fileobj=file)) if packed else file
+                )
+                stream.write(mark)
+                shutil.copyfileobj(content, stream)

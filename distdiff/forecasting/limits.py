@@ -29,7 +29,7 @@ def _pair(given: Any) -> tuple[float, float]:
     return low, high
 
 
-def parse_limits(texts: Sequence[str]) -> Limits:
+def parse_limits(texts: Sequence[str]) -> dict[Any, Sequence[float | None]]:
     """From `LOW,HIGH` for all series, and `NAME=LOW,HIGH` for one."""
     parts = (text.rpartition("=") for text in texts)
     return {name or None: _pair(numbers.split(",")) for name, _, numbers in parts}

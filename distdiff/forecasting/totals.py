@@ -70,6 +70,7 @@ class _Sums:
         panel, members = self.ahead.panel, np.flatnonzero(self.groups >= 0)
         firsts = members[np.unique(self.groups[members], return_index=True)[1]]
         sums = self.sums[:-1].sum(2, keepdims=True) if over_horizon else self.sums[:-1]
+        sums = self.ahead.ranks.sum(torch.as_tensor(sums)).numpy()
         steps = sums.shape[2]
         keys = keys_of(panel, firsts, panel.lengths[firsts] + self.ahead.horizon - steps, steps)
         values = stacked(from_samples(torch.tensor(sums), levels)).numpy()
@@ -86,9 +87,13 @@ def total_quantiles(
     """
     described = describe(ahead.panel)
     each = [_Sums(ahead, labels_of(described, one)) for one in _each(by)]
-    for series, paths in ahead.samples():
-        for one in each:
-            np.add.at(one.sums, one.groups[series], paths)
+
+    def add_up() -> None:
+        for series, paths in ahead.samples():
+            for one in each:
+                np.add.at(one.sums, one.groups[series], paths)
+
+    ahead.ranks.all_or_none(add_up)
     tables = [one.table(levels, over_horizon=over_horizon) for one in each]
     if not _is_hierarchy(by):
         return tables[0]

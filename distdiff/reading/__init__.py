@@ -74,6 +74,12 @@ def _opened(path: Path, options: ReadingConfig, earlier: ReadingConfig | None) -
     return read_table(path, options, Budget(str(path)))
 
 
+def key_columns(source: Source, options: ReadingConfig, earlier: ReadingConfig) -> list[str]:
+    """Those that name the series of a table with a row per series and time."""
+    reading = _reading(source, options, earlier, with_targets=True)
+    return reading.keys.columns if reading.layout == "columns" and reading.axis else []
+
+
 def read_panel(
     source: Source, options: ReadingConfig, earlier: ReadingConfig | None = None
 ) -> Panel:

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 from numpy.lib import format as npy
-from pyarrow import parquet
+from pyarrow import dataset, parquet
 
 from distdiff.config.schema import ReadingConfig
 from distdiff.data.text import TEXT
@@ -141,14 +141,24 @@ def _read_array(content: bytes, budget: Budget) -> Table:
     return table
 
 
+def _read_folder(path: Path, budget: Budget) -> Table:
+    """A Parquet data set, whose folders may name columns as `store=7` does."""
+    data = dataset.dataset(path, partitioning="hive")
+    budget.check(cells=(rows := data.count_rows()) * len(data.schema), rows=rows)
+    return table_of_frame(data.to_table().to_pandas())
+
+
 def read_table(path: Path, options: ReadingConfig, budget: Budget) -> Table:
     notes: list[str] = []
     try:
         budget.check(path.stat().st_size)
-        content = path.read_bytes()
+        folder = path.is_dir() and any(path.rglob("*.parquet"))
+        content = b"" if folder else path.read_bytes()
     except OSError as error:
         raise DistdiffError(f"Cannot read {path}: {error.strerror}.") from None
     try:
+        if folder:
+            return _read_folder(path, budget)
         content = _unpacked(content, options.sheet, budget, notes)
         if content.startswith(_PARQUET):
             return _read_parquet(content, budget)

@@ -2,7 +2,7 @@
 
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from contextvars import copy_context
@@ -189,6 +189,27 @@ class Ranks:
         if self.size > 1:
             distributed.all_gather_object(shares, shares[0])
         return [result for share in shares for result in share]
+
+    def concatenate(self, work: Callable[[], Iterable[T]]) -> list[T]:
+        """Each rank makes its own items, and all get those of every rank, in the ranks' order."""
+        own = self.all_or_none(lambda: list(work()))
+        return [item for share in self.map(lambda _: own, range(self.size)) for item in share]
+
+    def deal(self, work: Callable[[Any], T], items: Iterator[Any], count: int) -> Iterator[T]:
+        """The main rank hands each rank an item in turn, and alone gets the results, in order.
+
+        No rank holds more than one round, so the items need not fit into memory together.
+        """
+        if self.size == 1:
+            yield from map(work, items)
+            return
+        for _ in range(0, count, self.size):
+            dealt = [next(items, None) for _ in range(self.size)] if self.is_main else None
+            distributed.scatter_object_list(own := [None], dealt)
+            result = self.all_or_none(lambda: [work(item) for item in own if item is not None])
+            results: list = [[]] * self.size
+            distributed.gather_object(result, results if self.is_main else None)
+            yield from (one for share in results for one in share)
 
     def close(self) -> None:
         if self.size > 1:

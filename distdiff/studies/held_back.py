@@ -93,7 +93,7 @@ def rolling(file: SeriesFile, method: Method, config: Config, folder: Path) -> d
     config = changed(model.config, {"evaluation.stride": horizon})
     table = run_backtest(
         model, config, panel, rolling_updates(config, method.update_every, track=method.track)
-    ).forecasts
+    )[1]
     table = table.dropna(subset="y")
     return {
         "mae": float((table["y"] - table.get("0.5", table["mean"])).abs().mean()),

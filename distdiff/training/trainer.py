@@ -70,6 +70,29 @@ class Trainer(Loop):
         most = self.length.epochs
         return min((self.stalled or most) + self.config.training.cooldown, most)
 
+    @property
+    def _first_pilot(self) -> int:
+        """The step after which it comes, in a stage that denoises."""
+        steps = min(self.config.pilot.first_step or 2**62, self.length.epoch_steps)
+        return self.progress.steps_before_stage + steps
+
+    @property
+    def settled(self) -> bool:
+        """Whether it is in its last stage, and has trained there since a pilot."""
+        progress = self.progress
+        return progress.stage == len(self.lengths) - 1 and progress.step > self._first_pilot
+
+    def run_steps(self, count: int) -> None:
+        """Runs a first pilot that is due before the end of the epoch, which has its own."""
+        progress, before = self.progress, self._first_pilot - self.progress.step
+        within = self._first_pilot < progress.steps_before_stage + self.length.epoch_steps
+        if within and self.method.stage.denoises and 0 < before <= count:
+            super().run_steps(before)
+            self.stepper.share_buffers()
+            progress.t_delta = self.plan.pilot(self.inference, self.dataset, self.ranks).t_delta
+            count -= before
+        super().run_steps(count)
+
     def kept_weights(self) -> Tensors:
         return self.best_weights
 

@@ -19,8 +19,8 @@ from distdiff.sources import load_panel
 from distdiff.training.folder import FREE_ON_RESUME
 from distdiff.training.plan import Plan
 from distdiff.training.preparation import method_for, training_dataset, with_network
-from distdiff.tuning.cross_validation import LEAST_BLOCKS
-from distdiff.tuning.ledger import Cell, Definition
+from distdiff.tuning.choice import LEAST_BLOCKS
+from distdiff.tuning.ledger import MAX_COST, Cell, Definition
 from distdiff.tuning.request import RERUNS, TRIALS, Request
 from distdiff.tuning.space import Dimension, Space
 
@@ -42,7 +42,7 @@ def _with_periods(asked: Config, panel: Panel) -> Config:
 
 def _cell(asked: Config, panel: Panel, request: Request, space: Space) -> Cell:
     """Fixing the number of validation rows here gives every trial the same ones."""
-    for point in (point for dimension in space.dimensions for point in dimension.extremes()):
+    for point in space.extremes():
         check_names(tried := changed(asked, point))
         if any(key.startswith(OPTIONS) for key in point):
             with_network(tried, panel)
@@ -52,7 +52,7 @@ def _cell(asked: Config, panel: Panel, request: Request, space: Space) -> Cell:
         with_network(asked, panel), panel, request.ranks, torch.device("cpu")
     )
     config, name = dataset.config, source_name(asked)
-    plan = Plan.of(Inference(method_for(dataset), config), dataset.train)
+    plan = Plan.of(inference := Inference(method_for(dataset), config), dataset.train)
     fixed = {"validation_rows": plan.validation_rows, "scale": config.training.scale}
     return Cell(
         dataset=name,
@@ -60,6 +60,7 @@ def _cell(asked: Config, panel: Panel, request: Request, space: Space) -> Cell:
         base=changed(config, {"training": fixed}),
         data_sha256=panel.fingerprint,
         length=plan.describe(asked.preset),
+        flops_per_row=inference.flops_per_row,
         training_steps=int(dataset.borders[:, 0].max()),
     )
 
@@ -98,6 +99,8 @@ def define(
         settings=request.settings | located,
         space_name=request.space_name,
         space=space.entries,
+        portfolio=list(space.portfolio),
+        max_cost=request.max_cost or MAX_COST,
         trials=request.trials or TRIALS,
         seeds=request.seeds or 0,
         method=request.method or "tpe",

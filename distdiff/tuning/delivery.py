@@ -1,6 +1,7 @@
 """End a cell with a model: an ensemble of its trials, calibrated and refitted as by `fit`."""
 
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 from distdiff.config import Config, resolved
@@ -19,7 +20,7 @@ from distdiff.forecasting.stored import load_model, save_model
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.runtime.journal import Journal
 from distdiff.runtime.ranks import Ranks
-from distdiff.tuning.cross_validation import held_out_gain
+from distdiff.tuning.choice import Choice, is_in
 from distdiff.tuning.ledger import Cell, Delivery, Ledger
 from distdiff.tuning.members import kept, place
 
@@ -50,10 +51,6 @@ def _like_a_fit_first(models: list[TrainedModel]) -> tuple[list[int], int]:
     return leading + [index for index in range(len(models)) if index not in leading], len(leading)
 
 
-def _flops(ensemble: Ensemble, model: TrainedModel) -> int:
-    return replace(model, ensemble=ensemble).predictor().under(sampler="calibrated").flops_per_row
-
-
 def deliver(ledger: Ledger, cell: Cell, panel: Panel, progress: Progress) -> Delivery | None:
     """Write the cell's model from the trials that have completed, if any has."""
     folder, own = model_folder(ledger, cell), ledger.searched(cell)
@@ -75,16 +72,21 @@ def deliver(ledger: Ledger, cell: Cell, panel: Panel, progress: Progress) -> Del
     dataset, journal = build_dataset(panel, config, ranks.device), Journal(ranks)
     held_out = Forecasts.for_ensemble(everyone, dataset, journal)
 
-    gain = held_out_gain(candidates, leading, held_out) if trials[0].origin == "default" else None
-    default = ensemble = combine(candidates[:leading], judge := Judge(held_out))
-    if not gain or gain[0] >= 0:  # else the trials lose on the blocks that did not weigh them
-        ensemble = combine(candidates, judge, leading)
+    judge, by_default = Judge(held_out), trials[0].origin == "default"
+    default = combine(candidates[:leading], judge)
+    unit = default.flops_per_row(config) if by_default else cell.flops_per_row
+
+    @cache
+    def cost(ensemble: Ensemble) -> float:
+        return ensemble.flops_per_row(config) / max(unit, 1)
+
+    choice = Choice(candidates[:leading], candidates[leading:], cost, ledger.definition.max_cost)
+    gain = choice.held_out_gain(held_out) if by_default else None
+    # With a negative gain, the trials lose on the blocks that did not choose them.
+    ensemble = default if gain and gain[0] < 0 else choice.ensemble(judge)
     model = replace(models[0], config=config, ensemble=ensemble)
     model = replace(model, calibration=fit_intervals(ensemble, held_out))
 
     save_model(with_newest_rows(model, dataset, panel, journal, progress), folder)
-    used = (set(one.networks) & set(ensemble.networks) for one in candidates)
-    members = sorted(trials[index].number for index, some in zip(order, used, strict=True) if some)
-    return Delivery(
-        trials=members, cost=_flops(ensemble, model) / _flops(default, model), gain=gain
-    )
+    used = (i for i, one in zip(order, candidates, strict=True) if is_in(one, ensemble))
+    return Delivery(trials=sorted(trials[i].number for i in used), cost=cost(ensemble), gain=gain)

@@ -25,9 +25,10 @@ DEFINITION, TRIALS = "search.json", "trials"
 Status = Literal[
     "running", "interrupted", "completed", "pruned", "failed", "diverged", "out_of_memory"
 ]
+Origin = Literal["default", "portfolio", "swept", "paper", "seeded", "sampled", "rerun", "final"]
 Repeat = Literal["rerun", "final"]  # the leaders on further seeds, and the winner on the test split
 SEED, _CHALLENGERS = "training.seed", 2
-EARLY_PART = 3  # the first rung comes after one in so many parts of an epoch
+MAX_COST = 4.0
 RETRIES = 1  # of a trial whose worker, node or device is lost
 FAILURES: tuple[Status, ...] = ("failed", "diverged", "out_of_memory")
 
@@ -54,6 +55,8 @@ class Cell(BaseModel):
     length: str = Field("", exclude=True)
     training_steps: int = Field(2**62, exclude=True)
     """Of its longest series."""
+    flops_per_row: int = Field(1, exclude=True)
+    """What a forecast of the default trial's network costs."""
 
     def has_room_for(self, settings: dict[str, Any]) -> bool:
         """A context that no series fills is only padding."""
@@ -86,6 +89,9 @@ class Definition(BaseModel):
     """What the user set, which a resumed search need not repeat."""
     space_name: str
     space: dict[str, Any]
+    portfolio: list[dict[str, Any]] = []
+    max_cost: float = MAX_COST
+    """Of a model's forecast, in multiples of the default's."""
     trials: int
     seeds: int
     method: Literal["tpe", "random"]
@@ -94,11 +100,15 @@ class Definition(BaseModel):
     ranks: int = 1
     """Of a trial when the search began, which a batch may follow."""
 
+    @property
+    def stored_space(self) -> Space:
+        return Space.of(self.space | {"portfolio": self.portfolio})
+
 
 class Trial(BaseModel):
     number: int
     cell: str
-    origin: Literal["default", "paper", "seeded", "swept", "sampled", "rerun", "final"]
+    origin: Origin
     settings: dict[str, Any]
     status: Status = "running"
     reason: str = ""
@@ -107,7 +117,7 @@ class Trial(BaseModel):
     resolved: dict[str, Any] = {}
     """What the data decided otherwise than in the cell's base."""
     early: float | None = None
-    """Its score a third into its first epoch."""
+    """Its score within its first epoch, at twice `pilot.first_step`."""
     history: list[dict[str, float]] = []
     test: dict[str, Any] | None = None
     core_seconds: float = 0.0
@@ -121,6 +131,11 @@ class Trial(BaseModel):
     @property
     def repeats(self) -> bool:
         return self.origin in get_args(Repeat)
+
+    @property
+    def opens(self) -> bool:
+        """It is one of those that come before any is sampled."""
+        return self.origin in ("default", "portfolio", "swept", "paper")
 
     @property
     def lost(self) -> bool:
@@ -158,7 +173,7 @@ class Ledger:
         path = self.folder / TRIALS / f"{trial.number:06d}.json"
         write_atomically(path, json.dumps(trial.model_dump(mode="json")) + "\n")
 
-    def add(self, cell: Cell, origin: Any, settings: dict[str, Any]) -> Trial:
+    def add(self, cell: Cell, origin: Origin, settings: dict[str, Any]) -> Trial:
         number = self.trials[-1].number + 1 if self.trials else 0
         self.trials.append(Trial(number=number, cell=cell.name, origin=origin, settings=settings))
         return self.trials[-1]
@@ -169,7 +184,7 @@ class Ledger:
 
     @cached_property
     def space(self) -> Space:
-        return Space.of(self.definition.space)
+        return self.definition.stored_space
 
     @property
     def objective(self) -> str:

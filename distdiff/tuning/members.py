@@ -22,11 +22,16 @@ def kept(ledger: Ledger, cell: Cell) -> list[Trial]:
     return sorted(ranked, key=lambda t: (t.origin != "default", t.number not in leaders.values()))
 
 
+def _surplus(ledger: Ledger, cell: Cell) -> list[Trial]:
+    """The portfolio's members are there to err differently, so their own scores do not count."""
+    return [trial for trial in kept(ledger, cell) if trial.origin != "portfolio"][_MOST_KEPT:]
+
+
 def keep(ledger: Ledger, trial: Trial, parts: Parts) -> None:
     """Add a completed trial's weights, and drop those that no longer earn their room."""
     write_model(parts, place(ledger, trial))
     trial.weights = "kept"
-    for surplus in kept(ledger, ledger.cells[trial.cell])[_MOST_KEPT:]:
+    for surplus in _surplus(ledger, ledger.cells[trial.cell]):
         surplus.weights = "none"
         ledger.save(surplus)
         shutil.rmtree(place(ledger, surplus), ignore_errors=True)
@@ -35,10 +40,9 @@ def keep(ledger: Ledger, trial: Trial, parts: Parts) -> None:
 def reopen_lost(ledger: Ledger) -> None:
     """A trial whose weights are gone or damaged counts as interrupted, and so trains again."""
     for cell in ledger.definition.cells:
-        kept_now = kept(ledger, cell)
-        for surplus in kept_now[_MOST_KEPT:]:  # formats before 4 did not note which were dropped
+        for surplus in _surplus(ledger, cell):  # formats before 4 did not note which were dropped
             surplus.weights = "none"
-        for trial in kept_now[:_MOST_KEPT]:
+        for trial in kept(ledger, cell):
             try:
                 read_model(place(ledger, trial))
             except DistdiffError as error:

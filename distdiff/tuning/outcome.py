@@ -58,6 +58,8 @@ class Outcome:
     slot: str = ""
     """The node and GPU that it ran on."""
     delivered: float | None = None
+    settled: bool = True
+    """All its settings have acted on the `delivered` score, so that it may be judged."""
     config: Config | None = None
     state: State | None = None
     model: Parts | None = None

@@ -19,7 +19,7 @@ from distdiff.registry.combinations import with_parts
 from distdiff.runtime.keyed import derive
 from distdiff.settings import Settings
 from distdiff.training.selection import latest_stage
-from distdiff.tuning.ledger import EARLY_PART, Cell, Ledger, Trial
+from distdiff.tuning.ledger import Cell, Ledger, Trial
 from distdiff.tuning.space import Dimension
 
 _RANDOM_TRIALS, _REDRAWS, _REDUCTION = 5, 20, 3
@@ -29,7 +29,7 @@ optuna.logging.set_verbosity(optuna.logging.ERROR)
 
 
 class _Race:
-    """ASHA among the trials of one recipe. A trial that is close to the best goes on."""
+    """ASHA among trials that learn at a like pace. A trial that is close to the best goes on."""
 
     def __init__(self) -> None:
         pruner = optuna.pruners.SuccessiveHalvingPruner(min_resource=1, reduction_factor=_REDUCTION)
@@ -108,15 +108,27 @@ class Proposer:
         for epochs in range(len(trial.history) + 1):
             self.should_stop(trial, epochs)
 
+    def _race(self, trial: Trial) -> _Race:
+        """Forecasts that are sampled, with no head of their own, follow their schedule's pace."""
+        config = self.ledger.config(trial)
+        schedule = None if config.model.quantile_head else config.diffusion.schedule
+        return self._races[
+            config.model.network, config.model.prior, config.pilot.first_step, schedule
+        ]
+
     def should_stop(self, trial: Trial, epochs: int) -> bool:
-        """Judge the best score of the stage that the trial had reached after so many `epochs`, or
-        for none its early score."""
-        scores = [trial.history[i][self.ledger.score] for i in latest_stage(trial.history[:epochs])]
-        if (score := min(scores, default=trial.early)) is None:
+        """Judge the trial's best score within so many `epochs`, or for none its early score.
+
+        A score counts only in the last stage, and once a pilot has shaped some of the training.
+        """
+        stage = [trial.history[index] for index in latest_stage(trial.history[:epochs])]
+        score = min((epoch[self.ledger.score] for epoch in stage), default=trial.early)
+        if score is None or (stage and not stage[-1].get("settled", len(stage) > 1)):
             return False
-        self._open[trial.number].report(score, step := epochs * EARLY_PART or 1)
-        behind = self._races[self.ledger.recipe(trial)].is_behind(trial.number, score, step)
-        return behind and self.ledger.definition.prune and trial.origin not in ("default", "swept")
+        self._open[trial.number].report(score, step := len(stage) * _REDUCTION or 1)
+        behind = self._race(trial).is_behind(trial.number, score, step)
+        spared = trial.opens and trial.origin != "paper"
+        return behind and self.ledger.definition.prune and not spared
 
     def end(self, trial: Trial) -> None:
         handle = self._open.pop(trial.number)

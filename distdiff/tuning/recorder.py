@@ -70,7 +70,8 @@ class Recorder:
             }
         if outcome.report:
             assert outcome.delivered is not None
-            trial.history.append(outcome.report.summary() | {self.ledger.score: outcome.delivered})
+            own = {self.ledger.score: outcome.delivered, "settled": float(outcome.settled)}
+            trial.history.append(outcome.report.summary() | own)
             self.boards[trial.number].scalars(outcome.report)
         else:
             trial.early = outcome.delivered

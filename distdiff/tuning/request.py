@@ -71,6 +71,14 @@ class Request:
     prune: bool | None = None
     reruns: int | None = None
     ranks: int = 1
+    max_cost: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.max_cost is not None and not 1 <= self.max_cost < math.inf:
+            raise DistdiffError(
+                "The cost limit is a multiple of the default's forecast, and at least 1; got "
+                f"{self.max_cost:g}."
+            )
 
     def continuing(self, old: Definition) -> Self:
         named = [cell.base.data.dataset for cell in old.cells if cell.base.data.dataset]
@@ -88,6 +96,7 @@ class Request:
             prune=old.prune if self.prune is None else self.prune,
             reruns=old.reruns if self.reruns is None else self.reruns,
             ranks=old.ranks,
+            max_cost=self.max_cost or old.max_cost,
         )
 
     def bases(self) -> list[Config]:
@@ -110,7 +119,7 @@ class Request:
     def checked_space(self, old: Definition | None) -> Space:
         """A resumed search whose file of the space is gone goes on with its own copy."""
         if old and self.space == old.space_name and not Path(old.space_name).is_file():
-            return Space.of(old.space)
+            return old.stored_space
         unsearched = {key: None for key in old.settings if key not in old.space} if old else {}
         space = Space.read(self.space_name).without(unsearched | self.pinned)
         for base in self.bases():

@@ -1,36 +1,21 @@
 """Which trial runs next: the opening ones, then sampled ones, with a fair share for every cell."""
 
 import math
+import statistics
 import time
 from functools import cached_property
 
-from distdiff.config import build_config
-from distdiff.config.loading import settings_of
-from distdiff.settings import Settings, given
-from distdiff.training.preparation import is_possible
-from distdiff.tuning.ledger import Cell, Ledger, Repeat, Trial
+from distdiff.settings import Settings
+from distdiff.tuning.ledger import Cell, Ledger, Origin, Repeat, Trial
+from distdiff.tuning.opening import opening
 from distdiff.tuning.proposer import Proposer
 from distdiff.tuning.states import load_state
 
 _SPARES = 4
 _MARGIN = 1.5  # another seed may train for longer, and a rerun that is cut short counts for nothing
-
-
-def paper_settings(ledger: Ledger, cell: Cell) -> Settings:
-    """The paper's value of every searched setting."""
-    chosen = {
-        "preset": "paper",
-        "data.dataset": cell.base.data.dataset,
-        "data.horizon": cell.horizon,
-    }
-    values = settings_of(cell.base) | cell.left_open | given(settings_of(build_config(chosen)))
-    return ledger.space.fill(cell.base, lambda d: values.get(d.key, d.extremes()[0][d.key]))
-
-
-def _sweep(ledger: Ledger, cell: Cell) -> list[Settings]:
-    """Without the points that the data or the user's own settings rule out."""
-    points = filter(cell.has_room_for, ledger.space.sweep(settings_of(cell.base)))
-    return [point for point in points if is_possible(build_config(cell.base.asked, point))]
+_FOR_RERUNS = _FOR_SAMPLING = (
+    1 / 3
+)  # of the budget: the most for the first, the least for the second
 
 
 class Scheduler:
@@ -50,17 +35,17 @@ class Scheduler:
         return {name: Proposer(self.ledger, cell) for name, cell in self.ledger.cells.items()}
 
     @cached_property
-    def _sweeps(self) -> dict[str, list[Settings]]:
+    def _openings(self) -> dict[str, list[tuple[Origin, Settings]]]:
         """Checking them opens the prior, which the later stages have no need of."""
-        return {name: _sweep(self.ledger, cell) for name, cell in self.ledger.cells.items()}
+        return {name: opening(self.ledger, cell) for name, cell in self.ledger.cells.items()}
 
     def _reserve(self) -> float:
-        """At most half the budget. The last rerun runs beside idle slots."""
+        """The last rerun runs beside idle slots."""
         groups = map(self.ledger.leaders, self.ledger.cells.values())
         costs = [trial.core_seconds for group in groups if len(group) > 1 for trial in group]
         reruns = self.ledger.definition.reruns
         needed = reruns * sum(costs) + max(costs) if reruns and costs else 0.0
-        return min(_MARGIN * needed / self.cores, self.budget / 2)
+        return min(_MARGIN * needed / self.cores, self.budget * _FOR_RERUNS)
 
     @property
     def out_of_time(self) -> bool:
@@ -100,20 +85,25 @@ class Scheduler:
         shorter = [c for c in cells if c.dataset == cell.dataset and c.horizon < cell.horizon]
         return max(shorter, key=lambda c: c.horizon, default=None)
 
-    def _unswept(self, cell: Cell) -> list[Settings]:
-        return [one for one in self._sweeps[cell.name] if not self.ledger.has_tried(cell, one)]
+    def _opening_has_time(self, cell: Cell, slots: int) -> bool:
+        """Whether one more opening trial would still leave the sampled ones their share."""
+        if self.budget == math.inf:
+            return True
+        trials = [trial for trial in self.ledger.searched(cell) if trial.opens]
+        ended = [t.core_seconds for t in trials if t.ended and t.origin != "default"]
+        usual = statistics.median(ended or [0]) * slots / max(self.cores, slots)
+        begun = sum(trial.number in self._started for trial in trials)
+        room = (self.seconds - _FOR_SAMPLING * self.budget) * slots / len(self.ledger.cells)
+        return self.spent(cell) + (begun + 1) * usual <= room
 
-    def _new_trial(self, cell: Cell, active: list[Cell]) -> Trial | None:
-        trials, previous = self.ledger.searched(cell), self._previous(cell)
-        defaults = [trial.lost for trial in trials if trial.origin == "default"]
-        if defaults in ([], [True]):
-            return self.ledger.add(cell, "default", {})
-        if swept := self._unswept(cell):  # other recipes do the most for the ensemble
-            return self.ledger.add(cell, "swept", swept[0])
-        if all(trial.origin in ("default", "swept") for trial in trials):
-            paper = paper_settings(self.ledger, cell)
-            if not self.ledger.has_tried(cell, paper):
-                return self.ledger.add(cell, "paper", paper)
+    def _new_trial(self, cell: Cell, active: list[Cell], slots: int) -> Trial | None:
+        ledger, previous = self.ledger, self._previous(cell)
+        trials = ledger.searched(cell)
+        if [trial.lost for trial in trials if trial.origin == "default"] in ([], [True]):
+            return ledger.add(cell, "default", {})
+        waiting = [one for one in self._openings[cell.name] if not ledger.has_tried(cell, one[1])]
+        if waiting and self._opening_has_time(cell, slots):
+            return ledger.add(cell, *waiting[0])
         if previous and not any(trial.origin == "seeded" for trial in trials):
             if previous in active or not all(t.ended for t in self.ledger.searched(previous)):
                 if self._room(cell) == 1:  # keep the last place for the previous horizon's winner
@@ -136,7 +126,9 @@ class Scheduler:
             begun = bool(self.ledger.searched(cell))
             return begun, cell.horizon if active else 0, self.spent(cell)
 
-        made = (self._new_trial(cell, active) for cell in sorted(active or unfilled, key=turn))
+        made = (
+            self._new_trial(cell, active, slots) for cell in sorted(active or unfilled, key=turn)
+        )
         return next(filter(None, made), None)
 
     def kept(self, trial: Trial) -> tuple[float | None, list[dict[str, float]]]:
@@ -193,5 +185,5 @@ class RepeatScheduler(Scheduler):
     def _room(self, cell: Cell) -> int:
         return len(self._missing(cell))
 
-    def _new_trial(self, cell: Cell, active: list[Cell]) -> Trial | None:
+    def _new_trial(self, cell: Cell, active: list[Cell], slots: int) -> Trial | None:
         return self.ledger.add(cell, self.origin, self._missing(cell)[0])

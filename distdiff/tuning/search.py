@@ -113,6 +113,7 @@ def tuned_model(
     space: str = "",
     folder: Path | None = None,
     progress: Progress = silently,
+    max_cost: float | None = None,
 ) -> TrainedModel | None:
     """The model of a search of all that the config leaves open; None if no trial ended in time."""
     began, asked = time.monotonic(), config.asked | {"data.dataset": None}
@@ -124,6 +125,7 @@ def tuned_model(
         space=space or usual_space(config.preset, "wide"),
         trials=most,
         reruns=0,
+        max_cost=max_cost,
     )
 
     def listener(ledger: Ledger, _: Trial | None) -> None:

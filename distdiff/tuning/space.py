@@ -117,19 +117,32 @@ def _entries(tree: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
             yield str(key), entry
 
 
+def _portfolio(members: Any) -> tuple[Settings, ...]:
+    if not (isinstance(members, list) and all(isinstance(one, dict) for one in members)):
+        raise DistdiffError(
+            "In the search space, portfolio must be a list of settings, such as "
+            "[{data.context: 512}, {model.width: 32}]."
+        )
+    return tuple(dict(_entries(member)) for member in members)
+
+
 @dataclass(frozen=True)
 class Space:
     entries: dict[str, Any]
     """As written."""
     dimensions: tuple[Dimension, ...]
+    portfolio: tuple[Settings, ...] = ()
+    """Whole recipes that are trained first, in this order."""
 
     @classmethod
     def of(cls, tree: Mapping[str, Any]) -> Self:
         entries, dimensions = dict(_entries(tree)), []
-        for key, entry in entries.items():
+        portfolio = _portfolio(entries.pop("portfolio", []))
+        for key in (*entries, *(key for member in portfolio for key in member)):
             check_key(key)
             if key.startswith(_FIXED):
                 raise DistdiffError(f"{key} cannot be searched: trials would not be comparable.")
+        for key, entry in entries.items():
             if (
                 isinstance(entry, dict)
                 and set(entry) == {"by", "cases"}
@@ -143,25 +156,32 @@ class Space:
         conditional = {d.key for d in dimensions if d.condition}
         if any(d.condition and d.condition[0] in conditional for d in dimensions):
             raise DistdiffError("In the search space, `by` cannot name a conditional setting.")
-        return cls(entries, tuple(sorted(dimensions, key=lambda d: d.condition is not None)))
+        dimensions.sort(key=lambda dimension: dimension.condition is not None)
+        return cls(entries, tuple(dimensions), portfolio)
 
     @classmethod
     def read(cls, name: str) -> Self:
         space = cls.of(read_yaml(named_or_own("search space", "search_spaces", name)))
-        if not space.dimensions:
+        if not space.extremes():
             raise DistdiffError(f"The search space {name} is empty.")
         return space
 
     def without(self, keys: Mapping[str, Any]) -> Self:
-        return self.of({key: entry for key, entry in self.entries.items() if key not in keys})
+        def rest(entries: Mapping[str, Any]) -> dict[str, Any]:
+            return {key: entry for key, entry in entries.items() if key not in keys}
+
+        return self.of(rest(self.entries) | {"portfolio": list(map(rest, self.portfolio))})
+
+    def extremes(self) -> list[Settings]:
+        """Each dimension's, and the portfolio's members."""
+        return [*(point for one in self.dimensions for point in one.extremes()), *self.portfolio]
 
     def check(self, base: Config) -> None:
-        for dimension in self.dimensions:
-            for point in dimension.extremes():
-                try:
-                    changed(base, point)
-                except DistdiffError as error:
-                    raise DistdiffError(f"The search space is not valid. {error}") from None
+        for point in self.extremes():
+            try:
+                changed(base, point)
+            except DistdiffError as error:
+                raise DistdiffError(f"The search space is not valid. {error}") from None
 
     def sweep(self, fixed: Settings) -> list[Settings]:
         """The swept dimensions take turns. A condition that is not searched must hold as it is."""

@@ -45,6 +45,8 @@ class Sleeper(Worker):
                 return Outcome.of_error(RuntimeError("CUDA error: device-side assert triggered"))
         elif str(gpu) == "3":
             return Outcome.of_error(RuntimeError("CUDA error: uncorrectable ECC error"))
+        else:  # else the trials may run out before the broken GPU has had its three processes
+            wait_for(lambda: len(list(folder.glob("gpu-3-*"))) >= 3, seconds=180)
         time.sleep(4)
         return Outcome("completed")
 

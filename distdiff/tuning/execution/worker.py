@@ -3,6 +3,7 @@
 import os
 import socket
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import timedelta
 
 import torch
@@ -22,12 +23,10 @@ from distdiff.runtime.resources import Resources
 from distdiff.runtime.threads import prepare_process
 from distdiff.training.checkpoints import on_cpu
 from distdiff.training.trainer import Trainer
-from distdiff.tuning.ledger import EARLY_PART
 from distdiff.tuning.outcome import Outcome, Task
 from distdiff.tuning.states import State
 
 Places = Sequence[tuple[str, list[str]]]  # each rank's node and GPUs
-_LEAST_EARLY_STEPS = 10
 
 
 def rank_environment(rank: int, places: Places) -> dict[str, str]:
@@ -58,21 +57,32 @@ def _state(trainer: Trainer) -> State | None:
 def _advance(assembly: Assembly, task: Task) -> Outcome:
     """To the next point at which the trial may be pruned."""
     trainer = assembly.trainer
-    config, early = trainer.config, trainer.plan.epoch_steps // EARLY_PART
-    if not trainer.progress.step and early >= _LEAST_EARLY_STEPS:
+    config, early = trainer.config, 2 * (trainer.config.pilot.first_step or 0)
+    if (
+        not trainer.progress.step
+        and len(trainer.lengths) == 1
+        and 0 < early < trainer.length.epoch_steps
+    ):
         trainer.run_steps(early)
         return Outcome("running", delivered=assembly.present_score(), config=config)
     report = trainer.run_epoch()
-    delivered = assembly.present_score()
+    outcome = Outcome(
+        "running",
+        report,
+        delivered=assembly.present_score(),
+        settled=trainer.settled,
+        config=config,
+    )
     if not trainer.finished:
-        return Outcome("running", report, delivered=delivered, config=config, state=_state(trainer))
+        return replace(outcome, state=_state(trainer))
     if task.test:
         journal = Journal(trainer.ranks)
         scores = score_test_split(assembly.model(journal), trainer.dataset, config, journal)
-        return Outcome("completed", report, scores, delivered=delivered, config=config)
+        return replace(outcome, status="completed", test=scores)
     model = assembly.uncalibrated()
-    parts = parts_of(model) if trainer.ranks.is_main else None
-    return Outcome("completed", report, delivered=delivered, config=config, model=parts)
+    return replace(
+        outcome, status="completed", model=parts_of(model) if trainer.ranks.is_main else None
+    )
 
 
 class Worker:
