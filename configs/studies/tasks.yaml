@@ -87,6 +87,7 @@ files:
 methods:
   fit: {}
   pretrained: {pretrained: true}
+  related: {pretrained: true, settings: {reading.related: true}}
   plain: {pretrained: true, covariates: false}
 tables:
   table: {measure: windows, rows: [method, dataset], values: [sql, Chronos-2_SQL, coverage_80]}
@@ -101,7 +102,13 @@ tables:
     only:
       dataset: [epf_de, epf_np, epf_pjm, uci_air_quality_1H, uci_air_quality_1D,
                 walmart, favorita_transactions_1D]
-  coverage: {measure: windows, rows: [method], values: [coverage_80]}
+  several:
+    <<: *ratios
+    only:
+      dataset: [ETT_1H, ETT_1D, ETT_1W, jena_weather_10T, jena_weather_1H, jena_weather_1D,
+                uci_air_quality_1H, uci_air_quality_1D, bizitobs_l2c_5T, bizitobs_l2c_1H,
+                fred_md_2025_cee, fred_md_2025_macro, fred_qd_2025_cee, fred_qd_2025_macro]
+  coverage: {measure: windows, rows: [method], values: [coverage_80, above_0.99, above_0.999]}
 quoted:
   author: others
   source: the results of fev-bench in autogluon/fev

@@ -10,12 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from distdiff.networks.quantiles import LEVELS, LOW, MEDIAN, deviation_of
+from distdiff.networks.quantiles import LEVELS, LOW, MEDIAN, NORMAL_SCORES, deviation_of
 
 TAIL_LEVELS = (0.0001, 0.001, 0.004)
-KNOTS = (*TAIL_LEVELS, *LEVELS, *(1 - level for level in reversed(TAIL_LEVELS)))
+_OUTER = (*TAIL_LEVELS, *LEVELS, *(1 - level for level in reversed(TAIL_LEVELS)))
+_OUTER_SCORES = tuple(map(NormalDist().inv_cdf, _OUTER))
+_HALFWAY = [(low + high) / 2 for low, high in pairwise(NORMAL_SCORES)]
+_SCORES = tuple(sorted([*_OUTER_SCORES, *_HALFWAY]))
+KNOTS = tuple(map(NormalDist().cdf, _SCORES))
 """The levels of a whole distribution. The functions below also take those of `LEVELS` alone."""
-_SCORES = tuple(map(NormalDist().inv_cdf, KNOTS))
+_FLAT = 0.1  # of the next segment's slope
 _LEAST_VALUES = 400  # per group of leads
 _GROWTH, _LAST_GROWTH = 1.4, 1.15  # least ratio of a group's ends; the last may be shorter
 _PART_OUTCOMES, _PART_HORIZONS, _MOST_PARTS = 40, 2, 4
@@ -41,10 +45,25 @@ def corrected(offsets: Tensor, corrections: Tensor) -> Tensor:
     return torch.stack(levels, dim=-1)
 
 
+def at_knots(quantiles: Tensor) -> Tensor:
+    """[..., levels] quantiles with their tails -> those at `KNOTS`, halfway between them too.
+
+    Sales that are mostly zero leave zero somewhere between two levels, and a straight line would
+    overstate their mean. So after a flat stretch the curve follows its next segment backwards.
+    """
+    tail, widths = len(TAIL_LEVELS), quantiles.new_tensor(_OUTER_SCORES).diff()
+    slopes = quantiles.diff(dim=-1) / widths
+    before, own, after = (slopes[..., tail + k : k - tail] for k in (-1, 0, 1))
+    low, high = quantiles[..., tail : -tail - 1], quantiles[..., tail + 1 : -tail]
+    slope = after.maximum(own).where(before < _FLAT * own, own)
+    halfway = (high - slope * widths[tail:-tail] / 2).maximum(low)
+    inner = torch.stack([low, halfway], -1).flatten(-2)
+    return torch.cat([quantiles[..., :tail], inner, quantiles[..., -tail - 1 :]], -1)
+
+
 def scores_at_knots(quantiles: Tensor) -> Tensor:
     """[levels] the normal scores of [..., levels] quantiles."""
-    lacking = (len(KNOTS) - quantiles.shape[-1]) // 2
-    return quantiles.new_tensor(_SCORES[lacking : len(KNOTS) - lacking])
+    return quantiles.new_tensor(NORMAL_SCORES if quantiles.shape[-1] == len(LEVELS) else _SCORES)
 
 
 def median_of(quantiles: Tensor) -> Tensor:

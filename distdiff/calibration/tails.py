@@ -13,13 +13,14 @@ from torch.nn import functional as F
 from distdiff.calibration.intervals import TAIL_LEVELS
 from distdiff.data.batch import History
 from distdiff.networks.constants import numbers
-from distdiff.networks.quantiles import LEVELS, MEDIAN, NORMAL_SCORES, deviation_of
+from distdiff.networks.quantiles import LEVELS, MEDIAN
 
 _SHAPE = 0.1  # of the Pareto law; 0 is exponential, and a normal law's is a little below that
 _USUAL_GAPS = 2.0  # from the 0.99 quantile to the 0.999, in gaps from 0.95 to 0.99; normal is 1.1
 _USUAL_EVIDENCE = 4  # that figure counts as much as so many of the series' own largest errors
-_ALIKE = 1.25  # a lead's spread may be so many times the errors' deviation, and count as theirs
-_LONGEST, _BODY = 3000, 256  # the steps that give the tails, and those that give the deviation
+_FAR_GAPS = 6.0  # the same at a lead far less certain than the first, by when the level may shift
+_ALIKE = 1.25  # a lead's spread may be so many times the errors' own, and count as theirs
+_LONGEST, _BODY = 3000, 256  # the steps that give the tails, and those that give the width
 _REACHES = tuple(((LEVELS[0] / p) ** _SHAPE - 1) / (10**_SHAPE - 1) for p in TAIL_LEVELS)
 
 
@@ -40,7 +41,7 @@ def _errors(history: History) -> Tensor:
 
 def _own_tails(history: History) -> tuple[Tensor, Tensor, Tensor]:
     """[2, rows, 1] how far the errors' 0.001 and 0.999 quantiles lie from zero. Then [rows, 1]
-    their deviation, and how many errors each of those rests on."""
+    the width of their 90% interval, and how many errors each of those rests on."""
     errors = _errors(history)
     count = ((~errors.isnan()).sum(1, keepdim=True) * LEVELS[0]).long()
     most = int(errors.shape[1] * LEVELS[0]) + 1
@@ -48,23 +49,27 @@ def _own_tails(history: History) -> tuple[Tensor, Tensor, Tensor]:
     threshold = largest.gather(2, count.expand(2, -1, -1)).nan_to_num(0, 0, 0)
     excess = (largest - threshold).relu()
     reach = math.log(10) * excess.sum(2, keepdim=True) / count.clamp(min=1)
-    typical = errors[:, -_BODY:].abs().nanquantile(0.8, 1, keepdim=True).nan_to_num()
-    return threshold + reach, typical / NORMAL_SCORES[-3], count
+    low, high = errors[:, -_BODY:].nanquantile(
+        numbers((LEVELS[1], LEVELS[-2]), errors.device), 1, True
+    )
+    return threshold + reach, (high - low).nan_to_num(), count
 
 
 def with_tails(quantiles: Tensor, history: History) -> Tensor:
-    """[rows, horizon, levels] quantiles at `LEVELS` -> those at `KNOTS`."""
-    own, deviation, count = _own_tails(history)
-    spread = deviation_of(quantiles)
+    """[rows, horizon, levels] quantiles at `LEVELS` -> those and the tails' on either side."""
+    own, width, count = _own_tails(history)
+    spread = quantiles[..., -2] - quantiles[..., 1]
     # One step's errors say less of a lead that is much less certain, and shrink with a surer one.
-    alike = (_ALIKE * deviation / spread).nan_to_num(1.0).clamp(max=1).square()
-    own = own * (spread / deviation).nan_to_num(1.0).clamp(max=1)
+    alike = (_ALIKE * width / spread).nan_to_num(1.0).clamp(max=1).square()
+    own = own * (spread / width).nan_to_num(1.0).clamp(max=1)
     gaps = quantiles.diff(dim=2)[..., :: len(LEVELS) - 2].permute(2, 0, 1)
     inner = (
         (quantiles[..., :: len(LEVELS) - 1] - quantiles[..., MEDIAN, None]).abs().permute(2, 0, 1)
     )
     own = (own - inner).maximum(gaps / 2)
-    reach = (_USUAL_GAPS * gaps).lerp(own, alike * count / (count + _USUAL_EVIDENCE))
+    near = (_ALIKE * spread[:, :1] / spread).nan_to_num(1.0).clamp(max=1).square()
+    usual = gaps * (_FAR_GAPS + near * (_USUAL_GAPS - _FAR_GAPS))
+    reach = usual.lerp(own, alike * count / (count + _USUAL_EVIDENCE))
     fall, rise = reach[..., None] * numbers(_REACHES, quantiles.device)
 
     # The lower tail of a series that has always been positive approaches zero, and stays above it.

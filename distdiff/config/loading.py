@@ -1,7 +1,7 @@
 """Layer settings into a `Config`: the schema, a preset, a family's recipe, and the user's own."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any, get_args, get_origin
@@ -28,6 +28,7 @@ def settings_of(config: Config) -> Settings:
 KEYS = tuple(settings_of(Config()))
 
 
+@cache
 def check_key(key: str) -> None:
     if key in KEYS or key in RETIRED_KEYS or re.fullmatch(rf"{OPTIONS}\w+", key):
         return
@@ -49,6 +50,7 @@ def _types(key: str) -> tuple[Any, ...]:
     return (annotation, *get_args(annotation))
 
 
+@cache
 def _takes_list(key: str) -> bool:
     return any(get_origin(kind) is tuple for kind in _types(key))
 
@@ -72,13 +74,15 @@ def stored_config(tree: Mapping[str, Any]) -> Config:
         raise _explain(error) from None
 
 
-def _from_settings(settings: Settings, asked: Settings, newly_asked: Iterable[str] = ()) -> Config:
+def _from_settings(
+    settings: Settings, asked: Settings, newly_asked: Collection[str] = ()
+) -> Config:
     for key, value in settings.items():
         check_key(key)
         if isinstance(value, str | int | float) and _takes_list(key) and str not in _types(key):
             settings[key] = [value]
     config = stored_config(nest(settings))
-    checked = settings_of(config)
+    checked = settings_of(config) if newly_asked else {}
     return config.model_copy(update={"asked": asked | {key: checked[key] for key in newly_asked}})
 
 

@@ -58,6 +58,8 @@ def spell(name: str, value: float) -> str:
         return f"{value:.4f}"
     if name == "drifts":
         return f"{value:.0%}"
+    if name.startswith("above_"):
+        return f"{value:.2%}"
     if name.startswith(_SHARES):
         return f"{value:.1%}"
     if name.startswith(_COUNTS) or abs(value) >= 100:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from distdiff.calibration.intervals import corrected
+from distdiff.calibration.intervals import at_knots, corrected
 from distdiff.calibration.record import Calibration
 from distdiff.calibration.tails import with_tails
 from distdiff.calibration.tracking import Tracker
@@ -68,7 +68,8 @@ class Pipeline:
         # 5. Add the tails.
         quantiles = with_tails(quantiles, batch.history) if tails else quantiles
         # 6. Keep to the series' bounds.
-        return self.bound(centre, batch), self.bound(quantiles, batch)
+        quantiles = self.bound(quantiles, batch)
+        return self.bound(centre, batch), at_knots(quantiles) if tails else quantiles
 
     def onto_floor(self, quantiles: Tensor, batch: Batch) -> Tensor:
         """No count lies between zero and one, and a quantile just above zero misses every zero."""

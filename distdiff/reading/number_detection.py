@@ -24,6 +24,7 @@ _UNIT = r"(?:\s*(?:[%‰$€£¥₹]|°[CF]?)|\s*[A-Za-zµμ][A-Za-zµμ/]{0,7}[
 _NO_NUMBER = r"(?i).*\d\s*(?:am|pm|st|nd|rd|th)|\d{4}[\s-]*[qh][1-4]"
 _DIGITS = r"(?:\d{1,3}(?:[.,' ]\d{2,3})*[.,' ]\d{3}|\d+)?(?:[.,]\d*)?"
 _NUMBER = rf"[+-]?{_DIGITS}(?:[eE][+-]?\d+)?"
+_DRESSED = rf"(?:[^A-Za-z:]|{_CURRENCY}|(?i:inf))[^:]*"
 PLAIN_NUMBER = r"(?i)[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf|infinity)"
 
 
@@ -50,10 +51,9 @@ def bare_numbers(cells: pd.Series) -> pd.Series:
     bare = fullmatch(cells, r"-?[0-9]+(?:[.,][0-9]+)?")
     if bare.all():
         return cells
-    # Only the rest are worth the slow look, and a time of day is not among them.
+    # Only the rest are worth the slow look, and neither a word nor a time of day is among them.
     numbered = cells.reset_index(drop=True)  # a table of series in rows repeats its row numbers
-    dressed = numbered[~bare.to_numpy()].dropna()
-    dressed = dressed[~contains(dressed, ":")]
+    dressed = numbered[~bare.to_numpy() & fullmatch(cells, _DRESSED).to_numpy()]
     found = numbered.where(bare.to_numpy(), _undressed(dressed) if len(dressed) else None)
     return found.set_axis(cells.index)
 

@@ -16,7 +16,7 @@ from distdiff.forecasting.trained import TrainedModel
 from distdiff.studies.held_back import DECILES, method_model, read_file
 from distdiff.studies.spec import Method, SeriesFile
 
-_LEAST_VALUES = 3
+_LEAST_VALUES, _TAILS = 3, (0.99, 0.999)
 _PATHS, _SUMMED_SERIES, _CORRELATIONS = 200, 24, (0.8, 0.9, 0.95)
 
 
@@ -52,18 +52,18 @@ def _rolled(
         yield model, window
 
 
-def _deciles(model: TrainedModel, window: Window) -> np.ndarray:
-    """[series, horizon, deciles]."""
-    deciles = np.full((*window.outcome.shape, len(DECILES)), np.nan)
+def _quantiles(model: TrainedModel, window: Window, levels: list[float]) -> np.ndarray:
+    """[series, horizon, levels]."""
+    found = np.full((*window.outcome.shape, len(levels)), np.nan)
     scored, horizon = ~np.isnan(window.outcome).all(1), window.outcome.shape[1]
     for late in np.unique(window.late[scored]).tolist():
         rows = np.flatnonzero(scored & (window.late == late))
         ahead = NextHorizon.of(
             model, model.config, window.past.select(rows), horizon=late + horizon
         )
-        table = ahead.quantiles(DECILES.tolist()).iloc[:, 3 : 3 + len(DECILES)]
-        deciles[rows] = table.to_numpy(float).reshape(len(rows), -1, len(DECILES))[:, late:]
-    return deciles
+        table = ahead.quantiles(levels).iloc[:, 3 : 3 + len(levels)]
+        found[rows] = table.to_numpy(float).reshape(len(rows), -1, len(levels))[:, late:]
+    return found
 
 
 def windows(file: SeriesFile, method: Method, config: Config, folder: Path) -> dict[str, Any]:
@@ -71,11 +71,15 @@ def windows(file: SeriesFile, method: Method, config: Config, folder: Path) -> d
     column, then over the columns, and then over the windows."""
     means = []
     for model, window in _rolled(file, method, config, folder):
-        over = (window.outcome[..., None] - _deciles(model, window)) / window.scale[:, None, None]
+        quantiles = _quantiles(model, window, [*DECILES.tolist(), *_TAILS])
+        over = (window.outcome[..., None] - quantiles) / window.scale[:, None, None]
+        over, tails = np.split(over, [len(DECILES)], 2)
         losses = 2 * np.maximum(DECILES * over, (DECILES - 1) * over).mean(2)
         inside = np.where(np.isnan(losses), np.nan, (over[..., 0] >= 0) & (over[..., -1] <= 0))
         columns = [name.partition("/")[2] for name in window.past.names]
         each = pd.DataFrame({"sql": losses.ravel(), "coverage_80": inside.ravel()})
+        for level, misses in zip(_TAILS, tails.reshape(-1, len(_TAILS)).T, strict=True):
+            each[f"above_{level}"] = np.heaviside(misses, 0)
         means.append(each.groupby(np.repeat(columns, losses.shape[1])).mean().mean())
     return pd.DataFrame(means).mean().to_dict()
 

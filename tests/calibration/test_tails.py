@@ -5,7 +5,7 @@ import torch
 from scipy import stats
 
 from distdiff import DistdiffError, DistdiffWarning, Forecaster
-from distdiff.calibration.intervals import KNOTS, at_levels, mean_of
+from distdiff.calibration.intervals import KNOTS, TAIL_LEVELS, at_knots, at_levels, mean_of
 from distdiff.calibration.tails import with_tails
 from distdiff.data.batch import History
 from distdiff.networks.quantiles import LEVELS
@@ -21,7 +21,7 @@ LAWS = {
 def extended(law, steps):
     context = torch.tensor(law.rvs((200, steps), random_state=0), dtype=torch.float32)
     exact = torch.tensor(law.ppf(LEVELS), dtype=torch.float32).expand(200, 1, -1)
-    return with_tails(exact, History.of(context, 1))[:, 0]
+    return at_knots(with_tails(exact, History.of(context, 1)))[:, 0]
 
 
 @pytest.mark.parametrize("name", LAWS)
@@ -39,6 +39,24 @@ def test_a_short_series_gets_the_usual_tails_and_a_positive_one_stays_so():
     assert quantiles[:, -1].std() == 0
     assert 0.0005 < LAWS["log-normal"].sf(at_levels(quantiles, [0.999])).mean() < 0.002
     assert quantiles.min() > 0
+
+
+def test_a_later_lead_that_is_far_less_certain_has_longer_tails_for_its_spread():
+    context = torch.tensor(stats.norm.rvs(size=(1, 40), random_state=0), dtype=torch.float32)
+    spreads = torch.tensor([1.0, 1.2, 10.0])[:, None]
+    quantiles = torch.tensor(stats.norm.ppf(LEVELS), dtype=torch.float32) * spreads
+    ends = (with_tails(quantiles[None], History.of(context, 3))[0] / spreads)[:, -1]
+    assert ends[1] == pytest.approx(ends[0])
+    assert ends[2] > 1.5 * ends[0]
+
+
+@pytest.mark.parametrize("zeros", [0.65, 0.85, 0.93])
+def test_a_law_that_is_mostly_zero_keeps_its_mean(zeros):
+    """A normal law that is cut off at zero has a mean in closed form."""
+    cut, levels = stats.norm.ppf(zeros), [*TAIL_LEVELS, *LEVELS, *(1 - np.flip(TAIL_LEVELS))]
+    quantiles = torch.tensor(stats.norm.ppf(levels) - cut).clamp(min=0)
+    truth = stats.norm.pdf(cut) - cut * (1 - zeros)
+    assert mean_of(at_knots(quantiles)) == pytest.approx(truth, rel=0.025)
 
 
 @pytest.mark.parametrize(("frequency", "share", "size"), [("h", 0.02, 100), ("15min", 0.008, 300)])

@@ -10,7 +10,8 @@ from support import TINY, finish, wide_frame
 
 from distdiff import Forecaster
 from distdiff.config.loading import read_settings
-from distdiff.tuning.cross_validation import held_out_gain
+from distdiff.fitting.weighting import Judge
+from distdiff.tuning.choice import Choice
 from distdiff.tuning.definition import define
 from distdiff.tuning.gain import verdict
 from distdiff.tuning.ledger import Ledger
@@ -28,7 +29,7 @@ def errors(seed, own, luck=0.0, trials=5, rows=5):
 
 def gain_of(errors):
     candidates, held_out = made_up_validation(errors)
-    return held_out_gain(candidates, 1, held_out)
+    return Choice(candidates[:1], candidates[1:], lambda _: 1, np.inf).held_out_gain(held_out)
 
 
 @pytest.mark.slow
@@ -48,6 +49,21 @@ def test_equally_good_trials_gain_as_much_as_the_plain_mean_of_all_of_them():
     each = errors(0, own=0.5, trials=8, rows=40)
     together, first = (np.square(one).mean((1, 2)) for one in (each.mean(0), each[0]))
     assert gain_of(each)[0] == pytest.approx(np.mean(1 - together / first), abs=0.002)
+
+
+@pytest.mark.parametrize(("limit", "members"), [(1, [0]), (4, [0, 2, 3, 4]), (7, [0, 1, 2, 3, 4])])
+def test_members_join_by_their_gain_for_their_cost_and_within_the_limit(limit, members):
+    """The second errs a little less than the rest, but costs as much as three of them."""
+    random = np.random.default_rng(0)
+    each = random.normal(size=(5, 8, 40, 8)) * np.reshape([1, 0.9, 1, 1, 1], (5, 1, 1, 1))
+    candidates, held_out = made_up_validation(each)
+    networks = [one.networks[0] for one in candidates]
+
+    def cost(ensemble):
+        return len(ensemble.networks) + 2 * (networks[1] in ensemble.networks)
+
+    ensemble = Choice(candidates[:1], candidates[1:], cost, limit).ensemble(Judge(held_out))
+    assert list(map(networks.index, ensemble.networks)) == members
 
 
 def test_a_trial_that_wins_by_one_lucky_block_loses_on_the_others():

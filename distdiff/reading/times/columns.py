@@ -13,7 +13,7 @@ from distdiff.config.schema import ReadingConfig
 from distdiff.data.text import TEXT, contains, fullmatch
 from distdiff.errors import DistdiffError, counted, listing, option
 from distdiff.reading.cells import names_an_end, plain, sample_cells
-from distdiff.reading.number_detection import as_numbers, is_numeric, looks_numeric
+from distdiff.reading.number_detection import as_numbers, looks_numeric
 from distdiff.reading.table import Table
 from distdiff.reading.times.dates import SEASONS
 from distdiff.reading.times.parsing import (
@@ -41,7 +41,7 @@ _KEYS = ("time_column", "time_format", "date_order")
 
 
 def _is_dated(column: pd.Series) -> bool:
-    if column.dtype != TEXT or is_numeric(column):
+    if column.dtype != TEXT:
         return column.dtype.kind == "M"
     return bool(looks_dated(sample_cells(column)).mean() >= 0.5)
 
@@ -66,6 +66,8 @@ def _choose(table: Table) -> tuple[str | None, list[str]]:
     cells = table.cells
     axes = [n for n in cells if _TIME_NAME.fullmatch(plain(n)) and n in table.numeric]
     axes = [name for name in axes if _is_axis(cells[name])]
+    if "ds" in cells and cells["ds"].dtype.kind == "M":  # it would be preferred to any other
+        return "ds", axes
     dated = [name for name in cells if name not in table.numeric and _is_dated(cells[name])]
     found = dated or axes
     if len(found) < 2:

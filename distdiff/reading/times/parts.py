@@ -53,6 +53,9 @@ def _sample(table: Table, name: str) -> pd.Series:
 
 def lead_code(table: Table, name: str) -> str | None:
     """Whether a column holds years, or dates without a time of day."""
+    if table.cells[name].dtype.kind == "M":
+        times = pd.DatetimeIndex(sample_cells(table.cells[name]))
+        return DATE if times.tz is None and times.is_normalized else None
     cells = with_serial_days(_sample(table, name))
     if fullmatch(cells, r"1[7-9]\d\d|20\d\d|2100").mean() > 0.8:
         return "%Y"
