@@ -26,6 +26,7 @@ OTHERS = [
     "paths",
     "flow",
     "related",
+    "sharing",
 ]
 
 

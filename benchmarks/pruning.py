@@ -9,11 +9,11 @@ import statistics
 from pathlib import Path
 
 from benchmarks.measuring import DISTDIFF, Tables, command
-from distdiff.tuning.ledger import EARLY_PART, Ledger, Trial
+from distdiff.tuning.ledger import Ledger, Trial
 from distdiff.tuning.proposer import Proposer
 
 FOLDER, POOL, RANDOM_TRIALS, SEEDS, REPLAYS = Path("results/searches/curves"), 32, 12, 3, 200
-UNSAMPLED = 6  # the default, the paper's setting and four swept contexts
+UNSAMPLED = 7  # the default, the prior that a fit trains beside it, and the portfolio
 
 
 def _recorded() -> Ledger:
@@ -28,7 +28,8 @@ def _seconds(trial: Trial, epochs: int) -> float:
     """Up to the look after so many epochs. Set-up and scoring are shared among the looks."""
     own = [epoch["training_seconds"] + epoch["monitoring_seconds"] for epoch in trial.history]
     per_look = (trial.core_seconds - sum(own)) / (len(own) + 1)
-    trained = sum(own[:epochs]) if epochs else trial.history[0]["training_seconds"] / EARLY_PART
+    first, early = trial.history[0], 2 * trial.settings["pilot.first_step"]
+    trained = sum(own[:epochs]) if epochs else first["training_seconds"] * early / first["step"]
     return trained + per_look * (epochs + 1)
 
 

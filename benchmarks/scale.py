@@ -33,7 +33,7 @@ _PEAK = (
 )
 
 
-def _peak(module: str, *arguments: object, **environment: str) -> tuple[float, float]:
+def peak(module: str, *arguments: object, **environment: str) -> tuple[float, float]:
     """Seconds and peak GB of a module, in a process of its own."""
     started = time.perf_counter()
     output = command(sys.executable, "-c", _PEAK.format(module), *arguments, **environment)
@@ -62,8 +62,8 @@ def _runs(folder: Path) -> list[list[str]]:
     ]
     table = [["Traffic's shape", "Seconds", "Peak GB"]]
     for name, arguments in commands.items():
-        seconds, peak = _peak("distdiff", *arguments, DISTDIFF_DATA=str(folder))
-        table.append([name, f"{seconds:.0f}", f"{peak:.2f}"])
+        seconds, gb = peak("distdiff", *arguments, DISTDIFF_DATA=str(folder))
+        table.append([name, f"{seconds:.0f}", f"{gb:.2f}"])
     return table
 
 
@@ -78,7 +78,7 @@ def _growth() -> list[list[str]]:
     for shape, (length, series) in _SHAPES.items():
         data = length * series * (8 + 4) / 1e9  # float64 as read, float32 as standardised
         step = milliseconds(times[shape]), ratio(times[shape], times["Traffic's"])
-        table.append([shape, *step, f"{data:.2f}", f"{_peak(__name__, shape)[1] - data:.2f}"])
+        table.append([shape, *step, f"{data:.2f}", f"{peak(__name__, shape)[1] - data:.2f}"])
     return table
 
 

@@ -224,7 +224,45 @@ def test_the_pruner_compares_like_with_like_and_spares_a_close_second(tmp_path):
         return trial.status
 
     assert [status(score) for score in (10, 10.05, 12)] == ["completed", "completed", "pruned"]
-    assert status(12, **{"data.context": 48}) == "completed"
+    assert status(12, **{"data.context": 48}) == "pruned"
+    assert status(12, **{"pilot.first_step": 5}) == "completed"
+    sampled = [
+        {"model.quantile_head": False, "diffusion.schedule": s} for s in ("linear", "cosine")
+    ]
+    assert [status(10, **sampled[0]), status(12, **sampled[1])] == ["completed"] * 2
+    assert status(12, **sampled[0]) == "pruned"
+
+
+def test_a_trial_is_not_judged_before_a_pilot_has_shaped_its_training(tmp_path):
+    ledger = ledger_of(tmp_path, trials=99)
+    scheduler, (cell,) = Scheduler(ledger), ledger.definition.cells
+
+    def stops(score):
+        ledger.add(cell, "sampled", {}).status = "interrupted"
+        trial, looks = scheduler.start(9), []
+        for settled in (0.0, 1.0):
+            trial.history.append({"delivered_mse": score, "settled": settled})
+            looks.append(scheduler.should_stop(trial))
+        return looks
+
+    assert [stops(1), stops(2)] == [[False, False], [False, True]]
+
+
+def test_a_short_budget_cuts_the_portfolio_and_leaves_the_sampler_a_third(tmp_path, monkeypatch):
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(scheduler_module, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    members = [{"model.dropout": number / 100} for number in range(1, 10)]
+    (space := tmp_path / "space.yaml").write_text(
+        json.dumps({"portfolio": members, "diffusion.p": {"low": 0.5, "high": 0.9}})
+    )
+    ledger = ledger_of(tmp_path, space=str(space), trials=99, reruns=0)
+    scheduler = Scheduler(ledger, 90)
+    while trial := scheduler.start(1):
+        clock.now += 10
+        play(scheduler, trial)
+    origins = [trial.origin for trial in ledger.trials]
+    assert origins == ["default", *["portfolio"] * 5, *["sampled"] * 3]
+    assert [trial.settings for trial in ledger.trials[1:6]] == members[:5]
 
 
 @pytest.mark.parametrize(
