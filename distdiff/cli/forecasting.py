@@ -152,16 +152,14 @@ def forecast(
             )
             if summed:
                 return total_quantiles(ahead, levels, by, over_horizon=over_horizon), None
-            return explanation(ahead) if explain else ahead.quantiles(
-                levels
-            ), panel if plot else None
+            table = explanation(ahead) if explain else ahead.quantiles(levels)
+            return table, panel if plot else None
 
         def tables() -> Iterator["pd.DataFrame"]:
-            whole = bool(
-                summed or track or any(bounds)
-            )  # a series' name is unknown to other groups
-            for table, panel in series.each(work, whole=whole):
-                drawn.extend([(panel, table)] if panel and not drawn else [])
+            # Limits that name a series would be refused by every group but its own.
+            for table, panel in series.each(work, whole=bool(summed or track or any(bounds))):
+                if panel and not drawn:
+                    drawn.append((panel, table))
                 counts.append(table["unique_id"].nunique())
                 yield table
 

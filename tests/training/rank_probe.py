@@ -32,6 +32,7 @@ CASES = {
         {
             "training": {"batch_size": 7, "accumulation": 2, "validation_rows": 13},
             "evaluation.stride": 1,
+            "pilot.first_step": 3,
         },
     ),
     "fewer than ranks": (

@@ -122,6 +122,21 @@ def test_the_first_epoch_is_uniform_and_later_ones_favour_high_noise():
     assert second.tally.rows[above].sum() / 4000 == pytest.approx(0.9, abs=0.02)
 
 
+def test_an_early_pilot_shapes_the_rest_of_the_first_epoch_however_its_steps_are_cut():
+    config = tiny_config({"training.batch_size": 400, "pilot.first_step": 2})
+    whole, cut = trainer_of(config), trainer_of(config)
+    states = []
+    for _ in range(3):
+        cut.run_steps(1)
+        states.append((cut.progress.t_delta is None, cut.settled))
+    assert states == [(True, False), (False, False), (False, True)]
+    above = slice(t_delta := cut.progress.t_delta // 50, None)
+    rows = whole.run_epoch().tally.rows
+    assert rows.tolist() == cut.run_epoch().tally.rows.tolist()
+    uniform = 1 - t_delta / len(rows)
+    assert rows[above].sum() / 4000 == pytest.approx(0.2 * uniform + 0.8 * 0.9, abs=0.02)
+
+
 def test_a_hair_of_mse_does_not_keep_an_epoch_that_is_clearly_worse_on_mae():
     scores = [(0.375, 0.252), (0.376, 0.244), (0.390, 0.243)]
     history = [{"validation_mse": mse, "validation_mae": mae} for mse, mae in scores]

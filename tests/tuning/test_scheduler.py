@@ -339,6 +339,13 @@ def test_a_search_of_little_data_validates_on_several_horizons(tmp_path, horizon
     assert round((validation - training) / horizon, 1) == periods
 
 
+def test_a_cost_limit_is_kept_on_resuming_and_one_below_the_default_is_refused(tmp_path, cli):
+    old = ledger_of(tmp_path, max_cost=2.5).definition
+    assert [Request(max_cost=new).continuing(old).max_cost for new in (None, 8)] == [2.5, 8]
+    assert ledger_of(tmp_path).definition.max_cost == 4
+    assert "at least 1; got 0.5" in cli("tune", "--max-cost", 0.5, status=2).err
+
+
 def test_a_space_with_numbers_as_cases_survives_being_stored():
     space = Space.of({"model.patch": {"by": "data.context", "cases": {96: [12], None: [6]}}})
     assert Space.of(json.loads(json.dumps(space.entries))).dimensions == space.dimensions
