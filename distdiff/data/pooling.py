@@ -1,7 +1,8 @@
 """The effects that related series agree on, by one Poisson regression over all of them.
 
 Each series has a level of its own in each block of a few cycles, and a profile of its own. So only
-what moves with a covariate within such a block counts.
+what moves with a covariate within such a block counts, and not a steady drift through it, which any
+trend of the series would match.
 """
 
 import numpy as np
@@ -23,6 +24,7 @@ def pooled_slopes(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
     columns = np.nan_to_num(columns)
     sizes = (columns - columns.mean((2, 3, 4), keepdims=True)).std((1, 2, 3, 4)) + _TINY
     slopes, profile = np.zeros(len(columns)), np.ones(1)
+    ramp = np.arange(values[0, 0].size).reshape(values.shape[2:])
     for _ in range(_ROUNDS):
         factors = np.exp(np.tensordot(slopes, columns, 1).clip(-20, 20)) * seen
         means = factors * _ratio(values, factors * profile, (2, 3))
@@ -32,6 +34,8 @@ def pooled_slopes(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
         rest, weights = columns, (means / noise)[None]
         for axes in (3, 4), (2, 3):
             rest = rest - _ratio(rest * weights, weights, axes)
+        drift = ramp - _ratio(ramp * weights, weights, (3, 4))
+        rest = rest - drift * _ratio(rest * drift * weights, drift**2 * weights, (3, 4))
         flat = rest.reshape(len(rest), -1)
         inverse = np.linalg.inv((flat * weights.ravel()) @ flat.T + np.diag(sizes**2 + _TINY))
         by_block = inverse @ (rest * (misses / noise)).sum((1, 3, 4))

@@ -14,7 +14,8 @@ DAYS = pd.date_range("2024-01-01", periods=214)
 
 def test_the_pooled_slope_is_that_of_a_poisson_regression():
     random = np.random.default_rng(0)
-    x = random.normal(size=(1, 6, 20, 10, 1))
+    half = random.normal(size=(1, 6, 20, 5, 1))
+    x = np.concatenate([half, np.flip(half, 3)], 3)  # with no drift through a block
     y = random.poisson(random.uniform(5, 10, (6, 20, 1, 1)) * np.exp(0.4 * x[0])).astype(float)
 
     def surprise(slope):  # of each block's counts, given their sum
@@ -23,6 +24,29 @@ def test_the_pooled_slope_is_that_of_a_poisson_regression():
 
     assert pooled_slopes(y, x) == pytest.approx(minimize(surprise, [0.0]).x, abs=0.005)
     assert pooled_slopes(y, random.normal(size=x.shape)) == 0
+
+
+@SEEDS
+def test_a_covariate_that_only_drifts_is_not_taken_for_the_cause_of_a_trend(seed):
+    random, steps = np.random.default_rng(seed), np.arange(120).reshape(10, 12, 1)
+    index = (steps / 60 + random.normal(0, 0.002, steps.shape)) * np.ones((1, 40, 1, 1, 1))
+    sales = random.poisson(200 * np.exp(steps / 300), (40, *steps.shape)).astype(float)
+    assert pooled_slopes(sales, index) == 0
+
+
+@SEEDS
+def test_a_leader_that_is_barely_ahead_does_not_spoil_a_long_horizon(seed):
+    random, times = np.random.default_rng(seed), pd.date_range("2024", periods=1249, freq="h")
+    swell = pd.Series(random.normal(0, 8, 1249)).ewm(alpha=0.05).mean().to_numpy()
+    air = swell + 10 * np.sin(np.arange(1249) * np.pi / 12)
+    table = pd.DataFrame(
+        {"air": air[1:], "wall": air[:-1] + random.normal(0, 0.05, 1248)}, times[1:]
+    )
+    alone, related = (
+        Forecaster.pretrained(48, related=one).predict(table[:-48]).query("unique_id == 'wall'")
+        for one in (False, True)
+    )
+    assert (related["0.5"] - alone["0.5"]).abs().mean() < 0.5
 
 
 def test_a_group_finds_effects_that_are_too_weak_for_each_series():

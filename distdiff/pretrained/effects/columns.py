@@ -8,13 +8,14 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from distdiff.data.batch import History
-from distdiff.pretrained.effects.filters import TINY, level, mean, reach_of, whitened
+from distdiff.pretrained.effects.filters import TINY, less_profiles, level, mean, reach_of, whitened
 
 _KINKS, _BEND = (-0.7, 0.7), 0.3  # deviations at which an effect may bend, and how readily
 _MARGIN = 0.25  # of a column's range; beyond that, its effect grows no further
 _STRAY, _VALUES_PER_STRAY = 3, 200  # a cell so many ranges from the others is a mistake
 _LONGEST_LAG, _CLEAR_LAG = 56, 5.0  # steps, and standard errors
 _RARE = 0.3  # the greatest share of the steps that events may take
+_AHEAD = 8  # an observed column must lead by more than one in so many parts of the horizon
 PER_KNOWN = 3 + len(_KINKS)
 
 
@@ -102,9 +103,11 @@ def columns_of(history: History, target: Tensor, seen: Tensor) -> Columns:
         plain.append(_lagged(known, target, seen, seasons))
     if roles["observed"]:  # only its news counts, as its level and seasons are the target's
         columns = _standardised(torch.cat(roles["observed"], 1), seen)[..., :context]
-        news = (columns - level(columns, seen, reach_of(seasons))) * seen
+        news = less_profiles(columns - level(columns, seen, reach_of(seasons)), seen, history)
         news = F.pad(news, (0, history.horizon), value=torch.nan)
-        plain.append(_lagged(news, target, seen, seasons))
+        news = _lagged(news, target, seen, seasons)
+        # A column that is barely ahead would gain a few leads, and blur all the others.
+        plain.append(news.where(~news[..., context + history.horizon // _AHEAD, None].isnan(), 0))
     if history.holidays is not None:  # the first column counts them
         names.append(history.holidays[:, None] * (roles["known"][0] > 0))
     events = known != known[..., :context].where(seen > 0, torch.nan).nanmedian(2, True).values
