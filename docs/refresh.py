@@ -66,9 +66,8 @@ def headline() -> str:
             for method, name in methods
         ),
         *(
-            [sets, name, rival, _cell("sets/ratios", method, f"MASE / {rival}'s")]
+            [sets, name, "TiRex", _cell("sets/ratios", method, "MASE / TiRex's")]
             for method, name in methods
-            for rival in ("AutoETS", "TiRex")
         ),
         *(
             [
