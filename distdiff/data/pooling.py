@@ -24,6 +24,7 @@ def pooled_slopes(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
     columns = np.nan_to_num(columns)
     sizes = (columns - columns.mean((2, 3, 4), keepdims=True)).std((1, 2, 3, 4)) + _TINY
     slopes, profile = np.zeros(len(columns)), np.ones(1)
+    ridge, blocks = np.diag(sizes**2 + _TINY), values.shape[1]
     ramp = np.arange(values[0, 0].size).reshape(values.shape[2:])
     for _ in range(_ROUNDS):
         factors = np.exp(np.tensordot(slopes, columns, 1).clip(-20, 20)) * seen
@@ -36,10 +37,16 @@ def pooled_slopes(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
             rest = rest - _ratio(rest * weights, weights, axes)
         drift = ramp - _ratio(ramp * weights, weights, (3, 4))
         rest = rest - drift * _ratio(rest * drift * weights, drift**2 * weights, (3, 4))
-        flat = rest.reshape(len(rest), -1)
-        inverse = np.linalg.inv((flat * weights.ravel()) @ flat.T + np.diag(sizes**2 + _TINY))
-        by_block = inverse @ (rest * (misses / noise)).sum((1, 3, 4))
-        slopes += (by_block.sum(1) * sizes).clip(-_LONGEST_STEP, _LONGEST_STEP) / sizes
-    # Series share their shocks, so the blocks of time are what is independent.
-    variances = np.maximum(by_block.var(1) * by_block.shape[1], inverse.diagonal())
+        scaled = np.moveaxis(rest * np.sqrt(weights), 2, 0).reshape(blocks, len(rest), -1)
+        evidence, scores = (
+            scaled @ scaled.swapaxes(1, 2),
+            (rest * (misses / noise)).sum((1, 3, 4)).T,
+        )
+        inverse = np.linalg.inv(evidence.sum(0) + ridge)
+        slopes += (inverse @ scores.sum(0) * sizes).clip(-_LONGEST_STEP, _LONGEST_STEP) / sizes
+    # Series share their shocks, so the blocks of time are what is independent. A jackknife over
+    # them also distrusts an effect that rests on one block, however many series show it there.
+    others = evidence.sum(0) - evidence
+    left_out = np.linalg.solve(others + ridge, (others @ slopes - scores)[..., None])[..., 0]
+    variances = np.maximum(left_out.var(0) * (blocks - 1), inverse.diagonal())
     return np.asarray(slopes * (1 - (_CLEAR * variances / (slopes**2 + _TINY)) ** 2).clip(min=0))

@@ -35,6 +35,17 @@ def test_a_covariate_that_only_drifts_is_not_taken_for_the_cause_of_a_trend(seed
 
 
 @SEEDS
+def test_a_covariate_that_once_met_a_shared_shock_is_not_taken_for_its_cause(seed):
+    random, flag = np.random.default_rng(seed), np.zeros((1, 40, 10, 12, 1))
+    blocks = random.permutation(10)
+    flag[:, :, blocks[0], 4:7] = 1
+    assert pooled_slopes(random.poisson(200 * np.exp(flag[0] / 2)).astype(float), flag) == 0
+    flag[:, :, blocks[1], 2:5] = 1
+    again = pooled_slopes(random.poisson(200 * np.exp(flag[0] / 2)).astype(float), flag)
+    assert again == pytest.approx(0.5, abs=0.02)
+
+
+@SEEDS
 def test_a_leader_that_is_barely_ahead_does_not_spoil_a_long_horizon(seed):
     random, times = np.random.default_rng(seed), pd.date_range("2024", periods=1249, freq="h")
     swell = pd.Series(random.normal(0, 8, 1249)).ewm(alpha=0.05).mean().to_numpy()
