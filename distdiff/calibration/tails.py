@@ -18,7 +18,7 @@ from distdiff.networks.quantiles import LEVELS, MEDIAN
 _SHAPE = 0.1  # of the Pareto law; 0 is exponential, and a normal law's is a little below that
 _USUAL_GAPS = 2.0  # from the 0.99 quantile to the 0.999, in gaps from 0.95 to 0.99; normal is 1.1
 _USUAL_EVIDENCE = 4  # that figure counts as much as so many of the series' own largest errors
-_FAR_GAPS = 6.0  # the same at a lead far less certain than the first, by when the level may shift
+_FAR_GAPS = 6.0  # the same at a lead far less certain than the first, if the level may jump
 _ALIKE = 1.25  # a lead's spread may be so many times the errors' own, and count as theirs
 _LONGEST, _BODY = 3000, 256  # the steps that give the tails, and those that give the width
 _REACHES = tuple(((LEVELS[0] / p) ** _SHAPE - 1) / (10**_SHAPE - 1) for p in TAIL_LEVELS)
@@ -39,10 +39,17 @@ def _errors(history: History) -> Tensor:
     return best
 
 
-def _own_tails(history: History) -> tuple[Tensor, Tensor, Tensor]:
+def _jumpiness(errors: Tensor) -> Tensor:
+    """[rows, 1] from 0, for many errors that look normal, to 1, for few or heavy-tailed ones."""
+    squares = (errors - errors.nanmean(1, True)).square()
+    excess_kurtosis = (squares / squares.nanmean(1, True)).square().nanmean(1, True) - 3
+    standard_error = (24 / (~errors.isnan()).sum(1, keepdim=True)).sqrt()
+    return (excess_kurtosis.relu() + standard_error).nan_to_num(1.0).clamp(max=1).square()
+
+
+def _own_tails(errors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """[2, rows, 1] how far the errors' 0.001 and 0.999 quantiles lie from zero. Then [rows, 1]
     the width of their 90% interval, and how many errors each of those rests on."""
-    errors = _errors(history)
     count = ((~errors.isnan()).sum(1, keepdim=True) * LEVELS[0]).long()
     most = int(errors.shape[1] * LEVELS[0]) + 1
     largest = torch.stack([-errors, errors]).nan_to_num(-math.inf).topk(most).values
@@ -57,7 +64,8 @@ def _own_tails(history: History) -> tuple[Tensor, Tensor, Tensor]:
 
 def with_tails(quantiles: Tensor, history: History) -> Tensor:
     """[rows, horizon, levels] quantiles at `LEVELS` -> those and the tails' on either side."""
-    own, width, count = _own_tails(history)
+    errors = _errors(history)
+    own, width, count = _own_tails(errors)
     spread = quantiles[..., -2] - quantiles[..., 1]
     # One step's errors say less of a lead that is much less certain, and shrink with a surer one.
     alike = (_ALIKE * width / spread).nan_to_num(1.0).clamp(max=1).square()
@@ -68,7 +76,7 @@ def with_tails(quantiles: Tensor, history: History) -> Tensor:
     )
     own = (own - inner).maximum(gaps / 2)
     near = (_ALIKE * spread[:, :1] / spread).nan_to_num(1.0).clamp(max=1).square()
-    usual = gaps * (_FAR_GAPS + near * (_USUAL_GAPS - _FAR_GAPS))
+    usual = gaps * (_USUAL_GAPS + (1 - near) * _jumpiness(errors) * (_FAR_GAPS - _USUAL_GAPS))
     reach = usual.lerp(own, alike * count / (count + _USUAL_EVIDENCE))
     fall, rise = reach[..., None] * numbers(_REACHES, quantiles.device)
 

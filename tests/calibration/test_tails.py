@@ -50,6 +50,15 @@ def test_a_later_lead_that_is_far_less_certain_has_longer_tails_for_its_spread()
     assert ends[2] > 1.5 * ends[0]
 
 
+@pytest.mark.parametrize(("law", "least", "most"), [(stats.t(3), 1.5, 3), (stats.norm, 0.9, 1.2)])
+def test_far_tails_are_longer_only_if_a_long_history_has_jumps(law, least, most):
+    context = torch.tensor(law.rvs(size=(1, 2000), random_state=0), dtype=torch.float32)
+    spreads = torch.tensor([10.0, 100.0])[:, None]
+    quantiles = torch.tensor(stats.norm.ppf(LEVELS), dtype=torch.float32) * spreads
+    first, far = (with_tails(quantiles[None], History.of(context, 2))[0] / spreads)[:, -1]
+    assert least < far / first < most
+
+
 @pytest.mark.parametrize("zeros", [0.65, 0.85, 0.93])
 def test_a_law_that_is_mostly_zero_keeps_its_mean(zeros):
     """A normal law that is cut off at zero has a mean in closed form."""
