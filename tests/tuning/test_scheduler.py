@@ -367,7 +367,9 @@ def run_trial(ledger, stop_after=None):
 @pytest.mark.slow
 def test_an_interrupted_trial_goes_on_from_its_last_epoch_and_scores_what_is_delivered(tmp_path):
     settings = read_settings(TINY) | {"training.epochs": 3, "training.steps_per_epoch": 30}
-    request = Request(settings | {"training.validation_rows": 9999}, trials=1)
+    request = Request(
+        settings | {"training.validation_rows": 9999, "pilot.first_step": 4}, trials=1
+    )
     definition = define(request, request.checked_space(None))[0]
     whole, looks = run_trial(Ledger(tmp_path / "whole", definition, []))
     ledger = Ledger(tmp_path / "broken", definition, [])
