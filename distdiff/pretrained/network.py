@@ -48,10 +48,13 @@ class PriorRecipe(PretrainedRecipe):
 
     def sizes(self, extent: Extent) -> Settings:
         data = self.config.data
-        context = context_for(extent.seasons)
-        if self.config.reading.holidays and (day := steps_per_day(extent.seasons)) > 1:
+        context, holidays = context_for(extent.seasons), self.config.reading.holidays
+        if holidays and (day := steps_per_day(extent.seasons)) > 1:
             context = max(context, round(FEW_CYCLES * 365.25 * day))  # each comes once a year
-        context = data.context or min(context, data.longest_context)
+        context = min(context, data.longest_context)
+        if data.context:  # it limits the network; the earlier priors' regression too
+            further = holidays and self.config.model.network == "prior-3"
+            context = max(data.context, context) if further else data.context
         own = data.own_cycles is not False
         return {"data.context": context, "data.seasons": extent.seasons, "data.own_cycles": own}
 
@@ -107,8 +110,9 @@ class Prior(Pretrained):
         with full_precision(history.context):
             effect = regress(history)
         rest = history._replace(context=effect.remove(history.context))
-        if history.holidays is not None and not self.config.asked.get("data.context"):
-            rest = rest.last(context_for(history.seasons))  # only the regression needs more
+        if history.holidays is not None:  # only the regression needs more
+            steps = self.config.asked.get("data.context") or context_for(history.seasons)
+            rest = rest.last(max(steps, self.covariates.window if self.covariates else 0))
         found = super().conditioned(rest)
         assert found.quantiles is not None
         quantiles = effect.restore(found.quantiles)

@@ -119,3 +119,17 @@ def test_twenty_useless_covariates_and_fifty_unrelated_series_cost_under_one_per
     plain = loss(sales[:-14])
     assert loss(sales[:-14].join(useless), useless[-14:], known=list(useless)) < 1.01 * plain
     assert loss(sales[:-14], related=True) < 1.01 * plain
+
+
+@pytest.mark.parametrize(("named_earlier", "fits"), [("0D", False), ("6D", False), ("0D", True)])
+def test_a_short_context_of_your_own_does_not_hide_earlier_holidays(named_earlier, fits, tmp_path):
+    days = pd.date_range("2019-01-07", "2024-06-02")
+    opened = ~np.isin(days.date, [*holidays.country_holidays("FR", years=range(2019, 2025))])
+    sales = pd.Series(50 * opened + np.random.default_rng(0).normal(0, 2, len(days)), days)
+    weeks = sales.resample("W").sum()
+    weeks.index -= pd.Timedelta(named_earlier)
+    model = Forecaster.pretrained(12, holidays="FR", settings={"data.context": 9})
+    if fits:
+        Forecaster(12, 9, max_steps=4, holidays="FR").fit(weeks[:-12]).save(tmp_path / "model")
+        model = Forecaster.load(tmp_path / "model")
+    assert np.abs(model.predict(weeks[:-12])["0.5"] - weeks[-12:].to_numpy()).mean() < 9
