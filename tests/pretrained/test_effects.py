@@ -128,8 +128,9 @@ def test_a_short_context_of_your_own_does_not_hide_earlier_holidays(named_earlie
     sales = pd.Series(50 * opened + np.random.default_rng(0).normal(0, 2, len(days)), days)
     weeks = sales.resample("W").sum()
     weeks.index -= pd.Timedelta(named_earlier)
-    model = Forecaster.pretrained(12, holidays="FR", settings={"data.context": 9})
     if fits:
         Forecaster(12, 9, max_steps=4, holidays="FR").fit(weeks[:-12]).save(tmp_path / "model")
         model = Forecaster.load(tmp_path / "model")
+    else:
+        model = Forecaster.pretrained(12, holidays="FR", settings={"data.context": 9})
     assert np.abs(model.predict(weeks[:-12])["0.5"] - weeks[-12:].to_numpy()).mean() < 9
