@@ -20,6 +20,7 @@ OTHERS = [
     "overhead",
     "pruning",
     "portfolio",
+    "gains",
     "large",
     "memory",
     "release",

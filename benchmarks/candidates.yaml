@@ -23,4 +23,5 @@ flow-192:
     diffusion.sampling_steps: 10
   data.context: 192
 flow-512: {<<: *flow, data.context: 512}
-prior-720: {model.prior: synthetic-3, data.context: 720, training.max_steps: 300}
+prior-720: {<<: &prior {model.prior: synthetic-3, training.max_steps: 300}, data.context: 720}
+prior-2048: {<<: *prior, data.context: 2048}

@@ -7,42 +7,51 @@ mean of trials, so choosing needs no further training.
 import json
 import statistics
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
+from itertools import product
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from benchmarks.measuring import Tables, trainer_for
+from distdiff.config.catalogue import dataset_title
 from distdiff.config.files import read_yaml
 from distdiff.evaluation.forecasts import Forecasts
 from distdiff.fitting.assembly import Assembly
 from distdiff.runtime.journal import Journal
 from distdiff.settings import Settings
 from distdiff.storage import write_json
+from distdiff.tuning.ledger import MAX_COST
 
 FOLDER, SETS = Path("results/searches/portfolio"), ("etth1", "etth2", "ettm1", "weather")
 CANDIDATES: dict[str, Settings] = read_yaml(Path(__file__).with_name("candidates.yaml"))
-MEMBERS, MAX_COST, ROWS = 5, 4, 4000
+MEMBERS, ROWS = 5, 4000
 
 
 class Record(NamedTuple):
-    """Of one data set. The default is the first candidate."""
+    """Of one data set. The default is the first member, and a trial from a prior gives two."""
 
-    products: np.ndarray  # [candidates, candidates] mean products of their errors
-    costs: np.ndarray  # [candidates] of a forecast, over the default's
+    candidates: list[str]  # [members] whose trial each comes from
+    products: np.ndarray  # [members, members] mean products of their errors
+    costs: np.ndarray  # [members] of a forecast, over the default's
 
     def mse(self, members: Sequence[int]) -> float:
         """Of their mean, over the default's."""
         return float(self.products[np.ix_(members, members)].mean() / self.products[0, 0])
 
-    def ensemble(self, portfolio: Iterable[int], limit: float = MAX_COST) -> list[int]:
-        """Members join the default by their gain for their cost, as in a search."""
-        members, waiting = [0], set(portfolio)
+    def ensemble(self, portfolio: Collection[str], limit: float = MAX_COST) -> list[int]:
+        """Members join the default by their gain, for their cost or alone, as in a search."""
+        offered = {one for one, name in enumerate(self.candidates) if name in portfolio}
+        prices = self.costs, np.ones_like(self.costs)
+        return min((self._grown(offered, limit, one) for one in prices), key=self.mse)
+
+    def _grown(self, offered: set[int], limit: float, prices: np.ndarray) -> list[int]:
+        members = [0]
         while gains := {
-            one: (self.mse(members) - self.mse([*members, one])) / self.costs[one]
-            for one in waiting - set(members)
+            one: (self.mse(members) - self.mse([*members, one])) / prices[one]
+            for one in offered - set(members)
             if self.costs[[*members, one]].sum() <= limit
         }:
             if gains[best := max(gains, key=gains.__getitem__)] <= 0:
@@ -51,53 +60,61 @@ class Record(NamedTuple):
         return members
 
 
-def _trial(dataset: str, settings: Settings) -> dict[str, Any]:
+def _trial(dataset: str, settings: Settings) -> list[tuple[torch.Tensor, int]]:
+    """The errors and the cost of each member that it gives."""
     trainer = trainer_for({"data.dataset": dataset} | settings)
     trainer.run(journal := Journal(trainer.ranks))
     model, data = Assembly(trainer).uncalibrated(), trainer.dataset
     held_out = Forecasts(data, data.validation, data.validation.evenly_spaced(ROWS), journal)
-    errors = held_out.combined(model.ensemble)[0] - held_out.batch.target
-    return {"errors": errors.nan_to_num(), "flops": model.ensemble.flops_per_row(model.config)}
+    return [
+        (held_out.combined(part)[0] - held_out.batch.target, part.flops_per_row(model.config))
+        for part in model.ensemble.apart()
+    ]
 
 
 def recorded(dataset: str) -> Record:
     """Trains the candidates if there is no record. An interrupted run keeps those that ended."""
     if not (path := FOLDER / f"{dataset}.json").exists():
-        trials = []
+        members = []
         for name, settings in CANDIDATES.items():
             if not (kept := Path(tempfile.gettempdir(), f"portfolio-{dataset}-{name}")).exists():
                 torch.save(_trial(dataset, settings), kept)
-            trials.append(torch.load(kept))
-        errors = torch.stack([trial["errors"].flatten() for trial in trials]).double()
+            members += [(name, *member) for member in torch.load(kept)]
+        names, each, flops = zip(*members, strict=True)
+        errors = torch.stack(each).flatten(1).nan_to_num().double()
         products = (errors @ errors.T / errors.shape[1]).round(decimals=6).tolist()
-        flops = [trial["flops"] for trial in trials]
-        write_json(path, {"candidates": list(CANDIDATES), "flops": flops, "products": products})
+        write_json(path, {"candidates": names, "flops": flops, "products": products})
     record = json.loads(path.read_bytes())
-    return Record(np.array(record["products"]), np.array(record["flops"]) / record["flops"][0])
+    costs = np.array(record["flops"]) / record["flops"][0]
+    return Record(record["candidates"], np.array(record["products"]), costs)
 
 
-def choose(records: Sequence[Record]) -> list[int]:
-    """Greedily: next comes the candidate with which the ensembles of these sets are best."""
-    portfolio: list[int] = []
+def chosen_without(left_out: str | None) -> list[str]:
+    """Greedily: next comes the candidate with which the ensembles of the other sets are best, at
+    the usual cost limit and at half and twice that."""
+    records = [recorded(name) for name in SETS if name != left_out]
+    portfolio: list[str] = []
 
-    def mse_with(candidate: int) -> float:
-        ratios = (one.mse(one.ensemble([*portfolio, candidate])) for one in records)
-        return statistics.geometric_mean(ratios)
+    def mse_with(candidate: str) -> float:
+        limits = MAX_COST / 2, MAX_COST, 2 * MAX_COST
+        return statistics.geometric_mean(
+            one.mse(one.ensemble([*portfolio, candidate], limit))
+            for one, limit in product(records, limits)
+        )
 
     while len(portfolio) < MEMBERS:
-        portfolio.append(min(sorted({*range(1, len(CANDIDATES))} - {*portfolio}), key=mse_with))
+        left = [name for name in list(CANDIDATES)[1:] if name not in portfolio]
+        portfolio.append(min(left, key=mse_with))
     return portfolio
 
 
 def run() -> Tables:
-    records, names = {name: recorded(name) for name in SETS}, list(CANDIDATES)
     header = ["Left out", "Portfolio of the others", "Its MSE there", "Cost", "Of all, at any cost"]
     table = [header]
-    for name, record in records.items():
-        portfolio = choose([other for other in records.values() if other is not record])
+    for name in SETS:
+        record, portfolio = recorded(name), chosen_without(name)
         members = record.ensemble(portfolio)
-        best = record.mse(record.ensemble(range(len(names)), np.inf))
+        best = record.mse(record.ensemble(CANDIDATES, np.inf))
         figures = f"{record.mse(members):.3f}", f"{record.costs[members].sum():.1f}x", f"{best:.3f}"
-        table.append([name, ", ".join(names[one] for one in portfolio), *figures])
-    shipped = ", ".join(names[one] for one in choose(list(records.values())))
-    return {"portfolio": [*table, ["none", shipped, "", "", ""]]}
+        table.append([dataset_title(name), ", ".join(portfolio), *figures])
+    return {"portfolio": [*table, ["None", ", ".join(chosen_without(None)), "", "", ""]]}

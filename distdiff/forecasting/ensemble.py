@@ -126,6 +126,13 @@ class Ensemble:
         share = weights.pop(member)
         return type(self)(tuple(weights), tuple(w / (1 - share) for w in weights.values())), share
 
+    def apart(self) -> list[Self]:
+        """Of one run: what it trained, and the pretrained network that it started as, if any."""
+        untouched = next((network for network in self.networks if network.evidence), None)
+        if untouched is None or len(self.networks) == 1:
+            return [self]
+        return [self.without(untouched)[0], type(self)((untouched,))]
+
     def in_order_of(self, members: Sequence[Member]) -> Self:
         pairs = sorted(
             zip(self.members, self.weights, strict=True), key=lambda p: members.index(p[0])

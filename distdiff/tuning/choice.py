@@ -10,6 +10,7 @@ from distdiff.evaluation.forecasts import Forecasts
 from distdiff.fitting.weighting import Judge, combine
 from distdiff.forecasting.ensemble import Ensemble
 
+Cost = Callable[[Ensemble], float]
 LEAST_BLOCKS, _MOST_BLOCKS = 4, 8
 _STUDENT_975 = {4: 3.18, 5: 2.78, 6: 2.57, 7: 2.45, 8: 2.36}  # by the number of blocks
 
@@ -21,26 +22,41 @@ def _blocks(held_out: Forecasts) -> list[Tensor]:
     return [numbers == number for number in numbers.unique()]
 
 
+def _gains(held: Ensemble, rivals: Sequence[Ensemble], judge: Judge) -> list[float]:
+    """The share of its losses that each would save."""
+    before = judge.losses(held).mean(1).clamp(min=1e-12)
+    return [float((1 - judge.losses(one).mean(1) / before).mean()) for one in rivals]
+
+
 @dataclass(frozen=True)
 class Choice:
     leading: Sequence[Ensemble]
     """The trials that make what `fit` would deliver."""
     others: Sequence[Ensemble]
-    cost: Callable[[Ensemble], float]
+    cost: Cost
     limit: float
 
     def ensemble(self, judge: Judge) -> Ensemble:
+        """Trials join by their gain for their cost. Cheap ones can then take the room of a dear
+        one that gains more than all of them, so the order of the gain alone is tried as well."""
+        start, everyone = combine(self.leading, judge), (*self.leading, *self.others)
+        prices = [self.cost]
+        if self.cost(start) + sum(map(self.cost, self.others)) > self.limit:
+            prices.append(lambda _: 1)
+        grown = [self._grown(start, judge, price) for price in prices]
+        best = grown[np.argmax(_gains(start, grown, judge))]
+        return best.in_order_of([member for one in everyone for member in one.members])
+
+    def _grown(self, ensemble: Ensemble, judge: Judge, price: Cost) -> Ensemble:
         """Forward selection: of the trials that still fit within the limit, the one that gains
-        most for its cost is next offered an equal share."""
-        ensemble, waiting = combine(self.leading, judge), list(self.others)
+        most for its price is next offered an equal share."""
+        waiting = list(self.others)
         while waiting := [c for c in waiting if self.cost(ensemble) + self.cost(c) <= self.limit]:
-            share, before = 1 / (1 + self._count(ensemble)), judge.losses(ensemble).mean(1)
-            after = (judge.losses(ensemble.joined(one, share)).mean(1) for one in waiting)
-            gains = [float((1 - loss / before.clamp(min=1e-12)).mean()) for loss in after]
-            best = waiting.pop(np.argmax(np.divide(gains, list(map(self.cost, waiting)))))
+            share = 1 / (1 + self._count(ensemble))
+            gains = _gains(ensemble, [ensemble.joined(one, share) for one in waiting], judge)
+            best = waiting.pop(np.argmax(np.divide(gains, list(map(price, waiting)))))
             ensemble = ensemble.joined(best, judge.earned_share(ensemble, best, share))
-        everyone = (*self.leading, *self.others)
-        return ensemble.in_order_of([member for one in everyone for member in one.members])
+        return ensemble
 
     def _count(self, ensemble: Ensemble) -> int:
         return sum(is_in(one, ensemble) for one in (*self.leading, *self.others))

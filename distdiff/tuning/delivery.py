@@ -14,7 +14,7 @@ from distdiff.evaluation.validation import fit_intervals
 from distdiff.fitting.fit import with_newest_rows
 from distdiff.fitting.weighting import Judge, combine
 from distdiff.forecasting.alignment import build_dataset
-from distdiff.forecasting.ensemble import Ensemble, own_settings
+from distdiff.forecasting.ensemble import Ensemble, Network, own_settings
 from distdiff.forecasting.model_files import holds_model
 from distdiff.forecasting.stored import load_model, save_model
 from distdiff.forecasting.trained import TrainedModel
@@ -51,6 +51,23 @@ def _like_a_fit_first(models: list[TrainedModel]) -> tuple[list[int], int]:
     return leading + [index for index in range(len(models)) if index not in leading], len(leading)
 
 
+def _offered(leading: list[Ensemble], others: list[Ensemble], config: Config) -> list[Ensemble]:
+    """The other trials, each apart from its untouched prior, as both together cost twice as much.
+
+    A prior is offered once at each context.
+    """
+
+    def identity(network: Network) -> object:
+        own = network.inference(config).config
+        return (own.model.prior, own.context) if network.evidence else network
+
+    held = {identity(network) for one in leading for network in one.networks}
+    parts: dict[object, Ensemble] = {}
+    for part in (part for trial in others for part in trial.apart()):
+        parts.setdefault(identity(part.first), part)
+    return [part for key, part in parts.items() if key not in held]
+
+
 def deliver(ledger: Ledger, cell: Cell, panel: Panel, progress: Progress) -> Delivery | None:
     """Write the cell's model from the trials that have completed, if any has."""
     folder, own = model_folder(ledger, cell), ledger.searched(cell)
@@ -68,7 +85,9 @@ def deliver(ledger: Ledger, cell: Cell, panel: Panel, progress: Progress) -> Del
     config = resolved(models[0].config, {"data.own_cycles": cycles})
     order, leading = _like_a_fit_first(models)
     candidates = [_within(models[index], config) for index in order]
-    everyone = Ensemble(tuple(network for one in candidates for network in one.networks))
+    others = _offered(candidates[:leading], candidates[leading:], config)
+    networks = (network for one in (*candidates[:leading], *others) for network in one.networks)
+    everyone = Ensemble(tuple(networks))
     dataset, journal = build_dataset(panel, config, ranks.device), Journal(ranks)
     held_out = Forecasts.for_ensemble(everyone, dataset, journal)
 
@@ -80,7 +99,7 @@ def deliver(ledger: Ledger, cell: Cell, panel: Panel, progress: Progress) -> Del
     def cost(ensemble: Ensemble) -> float:
         return ensemble.flops_per_row(config) / max(unit, 1)
 
-    choice = Choice(candidates[:leading], candidates[leading:], cost, ledger.definition.max_cost)
+    choice = Choice(candidates[:leading], others, cost, ledger.definition.max_cost)
     gain = choice.held_out_gain(held_out) if by_default else None
     # With a negative gain, the trials lose on the blocks that did not choose them.
     ensemble = default if gain and gain[0] < 0 else choice.ensemble(judge)

@@ -120,8 +120,10 @@ class Request:
         """A resumed search whose file of the space is gone goes on with its own copy."""
         if old and self.space == old.space_name and not Path(old.space_name).is_file():
             return old.stored_space
-        unsearched = {key: None for key in old.settings if key not in old.space} if old else {}
-        space = Space.read(self.space_name).without(unsearched | self.pinned)
+        space = Space.read(self.space_name)
+        searched = old.space if old else space.entries
+        unsearched = {key: value for key, value in self.settings.items() if key not in searched}
+        space = space.without(unsearched | self.pinned)
         for base in self.bases():
             space.check(base)
         return space

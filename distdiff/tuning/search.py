@@ -135,10 +135,11 @@ def tuned_model(
         else:
             progress("Searching, in trials", ended, ledger.definition.trials)
 
+    earlier = Ledger.open(folder).definition if folder and (folder / DEFINITION).is_file() else None
     with tempfile.TemporaryDirectory() as scratch:
         ledger = run_search(
             request,
-            request.checked_space(None),
+            request.checked_space(earlier),
             folder or Path(scratch),
             Resources(),
             listener,

@@ -166,11 +166,19 @@ class Space:
             raise DistdiffError(f"The search space {name} is empty.")
         return space
 
-    def without(self, keys: Mapping[str, Any]) -> Self:
-        def rest(entries: Mapping[str, Any]) -> dict[str, Any]:
-            return {key: entry for key, entry in entries.items() if key not in keys}
+    def without(self, fixed: Settings) -> Self:
+        """These settings leave the space, and so do recipes for another network or prior."""
 
-        return self.of(rest(self.entries) | {"portfolio": list(map(rest, self.portfolio))})
+        def rest(entries: Mapping[str, Any]) -> dict[str, Any]:
+            return {key: entry for key, entry in entries.items() if key not in fixed}
+
+        chosen = [key for key in ("model.network", "model.prior") if key in fixed]
+        members = [
+            rest(member)
+            for member in self.portfolio
+            if all(member.get(key, fixed[key]) == fixed[key] for key in chosen)
+        ]
+        return self.of(rest(self.entries) | {"portfolio": members})
 
     def extremes(self) -> list[Settings]:
         """Each dimension's, and the portfolio's members."""

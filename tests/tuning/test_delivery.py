@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from made_up import made_up_validation
-from support import TINY, finish, wide_frame
+from support import ROOT, TINY, finish, wide_frame
 
+from benchmarks.portfolio import CANDIDATES, chosen_without
 from distdiff import Forecaster
 from distdiff.config.loading import read_settings
 from distdiff.fitting.weighting import Judge
@@ -17,6 +18,7 @@ from distdiff.tuning.gain import verdict
 from distdiff.tuning.ledger import Ledger
 from distdiff.tuning.members import keep, kept
 from distdiff.tuning.request import Request
+from distdiff.tuning.space import Space
 
 
 def errors(seed, own, luck=0.0, trials=5, rows=5):
@@ -64,6 +66,20 @@ def test_members_join_by_their_gain_for_their_cost_and_within_the_limit(limit, m
 
     ensemble = Choice(candidates[:1], candidates[1:], cost, limit).ensemble(Judge(held_out))
     assert list(map(networks.index, ensemble.networks)) == members
+
+
+def test_cheap_members_do_not_take_the_room_of_a_dear_one_that_gains_more():
+    """The first two are independent. The third shares most of the first's errors."""
+    first, second, own = np.random.default_rng(0).normal(size=(3, 8, 40, 8))
+    candidates, held_out = made_up_validation(np.stack([first, second, 0.8 * first + 0.5 * own]))
+    costs = {one.first: cost for one, cost in zip(candidates, (1, 3, 0.1), strict=True)}
+    choice = Choice(candidates[:1], candidates[1:], lambda e: sum(map(costs.get, e.networks)), 4)
+    assert choice.ensemble(Judge(held_out)).networks == list(costs)[:2]
+
+
+def test_the_wide_space_opens_with_the_portfolio_that_the_records_choose(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    assert list(Space.read("wide").portfolio) == [CANDIDATES[one] for one in chosen_without(None)]
 
 
 def test_a_trial_that_wins_by_one_lucky_block_loses_on_the_others():

@@ -268,9 +268,9 @@ def test_a_short_budget_cuts_the_portfolio_and_leaves_the_sampler_a_third(tmp_pa
 @pytest.mark.parametrize(
     ("settings", "opening"),
     [
-        ({}, [("none", 192), ("synthetic-3", None), ("none", 512)]),
-        ({"model.prior": "none"}, [("none", 192), ("none", 512), ("none", 336)]),
-        ({"model.heads": 4, "model.width": 8}, [("none", 192), ("none", 512), ("none", 336)]),
+        ({}, [("none", 192), ("synthetic-3", 2048), ("none", 336)]),
+        ({"model.prior": "none"}, [("none", 192), ("none", 336), ("none", 336)]),
+        ({"model.heads": 4, "model.width": 8}, [("none", 192), ("none", 336), ("none", 336)]),
     ],
 )
 def test_a_wide_search_opens_with_the_recipes_that_the_user_leaves_open(
@@ -283,12 +283,19 @@ def test_a_wide_search_opens_with_the_recipes_that_the_user_leaves_open(
     assert [ledger.recipe(scheduler.start(9))[1:] for _ in range(3)] == opening
 
 
+def test_a_portfolio_keeps_to_a_setting_of_the_config_that_is_not_searched():
+    request = Request({"training.max_steps": 4, "data.context": 24}, space="wide")
+    portfolio = request.checked_space(None).portfolio
+    assert [member.get("training.max_steps") for member in portfolio] == [None] * 5
+    assert portfolio[0]["data.context"] == 2048
+
+
 def test_a_short_file_is_searched_only_at_contexts_that_it_can_fill(tmp_path):
     request = Request({"data.dataset": None}, horizons=[12], space="wide", trials=16)
     definition = define(request, request.checked_space(None), synthetic_panel(300))[0]
     ledger = play_all(Ledger(tmp_path, definition, []))
     assert definition.cells[0].base.context > 300
-    assert "paper" in {trial.origin for trial in ledger.trials}
+    assert {trial.origin for trial in ledger.trials} == {"default", "sampled"}
     assert {trial.settings.get("data.context") for trial in ledger.trials} == {None, 96}
 
 
