@@ -15,15 +15,14 @@ from distdiff.runtime.journal import Journal
 
 ROWS_PER_HORIZON = 4  # suffice to correct members that bring evidence of their own
 _MOST_VALUES, _MOST_ROWS, _FEW_ROWS = 900_000, 16_000, (200, 1500)
+_LONG_CONTEXT = 400
 _SAMPLING_FLOPS = 4e11  # for the members that forecast from samples
 
 
-def sample_rows(dataset: Dataset) -> int:
+def sample_rows(horizon: int, context: int = _LONG_CONTEXT) -> int:
     """The most rows that `Forecasts` may hold. Each counts by its horizon, or a long context."""
-    windows = dataset.validation
-    return max(
-        1, min(_MOST_VALUES // max(windows.horizon, min(windows.context // 2, 200)), _MOST_ROWS)
-    )
+    values = max(horizon, min(context, _LONG_CONTEXT) // 2)
+    return max(1, min(_MOST_VALUES // values, _MOST_ROWS))
 
 
 class Forecasts:
@@ -37,8 +36,9 @@ class Forecasts:
 
     @classmethod
     def of_validation(cls, dataset: Dataset, journal: Journal, most: int) -> "Forecasts":
-        rows = dataset.validation.evenly_spaced(min(most, sample_rows(dataset)))
-        return cls(dataset, dataset.validation, rows, journal)
+        windows = dataset.validation
+        rows = windows.evenly_spaced(min(most, sample_rows(windows.horizon, windows.context)))
+        return cls(dataset, windows, rows, journal)
 
     @classmethod
     def for_ensemble(cls, ensemble: Ensemble, dataset: Dataset, journal: Journal) -> "Forecasts":

@@ -71,7 +71,8 @@ class Footprint(NamedTuple):
             ),
             max(step, Need(chunk, "a chunk of sampling", fewer)),
         ]
-        sample = min(sample_rows(dataset), dataset.validation.rows) * windows.horizon
+        held = sample_rows(windows.horizon, dataset.validation.context)
+        sample = min(held, dataset.validation.rows) * windows.horizon
         on_host = [
             Need(_LIBRARIES, "the libraries", "Start fewer ranks on a machine"),
             Need(_PANEL_COPIES * dataset.panel.values.nbytes, data, smaller),

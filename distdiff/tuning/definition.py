@@ -12,6 +12,7 @@ from distdiff.config.catalogue import dataset_title
 from distdiff.config.loading import OPTIONS, source_name
 from distdiff.data.panel import Panel
 from distdiff.errors import DistdiffError, listing
+from distdiff.evaluation.forecasts import sample_rows
 from distdiff.methods.inference import Inference
 from distdiff.registry.combinations import check_names
 from distdiff.registry.parts import family_of
@@ -41,7 +42,8 @@ def _with_periods(asked: Config, panel: Panel) -> Config:
 
 
 def _cell(asked: Config, panel: Panel, request: Request, space: Space) -> Cell:
-    """Fixing the number of validation rows here gives every trial the same ones."""
+    """Fixing the number of validation rows here gives every trial the same ones. They are few
+    enough for it to hold its members' forecasts, which it weighs and scores after every epoch."""
     for point in space.extremes():
         check_names(tried := changed(asked, point))
         if any(key.startswith(OPTIONS) for key in point):
@@ -53,7 +55,11 @@ def _cell(asked: Config, panel: Panel, request: Request, space: Space) -> Cell:
     )
     config, name = dataset.config, source_name(asked)
     plan = Plan.of(inference := Inference(method_for(dataset), config), dataset.train)
-    fixed = {"validation_rows": plan.validation_rows, "scale": config.training.scale}
+    rows = min(plan.validation_rows, sample_rows(config.data.horizon))
+    fixed = {
+        "validation_rows": config.training.validation_rows or rows,
+        "scale": config.training.scale,
+    }
     return Cell(
         dataset=name,
         title=Path(asked.data.path).stem if asked.data.path else dataset_title(name),

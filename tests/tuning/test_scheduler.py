@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 from support import TINY, model_of
 
-from distdiff.config import differences
+from distdiff.config import build_config, differences
 from distdiff.config.loading import read_settings
 from distdiff.data.splits import split_borders
 from distdiff.runtime.ranks import Ranks
@@ -397,6 +397,17 @@ def test_an_interrupted_trial_goes_on_from_its_last_epoch_and_scores_what_is_del
     mse = float((forecast - batch.target).square().mean())
     assert ledger.value(resumed) == pytest.approx(mse, rel=1e-4)
     assert ledger.value(resumed) < 0.99 * ledger.best_epoch(resumed)["validation_mse"]
+
+
+def test_a_trial_of_any_context_holds_the_forecasts_of_all_rows_that_score_it(tmp_path):
+    """Otherwise each member would forecast them anew at every look."""
+    request = Request({"data.dataset": None, "model.prior": "none"}, horizons=[96])
+    panel = synthetic_panel(40_000)
+    base = define(request, request.checked_space(None), panel)[0].cells[0].base
+    trainer = Trainer(build_config(base.asked, {"data.context": 720}), panel, Ranks(base.runtime))
+    scored = trainer.dataset.validation.evenly_spaced(trainer.plan.validation_rows)
+    assert len(scored) > 4000
+    assert trainer.held_out.rows.equal(scored)
 
 
 def test_a_searched_prior_or_context_decides_what_follows_from_it(tmp_path):
