@@ -42,17 +42,20 @@ class Record(NamedTuple):
         return float(self.products[np.ix_(members, members)].mean() / self.products[0, 0])
 
     def ensemble(self, portfolio: Collection[str], limit: float = MAX_COST) -> list[int]:
-        """Members join the default by their gain, for their cost or alone, as in a search."""
-        offered = {one for one, name in enumerate(self.candidates) if name in portfolio}
-        prices = self.costs, np.ones_like(self.costs)
-        return min((self._grown(offered, limit, one) for one in prices), key=self.mse)
+        """As in a search: the better of those that start from the default and its best partner."""
+        names = {"default", *portfolio}
+        offered = [i for i, name in enumerate(self.candidates) if name in names]
+        fitting = [one for one in offered if self.costs[one] <= limit]
+        partner = min(fitting, key=lambda one: self.mse([0, one]))
+        ways = (0, self.costs), (partner, np.ones_like(self.costs))
+        return min((self._grown(*way, fitting, limit) for way in ways), key=self.mse)
 
-    def _grown(self, offered: set[int], limit: float, prices: np.ndarray) -> list[int]:
-        members = [0]
+    def _grown(self, first: int, prices: np.ndarray, offered: list[int], limit: float) -> list[int]:
+        members = [first]
         while gains := {
             one: (self.mse(members) - self.mse([*members, one])) / prices[one]
-            for one in offered - set(members)
-            if self.costs[[*members, one]].sum() <= limit
+            for one in offered
+            if one not in members and self.costs[[*members, one]].sum() <= limit
         }:
             if gains[best := max(gains, key=gains.__getitem__)] <= 0:
                 break

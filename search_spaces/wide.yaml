@@ -3,6 +3,7 @@
 # for the default within the usual cost limit.
 portfolio:  # as `python -m benchmarks portfolio` chooses it
   - {model.prior: synthetic-3, data.context: 2048, training.max_steps: 300}
+  - {model.prior: none, data.context: 336, training.max_steps: 800}
   - model.prior: none
     data.context: 336
     model.width: 32
@@ -12,7 +13,6 @@ portfolio:  # as `python -m benchmarks portfolio` chooses it
     training.loss: mse
     training.lead_decay: 0.0
   - {model.prior: synthetic-3, data.context: 720, training.max_steps: 300}
-  - {model.prior: none, data.context: 336, training.max_steps: 800}
   - {model.prior: none, data.context: 720, model.patch: 96, training.max_steps: 800}
 model.prior: [none, synthetic-3]
 data.context:

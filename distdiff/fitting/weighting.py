@@ -24,7 +24,7 @@ FEW_HORIZONS = 5
 _MIX = (0.25, 0.75)  # of the two losses; a few spikes can decide the first
 _SHARES = 8  # intervals between the shares that are tried
 _LEAST_SHARE = 0.02  # below it, a member is not worth the time of its forecast
-_LEAST_TRAINED = 0.1  # of the weight; without any, later updates would have nothing to train
+LEAST_TRAINED = 0.1  # of the weight; without any, later updates would have nothing to train
 _MOST_RIDGE = 0.5
 _MOST_ROWS = 3000
 
@@ -121,7 +121,7 @@ def with_simple_forecasts(
 
 def share_of_trained(pretrained: Network, trained: Ensemble, judge: Judge) -> float:
     """Training can hurt, so what it made must earn its weight from the network it started as."""
-    return max(judge.earned_share(Ensemble((pretrained,)), trained), _LEAST_TRAINED)
+    return max(judge.earned_share(Ensemble((pretrained,)), trained), LEAST_TRAINED)
 
 
 def combine(candidates: Sequence[Ensemble], judge: Judge) -> Ensemble:

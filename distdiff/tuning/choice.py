@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from distdiff.evaluation.forecasts import Forecasts
-from distdiff.fitting.weighting import Judge, combine
+from distdiff.fitting.weighting import LEAST_TRAINED, Judge, combine
 from distdiff.forecasting.ensemble import Ensemble
 
 Cost = Callable[[Ensemble], float]
@@ -22,12 +22,6 @@ def _blocks(held_out: Forecasts) -> list[Tensor]:
     return [numbers == number for number in numbers.unique()]
 
 
-def _gains(held: Ensemble, rivals: Sequence[Ensemble], judge: Judge) -> list[float]:
-    """The share of its losses that each would save."""
-    before = judge.losses(held).mean(1).clamp(min=1e-12)
-    return [float((1 - judge.losses(one).mean(1) / before).mean()) for one in rivals]
-
-
 @dataclass(frozen=True)
 class Choice:
     leading: Sequence[Ensemble]
@@ -37,29 +31,44 @@ class Choice:
     limit: float
 
     def ensemble(self, judge: Judge) -> Ensemble:
-        """Trials join by their gain for their cost. Cheap ones can then take the room of a dear
-        one that gains more than all of them, so the order of the gain alone is tried as well."""
+        """Trials join the leading ones by their gain for their cost.
+
+        Under a limit, these may take the room of better ones. So a second ensemble grows by the
+        gain alone, from their best partner, and replaces the first if it earns most of the weight.
+        """
         start, everyone = combine(self.leading, judge), (*self.leading, *self.others)
-        prices = [self.cost]
-        if self.cost(start) + sum(map(self.cost, self.others)) > self.limit:
-            prices.append(lambda _: 1)
-        grown = [self._grown(start, judge, price) for price in prices]
-        best = grown[np.argmax(_gains(start, grown, judge))]
+        best = self._grown(start, self.others, judge, self.cost)
+        fitting = [one for one in self.others if self.cost(one) <= self.limit]
+        if fitting and sum(map(self.cost, everyone)) > self.limit:
+            partner = fitting[np.argmax(self._gains(start, fitting, judge))]
+            rest = [one for one in everyone if one is not partner]
+            second = self._grown(partner, rest, judge, lambda _: 1)
+            trained = any(network.steps for network in second.networks)  # as an update needs
+            best = second if trained and judge.earned_share(best, second) > 0.5 else best
         return best.in_order_of([member for one in everyone for member in one.members])
 
-    def _grown(self, ensemble: Ensemble, judge: Judge, price: Cost) -> Ensemble:
+    def _grown(
+        self, ensemble: Ensemble, offered: Sequence[Ensemble], judge: Judge, price: Cost
+    ) -> Ensemble:
         """Forward selection: of the trials that still fit within the limit, the one that gains
         most for its price is next offered an equal share."""
-        waiting = list(self.others)
+        waiting = list(offered)
         while waiting := [c for c in waiting if self.cost(ensemble) + self.cost(c) <= self.limit]:
-            share = 1 / (1 + self._count(ensemble))
-            gains = _gains(ensemble, [ensemble.joined(one, share) for one in waiting], judge)
+            gains = self._gains(ensemble, waiting, judge)
             best = waiting.pop(np.argmax(np.divide(gains, list(map(price, waiting)))))
-            ensemble = ensemble.joined(best, judge.earned_share(ensemble, best, share))
+            most = 1 if best.first.steps else 1 - LEAST_TRAINED
+            share = judge.earned_share(ensemble, best, self._equal_share(ensemble), most)
+            ensemble = ensemble.joined(best, share)
         return ensemble
 
-    def _count(self, ensemble: Ensemble) -> int:
-        return sum(is_in(one, ensemble) for one in (*self.leading, *self.others))
+    def _gains(self, held: Ensemble, trials: Sequence[Ensemble], judge: Judge) -> list[float]:
+        """The part of the losses that each would save with an equal share."""
+        share, before = self._equal_share(held), judge.losses(held).mean(1).clamp(min=1e-12)
+        after = (judge.losses(held.joined(one, share)).mean(1) for one in trials)
+        return [float((1 - loss / before).mean()) for loss in after]
+
+    def _equal_share(self, ensemble: Ensemble) -> float:
+        return 1 / (1 + sum(is_in(one, ensemble) for one in (*self.leading, *self.others)))
 
     def held_out_gain(self, held_out: Forecasts) -> tuple[float, float] | None:
         """What the ensemble saves of the leading trials' loss, and the 95% margin of that.

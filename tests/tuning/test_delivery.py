@@ -1,6 +1,7 @@
 """The model that a search ends with, and its verdict."""
 
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from benchmarks.portfolio import CANDIDATES, chosen_without
 from distdiff import Forecaster
 from distdiff.config.loading import read_settings
 from distdiff.fitting.weighting import Judge
+from distdiff.forecasting.ensemble import Ensemble
 from distdiff.tuning.choice import Choice
 from distdiff.tuning.definition import define
 from distdiff.tuning.gain import verdict
@@ -68,13 +70,32 @@ def test_members_join_by_their_gain_for_their_cost_and_within_the_limit(limit, m
     assert list(map(networks.index, ensemble.networks)) == members
 
 
-def test_cheap_members_do_not_take_the_room_of_a_dear_one_that_gains_more():
-    """The first two are independent. The third shares most of the first's errors."""
-    first, second, own = np.random.default_rng(0).normal(size=(3, 8, 40, 8))
-    candidates, held_out = made_up_validation(np.stack([first, second, 0.8 * first + 0.5 * own]))
-    costs = {one.first: cost for one, cost in zip(candidates, (1, 3, 0.1), strict=True)}
-    choice = Choice(candidates[:1], candidates[1:], lambda e: sum(map(costs.get, e.networks)), 4)
-    assert choice.ensemble(Judge(held_out)).networks == list(costs)[:2]
+def chosen(errors, costs, untouched=None):
+    """The numbers of the members under a limit of 4. One may be a prior that was not trained."""
+    candidates, held_out = made_up_validation(np.stack(errors))
+    if untouched:
+        tuned = candidates[untouched].first
+        candidates[untouched] = Ensemble((prior := replace(tuned, steps=0, evidence=10),))
+        held_out.made[prior] = held_out.made[tuned]
+    networks = [one.first for one in candidates]
+
+    def cost(ensemble):
+        return sum(costs[networks.index(one)] for one in ensemble.networks)
+
+    ensemble = Choice(candidates[:1], candidates[1:], cost, 4).ensemble(Judge(held_out))
+    return list(map(networks.index, ensemble.networks))
+
+
+def test_neither_the_default_nor_a_cheap_trial_takes_the_room_of_better_ones():
+    default, dear, own = np.random.default_rng(0).normal(size=(3, 8, 40, 8))
+    assert chosen([default, dear, 0.9 * default + 0.5 * own], (1, 3, 0.1)) == [0, 1]
+    assert chosen([default, 0.7 * dear, 0.8 * own], (1, 3, 1)) == [1, 2]
+
+
+def test_an_untouched_prior_never_takes_all_the_weight():
+    default = np.random.default_rng(0).normal(size=(8, 40, 8))
+    assert chosen([default, 0.1 * default], (1, 3), untouched=1) == [0, 1]
+    assert chosen([default, 0.1 * default], (1, 4), untouched=1) == [0]
 
 
 def test_the_wide_space_opens_with_the_portfolio_that_the_records_choose(monkeypatch):
