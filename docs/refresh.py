@@ -112,14 +112,15 @@ def search_scores() -> str:
     default = main.groupby("dataset")[["mse", "crps"]].mean()
     table = {}
     for title, duet in DUET.items():
-        third, whole, winner = (
+        third, whole, winner, own = (
             json.loads((ROOT / "results" / "searches" / title.lower() / f"{name}.json").read_text())
-            for name in ("third", "whole", "winner")
+            for name in ("third", "whole", "winner", "default")
         )
         mse, crps = default.loc[title]
         table[title] = {
             "MSE": whole["mse"],
             "Over the default's": whole["mse"] / mse,
+            "Over its own default trial's": whole["mse"] / own["mse"],
             "Over DUET's (quoted)": whole["mse"] / duet,
             "CRPS over the default's": whole["crps"] / crps,
             "Best trial's MSE over the default's": winner["mse"] / mse,

@@ -132,10 +132,17 @@ def test_few_weights_are_kept_but_always_the_defaults_and_each_recipes_best(tmp_
 def test_tune_leaves_the_forecaster_fitted_on_the_newest_rows(tmp_path):
     (frame := wide_frame(500)).to_pickle(tmp_path / "frame.pickle")
     program = """
+import json
+from pathlib import Path
 import pandas as pd
 from distdiff import Forecaster
 frame = pd.read_pickle("frame.pickle")
 model = Forecaster(6, max_steps=12, settings={"training.batch_size": 16})
+model.tune(frame, None, trials=2, out="search")
+# A search goes on in the space that it began in, as that of an older release must.
+record = json.loads((path := Path("search/search.json")).read_text())
+record["space"]["diffusion.p"]["low"] = 0.6
+path.write_text(json.dumps(record))
 model.tune(frame, None, trials=3, out="search").predict(frame).to_pickle("table.pickle")
 """
     assert "Verdict" in finish([sys.executable, "-c", program], tmp_path)
