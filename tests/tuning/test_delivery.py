@@ -150,7 +150,8 @@ model.tune(frame, None, trials=3, out="search").predict(frame).to_pickle("table.
         Ledger.open(tmp_path / "search"),
         Forecaster.load(tmp_path / "search/models/data_6"),
     )
-    assert len({ledger.recipe(trial) for trial in ledger.trials}) == 3
+    assert [trial.origin for trial in ledger.trials] == ["default", "portfolio", "portfolio"]
+    assert len({str(trial.settings) for trial in ledger.trials}) == 3
     pd.testing.assert_frame_equal(model.predict(frame), pd.read_pickle(tmp_path / "table.pickle"))
     with pytest.raises(Exception, match="no rows that are newer"):
         model.update(frame)
