@@ -13,7 +13,7 @@ from distdiff.tuning.ledger import Ledger, Trial
 from distdiff.tuning.proposer import Proposer
 
 FOLDER, POOL, RANDOM_TRIALS, SEEDS, REPLAYS = Path("results/searches/curves"), 32, 12, 3, 200
-UNSAMPLED = 7  # the default, the prior that a fit trains beside it, and the portfolio
+UNSAMPLED = 6  # the default and the portfolio
 
 
 def _recorded() -> Ledger:

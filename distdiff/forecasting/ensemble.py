@@ -80,6 +80,11 @@ class Ensemble:
         return max((network.evidence for network in self.networks), default=0.0)
 
     @property
+    def only_pretrained(self) -> bool:
+        """Then an update would have no network to train."""
+        return all(network.evidence for network in self.networks)
+
+    @property
     def reach(self) -> int:
         """The longest horizon that every member forecasts in one call."""
         ridges = [len(member.weight) for member in self.members if isinstance(member, Ridge)]

@@ -43,8 +43,8 @@ class Choice:
             partner = fitting[np.argmax(self._gains(start, fitting, judge))]
             rest = [one for one in everyone if one is not partner]
             second = self._grown(partner, rest, judge, lambda _: 1)
-            trained = any(network.steps for network in second.networks)  # as an update needs
-            best = second if trained and judge.earned_share(best, second) > 0.5 else best
+            if not second.only_pretrained and judge.earned_share(best, second) > 0.5:
+                best = second
         return best.in_order_of([member for one in everyone for member in one.members])
 
     def _grown(
@@ -56,7 +56,7 @@ class Choice:
         while waiting := [c for c in waiting if self.cost(ensemble) + self.cost(c) <= self.limit]:
             gains = self._gains(ensemble, waiting, judge)
             best = waiting.pop(np.argmax(np.divide(gains, list(map(price, waiting)))))
-            most = 1 if best.first.steps else 1 - LEAST_TRAINED
+            most = 1 - LEAST_TRAINED * best.only_pretrained
             share = judge.earned_share(ensemble, best, self._equal_share(ensemble), most)
             ensemble = ensemble.joined(best, share)
         return ensemble
