@@ -77,9 +77,8 @@ def _with_series(model: TrainedModel, panel: Panel, device: torch.device) -> Tra
 
 def _reweigh(ensemble: Ensemble, newer: Forecasts) -> Ensemble:
     """Move the weight of a pretrained member towards what newer outcomes call for."""
-    if not ensemble.evidence:
+    if not (pretrained := ensemble.pretrained):
         return ensemble
-    pretrained = max(ensemble.networks, key=lambda network: network.evidence)
     trained, old = ensemble.without(pretrained)
     new = 1 - share_of_trained(pretrained, trained, Judge(newer))
     return trained.joined(pretrained, old + share_of_new(newer.dataset)[1] * (new - old))

@@ -80,6 +80,11 @@ class Ensemble:
         return max((network.evidence for network in self.networks), default=0.0)
 
     @property
+    def pretrained(self) -> Network | None:
+        """The network that brings the most evidence of its own, if any brings some."""
+        return max(self.networks, key=lambda network: network.evidence) if self.evidence else None
+
+    @property
     def only_pretrained(self) -> bool:
         """Then an update would have no network to train."""
         return all(network.evidence for network in self.networks)
@@ -133,8 +138,7 @@ class Ensemble:
 
     def apart(self) -> list[Self]:
         """Of one run: what it trained, and the pretrained network that it started as, if any."""
-        untouched = next((network for network in self.networks if network.evidence), None)
-        if untouched is None or len(self.networks) == 1:
+        if not (untouched := self.pretrained) or self.only_pretrained:
             return [self]
         return [self.without(untouched)[0], type(self)((untouched,))]
 

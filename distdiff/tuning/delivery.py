@@ -58,8 +58,10 @@ def _offered(leading: list[Ensemble], others: list[Ensemble], config: Config) ->
     """
 
     def identity(network: Network) -> object:
+        if not network.evidence:
+            return network
         own = network.inference(config).config
-        return (own.model.prior, own.context) if network.evidence else network
+        return own.model.prior, own.context
 
     held = {identity(network) for one in leading for network in one.networks}
     parts: dict[object, Ensemble] = {}
