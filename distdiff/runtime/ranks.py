@@ -4,7 +4,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import copy_context
 from datetime import timedelta
 from typing import Any, Self, TypeVar
@@ -16,6 +16,7 @@ from distdiff.config.schema import RuntimeConfig
 from distdiff.errors import DistdiffError, RankLostError
 from distdiff.runtime.hardware import best_device, choose_dtype
 from distdiff.runtime.launch import LAUNCH_LINE, check_launch, launched_ranks
+from distdiff.runtime.threads import patient_threads
 
 T = TypeVar("T")
 _HEARTBEAT_SECONDS = 1.0
@@ -52,7 +53,8 @@ def _accelerator(runtime: RuntimeConfig, *, cpu: bool) -> Any:
     ddp = DistributedDataParallelKwargs(broadcast_buffers=False, gradient_as_bucket_view=True)
     # Accelerate fixes one precision for the life of a process, so distdiff casts by itself.
     precision = None if is_initialized() else "no"
-    accelerator = Accelerator(cpu=cpu, mixed_precision=precision, kwargs_handlers=[group, ddp])
+    with patient_threads() if cpu else nullcontext():
+        accelerator = Accelerator(cpu=cpu, mixed_precision=precision, kwargs_handlers=[group, ddp])
     kind, size = accelerator.distributed_type.value, accelerator.num_processes
     if kind not in ("MULTI_CPU", "MULTI_GPU") or size != launched_ranks():
         raise DistdiffError(

@@ -4,9 +4,10 @@ import ctypes
 import math
 import os
 import platform
+import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 
 import psutil
@@ -30,6 +31,21 @@ def _keep_freed_memory() -> None:
         trim_threshold, mmap_threshold = -1, -3
         ctypes.CDLL(None).mallopt(mmap_threshold, 32 * 2**20)
         ctypes.CDLL(None).mallopt(trim_threshold, 512 * 2**20)
+
+
+@contextmanager
+def patient_threads() -> Iterator[None]:
+    """On Linux, the threads that start within never take a core from another when they wake.
+
+    It is for gloo's, where CPU ranks use every core. Its socket thread would interrupt the thread
+    that holds a connection's lock, and then spin on that lock until its time slice ends.
+    """
+    with ExitStack() as stack:
+        with suppress(OSError):  # a sandbox may forbid it
+            if sys.platform == "linux" and os.sched_getscheduler(0) == os.SCHED_OTHER:
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+                stack.callback(os.sched_setscheduler, 0, os.SCHED_OTHER, os.sched_param(0))
+        yield
 
 
 class _Calls:

@@ -1,10 +1,11 @@
+import json
 import os
 import sys
 import threading
 
 import pytest
 import torch
-from support import TINY, finish, wide_frame
+from support import ROOT, TINY, accelerate, finish, wide_frame
 
 from distdiff import DistdiffWarning, Forecaster
 from distdiff.runtime.hardware import best_device
@@ -74,3 +75,13 @@ def test_the_command_limits_the_spinning_of_threads_unless_the_user_has_chosen(t
     command = [sys.executable, "-c", code + "c.main(['--version'])"]
     assert finish(command, tmp_path).split()[-1].isdigit()
     assert finish(command, tmp_path, OMP_WAIT_POLICY="ACTIVE").split()[-1] == "None"
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="the scheduling policy is Linux's")
+def test_gloos_threads_wait_their_turn_and_the_programs_own_is_left_as_it_was(tmp_path):
+    finish([*accelerate(), ROOT / "tests" / "runtime" / "threads_probe.py"], tmp_path)
+    for rank in range(2):
+        (_, own), *others = json.loads((tmp_path / f"{rank}.json").read_text())
+        assert own == os.SCHED_OTHER
+        assert {policy for name, policy in others if "gloo" in name} == {os.SCHED_BATCH}

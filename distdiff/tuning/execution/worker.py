@@ -3,6 +3,7 @@
 import os
 import socket
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from datetime import timedelta
 
@@ -20,7 +21,7 @@ from distdiff.runtime.hardware import GPU_MEMORY_MB, unusable_gpus
 from distdiff.runtime.journal import Journal
 from distdiff.runtime.ranks import Ranks
 from distdiff.runtime.resources import Resources
-from distdiff.runtime.threads import prepare_process
+from distdiff.runtime.threads import patient_threads, prepare_process
 from distdiff.training.checkpoints import on_cpu
 from distdiff.training.trainer import Trainer
 from distdiff.tuning.outcome import Outcome, Task
@@ -111,13 +112,11 @@ class Worker:
         store = distributed.TCPStore(
             host, port, size, rank == 0, timeout, master_listen_fd=own, use_libuv=False
         )
-        distributed.init_process_group(
-            "nccl" if self.gpus else "gloo",
-            timeout=timeout,
-            world_size=size,
-            rank=rank,
-            store=store,
-        )
+        backend, threads = ("nccl", nullcontext) if self.gpus else ("gloo", patient_threads)
+        with threads():
+            distributed.init_process_group(
+                backend, timeout=timeout, world_size=size, rank=rank, store=store
+            )
 
     def fault(self) -> Outcome | None:
         """Ray counts a node's GPUs even if its driver is broken, and torch would take the CPU."""
