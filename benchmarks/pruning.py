@@ -17,10 +17,12 @@ UNSAMPLED = 6  # the default and the portfolio
 
 
 def _recorded() -> Ledger:
-    """Finished trials are not run again."""
-    flags = ["--dataset", "etth2", "--horizons", 96, "--space", "wide", "--method", "random"]
-    flags += ["--no-prune", "--reruns", 0, "--trials", POOL + UNSAMPLED]
-    command(*DISTDIFF, "tune", *flags, "--resume", "--out", FOLDER)
+    """A whole record is only read, since resuming would train its model's members again."""
+    trials = Ledger.open(FOLDER).trials if FOLDER.exists() else []
+    if sum(trial.ended for trial in trials) < POOL + UNSAMPLED:
+        flags = ["--dataset", "etth2", "--horizons", 96, "--space", "wide", "--method", "random"]
+        flags += ["--no-prune", "--reruns", 0, "--trials", POOL + UNSAMPLED]
+        command(*DISTDIFF, "tune", *flags, "--resume", "--out", FOLDER)
     return Ledger.open(FOLDER)
 
 
@@ -33,8 +35,8 @@ def _seconds(trial: Trial, epochs: int) -> float:
     return trained + per_look * (epochs + 1)
 
 
-def _until_matched(ledger: Ledger, order: list[Trial], goal: float) -> float:
-    definition = ledger.definition.model_copy(update={"prune": True})
+def _until_matched(ledger: Ledger, order: list[Trial], goal: float, *, prune: bool) -> float:
+    definition = ledger.definition.model_copy(update={"prune": prune})
     proposer, spent = Proposer(Ledger(FOLDER, definition, []), definition.cells[0]), 0.0
     for trial in order:
         proposer.begin(trial.model_copy(update={"early": None, "history": []}))
@@ -47,23 +49,24 @@ def _until_matched(ledger: Ledger, order: list[Trial], goal: float) -> float:
     return math.inf
 
 
-def _replay(ledger: Ledger, seed: int) -> tuple[float, float, float]:
-    """Random search's score and core seconds, and the pruned search's seconds to match it."""
+def _replay(ledger: Ledger, seed: int) -> tuple[float, float, list[float]]:
+    """Random search's score and core seconds, and the share of those in which another order of
+    trials matches it. That search stops at its goal, so it saves time even without pruning."""
     pool = [t for t in ledger.trials if t.origin == "sampled" and t.status == "completed"]
     draw = random.Random(seed).sample
     unpruned = draw(pool, RANDOM_TRIALS)
     goal, spent = min(map(ledger.value, unpruned)), sum(t.core_seconds for t in unpruned)
-    return goal, spent, _until_matched(ledger, draw(pool, len(pool)), goal)
+    order = draw(pool, len(pool))
+    needed = (_until_matched(ledger, order, goal, prune=prune) for prune in (True, False))
+    return goal, spent, [seconds / spent for seconds in needed]
 
 
 def run() -> Tables:
     ledger = _recorded()
     replays = [_replay(ledger, seed) for seed in range(REPLAYS)]
-    shares = [needed / spent for _, spent, needed in replays]
-    table = [["Seed", "Random's MSE", "Its core s", "Pruned, core s to match", "Share"]]
-    for seed, (goal, spent, needed) in enumerate(replays[:SEEDS]):
-        figures = f"{goal:.4f}", f"{spent:.0f}", f"{needed:.0f}", f"{shares[seed]:.2f}"
-        table.append([str(seed), *figures])
-    for count in (SEEDS, REPLAYS):
-        table.append([f"median of {count}", "", "", "", f"{statistics.median(shares[:count]):.2f}"])
+    table = [["Seed", "Random's MSE", "Its core s", "Share to match it, pruned", "Not pruned"]]
+    for seed, (goal, spent, shares) in enumerate(replays[:SEEDS]):
+        table.append([str(seed), f"{goal:.4f}", f"{spent:.0f}", *(f"{one:.2f}" for one in shares)])
+    medians = map(statistics.median, zip(*(shares for _, _, shares in replays), strict=True))
+    table.append([f"median of {REPLAYS}", "", "", *(f"{one:.2f}" for one in medians)])
     return {"pruning": table}
