@@ -204,13 +204,17 @@ class Predictor(Pipeline):
         return len(self.inference.grid.down_to(self.stop, skip=self.sampler != "instance"))
 
     @property
+    def calibrated_flops(self) -> int:
+        """What one row's calibrated forecast costs, with any samples for its mean."""
+        sampling = self._stopped.flops_per_row if self._stopped else 0
+        return self.ensemble.flops_per_row(self.config) + sampling
+
+    @property
     def flops_per_row(self) -> int:
         """What one row's `forecast` and scores cost."""
         cost, values = cost_of(self.inference.method), self.samples * self.config.data.horizon
         if self.sampler == "calibrated":
-            calls = sum(one.flops_per_row for one in self._each)
-            calls += self._stopped.flops_per_row if self._stopped else 0
-            return calls + values * _FLOPS_PER_QUANTILE
+            return self.calibrated_flops + values * _FLOPS_PER_QUANTILE
         return self.calls * cost.of(self.samples) + values * _FLOPS_PER_SORTED_VALUE
 
     def warn_if_uncalibrated(self) -> None:

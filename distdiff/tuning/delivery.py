@@ -95,11 +95,16 @@ def deliver(ledger: Ledger, cell: Cell, panel: Panel, progress: Progress) -> Del
 
     judge, by_default = Judge(held_out), trials[0].origin == "default"
     default = combine(candidates[:leading], judge)
-    unit = default.flops_per_row(config) if by_default else cell.flops_per_row
 
     @cache
+    def flops(ensemble: Ensemble) -> int:
+        return replace(models[0], ensemble=ensemble).predictor(config).calibrated_flops
+
+    # If the default's trial failed, the leading one stands in, scaled to the default's network.
+    scale = 1 if by_default else cell.flops_per_row / max(default.flops_per_row(config), 1)
+
     def cost(ensemble: Ensemble) -> float:
-        return ensemble.flops_per_row(config) / max(unit, 1)
+        return flops(ensemble) / max(scale * flops(default), 1)
 
     choice = Choice(candidates[:leading], others, cost, ledger.definition.max_cost)
     gain = choice.held_out_gain(held_out) if by_default else None

@@ -6,16 +6,24 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from made_up import made_up_validation
-from support import ROOT, TINY, finish, wide_frame
+from support import ROOT, TINY, finish, model_of, wide_frame
+from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.portfolio import CANDIDATES, chosen_without
 from distdiff import Forecaster
+from distdiff.config import changed
 from distdiff.config.loading import read_settings
+from distdiff.evaluation.scoring import silently
 from distdiff.fitting.weighting import Judge
 from distdiff.forecasting.ensemble import Ensemble
+from distdiff.forecasting.stored import load_model, parts_of
+from distdiff.runtime.ranks import Ranks
+from distdiff.training.trainer import Trainer
 from distdiff.tuning.choice import Choice
 from distdiff.tuning.definition import define
+from distdiff.tuning.delivery import deliver, model_folder
 from distdiff.tuning.gain import verdict
 from distdiff.tuning.ledger import Ledger
 from distdiff.tuning.members import keep, kept
@@ -126,6 +134,40 @@ def test_few_weights_are_kept_but_always_the_defaults_and_each_recipes_best(tmp_
         keep(ledger, trial, ({}, {}))
     assert [trial.number for trial in kept(ledger, cell)] == [0, 19, 1, 18, 17, 16, 15, 14]
     assert len(list(tmp_path.glob("members/*"))) == 8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mean", ["centre", "early"])
+def test_the_cost_of_a_delivered_model_is_what_torch_counts_in_its_forecast(
+    tmp_path, monkeypatch, mean
+):
+    """The paper's mean samples the first network alone, so further ones add little to its cost."""
+    # Wide enough that the networks outweigh the interpolation of quantiles, which is paid once.
+    plain = {"model.width": 48, "model.linear_blend": False, "model.shrinkage": False}
+    request = Request(
+        read_settings(TINY) | plain | {"data.dataset": "demo", "evaluation.mean": mean}
+    )
+    definition, panels = define(request, request.checked_space(None))
+    ledger, (cell,), models = Ledger(tmp_path, definition, []), definition.cells, []
+    for origin, steps in ("default", 1), ("sampled", 100):
+        config = changed(cell.base, {"training.steps_per_epoch": steps})
+        trainer = Trainer(config, panels["demo"], Ranks(config.runtime))
+        trainer.run_epoch()
+        models.append(model_of(trainer))
+        trial = ledger.add(cell, origin, {})
+        trial.status, trial.early = "completed", 1.0
+        keep(ledger, trial, parts_of(models[-1]))
+    monkeypatch.setattr(Judge, "earned_share", lambda *_: 0.5)  # so that both trials are in it
+    delivery = deliver(ledger, cell, panels["demo"], silently)
+
+    def counted(model):
+        with FlopCounterMode(display=False) as counter:
+            model.predictor().forecast(trainer.dataset.validation.gather(torch.arange(4)), [0.5])
+        return counter.get_total_flops()
+
+    delivered = load_model(model_folder(ledger, cell), torch.device("cpu"))
+    assert delivery.trials == [0, 1]
+    assert delivery.cost == pytest.approx(counted(delivered) / counted(models[0]), rel=0.05)
 
 
 @pytest.mark.slow
