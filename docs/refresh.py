@@ -35,7 +35,9 @@ DUET = {"ETTh1": 0.352, "ETTh2": 0.270, "ETTm1": 0.279, "Weather": 0.146}
 """Its best test MSE over contexts at horizon 96, quoted."""
 PAPER_ON_ETTH1 = {96: 0.365, 192: 0.418, 336: 0.452, 720: 0.468}
 """Its test MSE by horizon, quoted."""
-PAPER_SEARCH = ROOT / "results" / "searches" / "table"
+SEARCHES = ROOT / "results" / "searches"
+PAPER_SEARCHES = {"f3448ef": SEARCHES / "table", "now": SEARCHES / "table_96"}
+"""By the release that ran them."""
 _PART = re.compile(r"<!-- (\S+) -->\n.*?<!-- end -->", re.DOTALL)
 
 
@@ -83,19 +85,24 @@ def headline() -> str:
 
 
 def hyperparameters() -> str:
-    return to_markdown(hyperparameter_rows(Ledger.open(PAPER_SEARCH)))
+    rows = []
+    for release, folder in PAPER_SEARCHES.items():
+        header, row = hyperparameter_rows(Ledger.open(folder))
+        rows.append([*row, release])
+    return to_markdown([[*header, "Release"], *rows])
 
 
 def hyperparameter_scores() -> str:
-    """The search's own validation scores, and what `evaluate --json` said of its models."""
-    ledger, table = Ledger.open(PAPER_SEARCH), {}
-    for cell in ledger.definition.cells:
+    """Each search's own validation scores, and what `evaluate --json` said of its models."""
+    ledgers, table = {name: Ledger.open(folder) for name, folder in PAPER_SEARCHES.items()}, {}
+    cells = ((name, one, cell) for name, one in ledgers.items() for cell in one.definition.cells)
+    for release, ledger, cell in cells:
         means = [statistics.mean(scores) for _, scores in ledger.standings(cell)]
         paper, winner, whole = (
-            json.loads((PAPER_SEARCH / "test" / f"{cell.horizon}_{name}.json").read_text())["mse"]
+            json.loads((ledger.folder / "test" / f"{cell.horizon}_{name}.json").read_text())["mse"]
             for name in ("paper", "winner", "whole")
         )
-        table[str(cell.horizon)] = {
+        table[f"{cell.horizon}, {release}"] = {
             "Validation, the paper's setting": means[0],
             "Validation, the winner": min(means),
             "Test, the paper's setting": paper,
@@ -113,7 +120,7 @@ def search_scores() -> str:
     table = {}
     for title, duet in DUET.items():
         third, whole, winner, own = (
-            json.loads((ROOT / "results" / "searches" / title.lower() / f"{name}.json").read_text())
+            json.loads((SEARCHES / title.lower() / f"{name}.json").read_text())
             for name in ("third", "whole", "winner", "default")
         )
         mse, crps = default.loc[title]
