@@ -16,7 +16,6 @@ from distdiff.runtime.threads import tune_process
 from distdiff.studies.held_back import read_file, without_last
 from distdiff.studies.spec import Study
 
-_PRIOR = "synthetic-1"
 _PROGRAM = """
 import sys, time, warnings
 import numpy as np
@@ -40,13 +39,11 @@ def run() -> Tables:
         np.savez(path := Path(folder, "series.npz"), *map(past.series, range(len(past))))
         theirs = float(command(python, "-c", _PROGRAM, path, OMP_NUM_THREADS="1"))
     tune_process(1)
-    frame, tuning = past.to_frame(), {"model.prior": _PRIOR}
+    frame = past.to_frame()
     times = {
         "AutoETS": theirs,
-        "pretrained and predict": timed(
-            lambda: Forecaster.pretrained(18, prior=_PRIOR).predict(frame)
-        ),
-        "fit and predict": timed(lambda: Forecaster(18, settings=tuning).fit(frame).predict(frame)),
+        "pretrained and predict": timed(lambda: Forecaster.pretrained(18).predict(frame)),
+        "fit and predict": timed(lambda: Forecaster(18).fit(frame).predict(frame)),
     }
     rows = [[name, f"{seconds:.1f}", f"{theirs / seconds:.1f}x"] for name, seconds in times.items()]
     return {"ets": [["M3 monthly, one core", "Seconds", "Speed-up"], *rows]}

@@ -1,5 +1,6 @@
 """Interleaved timing, and what the benchmarks share."""
 
+import itertools
 import os
 import platform
 import statistics
@@ -54,7 +55,8 @@ def ratio(slow: Sequence[float], fast: Sequence[float]) -> str:
     ratios = sorted(a / b for a, b in zip(slow, fast, strict=True))
     middle = statistics.median(ratios)
     digits = 0 if middle >= 100 else 1 if middle >= 10 else 2
-    return f"{middle:.{digits}f}x ({ratios[0]:.{digits}f} to {ratios[-1]:.{digits}f})"
+    span = f" ({ratios[0]:.{digits}f} to {ratios[-1]:.{digits}f})" if len(ratios) > 1 else ""
+    return f"{middle:.{digits}f}x{span}"
 
 
 def milliseconds(times: Sequence[float]) -> str:
@@ -67,12 +69,10 @@ def trainer_for(settings: Mapping[str, Any], panel: Panel | None = None) -> Trai
     return Trainer(config, panel or load_panel(config), Ranks(config.runtime))
 
 
-def stepping(trainer: Trainer) -> Callable[[], None]:
-    def step() -> None:
-        trainer.stepper(trainer.progress.step, T_DELTA)
-        trainer.progress.step += 1
-
-    return step
+def stepping(trainer: Trainer) -> Callable[[], object]:
+    """The steps start over where the plan ends, as the learning rates do not go beyond it."""
+    steps = itertools.cycle(range(trainer.plan.total_steps))
+    return lambda: trainer.stepper(next(steps), T_DELTA)
 
 
 def command(*arguments: object, **environment: str) -> str:

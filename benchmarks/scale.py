@@ -67,13 +67,13 @@ def _runs(folder: Path) -> list[list[str]]:
     return table
 
 
-def _trainer(shape: str) -> Trainer:
-    settings = {"data.dataset": "demo", "data.horizon": HORIZON, "training.max_steps": 2}
+def _trainer(shape: str, steps: int) -> Trainer:
+    settings = {"data.dataset": "demo", "data.horizon": HORIZON, "training.max_steps": steps}
     return trainer_for(settings, synthetic_panel(*_SHAPES[shape]))
 
 
 def _growth() -> list[list[str]]:
-    times = interleaved({shape: stepping(_trainer(shape)) for shape in _SHAPES})
+    times = interleaved({shape: stepping(_trainer(shape, 100)) for shape in _SHAPES})
     table = [["Shape", "Step, ms", "Step time", "Data GB", "Peak GB beyond the data"]]
     for shape, (length, series) in _SHAPES.items():
         data = length * series * (8 + 4) / 1e9  # float64 as read, float32 as standardised
@@ -88,4 +88,4 @@ def run() -> Tables:
 
 
 if __name__ == "__main__":
-    _trainer(sys.argv[1]).run_epoch()
+    _trainer(sys.argv[1], 2).run_epoch()
