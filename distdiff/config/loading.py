@@ -21,11 +21,14 @@ SOURCE_KEYS = ("data.dataset", "data.path")
 OPTIONS = "model.options."
 
 
-def settings_of(config: Config) -> Settings:
-    return flatten(config.model_dump(mode="json", exclude={"asked"}))
+def settings_of(config: Config, beside: Iterable[str] | None = None) -> Settings:
+    """All of them, or those of the sections that the keys `beside` lie in."""
+    sections = None if beside is None else {key.partition(".")[0] for key in beside}
+    return flatten(config.model_dump(mode="json", include=sections, exclude={"asked"}))
 
 
-KEYS = tuple(settings_of(Config()))
+_USUAL = Config()
+KEYS = tuple(settings_of(_USUAL))
 
 
 @cache
@@ -75,14 +78,15 @@ def stored_config(tree: Mapping[str, Any]) -> Config:
 
 
 def _from_settings(
-    settings: Settings, asked: Settings, newly_asked: Collection[str] = ()
+    settings: Settings, asked: Settings, newly_asked: Collection[str] = (), base: Config = _USUAL
 ) -> Config:
+    """The sections that the settings do not name are those of `base`."""
     for key, value in settings.items():
         check_key(key)
         if isinstance(value, str | int | float) and _takes_list(key) and str not in _types(key):
             settings[key] = [value]
-    config = stored_config(nest(settings))
-    checked = settings_of(config) if newly_asked else {}
+    config = stored_config(dict(base) | nest(settings))
+    checked = settings_of(config, newly_asked) if newly_asked else {}
     return config.model_copy(update={"asked": asked | {key: checked[key] for key in newly_asked}})
 
 
@@ -104,16 +108,16 @@ def _over(below: Settings, above: Settings) -> Settings:
 def changed(config: Config, settings: Mapping[str, Any]) -> Config:
     """With more of the user's settings."""
     new = _over({}, _located(translate(flatten(settings))))
-    return _from_settings(_over(settings_of(config), new), _over(config.asked, new), new)
+    sections = _over(settings_of(config, new), new)
+    return _from_settings(sections, _over(config.asked, new), new, config)
 
 
 def resolved(config: Config, settings: Settings) -> Config:
     """With values that the data decided. What the user asked for is remembered as it was."""
     if not settings:
         return config
-    return _from_settings(
-        _without_foreign_options(settings_of(config), settings) | settings, config.asked
-    )
+    sections = _without_foreign_options(settings_of(config, settings), settings) | settings
+    return _from_settings(sections, config.asked, base=config)
 
 
 def with_recipe(config: Config, recipe: Settings) -> Config:

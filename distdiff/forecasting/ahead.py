@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -36,6 +36,7 @@ from distdiff.forecasting.rollout import Laws, continued, rolled_paths, stretch
 from distdiff.forecasting.samplers import Predictor
 from distdiff.forecasting.tables import columns_of, keys_of, stacked
 from distdiff.forecasting.trained import TrainedModel
+from distdiff.registry.parts import all_built_in
 from distdiff.runtime.hardware import host_bytes, spelt_bytes
 from distdiff.runtime.keyed import derive, uniform
 from distdiff.runtime.ranks import Ranks
@@ -83,9 +84,8 @@ class NextHorizon:
         panel = as_trained(model, panel)
         model = adapt_to_data(model, config, panel, panel.lengths)
         model.predictor().warn_if_uncalibrated()
-        bounds = pd.DataFrame(
-            limits_of(panel, config, limits, non_negative=non_negative), panel.names
-        )
+        ranges = limits_of(panel, config, limits, non_negative=non_negative)
+        ranges = ranges[panel.lengths >= model.least_history]
         panel, steps = long_enough(model, panel), config.data.horizon
         horizon = (
             steps if horizon is None else changed(config, {"data.horizon": horizon}).data.horizon
@@ -106,7 +106,7 @@ class NextHorizon:
         tensors, scaler = align_to_model(model, panel, ends, whole)
         windows = Windows(tensors, ends, ends, ends, model.context_for(panel), whole)
         check_future(panel, tensors, horizon)
-        if np.isfinite(ranges := bounds.loc[list(panel.names)].to_numpy()).any():
+        if np.isfinite(ranges).any():
             standard = (ranges - scaler.mean[:, None]) / scaler.std[:, None]
             standard += (-1e-6, 1e-6) * (1 + np.abs(standard))  # `_as_given` makes them exact
             predictor = replace(predictor, limits=torch.tensor(standard).float().to(model.device))
@@ -192,8 +192,10 @@ class NextHorizon:
         if self.windows.horizon == self.steps and predictor.sampler == "calibrated":
             predictor = predictor.under(samples=1)
         batches = map(self.windows.gather, self._chunked(predictor, rows, paths=bool(self._given)))
+        # It saves a tenth of a small forecast, but a user's part may take gradients.
+        forecast = torch.inference_mode(all_built_in())(partial(self._forecast, predictor))
         pieces = self.ranks.concatenate(
-            lambda: (stacked(self._forecast(predictor, change(batch), levels)) for batch in batches)
+            lambda: (stacked(forecast(change(batch), levels)) for batch in batches)
         )
         series = np.arange(len(self.panel))
         values = self.scaler.restore(torch.cat(pieces)[:, : self.horizon].numpy(), series)

@@ -28,6 +28,18 @@ def _ceiling(context: Tensor, high: Tensor) -> Tensor:
     return high[:, 0].where(piled & (returns >= _LEAST_RETURNS), math.inf)
 
 
+class Bounds(NamedTuple):
+    """[rows] the least and the greatest value that each row's series can take."""
+
+    low: Tensor
+    high: Tensor
+
+    def keep(self, values: Tensor) -> Tensor:
+        """Move [rows, ...] values between them."""
+        shape = (-1,) + (1,) * (values.ndim - 1)
+        return values.clamp(self.low.view(shape), self.high.view(shape))
+
+
 class Settled(NamedTuple):
     """Quantiles that take the place of the ensemble's, for the rows with these keys."""
 
@@ -61,15 +73,16 @@ class Pipeline:
         assert offsets is not None
         # 4. Calibrate: by the misses on validation data, and if asked by the latest ones.
         quantiles = centre[..., None] + corrected(offsets, self.calibration.corrections)
+        bounds = self.bounds(batch)
         if self.tracker:
-            quantiles = self.tracker(self.bound(quantiles, batch), batch)
+            quantiles = self.tracker(bounds.keep(quantiles), batch)
         if self.settled:
             centre, quantiles = self.settled.over(centre, quantiles, batch)
         # 5. Add the tails.
         quantiles = with_tails(quantiles, batch.history) if tails else quantiles
         # 6. Keep to the series' bounds.
-        quantiles = self.bound(quantiles, batch)
-        return self.bound(centre, batch), at_knots(quantiles) if tails else quantiles
+        quantiles = bounds.keep(quantiles)
+        return bounds.keep(centre), at_knots(quantiles) if tails else quantiles
 
     def onto_floor(self, quantiles: Tensor, batch: Batch) -> Tensor:
         """No count lies between zero and one, and a quantile just above zero misses every zero."""
@@ -87,19 +100,18 @@ class Pipeline:
         least = (floor[:, 0] + unit / 2).where(returns, -math.inf)
         return quantiles.where(quantiles >= least.view(shape), floor.view(shape))
 
-    def bound(self, values: Tensor, batch: Batch) -> Tensor:
-        """Move [rows, ...] values into what each row's series can take."""
-        values = self._guarded(values, batch) if self.config.data.guard else values
-        if self.limits is None:
-            return values
-        shape = (-1,) + (1,) * (values.ndim - 1)
-        return values.clamp(*(side.view(shape) for side in self.limits[batch.series].unbind(1)))
-
-    def _guarded(self, values: Tensor, batch: Batch) -> Tensor:
-        context, shape = batch.context, (-1,) + (1,) * (values.ndim - 1)
-        low, high = (sign * (sign * context).nan_to_num(-math.inf).amax(1) for sign in (-1, 1))
-        constant = (low == high) & ((~context.isnan()).sum(1) >= _LEAST_CONSTANT)
-        values = values.maximum(batch.history.floor.view(shape))
-        if self.config.model.bounds:
-            values = values.minimum(_ceiling(context, high[:, None]).view(shape))
-        return low.view(shape).where(constant.view(shape), values)
+    def bounds(self, batch: Batch) -> Bounds:
+        context = batch.context
+        high = context.new_full((len(context),), math.inf)
+        low = -high
+        if self.config.data.guard:
+            least, most = (
+                sign * (sign * context).nan_to_num(-math.inf).amax(1) for sign in (-1, 1)
+            )
+            constant = (least == most) & ((~context.isnan()).sum(1) >= _LEAST_CONSTANT)
+            high = _ceiling(context, most[:, None]) if self.config.model.bounds else high
+            low, high = least.where(constant, batch.history.floor[:, 0]), most.where(constant, high)
+        if self.limits is not None:
+            limits = self.limits[batch.series].unbind(1)
+            low, high = low.clamp(*limits), high.clamp(*limits)
+        return Bounds(low, high)

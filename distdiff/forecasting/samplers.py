@@ -136,7 +136,7 @@ class Predictor(Pipeline):
 
     def at(self, batch: Batch, scores: Tensor) -> Tensor:
         """The calibrated values at [rows, samples, horizon] normal scores."""
-        return self.bound(at_scores(self.quantiles(batch)[1], scores.mT).mT, batch)
+        return self.bounds(batch).keep(at_scores(self.quantiles(batch)[1], scores.mT).mT)
 
     def paths(self, batch: Batch, law: Law | None = None) -> Tensor:
         """[rows, samples, horizon] joint sample paths."""
@@ -154,27 +154,27 @@ class Predictor(Pipeline):
             else member.forecast(batch, self.config)
             for member in self.ensemble.members
         ]
-        return self.bound(paths + (self.ensemble.combine(forecasts).centre - mean)[:, None], batch)
+        shift = self.ensemble.combine(forecasts).centre - mean
+        return self.bounds(batch).keep(paths + shift[:, None])
 
     def forecast(self, batch: Batch, levels: Sequence[float], law: Law | None = None) -> Forecast:
         """The marginal forecast, perhaps under a scenario's law. Calibrated samples are evenly
         spaced quantiles, not paths."""
         if self.sampler != "calibrated":
             return from_samples(self.paths(batch), levels)
-        centre, quantiles = self.quantiles(batch)
+        (centre, quantiles), keep = self.quantiles(batch), self.bounds(batch).keep
         centre = self._stopped.paths(batch).mean(1) if self._stopped else centre
         if law is not None:
             scores = law.mean[..., None] + law.deviation[..., None] * scores_at_knots(quantiles)
-            free, quantiles = median_of(quantiles), self.bound(at_scores(quantiles, scores), batch)
-            centre = self.bound(median_of(quantiles) + (centre - free) * law.deviation, batch)
+            free, quantiles = median_of(quantiles), keep(at_scores(quantiles, scores))
+            centre = keep(median_of(quantiles) + (centre - free) * law.deviation)
         samples, wanted = (
-            self.bound(at_levels(quantiles, some), batch)
-            for some in (even_levels(self.samples), levels)
+            keep(at_levels(quantiles, some)) for some in (even_levels(self.samples), levels)
         )
         wanted = self.onto_floor(wanted, batch)
         if self.config.evaluation.mean != "distribution":
             return Forecast(centre, samples, wanted)
-        mean = self.bound(mean_of(quantiles), batch)
+        mean = keep(mean_of(quantiles))
         return Forecast(mean, samples, wanted, self.onto_floor(median_of(quantiles), batch))
 
     def chunks(self, windows: Windows, rows: Tensor, *, paths: bool = False) -> Iterator[Batch]:

@@ -61,12 +61,13 @@ def _count(method: Method, samples: int) -> tuple[int, int, bool]:
     batch, kept = made_up_batch(method), []
     weights = {weight.data_ptr() for weight in method.parameters()}
 
-    def keep(tensor: Tensor) -> None:
+    def keep(tensor: Tensor) -> Tensor:
         kept.append(tensor.numel() * (tensor.data_ptr() not in weights))
+        return tensor.detach()  # a network may take gradients itself
 
     with (
         FlopCounterMode(display=False, custom_mapping=_UNCOUNTED_BY_TORCH) as counter,
-        torch.autograd.graph.saved_tensors_hooks(keep, lambda _: batch.key),
+        torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor),
         torch.enable_grad(),
         global_seed(0),
     ):

@@ -115,7 +115,8 @@ class Inference:
     @torch.no_grad()
     def condition(self, batch: Batch) -> Condition:
         """In an ensemble, each network has its own context and seasons."""
-        self.method.eval()
+        if self.method.training:
+            self.method.eval()
         history, seasons = batch.history.last(self.config.context), self.config.data.seasons
         history = history if seasons is None else history._replace(seasons=seasons, periods=None)
         with self._precision():

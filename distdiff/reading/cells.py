@@ -26,8 +26,8 @@ def sample_cells(column: pd.Series, most: int = 200) -> pd.Series:
         starts = np.linspace(0, len(column) - most // 4, 12).astype(int)
         spaced = pd.concat([column.iloc[start : start + most // 4] for start in starts]).dropna()
         column = spaced if len(spaced) >= most else column
-    column = column.dropna()
-    return column.iloc[np.linspace(0, len(column) - 1, min(most, len(column))).astype(int)]
+    column = column.dropna() if column.hasnans else column
+    return column.take(np.linspace(0, len(column) - 1, min(most, len(column))).astype(int))
 
 
 def end_to_end(columns: Iterable[pd.Series], rows: int | None = None) -> pd.Series:
@@ -45,7 +45,7 @@ def normalised(column: pd.Series) -> pd.Series:
 def as_text(column: pd.Series) -> pd.Series:
     """Trimmed text, with empty cells missing."""
     text = column.astype(TEXT).str.strip()
-    return text.mask(empty) if (empty := text == "").any() else text
+    return text.mask(empty) if (empty := text.array == "").any() else text
 
 
 _KEY_NAME = re.compile(

@@ -56,7 +56,7 @@ def table_of_frame(source: Any) -> Table:
         drop = index.nlevels == 1 and index.name in frame.columns
         frame = frame.reset_index(drop=drop, allow_duplicates=True)
     cells = frame.set_axis(pd.RangeIndex(len(frame)))
-    table = Table(cells, cells.notna().any(axis=1).to_numpy()).name_columns(frame.columns)
+    table = Table(cells, cells.notna().to_numpy(bool).any(1)).name_columns(frame.columns)
     for name, dtype in cells.dtypes.items():
         if dtype.kind not in "biufM":
             cells[name] = _plain_type(cells[name])

@@ -141,14 +141,14 @@ def series_of(
     """Each row's series, the series' names, and their values in each of several key columns."""
     groups = keys.groups
     seen = np.maximum.accumulate(groups)
-    firsts = table.cells[keys.columns].iloc[np.flatnonzero(np.diff(seen, prepend=-1))]
-    if (nameless := firsts.isna().all(axis=1)).any():
-        raise DistdiffError(
-            f"Row {firsts.index[nameless][0]:,} has no series name in {listing(keys.columns)}."
-        )
-    names = firsts.iloc[:, 0].tolist()
-    if len(keys.columns) > 1:
-        text = firsts.astype(TEXT)
+    starts = np.flatnonzero(np.diff(seen, prepend=-1))
+    firsts = {name: table.cells[name].array.take(starts) for name in keys.columns}
+    if (nameless := np.all([cells.isna() for cells in firsts.values()], axis=0)).any():
+        row = table.cells.index[starts[nameless][0]]
+        raise DistdiffError(f"Row {row:,} has no series name in {listing(keys.columns)}.")
+    names = firsts[keys.columns[0]].tolist()
+    if (several := pd.DataFrame(firsts) if len(firsts) > 1 else None) is not None:
+        text = several.astype(TEXT)
         names = ["/".join(part for part in row if pd.notna(part)) for row in text.to_numpy()]
         if len(set(names)) < len(names):
             names = [repr(tuple(row)) for row in text.fillna("").to_numpy()]
@@ -165,6 +165,6 @@ def series_of(
                 f"Read {listing(names[code] for code in codes)} as {names[usual]!r}."
             )
     kept = np.bincount(groups, minlength=len(names)) > 0
-    columns = firsts[kept].apply(_typed).reset_index(drop=True) if len(keys.columns) > 1 else None
+    columns = None if several is None else several[kept].apply(_typed).reset_index(drop=True)
     groups = groups if kept.all() else (kept.cumsum() - 1)[groups]
     return groups, [name for name, keep in zip(names, kept, strict=True) if keep], columns

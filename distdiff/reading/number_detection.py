@@ -1,10 +1,12 @@
 """Whether cells hold numbers, under any currency, unit or separator."""
 
+import re
 from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from pandas.api.extensions import ExtensionArray
 from pyarrow import compute
 
 from distdiff.data.text import TEXT, contains, fullmatch
@@ -25,6 +27,7 @@ _NO_NUMBER = r"(?i).*\d\s*(?:am|pm|st|nd|rd|th)|\d{4}[\s-]*[qh][1-4]"
 _DIGITS = r"(?:\d{1,3}(?:[.,' ]\d{2,3})*[.,' ]\d{3}|\d+)?(?:[.,]\d*)?"
 _NUMBER = rf"[+-]?{_DIGITS}(?:[eE][+-]?\d+)?"
 _DRESSED = rf"(?:[^A-Za-z:]|{_CURRENCY}|(?i:inf))[^:]*"
+_NO_WORD = re.compile(rf"{_MISSING}|{_DRESSED}")
 PLAIN_NUMBER = r"(?i)[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf|infinity)"
 
 
@@ -84,9 +87,16 @@ def plain_numbers(cells: pd.Series) -> np.ndarray | None:
     return None
 
 
+def _all_words(cells: ExtensionArray) -> bool:
+    distinct = pa.array(cells).unique().to_pylist()
+    return bool(distinct) and all(cell and not _NO_WORD.fullmatch(cell) for cell in distinct)
+
+
 def is_numeric(column: pd.Series) -> bool:
     if column.dtype != TEXT:
         return column.dtype.kind in "biuf"
+    if _all_words(column.array[:1]) and _all_words(sample_cells(column).array):
+        return False  # such as the names of series
     if len(column) <= _SHORT and plain_numbers(column) is not None:
         return True
     if plain_numbers(cells := sample_cells(column)) is not None:

@@ -56,7 +56,7 @@ class Table:
                 name = f"{base} (column {number})"
                 self.notes.append(f"Two columns are called {base!r}; the second became {name!r}.")
             seen[name] = None
-        self.cells.columns = list(seen)
+        self.cells.columns = pd.Index(list(seen), dtype=object)  # Arrow's text is slower to search
         return self
 
     def find(self, name: str, key: str) -> str:

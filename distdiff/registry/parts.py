@@ -115,6 +115,11 @@ def register(
     return add
 
 
+def all_built_in() -> bool:
+    """Whether no part of a user's has been registered."""
+    return not any(table.plugged_in for table in KINDS.values())
+
+
 def family_of(config: Config) -> Family:
     return NETWORKS[config.model.network or "patch"]
 

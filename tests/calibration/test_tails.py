@@ -96,6 +96,13 @@ def test_quantiles_paths_and_totals_keep_the_limits(shares):
     assert model.totals(shares, limits=(0, 100))["0.95"].max() == 200
 
 
+def test_limits_stay_with_their_series_when_another_is_too_short_to_forecast(shares):
+    shares.iloc[:-2, 0] = np.nan
+    with pytest.warns(DistdiffWarning, match="Too short to forecast: 'a"):
+        table = Forecaster.pretrained(30).predict(shares, limits={"a": (0, 200), "b": (0, 100)})
+    assert table["0.95"].max() == 100
+
+
 def test_the_command_takes_limits_and_explains_wrong_ones(cli, shares):
     shares.to_csv("shares.csv")
     command = "forecast", "--data", "shares.csv", "--horizon", 30, "--out", "out.csv", "--limits"

@@ -2,7 +2,7 @@ import pytest
 from support import ROOT
 
 from distdiff import DistdiffError
-from distdiff.config import build_config, dump_config
+from distdiff.config import build_config, changed, dump_config
 from distdiff.config.catalogue import benchmarks
 from distdiff.config.loading import parse_assignments, read_settings, settings_of
 from distdiff.tuning.request import parse_duration
@@ -18,6 +18,13 @@ def test_the_paper_preset_applies_the_papers_table(dataset, horizon, expected):
         {"preset": "paper", "data": {"dataset": dataset, "horizon": horizon}}
     ).model
     assert (model.dropout, model.encoder_layers, model.decoder_layers) == expected
+
+
+@pytest.mark.parametrize("preset", ["default", "paper", "flow"])
+def test_a_change_gives_the_config_that_would_have_been_built_with_it(preset):
+    first = {"preset": preset, "model.dropout": 0.3, "evaluation.seed": 7, "reading.fill": 0}
+    more = {"model.encoder_layers": "3", "data.seasons": [12]}
+    assert changed(build_config(first), more) == build_config(first, more)
 
 
 def test_the_papers_table_has_every_data_set_and_horizon():

@@ -142,6 +142,18 @@ def test_running_statistics_frozen_weights_and_covariates_work_and_no_random_sta
     assert torch.equal(state, torch.get_rng_state())
 
 
+def test_a_network_may_take_gradients_while_it_forecasts(frame):
+    class Guided(Linear):
+        def forward(self, noisy, t, context):
+            with torch.enable_grad():
+                probe = context.detach().clone().requires_grad_()
+                (slope,) = torch.autograd.grad(probe.square().sum(), probe)
+            return self.map(slope / 2)
+
+    guided, plain = (fit_own(family, frame).predict(frame) for family in (Guided, Linear))
+    pd.testing.assert_frame_equal(guided, plain)
+
+
 @pytest.mark.slow
 def test_a_packed_network_is_built_in_a_process_that_lacks_its_files(tmp_path):
     (folder := tmp_path / "own").mkdir()
