@@ -7,7 +7,8 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -82,6 +83,26 @@ def command(*arguments: object, **environment: str) -> str:
     if done.returncode:
         raise RuntimeError(f"{' '.join(parts)} failed:\n{done.stderr}")
     return done.stdout
+
+
+@contextmanager
+def waiting(*arguments: object, **environment: str) -> Iterator[Callable[[int], None]]:
+    """A process that stays loaded, so that the sides can take turns. It does the work whose number
+    it is sent, and prints an empty line whenever it is ready for the next."""
+    parts, variables = [str(part) for part in arguments], os.environ | environment
+    pipe = subprocess.PIPE
+    with subprocess.Popen(parts, stdin=pipe, stdout=pipe, env=variables, text=True) as process:
+
+        def wait() -> None:
+            if not process.stdout or process.stdout.readline() != "\n":
+                raise RuntimeError(f"The work under {parts[0]} failed.")
+
+        def work(number: int) -> None:
+            print(number, file=process.stdin, flush=True)
+            wait()
+
+        wait()
+        yield work
 
 
 def hardware() -> str:

@@ -1,17 +1,15 @@
 """Training steps and forecasts on one core, beside those of a release from this clone's history."""
 
 import json
-import os
 import shutil
-import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
 
-from benchmarks.measuring import Tables, command, interleaved, milliseconds, ratio
+from benchmarks.measuring import Tables, command, interleaved, milliseconds, ratio, waiting
 
 RELEASE, _ROUNDS = "f3448ef", 21
 ROOT = Path(__file__).resolve().parents[1]
@@ -48,26 +46,16 @@ for number, settings in enumerate(json.loads(sys.argv[1])):
     works += works_of(settings, pathlib.Path(sys.argv[2], str(number)))
 for work in 3 * works:
     work()
+print(flush=True)
 for line in sys.stdin:
     works[int(line)]()
     print(flush=True)
 """
 
 
-@contextmanager
-def _worker(root: Path, models: Path) -> Iterator[Callable[[int], None]]:
+def _worker(root: Path, models: Path) -> AbstractContextManager[Callable[[int], None]]:
     program = sys.executable, "-P", "-c", _PROGRAM, json.dumps(list(_RECIPES.values())), models
-    environment = os.environ | {"PYTHONPATH": str(root), "ACCELERATE_USE_CPU": "1"}
-    pipe = subprocess.PIPE
-    with subprocess.Popen(program, stdin=pipe, stdout=pipe, env=environment, text=True) as process:
-
-        def work(number: int) -> None:
-            print(number, file=process.stdin, flush=True)
-            if not process.stdout or process.stdout.readline() != "\n":
-                raise RuntimeError(f"The release in {root} failed.")
-
-        work(0)  # returns once the process is ready
-        yield work
+    return waiting(*program, PYTHONPATH=str(root), ACCELERATE_USE_CPU="1")
 
 
 def unpacked(scratch: Path) -> Path:
