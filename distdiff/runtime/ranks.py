@@ -20,6 +20,9 @@ from distdiff.runtime.threads import patient_threads
 
 T = TypeVar("T")
 _HEARTBEAT_SECONDS = 1.0
+# Gloo raises plain RuntimeErrors that name its source file. The exception is the one that an
+# exchange gets when another has timed out first.
+_GLOO_MARKS = "gloo", "Application timeout caused pair closure"
 
 
 @contextmanager
@@ -29,7 +32,8 @@ def explained_silence(runtime: RuntimeConfig) -> Iterator[None]:
         yield
     except RuntimeError as error:
         text = str(error)
-        if not isinstance(error, torch.distributed.DistError) and "gloo" not in text:
+        from_gloo = any(mark in text for mark in _GLOO_MARKS)
+        if not from_gloo and not isinstance(error, torch.distributed.DistError):
             raise
         cause = " ".join(text.partition("Exception raised from")[0].split())
         # NCCL's own timeout ends the process, so what arrives here from it is of another kind.

@@ -284,6 +284,21 @@ def test_an_error_of_nccl_keeps_its_cause(text, words):
         raise torch.distributed.DistBackendError(text)
 
 
+@pytest.mark.parametrize(
+    ("text", "kind"),
+    [
+        ("[gloo/transport/tcp/unbound_buffer.cc:78] Timed out waiting 10000ms", RankLostError),
+        ("Application timeout caused pair closure", RankLostError),
+        ("The size of tensor a must match the size of tensor b", RuntimeError),
+    ],
+)
+def test_every_timeout_of_gloo_is_a_lost_rank_and_other_errors_are_not(text, kind):
+    runtime = tiny_config().runtime
+    with pytest.raises(kind, match=re.escape(text)) as raised, explained_silence(runtime):
+        raise RuntimeError(text)
+    assert raised.type is kind
+
+
 def test_a_later_epoch_must_win_by_the_margin():
     products = [0.0679, 0.0653, 0.0651, 0.0648, 0.0645]
     history = [{"validation_mse": product, "validation_mae": 1} for product in products]
