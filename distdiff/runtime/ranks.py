@@ -20,8 +20,8 @@ from distdiff.runtime.threads import patient_threads
 
 T = TypeVar("T")
 _HEARTBEAT_SECONDS = 1.0
-# Gloo raises plain RuntimeErrors that name its source file. The exception is the one that an
-# exchange gets when another has timed out first.
+# Gloo raises plain RuntimeErrors, and most name its source file. An exchange that fails because
+# another timed out first gets only the second text.
 _GLOO_MARKS = "gloo", "Application timeout caused pair closure"
 
 
