@@ -28,6 +28,10 @@ OTHERS = [
     "flow",
     "related",
     "sharing",
+    "gpu",
+    "pilots",
+    "auto",
+    "fit",
 ]
 
 

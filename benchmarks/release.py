@@ -58,9 +58,9 @@ def _worker(root: Path, models: Path) -> AbstractContextManager[Callable[[int], 
     return waiting(*program, PYTHONPATH=str(root), ACCELERATE_USE_CPU="1")
 
 
-def unpacked(scratch: Path) -> Path:
+def unpacked(scratch: Path, release: str = RELEASE) -> Path:
     """The release's files, from this clone's history."""
-    command("git", "-C", ROOT, "archive", "--output", archive := scratch / "release.zip", RELEASE)
+    command("git", "-C", ROOT, "archive", "--output", archive := scratch / "release.zip", release)
     shutil.unpack_archive(archive, scratch / "release")
     return scratch / "release"
 

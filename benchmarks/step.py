@@ -20,13 +20,14 @@ from benchmarks.measuring import (
     stepping,
     trainer_for,
 )
+from distdiff.methods.base import Method
 from distdiff.methods.cost import cost_of
+from distdiff.networks.attention import Attention, fused_attention
 from distdiff.networks.dropout import Dropout
-from distdiff.networks.layers import Attention, fused_attention
 from distdiff.training.step import TrainingLoss
 from distdiff.training.trainer import Trainer
 
-_PEAK_SIZE = 1024 if DEVICE.type == "cpu" else 8192
+PEAK_SIZE = 1024 if DEVICE.type == "cpu" else 8192
 # Assumed, not measured: a GPU's sustained FLOPS and the least time that Python needs for a step,
 # then the ring's bytes per second and seconds per hop within one machine and across eight.
 _GPU_FLOPS, _LEAST_STEP = 30e12, 0.010
@@ -39,13 +40,19 @@ def _plain_attention(self: Attention, x: Tensor, source: Tensor) -> Tensor:
     )
 
 
-def plain_step(trainer: Trainer) -> Callable[[], None]:
-    """The same network and loss with torch's stock layers and Adam."""
-    network, stepper = copy.deepcopy(trainer.method), trainer.stepper
+def plain_network(trainer: Trainer) -> Method:
+    """A copy with torch's stock dropout and attention."""
+    network = copy.deepcopy(trainer.method)
     stock: dict[type, Callable] = {Dropout: nn.Dropout.forward, Attention: _plain_attention}
     for module in network.modules():
         if type(module) in stock:
             module.forward = partial(stock[type(module)], module)
+    return network
+
+
+def plain_step(trainer: Trainer) -> Callable[[], None]:
+    """The same network and loss with torch's stock layers and Adam, in float32."""
+    network, stepper = plain_network(trainer), trainer.stepper
     objective, t_delta = (
         TrainingLoss(network, trainer.config),
         torch.tensor([T_DELTA], device=DEVICE),
@@ -54,15 +61,17 @@ def plain_step(trainer: Trainer) -> Callable[[], None]:
 
     def step() -> None:
         optimiser.zero_grad()
-        batch = stepper.batches(next(steps), stepper.passes[0])
-        torch.stack(list(objective(batch, batch.key, t_delta)[1].values())).mean().backward()
+        number = next(steps)
+        for slots in stepper.passes:
+            batch = stepper.batches(number, slots)
+            torch.stack(list(objective(batch, batch.key, t_delta)[1].values())).mean().backward()
         optimiser.step()
 
     return step
 
 
 def _flops(trainer: Trainer) -> int:
-    return 3 * trainer.config.training.batch_size * cost_of(trainer.method).of(1)
+    return trainer.config.training.batch_size * cost_of(trainer.method).of_training
 
 
 def _projection(trainer: Trainer) -> list[list[str]]:
@@ -84,14 +93,14 @@ def run() -> Tables:
     trainers = {p: trainer_for({"preset": "paper", "runtime.precision": p}) for p in PRECISIONS}
     works: dict[str, Callable[[], object]] = {"plain": plain_step(trainers["float32"])}
     for name, trainer in trainers.items():
-        square = torch.randn(_PEAK_SIZE, _PEAK_SIZE, device=DEVICE, dtype=getattr(torch, name))
+        square = torch.randn(PEAK_SIZE, PEAK_SIZE, device=DEVICE, dtype=getattr(torch, name))
         works |= {name: stepping(trainer), f"{name} peak": partial(torch.mm, square, square)}
     times = interleaved(works, rounds=7, least_seconds=1.0)
 
     table = [["Training step, paper preset", "ms", "Speed-up", "GFLOPS", "Of the peak"]]
     table.append(["plain eager float32", milliseconds(times["plain"]), "", "", ""])
     for name, trainer in trainers.items():
-        peak = 2 * _PEAK_SIZE**3 / min(times[f"{name} peak"])
+        peak = 2 * PEAK_SIZE**3 / min(times[f"{name} peak"])
         achieved = _flops(trainer) / statistics.median(times[name])
         speed = milliseconds(times[name]), ratio(times["plain"], times[name])
         share = f"{achieved / peak:.0%} of {peak / 1e9:,.0f}"

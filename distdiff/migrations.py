@@ -11,7 +11,7 @@ from typing import Any
 from distdiff.errors import DistdiffError
 from distdiff.settings import Settings, flatten, nest
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 RETIRED_KEYS = ("reading.rules", "model.companion")
 Record = dict[str, Any]
 
@@ -261,13 +261,14 @@ def _search_3(record: Record) -> Record:
     return record | {"settings": _settings_3(record["settings"]), "cells": cells, "ledger": trials}
 
 
+# `dict` stands where a record needs no change. Version 5 only added settings that have defaults.
 _MIGRATIONS: dict[str, list[Callable[[Record], Record]]] = {
-    "config": [_settings_1, _settings_2, _settings_3],
-    "study": [_study_1, _study_2, _study_3],
-    "budget": [dict] * 3,  # it began at version 4
-    "checkpoint": [_checkpoint_1, _checkpoint_2, _checkpoint_3],
-    "model": [_model_1, _model_2, _model_3],
-    "search": [_search_1, _search_2, _search_3],
+    "config": [_settings_1, _settings_2, _settings_3, dict],
+    "study": [_study_1, _study_2, _study_3, dict],
+    "budget": [dict] * 4,  # it began at version 4
+    "checkpoint": [_checkpoint_1, _checkpoint_2, _checkpoint_3, dict],
+    "model": [_model_1, _model_2, _model_3, dict],
+    "search": [_search_1, _search_2, _search_3, dict],
 }
 
 

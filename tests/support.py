@@ -4,6 +4,7 @@ import os
 import socket
 import subprocess
 import sys
+import threading
 import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -159,6 +160,38 @@ def finish(command, cwd, status=0, **environment):
     with started(command, cwd, **environment) as job:
         job.wait(status)
         return job.output
+
+
+@contextmanager
+def hanging_tracker(monkeypatch, hanging, patience=0.3):
+    """The only tracker of any run. Yields its calls, of which the one named never returns."""
+    calls, released = [], threading.Event()
+
+    def called(name):
+        calls.append(name)
+        assert name != hanging or released.wait(PATIENCE)
+
+    class Silent:
+        name, requires_logging_directory = "silent", False
+
+        def __init__(self, project):
+            called("start")
+
+        def store_init_configuration(self, settings):
+            pass
+
+        def log(self, scalars, step):
+            called("log")
+
+        def finish(self):
+            called("finish")
+
+    monkeypatch.setattr("distdiff.training.trackers.tracker_classes", lambda _: [Silent])
+    monkeypatch.setattr("distdiff.training.trackers._PATIENCE", patience)
+    try:
+        yield calls
+    finally:
+        released.set()
 
 
 def events(folder):

@@ -24,11 +24,11 @@ def _show(report: dict[str, Any], *, compiled: bool) -> None:
             "" if one.get(key) is None else f"{one[key]:.1g}" for key in ("difference", "limit")
         )
         rows.append([one["check"], one["family"], *figures, "ok" if one["passed"] else "FAILED"])
-    speeds = [["Rows per second", "Eager", "Compiled"]]
+    speeds = [["Rows per second", "Not compiled", "Compiled", "As a CUDA graph"]]
     for one in report["timings"]:
-        speeds.append(
-            [one["preset"], *(f"{one[k]:,}" if one[k] else "–" for k in ("eager", "compiled"))]
-        )
+        figures = (f"{one[key]:,}" if one[key] else "–" for key in ("eager", "compiled"))
+        replayed = one.get("graphs", "–")
+        speeds.append([one["preset"], *figures, "yes" if replayed is True else replayed])
     out.print("", grid(rows), "", grid(speeds))
     for one in (one for one in report["timings"] if "error" in one):
         say(f"Could not time {one['preset']}: {one['error']}")

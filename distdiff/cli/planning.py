@@ -16,26 +16,30 @@ if TYPE_CHECKING:
     from distdiff.fitting.dry_run import DryRun
 
 DryRunFlag = Annotated[
-    bool, Option("--dry-run", help="Print the steps, windows and memory, and train nothing.")
+    bool, Option("--dry-run", help="Print the steps, windows, work and memory, and train nothing.")
 ]
 DeviceKind = Literal["cpu", "cuda"]
 
 
-def _column(run: "DryRun", *, scored: bool) -> dict[str, str]:
+def _column(run: "DryRun", *, scored: bool, trial: bool) -> dict[str, str]:
     from distdiff.runtime.hardware import spelt_bytes
 
     plan, (on_device, on_host) = run.plan, run.footprint.sizes
+    left_out = ["the final pilot"] * trial + ["test scores"] * (not scored)
+    flops = {name: 0 if name in left_out else one for name, one in run.flops.items()}
+    shares = {name: one / sum(flops.values()) for name, one in flops.items()}
     return {
         "Network": str(run.config.model.network),
         "Most steps": f"{plan.total_steps:,}",
         "Most epochs": f"{plan.epochs:,}",
         "Rows of a step": f"{plan.batch_rows:,}",
         "Passes of a step, on each rank": f"{run.passes_per_step:,}",
-        "Pilot windows x series x samples": (
-            f"{plan.pilot_windows} x {plan.pilot_series:,} x {plan.pilot_samples}"
-        ),
+        "Pilot windows x series x samples": str(plan.pilot),
+        "The final pilot's": str(plan.final_pilot) if flops["the final pilot"] else "",
         "Rows validated each epoch": f"{run.validation_rows:,}",
         "Test windows scored": f"{run.scored_windows:,} of {run.test_windows:,}" if scored else "",
+        "Most work, TFLOP": f"{sum(flops.values()) / 1e12:,.1f}",
+        **{f"  in {name}": f"{share:.1%}" if share else "" for name, share in shares.items()},
         "Peak memory of each GPU": spelt_bytes(on_device) if on_device else "",
         "Peak host memory of each rank": spelt_bytes(on_host),
     }
@@ -47,6 +51,7 @@ def show_plans(
     ranks: int,
     *,
     tested: bool = True,
+    trials: bool = False,
 ) -> None:
     """A table for each title, with a column for each of its configs.
 
@@ -61,7 +66,7 @@ def show_plans(
     device = torch.device(kind or present.type)
     for title, panel, configs in tables:
         runs = [dry_run(config, panel, device, ranks) for config in configs.values()]
-        columns = [_column(run, scored=tested and run is runs[0]) for run in runs]
+        columns = [_column(run, scored=tested and run is runs[0], trial=trials) for run in runs]
         rows = [[name, *(one[name] for one in columns)] for name in columns[0] if columns[0][name]]
         out.print(grid([[f"{title}, {ranks} x {device.type}", *configs], *rows]), "")
         for run in runs if device.type == present.type else ():

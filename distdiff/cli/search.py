@@ -32,7 +32,7 @@ def _summary(ledger: Ledger) -> Table:
     for cell in ledger.definition.cells:
         trials, winner = ledger.searched(cell), ledger.winner(cell)
         counts = Counter(trial.status for trial in trials)
-        running = [t for t in ledger.trials if t.cell == cell.name and t.status == "running"]
+        running = [trial for trial in ledger.of(cell) if trial.status == "running"]
         rows.append(
             [
                 f"{cell.title} {cell.horizon}",
@@ -71,7 +71,7 @@ def _plan(request: Request, space: Space, resources: Resources) -> None:
         for cell in definition.cells
     )
     say(f"{counted(len(definition.cells), 'cell')} of {counted(definition.trials, 'trial')}.")
-    show_plans(runs, kind, resources.workers, tested=definition.seeds > 0)
+    show_plans(runs, kind, resources.workers, tested=definition.seeds > 0, trials=True)
 
 
 def _default_folder(request: Request, *, resume: bool) -> Path:
@@ -153,8 +153,10 @@ def tune(
     request = request.continuing(earlier) if earlier else request
     checked = request.checked_space(earlier)
 
+    from distdiff.runtime.threads import tune_process
     from distdiff.tuning.search import run_search
 
+    tune_process(None)
     flag.plug_in(plugins)
     if dry_run:
         _plan(request, checked, resources)

@@ -2,6 +2,7 @@
 
 from distdiff.config.catalogue import DEMO, STREAM, dataset_title
 from distdiff.display.terminal import say
+from distdiff.training.plan import Pilot
 from distdiff.training.trainer import Trainer
 
 
@@ -21,11 +22,14 @@ def introduce(trainer: Trainer) -> None:
     )
     if not trainer.endless:
         say(trainer.plan.describe(trainer.config.preset))
-    pilot = trainer.config.pilot
-    if pilot.bounded is None and (
-        cut := trainer.plan.describe_cut(pilot, len(trainer.dataset.panel))
-    ):
-        say(f"On a CPU {cut}; --set pilot.bounded=false runs it whole.")
+    pilot, plan = trainer.config.pilot, trainer.plan
+    whole = Pilot(pilot.windows, len(trainer.dataset.panel), pilot.samples)
+    if pilot.bounded is None and plan.pilot != whole:
+        ending = ", which the run ends with" if plan.final_pilot else ""
+        say(
+            f"Each epoch's pilot takes {plan.pilot} windows, series and samples, of the whole "
+            f"one's {whole}{ending}; --set pilot.bounded=false always runs it whole."
+        )
 
 
 def report_epoch(trainer: Trainer) -> None:

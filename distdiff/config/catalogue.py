@@ -5,8 +5,6 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from platformdirs import user_cache_dir
-
 from distdiff.config.files import read_yaml, shipped
 from distdiff.config.schema import Section
 from distdiff.errors import unknown
@@ -64,4 +62,8 @@ def dataset_title(name: str) -> str:
 
 def data_folder() -> Path:
     """Where the benchmarks' files are kept."""
-    return Path(os.environ.get("DISTDIFF_DATA") or user_cache_dir("distdiff")).expanduser()
+    if named := os.environ.get("DISTDIFF_DATA"):
+        return Path(named).expanduser()
+    from platformdirs import user_cache_dir
+
+    return Path(user_cache_dir("distdiff"))

@@ -254,7 +254,8 @@ class PilotConfig(Section):
     samples: Count = 100
     """Trajectories per window, S."""
     bounded: bool | None = True
-    """Cut the pilot to fit `training.monitoring_share`; if unset, only on a CPU."""
+    """Cut each epoch's pilot to fit `training.monitoring_share`. If unset, a run on GPUs also ends
+    with the whole pilot, for its final t_δ."""
     score: Literal["mean", "train_error", "validation_error"] = "mean"
     """The label-free mean, or an oracle's squared error."""
     first_step: Count | None = None
@@ -346,8 +347,11 @@ class RuntimeConfig(Section):
     """`auto` follows the launcher's `mixed_precision`, or else takes a native half precision."""
     threads: Count | None = None
     """CPU threads per rank; if unset, the cores are shared among the machine's ranks."""
-    compile: bool = False
-    """Train through `torch.compile`."""
+    graphs: bool | Literal["auto"] = "auto"
+    """Replay the training step as one CUDA graph, on one GPU and where it equals the eager step."""
+    compile: bool | Literal["auto"] = "auto"
+    """`auto` compiles the blocks on a GPU, where the planned work pays for it. `true` compiles them
+    anywhere, and in training the whole loss."""
     memory_mb: Count | None = None
     """Per chunk of sampling, and four times it in training: 256 on a CPU, 2,048 on a GPU."""
     timeout_seconds: Positive = 600

@@ -14,7 +14,6 @@ from distdiff.data.calendar import Calendar
 from distdiff.data.covariates import Covariates
 from distdiff.data.holidays import holidays_in
 from distdiff.data.panel import Panel, ranges
-from distdiff.data.text import TEXT
 from distdiff.errors import DistdiffError, listing
 
 HOLIDAYS = "holidays"
@@ -85,6 +84,8 @@ class Column(NamedTuple):
                 )
             centre, scale = (self.centre, self.scale) if scaling is None else scaling.T
             return 2 * np.arcsinh((numbers - centre) / scale / 2)[:, None]
+        from distdiff.data.text import TEXT  # it needs Arrow, which plain series do not
+
         words = values.astype(TEXT)
         words = words.str.removesuffix(".0") if values.dtype.kind == "f" else words
         codes = pd.Index(self.levels).get_indexer(words)

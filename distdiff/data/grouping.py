@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from distdiff.data.panel import Panel
-from distdiff.data.text import TEXT
 from distdiff.errors import DistdiffError, option, unknown
 
 Grouping: TypeAlias = str | Sequence[str] | Mapping[Any, Any] | None
@@ -41,6 +40,8 @@ def labels_of(described: pd.DataFrame, by: Grouping) -> pd.Series:
     if absent := [name for name in names if name not in described]:
         raise unknown("key column", absent[0], described)
     if len(names) > 1:
+        from distdiff.data.text import TEXT  # it needs Arrow, which plain series do not
+
         return described[names].astype(TEXT).fillna("").agg("/".join, axis=1)
     return described[names[0]] if names else pd.Series("total", ids.index)
 

@@ -90,7 +90,7 @@ class Subject:
 
     def t_delta(self) -> float:
         trainer = self.trainer()
-        pilot = trainer.plan.pilot(trainer.inference, trainer.dataset, self.ranks)
+        pilot = trainer.plan.pilot.run(trainer.inference, trainer.dataset, self.ranks)
         each = self.ranks.each(torch.tensor([pilot.t_delta, *pilot.breakpoints]).float())
         return _apart(each, each[:1].expand_as(each))
 

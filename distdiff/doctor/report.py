@@ -16,6 +16,7 @@ from distdiff.data.panel import Panel
 from distdiff.doctor.checks import CHECKS, Check, Subject
 from distdiff.errors import DistdiffError, counted
 from distdiff.registry.parts import NETWORKS
+from distdiff.runtime.agreement import in_one_line
 from distdiff.runtime.hardware import choose_precision, unusable_gpus
 from distdiff.runtime.ranks import Ranks
 from distdiff.settings import Settings
@@ -57,7 +58,7 @@ def _attempt(work: Callable[[], float]) -> tuple[float, str]:
     try:
         return work(), ""
     except (RuntimeError, OSError, DistdiffError) as error:
-        return math.nan, f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
+        return math.nan, in_one_line(error)
 
 
 def _verdict(family: str, subject: Subject, check: Check) -> Record:
@@ -71,9 +72,11 @@ def _verdict(family: str, subject: Subject, check: Check) -> Record:
     return record | ({} if apart <= limit else {"remedy": f"{cause} {check.remedy}".strip()})
 
 
-def _rows_per_second(config: Config, panel: Panel, ranks: Ranks) -> float:
+def _rows_per_second(config: Config, panel: Panel, ranks: Ranks, record: Record) -> float:
+    """It also notes in the record whether the first steps that it times are replayed."""
     trainer, steps, seconds = Trainer(config, panel, ranks), 0, 0.0
-    trainer.run_steps(2)  # compiles, and lets DDP arrange its buckets
+    trainer.run_steps(3)  # compiles, captures the graph, and lets DDP arrange its buckets
+    record.setdefault("graphs", trainer.stepper.shortcuts["graphs"])
     while seconds < _TIMED_SECONDS and steps < trainer.plan.total_steps // 3:
         started, count = time.perf_counter(), max(steps, 1)
         trainer.run_steps(count)
@@ -90,7 +93,7 @@ def _timing(name: str, asked: Config, panel: Panel, ranks: Ranks, *, compiled: b
     record: Record = {"preset": name, "compiled": None}
     for key in ("eager", "compiled")[: 1 + compiled]:
         timed = changed(config, {"runtime.compile": key == "compiled"})
-        speed, cause = _attempt(lambda: _rows_per_second(timed, panel, ranks))  # noqa: B023
+        speed, cause = _attempt(lambda: _rows_per_second(timed, panel, ranks, record))  # noqa: B023
         record |= {key: None, "error": cause} if cause else {key: round(speed)}
     return record
 

@@ -78,7 +78,9 @@ def compare_runs(
     sums = []
     for path, run in zip(paths, runs, strict=True):
         work = partial(sums_by_window, run.predictor, run.test.strided(stride), ranks, progress)
-        sums.append(ranks.sum(ranks.all_or_none(partial(work, f"Scoring {path.name}"))))
+        flops = windows.rows * run.predictor.flops_per_row / ranks.size
+        with run.predictor.inference.planned(flops):
+            sums.append(ranks.sum(ranks.all_or_none(partial(work, f"Scoring {path.name}"))))
 
     pairs = []
     for (first, ours), (second, theirs) in combinations(zip(paths, sums, strict=True), 2):

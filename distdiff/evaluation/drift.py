@@ -75,7 +75,9 @@ def rerun_pilot(
     samples, series = _sizes(inference, windows, settings)
     rows, oracle = windows.across(config.pilot.windows, series), config.pilot.score != "mean"
     show = partial(progress, "Pilot")
-    pilot = run_pilot(inference, windows, rows, samples, ranks, oracle=oracle, show=show)
+    each = len(inference.grid.steps) * cost_of(inference.method).of(samples)
+    with inference.planned(rows.numel() * windows.width * each / ranks.size):
+        pilot = run_pilot(inference, windows, rows, samples, ranks, oracle=oracle, show=show)
     if not np.isfinite(pilot.rise.mean).all():
         raise DistdiffError("The pilot's windows hold no value, or its estimates are not finite.")
     return pilot

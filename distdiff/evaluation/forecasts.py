@@ -10,13 +10,25 @@ from torch import Tensor
 from distdiff.data.dataset import Dataset
 from distdiff.data.windows import Windows
 from distdiff.forecasting.ensemble import Ensemble, Member, Network
+from distdiff.methods.cost import cost_of
 from distdiff.networks.quantiles import LEVELS, Marginals
 from distdiff.runtime.journal import Journal
 
 ROWS_PER_HORIZON = 4  # suffice to correct members that bring evidence of their own
 _MOST_VALUES, _MOST_ROWS, _FEW_ROWS = 900_000, 16_000, (200, 1500)
 _LONG_CONTEXT = 400
-_SAMPLING_FLOPS = 4e11  # for the members that forecast from samples
+_SAMPLING_FLOPS = 4e11  # for the members that forecast from samples; a CPU takes a few seconds
+
+
+def affordable_rows(wanted: int, flops_per_row: float, training_flops: float) -> int:
+    """As many of the wanted rows as cost no more than the training that they judge, or little."""
+    return max(min(wanted, int(max(training_flops, _SAMPLING_FLOPS) / flops_per_row)), 1)
+
+
+def _training_flops(network: Network, dataset: Dataset) -> int:
+    training = network.inference(dataset.config).config.training
+    rows = (training.batch_windows or 0) * len(dataset.panel) or training.rows
+    return network.steps * rows * cost_of(network.method).of_training
 
 
 def sample_rows(horizon: int, context: int = _LONG_CONTEXT) -> int:
@@ -26,12 +38,12 @@ def sample_rows(horizon: int, context: int = _LONG_CONTEXT) -> int:
 
 
 class Forecasts:
-    """Members' forecasts of a bounded sample of rows, each made once, on the CPU of every rank."""
+    """Members' forecasts of a bounded sample of rows, each made once, on every rank's device."""
 
     def __init__(self, dataset: Dataset, windows: Windows, rows: Tensor, journal: Journal) -> None:
         self.dataset, self.windows, self.rows, self.journal = dataset, windows, rows, journal
-        self.batch = batch = windows.gather(rows).map(Tensor.cpu)
-        self.elapsed = batch.origin - torch.as_tensor(windows.first)[batch.series]
+        self.batch = batch = windows.gather(rows)
+        self.elapsed = batch.origin - batch.origin.new_tensor(windows.first)[batch.series]
         self._made: dict[Member, Marginals] = {}
 
     @classmethod
@@ -49,14 +61,17 @@ class Forecasts:
         most = few if ensemble.evidence else _MOST_ROWS
         each = (network.inference(config) for network in ensemble.networks)
         if sampling := sum(one.flops_per_row for one in each if one.sampled):
-            most = min(most, max(_SAMPLING_FLOPS / sampling, _FEW_ROWS[0]))
+            trained = sum(_training_flops(network, dataset) for network in ensemble.networks)
+            least = affordable_rows(_FEW_ROWS[0], sampling, trained)
+            most = min(most, max(_SAMPLING_FLOPS / sampling, least))
         return cls.of_validation(dataset.with_context(context), journal, max(int(most), 1))
 
     @cached_property
     def of_training(self) -> "Forecasts":
         """A third as many rows of the training split."""
         train, count = self.dataset.train, 1 + len(self.batch.target) // 3
-        return Forecasts(self.dataset, train, train.evenly_spaced(count), self.journal)
+        rows = train.evenly_spaced(count)[: len(self.rows)]  # a few whole windows may be more
+        return Forecasts(self.dataset, train, rows, self.journal)
 
     def _make(self, member: Member) -> Marginals:
         if not isinstance(member, Network):
@@ -71,6 +86,7 @@ class Forecasts:
 
         shape = self.windows.width, self.windows.horizon, 1 + len(LEVELS)
         both = self.journal.over_rows("forecasts", forecast, self.rows, shape)
+        both = both.to(self.windows.device)
         return Marginals(both[..., 0], both[..., 1:])
 
     def of(self, member: Member) -> Marginals:

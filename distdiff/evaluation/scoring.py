@@ -122,7 +122,8 @@ def score_rows(
     flops = len(rows) * windows.width * predictor.flops_per_row
     count = min(math.ceil(flops / _PIECE_FLOPS), _MOST_PIECES, len(rows))
     pieces = []
-    for some in rows.tensor_split(max(count, 1)):
-        pieces.append(journal.piece(label, partial(score, some)))
-        progress("Scoring", len(pieces), count)
+    with predictor.inference.planned(flops / ranks.size):
+        for some in rows.tensor_split(max(count, 1)):
+            pieces.append(journal.piece(label, partial(score, some)))
+            progress("Scoring", len(pieces), count)
     return {name: torch.stack([piece[name] for piece in pieces]).sum(0) for name in widths}

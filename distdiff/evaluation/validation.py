@@ -38,10 +38,13 @@ def fit_intervals(ensemble: Ensemble, held_out: Forecasts, known_spans: float = 
         torch.cat([moments(part.batch.context)[1] for part in parts]).square() < 2 * VARIANCE_FLOOR
     )
     residual = residual.masked_fill(flat & ~flat.all(), torch.nan)
-    progress = held_out.elapsed / torch.as_tensor(dataset.validation.counts)[held_out.batch.series]
-    progress = torch.cat([progress, -torch.ones(len(parts[1].batch.target))])
+    counts = held_out.elapsed.new_tensor(dataset.validation.counts)[held_out.batch.series]
+    progress = torch.cat(
+        [(held_out.elapsed / counts).cpu(), -torch.ones(len(parts[1].batch.target))]
+    )
     spans = dataset.validation_spans + known_spans
-    fit = partial(fit_corrections, offsets, residual, progress, spans, held_out.journal.ranks.map)
+    on_host = offsets.cpu(), residual.cpu(), progress, spans
+    fit = partial(fit_corrections, *on_host, held_out.journal.ranks.map)
     corrections = held_out.journal.tensor("corrections", fit)
     # Pretrained intervals hold on most data, which a short period cannot disprove. A calm or a
     # rough one is so for all series at once, so more than a few of them add no evidence.

@@ -79,9 +79,8 @@ def train_run(
         ranks.from_main(lambda: stack.enter_context(claim))
         _begin(trainer, journal, folder, resume=resume)
         config, state = trainer.config, partial(_state, trainer, journal)
-        ranks.patiently_from_main(
-            lambda: stack.enter_context(folder.logs(config, trainer.progress.step))
-        )
+        logged = trainer.progress.step + bool(trainer.progress.final_t_delta)
+        ranks.patiently_from_main(lambda: stack.enter_context(folder.logs(config, logged)))
         saver = stack.enter_context(
             checkpointing(path, ranks, config.runtime.checkpoint_seconds, state, stop)
         )
@@ -91,6 +90,8 @@ def train_run(
             report = trainer.run_epoch(saver.pause, partial(progress, "Training"))
             on_epoch(trainer)
             saver.pause(partial(folder.log_epoch, report))
+        if pilot := trainer.conclude():
+            saver.pause(partial(folder.log_final_pilot, pilot))
         journal.pause = saver.pause
         model = refit(trainer, panel, journal, progress)
         saver.wait()
@@ -98,7 +99,7 @@ def train_run(
         if not (score and len(trainer.dataset.test)):
             return None
         scoring = model.scored, trainer.dataset, config, journal, progress
-        metrics = score_test_split(*scoring)
+        metrics = score_test_split(*scoring) | trainer.shortcuts
         if config.preset == "paper":
             metrics["paper"] = compare_stopping(*scoring)
         ranks.from_main(lambda: folder.write_scores(metrics, trainer.progress.step))

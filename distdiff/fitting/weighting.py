@@ -74,7 +74,8 @@ class Judge:
     ) -> float:
         """The share of the weight that `rival` takes from `held`."""
         dataset, before = self.held_out.dataset, held.joined(rival, presumed)
-        weights = torch.tensor(_MIX).double() / self.losses(before).mean(1).clamp(min=1e-12)
+        typical = self.losses(before).mean(1).clamp(min=1e-12)
+        weights = typical.new_tensor(_MIX) / typical
 
         def loss(share: float, judge: Judge = self) -> Tensor:
             return weights @ judge.losses(held.joined(rival, share))

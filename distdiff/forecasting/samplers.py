@@ -122,7 +122,7 @@ class Predictor(Pipeline):
             slots = uniform(keys, derive(seed, "slot"), count, 1)
             ranked = rank_scores(self.inference.paths(batch, count, stop=FULL), slots)
             return ranked[:, : self.samples]
-        pairs, (lags, horizon) = -(-self.samples // 2), law.shared.shape[1:]
+        pairs, lags, horizon = -(-self.samples // 2), law.lags, law.mean.shape[1]
         shared = normal(keys.new_tensor([start]), derive(seed, "shared"), pairs, lags)[0]
         drawn = law.draw(shared, normal(keys, derive(seed, "private"), pairs, horizon))
         both = torch.stack([drawn, 2 * law.mean[:, None] - drawn], 2)

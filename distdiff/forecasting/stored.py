@@ -115,10 +115,11 @@ def load_model(folder: Path, device: torch.device, ranks: Ranks | None = None) -
     """Of several `ranks`, only the main one needs the folder."""
     folder = folder.parent if folder.name in (RECORD, WEIGHTS) else folder
     record = (ranks or Ranks.alone(device)).from_main(lambda: read_model(folder))
-    return _explained(record, folder, device)
+    return model_of(record, folder, device)
 
 
-def _explained(record: Record, folder: Path, device: torch.device) -> TrainedModel:
+def model_of(record: Record, folder: Path, device: torch.device) -> TrainedModel:
+    """From what `read_model` found in that folder, which need not be on this machine."""
     try:
         return _assemble(record, record["tensors"], device)
     except (AttributeError, KeyError, RuntimeError, TypeError) as error:
@@ -132,7 +133,7 @@ def load_prior(name: str, device: torch.device) -> TrainedModel:
     """The shipped prior of that name, or the one that `pretrain` left in that folder."""
     folder = shipped(f"priors/{name}") if name in SHIPPED_PRIORS else Path(name).expanduser()
     sent = SENT_PRIORS.get(name)
-    prior = _explained(sent, folder, device) if sent else load_model(folder, device)
+    prior = model_of(sent, folder, device) if sent else load_model(folder, device)
     if prior.fitted:
         raise DistdiffError(f"{name} holds a fitted model. A prior is made by `distdiff pretrain`.")
     return prior

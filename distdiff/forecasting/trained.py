@@ -4,7 +4,7 @@ import copy
 import os
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
@@ -20,8 +20,10 @@ from distdiff.data.scaling import Scaler
 from distdiff.errors import DistdiffError, warn
 from distdiff.forecasting.ensemble import Ensemble
 from distdiff.forecasting.samplers import Predictor
-from distdiff.reading import Source, read_future, read_given, read_panel
 from distdiff.registry.choice import fixed_by
+
+if TYPE_CHECKING:
+    from distdiff.reading import Source
 
 _NOTHING = np.zeros(0, dtype=np.int64)
 
@@ -100,8 +102,10 @@ class TrainedModel:
         """`config` may differ from the model's in its sampling and runtime settings."""
         return Predictor(self.ensemble, self.calibration, config or self.config)
 
-    def _read_own_file(self, source: Source, options: ReadingConfig) -> Panel | None:
+    def _read_own_file(self, source: "Source", options: ReadingConfig) -> Panel | None:
         """The file that the model was made from, as it was read then, if that is the source."""
+        from distdiff.reading import read_panel
+
         if self.source and isinstance(source, str | os.PathLike):
             earlier = ReadingConfig(**self.config.reading.model_dump() | self.source["options"])
             with suppress(DistdiffError):
@@ -113,12 +117,14 @@ class TrainedModel:
 
     def read(
         self,
-        source: Source,
+        source: "Source",
         options: ReadingConfig | None = None,
-        future: Source | None = None,
-        given: Source | None = None,
+        future: "Source | None" = None,
+        given: "Source | None" = None,
     ) -> Panel:
         """Read new data as the training data was read, wherever that applies to it."""
+        from distdiff.reading import read_future, read_given, read_panel  # training needs none
+
         options, earlier = options or ReadingConfig(), self.config.reading
         try:
             panel = read_panel(source, options, earlier)

@@ -16,9 +16,9 @@ from distdiff.diffusion.samplers import Level
 from distdiff.errors import DistdiffError
 from distdiff.methods.recipe import Recipe
 from distdiff.networks.covariates import CovariateEncoder
-from distdiff.networks.layers import full_precision
 from distdiff.networks.quantiles import MEDIAN, Marginals, normal_offsets, pinball_loss
 from distdiff.networks.revin import fill_forward, moments
+from distdiff.runtime.hardware import full_precision
 from distdiff.runtime.keyed import normal
 
 if TYPE_CHECKING:

@@ -16,7 +16,7 @@ from distdiff.diffusion.losses import observed_mean
 from distdiff.diffusion.processes import Process
 from distdiff.diffusion.samplers import Level, Transition
 from distdiff.methods.base import Draw, Method, Stage, clean_future, denoising_loss
-from distdiff.networks.layers import Block, sinusoids, stack, start_at_zero
+from distdiff.networks.layers import Block, LayerNorm, sinusoids, stack, start_at_zero
 from distdiff.networks.revin import fill_forward
 
 _STEP_CODE = 256
@@ -72,7 +72,7 @@ class _Unit(nn.Module):
             stack([inputs, width, width], nn.Sigmoid),
             nn.Linear(inputs, width),
         )
-        self.norm = nn.LayerNorm(width)
+        self.norm = LayerNorm(width)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.norm(self.curved(x) + self.straight(x))
@@ -101,7 +101,7 @@ class CNDiff(Method):
         wide = model.model_copy(update={"width": width, "feedforward": width})
         blocks = [Block(wide, cross=False) for _ in range(model.decoder_layers)]
         self.blocks = nn.ModuleList(blocks)
-        self.norm, self.modulation = nn.LayerNorm(width), nn.Linear(width, 2 * width)
+        self.norm, self.modulation = LayerNorm(width), nn.Linear(width, 2 * width)
         self.head = _units(width, width, max(units - 1, 1)).append(nn.Linear(width, horizon))
         for block in blocks:
             block.mlp[1] = nn.Sigmoid()

@@ -6,6 +6,8 @@ from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 from torch.utils.flop_counter import FlopCounterMode, sdpa_flop_count
 
 from distdiff.data.batch import Batch, History
@@ -28,6 +30,11 @@ class Cost(NamedTuple):
     def of(self, samples: int) -> int:
         return self.per_row + samples * self.per_sample
 
+    @property
+    def of_training(self) -> int:
+        """A row's forward and backward pass."""
+        return 3 * self.of(1)
+
 
 def _attention(query: Shape, key: Shape, value: Shape, *_: Any, **__: Any) -> int:
     return int(sdpa_flop_count(query, key, value))
@@ -42,6 +49,7 @@ _UNCOUNTED_BY_TORCH = {
     torch.ops.aten.mkldnn_rnn_layer: _recurrent,
 }
 _COUNTED: WeakKeyDictionary[Method, Cost] = WeakKeyDictionary()
+_PEAKS: WeakKeyDictionary[Method, tuple[int, int]] = WeakKeyDictionary()
 
 
 def made_up_batch(method: Method, windows: int = 1) -> Batch:
@@ -92,9 +100,49 @@ def cost_of(method: Method) -> Cost:
     return _COUNTED[method]
 
 
+class _Peak(TorchDispatchMode):
+    """Finds the most bytes that the results of operations take up at one time."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.alive: WeakKeyDictionary[torch.UntypedStorage, int] = WeakKeyDictionary()
+        self.most = 0
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # skipping it would import it, which takes a second
+
+    def __torch_dispatch__(
+        self, operation: Any, _types: Any, arguments: Any = (), options: Any = None
+    ) -> Any:
+        result = operation(*arguments, **options or {})
+        given, made = (
+            {one.untyped_storage() for one in tree_leaves(side) if isinstance(one, Tensor)}
+            for side in ((arguments, options), result)
+        )
+        self.alive.update({storage: storage.nbytes() for storage in made - given})
+        self.most = max(self.most, sum(self.alive.values()))
+        return result
+
+
+def _peak_floats(method: Method) -> tuple[int, int]:
+    """What a row's condition and one of its samples take without gradients, counted on the CPU."""
+    if method not in _PEAKS:
+        shell, batch = copy_of(method).cpu().eval(), made_up_batch(method)
+        level = shell.process.level(torch.ones_like(batch.key))
+        with torch.no_grad(), global_seed(0):
+            with _Peak() as conditioning:
+                condition = shell.conditioned(batch.history)
+            with _Peak() as denoising:
+                shell.denoise(batch.target[:, None].clone(), level, condition)
+        unit = torch.float32.itemsize * method.rows_per_window
+        _PEAKS[method] = conditioning.most // unit, denoising.most // unit
+    return _PEAKS[method]
+
+
 def floats_per_row(method: Method, samples: int) -> int:
     """The working memory of a call without gradients."""
     if floats := method.recipe.floats_per_row(samples):
         return floats
-    cost = cost_of(method)
-    return cost.row_floats + samples * cost.sample_floats
+    per_row, per_sample = _peak_floats(method)
+    return per_row + samples * per_sample

@@ -15,8 +15,10 @@ from distdiff.data.batch import Batch, History
 from distdiff.diffusion.condition import Condition
 from distdiff.diffusion.samplers import Level
 from distdiff.methods.base import Draw, Method, Stage, clean_future, denoising_loss
+from distdiff.networks.attention import Attention
+from distdiff.networks.compiling import compilable
 from distdiff.networks.dropout import Dropout
-from distdiff.networks.layers import Attention, mlp, sinusoids
+from distdiff.networks.layers import LayerNorm, mlp, sinusoids
 
 _STEP_CODE, _POSITION_CODE, _SERIES_CODE = 128, 128, 16
 
@@ -35,7 +37,7 @@ class _TransformerLayer(nn.Module):
         model = config.model
         self.attention, self.dropout = Attention(model.width, model.heads), Dropout(model.dropout)
         self.mlp = mlp(model.width, model.feedforward, model.width, model.dropout)
-        self.first_norm, self.second_norm = (nn.LayerNorm(model.width) for _ in range(2))
+        self.first_norm, self.second_norm = (LayerNorm(model.width) for _ in range(2))
 
     def forward(self, cells: Tensor) -> Tensor:
         x = cells.flatten(0, -3).contiguous()
@@ -52,6 +54,7 @@ class _ResidualBlock(nn.Module):
         self.side = _per_cell(_POSITION_CODE + _SERIES_CODE + 1, 2 * width)
         self.middle, self.out = _per_cell(width, 2 * width), _per_cell(width, 2 * width)
 
+    @compilable
     def forward(self, state: Tensor, step: Tensor, side: Tensor) -> tuple[Tensor, Tensor]:
         """The next [windows, samples, series, steps, width] state, and a skip."""
         x = self.along_time(state + self.step(step)[:, None, None, None])
@@ -105,7 +108,7 @@ class CSDI(Method):
         for block in self.blocks:
             state, skip = block(state, step, side)
             skips.append(skip[:, :, :, -leads:])
-        summed = torch.stack(skips).sum(0) / math.sqrt(len(skips))
+        summed = sum(skips[1:], skips[0]) / math.sqrt(len(skips))
         output = self.head(F.relu(self.hidden(summed)))
         return rearrange(output, "window n series lead 1 -> window series n lead").float()
 

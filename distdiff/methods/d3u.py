@@ -12,8 +12,9 @@ from distdiff.data.batch import Batch, History
 from distdiff.diffusion.condition import Condition
 from distdiff.diffusion.samplers import Level
 from distdiff.methods.base import Draw, Method, Stage
+from distdiff.networks.attention import Attention
 from distdiff.networks.dropout import Dropout
-from distdiff.networks.layers import Attention, Block, modulate, sinusoids, stack, start_at_zero
+from distdiff.networks.layers import Block, modulate, sinusoids, stack, start_at_zero
 from distdiff.networks.revin import fill_forward, moments
 
 _PATCH, _STRIDE, _RECENT, _STEP_CODE = 16, 8, 96, 256
@@ -74,8 +75,10 @@ class _SparseVQ(nn.Module):
         mean, deviation = moments(context[:, -_RECENT:].detach())
         normalised = ((context - mean) / deviation).clamp(-_LIMIT, _LIMIT)
         h = self.dropout(self.embed(_patches(normalised)) + self.positions)
+        penalty = h.new_zeros(())
         for layer in self.layers:
-            h, penalty = layer(h)
+            h, own = layer(h)
+            penalty = own + 0 * penalty  # DDP waits for the device if a weight has no gradient
         return mean + deviation * self.head(h.flatten(1)), h.flatten(1), penalty
 
 
@@ -111,7 +114,8 @@ class D3U(Method):
             self.step(sinusoids(level.t.flatten(), _STEP_CODE)) + condition.features[0]
         )
         x = self.embed(_patches(noisy))
-        x = (x + sinusoids(torch.arange(x.shape[2], device=x.device), x.shape[3])).flatten(1, 2)
+        positions = sinusoids(torch.arange(x.shape[2], device=x.device), x.shape[3])
+        x = (x + positions.to(x)).flatten(1, 2)
         for block in self.blocks:
             x = block(x, embedding, samples=noisy.shape[1])
         x = modulate(x, *self.modulation(embedding)[:, None].chunk(2, dim=-1))

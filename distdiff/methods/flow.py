@@ -24,10 +24,11 @@ from distdiff.methods.base import DENOISING, QUANTILES, Draw, Stage, clean_futur
 from distdiff.methods.paper import PaperMethod, PaperRecipe
 from distdiff.methods.simple import Ridge
 from distdiff.networks.constants import constant
-from distdiff.networks.layers import full_precision, mlp, start_at_zero
+from distdiff.networks.layers import LayerNorm, mlp, start_at_zero
 from distdiff.networks.mixing import Neighbours, SeriesMap
 from distdiff.networks.quantiles import Marginals, deviation_of, pinball_loss
 from distdiff.networks.revin import fill_forward
+from distdiff.runtime.hardware import full_precision
 from distdiff.runtime.journal import Journal
 from distdiff.runtime.ranks import Ranks
 
@@ -108,7 +109,7 @@ class FlowMethod(PaperMethod):
         self.summarise = nn.Linear(config.model.width, hidden)
         self.embed_state, self.embed_level = nn.Linear(horizon, hidden), nn.Linear(_WAVES, hidden)
         self.blocks = nn.ModuleList(
-            nn.Sequential(nn.LayerNorm(hidden), mlp(hidden, hidden, hidden)) for _ in range(layers)
+            nn.Sequential(LayerNorm(hidden), mlp(hidden, hidden, hidden)) for _ in range(layers)
         )
         self.correct = nn.Linear(hidden, 2 * horizon)
         self.neighbours = Neighbours(series, self.context, horizon) if self.mixes_series else None

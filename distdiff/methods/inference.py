@@ -5,12 +5,14 @@ All results are in standardised units.
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
 from distdiff.config import Config
 from distdiff.data.batch import Batch, RowSource
@@ -22,6 +24,7 @@ from distdiff.diffusion.samplers import Level
 from distdiff.errors import DistdiffError, NotFiniteError
 from distdiff.methods.base import Method, normal_around
 from distdiff.methods.cost import cost_of, floats_per_row
+from distdiff.networks.compiling import compiled_blocks
 from distdiff.networks.quantiles import LEVELS, Marginals, sample_quantiles
 from distdiff.runtime.hardware import (
     autocast,
@@ -36,6 +39,12 @@ from distdiff.runtime.keyed import derive, normal
 
 _LEAST_SPREAD = 1e-3  # of the condition's scale, so that calibration can widen identical samples
 _FLOPS_PER_DRAW = 500  # what drawing and stepping a value costs, in the time of a matrix product
+
+
+def _joined(sizes: list[torch.Size], *parts: Any) -> Any:
+    """One part of a network's output, from its calls on slices of these [rows, samples]."""
+    sliced = [one.shape[:2] for one in parts if isinstance(one, Tensor)] == sizes
+    return torch.cat(parts, 1) if sliced else parts[0]
 
 
 @dataclass(frozen=True)
@@ -73,9 +82,23 @@ class Inference:
         drawing = self.sampled * self.draws * self.config.data.horizon * _FLOPS_PER_DRAW
         return self.calls * (cost_of(self.method).of(self.draws) + drawing)
 
-    def bytes_per_index(self, windows: RowSource, samples: int, values: int = 0) -> int:
+    def planned(self, flops: float) -> AbstractContextManager[None]:
+        """Announce this rank's work within, so that blocks are compiled if that pays."""
+        return compiled_blocks(self.config.runtime, self.method.device, flops)
+
+    def _samples_per_call(self, rows: int, samples: int, device: torch.device) -> int:
+        """As many of these rows' samples as the network can take within the working memory."""
+        room = working_bytes(self.config.runtime.memory_mb, device) / torch.float32.itemsize / rows
+        one, two = (floats_per_row(self.method, count) for count in (1, 2))
+        return min(samples, 1 + max(int((room - one) / max(two - one, 1)), 0))
+
+    def bytes_per_index(
+        self, windows: RowSource, samples: int, values: int = 0, device: torch.device | None = None
+    ) -> int:
         """With `samples` through the network, and `values` more numbers kept per row and lead."""
-        method, floats = self.method, floats_per_row(self.method, samples)
+        method = self.method
+        at_once = self._samples_per_call(windows.width, samples, device or method.device)
+        floats = floats_per_row(method, at_once)
         if method.covariates is not None:
             floats += method.covariates.floats_per_step * (self.config.context + windows.horizon)
         # Around the network lie a dozen copies of each sample, and four of each value or quantile.
@@ -145,9 +168,14 @@ class Inference:
     def _estimates(
         self, batch: Batch, condition: Condition, samples: int, steps: Sequence[int], paired: bool
     ) -> Iterator[tuple[int, Tensor]]:
+        at_once = self._samples_per_call(len(batch.key), samples, self.method.device)
+
         def network(noisy: Tensor, level: Level[Tensor]) -> Any:
+            slices = [part.contiguous() for part in noisy.split(at_once, 1)]
             with self._precision():
-                return self.method.denoise(noisy, level, condition)
+                outputs = [self.method.denoise(part, level, condition) for part in slices]
+            joined = partial(_joined, [part.shape[:2] for part in slices])
+            return tree_map(joined, *outputs) if len(outputs) > 1 else outputs[0]
 
         def noise(t: int) -> Tensor:
             return self._noise(batch, samples, t, paired=paired)

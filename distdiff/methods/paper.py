@@ -25,10 +25,11 @@ from distdiff.methods.base import (
     denoising_loss,
 )
 from distdiff.methods.recipe import Extent, Recipe
-from distdiff.networks.layers import Block, full_precision, mlp, modulate, sinusoids, start_at_zero
+from distdiff.networks.layers import Block, layer_norm, mlp, modulate, sinusoids, start_at_zero
 from distdiff.networks.profile import profile_gain, starting_profiles
 from distdiff.networks.quantiles import Marginals, QuantileHead, pinball_loss
 from distdiff.networks.revin import AffineRevin, fill_forward, moments
+from distdiff.runtime.hardware import full_precision
 from distdiff.settings import Settings
 
 if TYPE_CHECKING:
@@ -166,7 +167,7 @@ class PaperMethod(Method):
 
         for block in self.encoder:
             memory = block(memory, embedding)
-        memory = F.layer_norm(memory, memory.shape[-1:])
+        memory = layer_norm(memory)
 
         if self.config.model.precondition:
             noisy = white_estimate(noisy, level)

@@ -1,6 +1,8 @@
 """Tensors that depend only on shapes and settings, made once on each device."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import lru_cache, wraps
 from typing import ParamSpec, TypeVar
 
@@ -9,6 +11,7 @@ from torch import Tensor
 
 P = ParamSpec("P")
 T = TypeVar("T")
+_HELD: ContextVar[list[object] | None] = ContextVar("held_constants", default=None)
 
 
 def constant(make: Callable[P, T]) -> Callable[P, T]:
@@ -21,9 +24,25 @@ def constant(make: Callable[P, T]) -> Callable[P, T]:
 
     @wraps(make)
     def get(*arguments: P.args, **_: P.kwargs) -> T:
-        return make(*arguments, **_) if torch.compiler.is_compiling() else kept(*arguments)
+        if torch.compiler.is_compiling():
+            return make(*arguments, **_)
+        value = kept(*arguments)
+        if (held := _HELD.get()) is not None:
+            held.append(value)
+        return value
 
     return get
+
+
+@contextmanager
+def held_constants() -> Iterator[list[object]]:
+    """Collect the constants that are used within."""
+    held: list[object] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
 
 
 @constant

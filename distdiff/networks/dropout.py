@@ -1,4 +1,4 @@
-"""Dropout that is cheap on a CPU, and leaves the process's random state alone."""
+"""Dropout that is cheap on a CPU."""
 
 from functools import lru_cache
 
@@ -17,7 +17,8 @@ def _mask_pool(p: float, size: int, dtype: torch.dtype) -> Tensor:
 class Dropout(nn.Dropout):
     """On a CPU, each mask is cut from one long random mask at a random offset.
 
-    Drawing a number per element would take a third of a CPU training step.
+    Drawing a number per element would take a third of a CPU training step. A GPU has a fused kernel
+    for that, which draws from the device's own generator.
     """
 
     generator: torch.Generator | None = None
@@ -25,20 +26,16 @@ class Dropout(nn.Dropout):
     def forward(self, x: Tensor) -> Tensor:
         if not self.training or self.p == 0:
             return x
-        if torch.compiler.is_compiling() or x.is_meta:
+        if torch.compiler.is_compiling() or not x.is_cpu:
             return super().forward(x)
-        if not x.is_cpu:
-            return x * torch.empty_like(x).bernoulli_(1 - self.p, generator=self.generator).div_(
-                1 - self.p
-            )
         pool = _mask_pool(self.p, 2 ** x.numel().bit_length(), x.dtype)
         offset = int(torch.randint(_MASK_OFFSETS, (), generator=self.generator))
         return x * pool[offset : offset + x.numel()].view(x.shape)
 
 
-def own_generator(network: nn.Module, device: torch.device) -> torch.Generator:
-    """Give the network's dropout a generator that no other thread draws from."""
-    generator = torch.Generator(device if device.type == "cuda" else "cpu")
+def own_generator(network: nn.Module) -> torch.Generator:
+    """Give the network's dropout on a CPU a generator that no other thread draws from."""
+    generator = torch.Generator()
     for module in network.modules():
         if isinstance(module, Dropout):
             module.generator = generator

@@ -2,20 +2,20 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 from itertools import pairwise
 from typing import NamedTuple
 
 import torch
-from einops import rearrange
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 from distdiff.config.schema import ModelConfig
+from distdiff.networks.attention import Attention
+from distdiff.networks.compiling import compilable
 from distdiff.networks.constants import constant, numbers
 from distdiff.networks.dropout import Dropout
-
-MOST_ATTENTION_ROWS = 65_535  # flash attention puts the batch in a dimension of the CUDA grid
-_PACKED_KEYS = 64  # of all heads together
+from distdiff.runtime.hardware import full_precision
 
 
 def asinh(x: Tensor) -> Tensor:
@@ -57,70 +57,29 @@ def start_at_zero(*modules: object) -> None:
                 nn.init.zeros_(weight)
 
 
+def layer_norm(x: Tensor, weight: Tensor | None = None, bias: Tensor | None = None) -> Tensor:
+    """Normalise the last axis, and keep the input's precision.
+
+    CUDA's autocast would return float32, and so double the bytes of all that follows in a block.
+    The kernel adds up in float32 either way.
+    """
+    weight, bias = (None if one is None else one.to(x) for one in (weight, bias))
+    with full_precision(x) if x.is_cuda else nullcontext():
+        return F.layer_norm(x, x.shape[-1:], weight, bias)
+
+
+class LayerNorm(nn.LayerNorm):
+    def forward(self, x: Tensor) -> Tensor:
+        return layer_norm(x, self.weight, self.bias)
+
+
 def modulate(x: Tensor, shift: Tensor, scale: Tensor) -> Tensor:
     """Normalise [rows, tokens, width], then apply [rows or 1, 1, width] FiLM."""
     if len(shift) == 1:  # one modulation for all rows folds into the normalisation's own pass
-        return F.layer_norm(x, x.shape[-1:], (1 + scale).flatten().to(x), shift.flatten().to(x))
+        return layer_norm(x, (1 + scale).flatten(), shift.flatten())
     # A CPU normalises faster with an affine map than without one.
-    one, zero = (numbers((value,) * x.shape[-1], x.device) for value in (1.0, 0.0))
-    return torch.addcmul(shift, F.layer_norm(x, x.shape[-1:], one.to(x), zero.to(x)), 1 + scale)
-
-
-def fused_attention(query: Tensor, key: Tensor, value: Tensor, heads: int) -> Tensor:
-    q, k, v = (
-        rearrange(x, "row token (head d) -> row head token d", head=heads)
-        for x in (query, key, value)
-    )
-    # Flash attention's backward pass indexes a buffer of this size per row with 32 bits.
-    buffer = heads * _round_up(q.shape[2], 128) * _round_up(q.shape[3], 32)
-    rows = max(1, min(MOST_ATTENTION_ROWS, (2**31 - 1) // buffer))
-    if len(q) <= rows:
-        attended = F.scaled_dot_product_attention(q, k, v)
-    else:
-        pieces = zip(q.split(rows), k.split(rows), v.split(rows), strict=True)
-        attended = torch.cat([F.scaled_dot_product_attention(*piece) for piece in pieces])
-    return rearrange(attended, "row head token d -> row token (head d)")
-
-
-def _round_up(count: int, multiple: int) -> int:
-    return -(-count // multiple) * multiple
-
-
-@constant
-def _own_head(heads: int, queries: int, keys: int, dtype: torch.dtype) -> Tensor:
-    return torch.eye(heads, dtype=dtype).log().repeat(queries, keys)
-
-
-def packed_attention(query: Tensor, key: Tensor, value: Tensor, heads: int) -> Tensor:
-    """The same, with all heads in one masked product per row.
-
-    Over a handful of keys a CPU spends its time starting products, not computing them.
-    """
-    size = query.shape[-1] // heads
-    q, k, v = (x.view(len(x), -1, size) for x in (query, key, value))  # [rows, token · head, size]
-    mask = _own_head(heads, query.shape[1], key.shape[1], q.dtype)
-    weights = torch.baddbmm(mask, q, k.mT, alpha=q.shape[-1] ** -0.5).softmax(-1)
-    return (weights @ v).view(query.shape)
-
-
-def attend(query: Tensor, key: Tensor, value: Tensor, heads: int) -> Tensor:
-    """[rows, tokens, width] multi-head attention, in the way that is fastest on the device."""
-    if not query.is_cpu:
-        return fused_attention(query, key, value, heads)
-    if heads * key.shape[1] <= _PACKED_KEYS:
-        return packed_attention(query, key, value, heads)
-    with full_precision(query):  # in bfloat16, a CPU's backward pass takes several times as long
-        return fused_attention(query.float(), key.float(), value.float(), heads).to(query.dtype)
-
-
-class Attention(nn.Module):
-    def __init__(self, width: int, heads: int) -> None:
-        super().__init__()
-        self.heads = heads
-        self.query, self.key, self.value, self.out = (nn.Linear(width, width) for _ in range(4))
-
-    def forward(self, x: Tensor, source: Tensor) -> Tensor:
-        return self.out(attend(self.query(x), self.key(source), self.value(source), self.heads))
+    plain = [numbers((value,) * x.shape[-1], x.device) for value in (1.0, 0.0) if x.is_cpu]
+    return torch.addcmul(shift, layer_norm(x, *plain), 1 + scale)
 
 
 class Film(NamedTuple):
@@ -144,6 +103,7 @@ class Block(nn.Module):
         self.modulation = nn.Linear(width, (3 if cross else 2) * 3 * width)
         self.dropout = Dropout(dropout)
 
+    @compilable
     def forward(
         self, x: Tensor, embedding: Tensor, memory: Tensor | None = None, samples: int = 1
     ) -> Tensor:
@@ -161,11 +121,6 @@ class Block(nn.Module):
 
     def _add(self, x: Tensor, branch: Tensor, gate: Tensor) -> Tensor:
         return torch.addcmul(x, self.dropout(branch), self.opening + gate)
-
-
-def full_precision(like: Tensor) -> torch.autocast:
-    """Suspends mixed precision on the tensor's device."""
-    return torch.autocast("cuda" if like.is_cuda else "cpu", enabled=False)
 
 
 def sine_frequencies(horizon: int, device: torch.device) -> Tensor:

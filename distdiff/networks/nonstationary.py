@@ -13,9 +13,11 @@ from torch.nn import functional as F
 
 from distdiff.config.schema import ModelConfig
 from distdiff.data.batch import History
+from distdiff.networks.attention import Attention
+from distdiff.networks.compiling import compilable
 from distdiff.networks.covariates import SEASON_WAVES, season_waves
 from distdiff.networks.dropout import Dropout
-from distdiff.networks.layers import Attention, mlp, sinusoids, stack
+from distdiff.networks.layers import LayerNorm, mlp, sinusoids, stack
 from distdiff.networks.revin import fill_forward, moments
 
 _PROJECTOR = 64
@@ -58,7 +60,8 @@ class _Embedding(nn.Module):
 
     def forward(self, values: Tensor, waves: Tensor) -> Tensor:
         x = self.values(values).mT + self.calendar(waves)
-        return self.dropout(x + sinusoids(torch.arange(x.shape[1], device=x.device), x.shape[2]))
+        positions = sinusoids(torch.arange(x.shape[1], device=x.device), x.shape[2])
+        return self.dropout(x + positions.to(x))
 
 
 class _Attention(Attention):
@@ -83,8 +86,9 @@ class _Layer(nn.Module):
         self.causal = _Attention(width, heads) if decodes else None
         self.attention, self.dropout = _Attention(width, heads), Dropout(model.dropout)
         self.mlp = mlp(width, model.feedforward, width, model.dropout)
-        self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(2 + decodes))
+        self.norms = nn.ModuleList(LayerNorm(width) for _ in range(2 + decodes))
 
+    @compilable
     def forward(self, x: Tensor, memory: Tensor, tau: Tensor, delta: Tensor) -> Tensor:
         if self.causal is not None:
             x = self.norms[2](x + self.dropout(self.causal.attend(x, x, tau, None)))
@@ -106,7 +110,7 @@ class NonStationaryTransformer(nn.Module):
         self.decoder = nn.ModuleList(
             _Layer(model, decodes=True) for _ in range(model.decoder_layers)
         )
-        self.encoder_norm, self.decoder_norm = (nn.LayerNorm(model.width) for _ in range(2))
+        self.encoder_norm, self.decoder_norm = (LayerNorm(model.width) for _ in range(2))
         self.head = nn.Linear(model.width, series)
 
     def encode(self, history: History) -> Encoded:

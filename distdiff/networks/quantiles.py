@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from distdiff.networks.constants import numbers
-from distdiff.networks.layers import full_precision
+from distdiff.runtime.hardware import full_precision
 
 LEVELS = (0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99)
 NORMAL_SCORES = tuple(NormalDist().inv_cdf(level) for level in LEVELS)

@@ -18,10 +18,11 @@ from distdiff.data.batch import History
 from distdiff.diffusion.condition import Condition
 from distdiff.methods.base import Method
 from distdiff.networks.constants import constant, numbers
-from distdiff.networks.layers import full_precision, mlp
+from distdiff.networks.layers import mlp
 from distdiff.networks.quantiles import MEDIAN, QuantileHead
 from distdiff.pretrained.recipe import PretrainedRecipe
 from distdiff.pretrained.seasons import Season, SeasonEstimator
+from distdiff.runtime.hardware import full_precision
 
 SEASONS = 2
 

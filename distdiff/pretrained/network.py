@@ -14,7 +14,7 @@ from distdiff.diffusion.samplers import Level
 from distdiff.methods.base import DENOISING, QUANTILES, Draw, Stage, clean_future
 from distdiff.methods.recipe import Extent
 from distdiff.networks.covariates import MOST_WINDOW
-from distdiff.networks.layers import asinh, full_precision, mlp
+from distdiff.networks.layers import asinh, mlp
 from distdiff.networks.quantiles import MEDIAN, deviation_of
 from distdiff.networks.scale_free import proper_loss
 from distdiff.pretrained import levels, phases, scales, spectrum
@@ -23,6 +23,7 @@ from distdiff.pretrained.effects.filters import steps_per_day
 from distdiff.pretrained.effects.regression import count_regressors, has_regressors, regress
 from distdiff.pretrained.recipe import FEW_CYCLES, PretrainedRecipe
 from distdiff.pretrained.seasons import DETAILS, CloseEstimator, Season
+from distdiff.runtime.hardware import full_precision
 from distdiff.settings import Settings
 
 _LEAST_CONTEXT, _CYCLES, _LONG_CONTEXT = 384, 12, 2200  # the last is six years of days

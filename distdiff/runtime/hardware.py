@@ -113,6 +113,11 @@ def autocast(device: torch.device, dtype: torch.dtype) -> AbstractContextManager
     return torch.autocast(device.type, dtype)
 
 
+def full_precision(like: torch.Tensor) -> torch.autocast:
+    """Suspends mixed precision on the tensor's device."""
+    return torch.autocast("cuda" if like.is_cuda else "cpu", enabled=False)
+
+
 def working_bytes(memory_mb: int | None, device: torch.device) -> int:
     """A CPU gains little from larger chunks; a GPU needs them to be busy."""
     return (memory_mb or (256 if device.type == "cpu" else GPU_MEMORY_MB)) * 2**20

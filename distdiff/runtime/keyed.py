@@ -60,8 +60,15 @@ def step_keys(step: Tensor | int, slots: Tensor) -> Tensor:
 
 
 @contextmanager
-def global_seed(seed: int) -> Iterator[None]:
-    """Seed the CPU's global generator, which torch's layers draw from, and restore it after."""
-    with _GLOBAL_GENERATOR, torch.random.fork_rng(devices=[]):
+def global_seed(seed: int, device: torch.device | None = None) -> Iterator[None]:
+    """Seed the generators that torch's layers draw from, and restore them after.
+
+    They are the CPU's, and the device's if that is a GPU. Other threads wait for their turn.
+    """
+    gpus = [device] if device and device.type == "cuda" else []
+    with _GLOBAL_GENERATOR, torch.random.fork_rng(gpus):
         torch.default_generator.manual_seed(seed)
+        for gpu in gpus:
+            with torch.cuda.device(gpu):
+                torch.cuda.manual_seed(seed)
         yield

@@ -1,12 +1,13 @@
 """The processes of one job. Every rank must make the same calls in the same order."""
 
-import threading
+import atexit
+import gc
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, wait
-from contextlib import contextmanager, nullcontext
-from contextvars import copy_context
+from concurrent.futures import wait
+from contextlib import closing, contextmanager, nullcontext
 from datetime import timedelta
+from importlib import import_module
 from typing import Any, Self, TypeVar
 
 import torch
@@ -14,6 +15,7 @@ from torch import Tensor, distributed, nn
 
 from distdiff.config.schema import RuntimeConfig
 from distdiff.errors import DistdiffError, RankLostError
+from distdiff.runtime.background import Background
 from distdiff.runtime.hardware import best_device, choose_dtype
 from distdiff.runtime.launch import LAUNCH_LINE, check_launch, launched_ranks
 from distdiff.runtime.threads import patient_threads
@@ -48,10 +50,27 @@ def explained_silence(runtime: RuntimeConfig) -> Iterator[None]:
         ) from None
 
 
+def _leave() -> None:
+    """End the process group, and with it gloo's threads, while Python still runs.
+
+    Such a thread frees a collective's tensors a moment after the call has returned. That needs the
+    interpreter's lock, and asking for it while Python shuts down aborts the process.
+    """
+    gc.collect()  # DDP's wrappers hold the group too
+    if distributed.is_initialized():
+        distributed.destroy_process_group()
+
+
 def _accelerator(runtime: RuntimeConfig, *, cpu: bool) -> Any:
     from accelerate import Accelerator, DistributedDataParallelKwargs, InitProcessGroupKwargs
     from accelerate.state import is_initialized
 
+    # Torch imports this module on many occasions. If a group exists by then, the module's default
+    # arguments keep it alive for ever.
+    import_module("torch.distributed.nn.functional")
+    if cpu:  # after a failure, NCCL would wait here for the other ranks
+        atexit.unregister(_leave)
+        atexit.register(_leave)
     group = InitProcessGroupKwargs(timeout=timedelta(seconds=runtime.timeout_seconds))
     group.backend = None  # follow the device; the default insists on NCCL
     ddp = DistributedDataParallelKwargs(broadcast_buffers=False, gradient_as_bucket_view=True)
@@ -103,7 +122,9 @@ class Ranks:
         self.accelerator.ddp_handler.find_unused_parameters = find_unused
         with warnings.catch_warnings():  # Accelerate does not pass on its successor yet
             warnings.filterwarnings("ignore", "`broadcast_buffers` is deprecated")
-            return self.accelerator.prepare_model(module.to(self.device), device_placement=False)
+            module = self.accelerator.prepare_model(module.to(self.device), device_placement=False)
+        self.accelerator._models.clear()  # it would keep every network, and through them the group
+        return module
 
     def dtype(self, precision: str) -> torch.dtype:
         """One precision for all ranks: float16 scales its loss, and so mixes with no other."""
@@ -175,19 +196,12 @@ class Ranks:
         """The same for work that may outlast the ranks' timeout, such as a download."""
         if self.size == 1:
             return work()
-        future: Future[T] = Future()
-
-        def run() -> None:
-            try:
-                future.set_result(work())
-            except Exception as error:
-                future.set_exception(error)
-
-        if self.is_main:  # a daemon, so that Ctrl-C need not wait for it
-            threading.Thread(target=copy_context().run, args=(run,), daemon=True).start()
+        if self.is_main:
+            with closing(Background()) as thread:
+                future = thread.submit(work)
         while not self.from_main(lambda: bool(wait([future], _HEARTBEAT_SECONDS).done)):
             pass
-        return self.from_main(future.result)
+        return self.from_main(lambda: future.result())
 
     def map(self, work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         """Each rank works on its share of the items, and all get every result."""
@@ -219,4 +233,4 @@ class Ranks:
 
     def close(self) -> None:
         if self.size > 1:
-            self.accelerator.end_training()
+            _leave()

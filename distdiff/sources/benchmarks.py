@@ -1,12 +1,12 @@
 """Find, download and read the named benchmarks."""
 
+import hashlib
 import os
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pooch
 
 from distdiff.config.catalogue import Benchmark, benchmarks, data_folder, download_base
 from distdiff.data.panel import Panel
@@ -34,6 +34,8 @@ class _Shown:
 
 def _download(benchmark: Benchmark, path: Path) -> None:
     """Pooch checks the hash of a temporary file, so a cut download leaves nothing."""
+    import pooch
+
     url = f"{(os.environ.get('DISTDIFF_MIRROR') or download_base()).rstrip('/')}/{benchmark.path}"
     pooch.get_logger().setLevel("WARNING")
     hashes, urls = {path.name: f"sha256:{benchmark.sha256}"}, {path.name: url}
@@ -81,7 +83,7 @@ def load_benchmark(name: str) -> Panel:
     if not path.exists():
         _download(benchmark, path)
     panel = _read(benchmark, path)
-    if pooch.file_hash(str(path)) == benchmark.sha256:
+    if hashlib.sha256(path.read_bytes()).hexdigest() == benchmark.sha256:
         return replace(panel, verified=True)
     warning = f"{path} has {benchmark.title}'s shape but another SHA-256: results are unverified."
     return replace(panel, verified=False, warnings=(warning,))

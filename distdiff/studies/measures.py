@@ -58,7 +58,7 @@ class Subject:
         inference = self.model.ensemble.first.inference(self.config)
         return (
             Plan.of(inference, self.dataset.train)
-            .pilot(inference, self.dataset, self.ranks)
+            .pilot.run(inference, self.dataset, self.ranks)
             .t_delta
         )
 

@@ -20,10 +20,17 @@ _MULTIVARIATE = ("iTransformer", "TimeMixer", "TimeXer")
 PEERS = ("DLinear", "PatchTST", "TimesNet", "TiDE", "NHITS", *_MULTIVARIATE)
 # NeuralForecast's default rate is meant for 5,000 steps, and leaves a short run untrained.
 _LEARNING_RATE, _STEPS = 0.001, 1000
+SILENT_TRAINER = {
+    "devices": 1,
+    "logger": False,
+    "enable_progress_bar": False,
+    "enable_model_summary": False,
+    "enable_checkpointing": False,
+}
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
+def quiet() -> Iterator[None]:
     logging.disable(logging.WARNING)
     try:
         with warnings.catch_warnings(action="ignore"), torch.random.fork_rng(devices=[]):
@@ -32,7 +39,7 @@ def _quiet() -> Iterator[None]:
         logging.disable(logging.NOTSET)
 
 
-def _first_steps(dataset: Dataset, end: int) -> Any:
+def first_steps(dataset: Dataset, end: int) -> Any:
     from neuralforecast.tsdataset import TimeSeriesDataset
 
     values = dataset.train.panel.values.cpu().view(len(dataset.panel), -1)[:, :end].numpy()
@@ -64,7 +71,7 @@ class Peer:
         shape = {"windows_batch_size": rows, "inference_windows_batch_size": rows}
         if name in _MULTIVARIATE:
             shape = dict.fromkeys(shape, max(1, rows // len(panel))) | {"n_series": len(panel)}
-        with _quiet():
+        with quiet():
             model = getattr(models, name)(
                 h=config.data.horizon,
                 input_size=config.context,
@@ -72,21 +79,20 @@ class Peer:
                 learning_rate=_LEARNING_RATE,
                 random_seed=config.training.seed,
                 precision=precision,
-                devices=1,
-                logger=False,
-                enable_progress_bar=False,
-                enable_model_summary=False,
-                enable_checkpointing=False,
-                **shape | config.model.options,
+                **SILENT_TRAINER | shape | config.model.options,
             )
-            model.fit(_first_steps(dataset, dataset.borders[0, 0]))
+            model.fit(first_steps(dataset, dataset.borders[0, 0]))
         return cls(model, dataset)
+
+    def mse(self, windows: Windows) -> float:
+        target = windows.gather(torch.arange(len(windows))).target.cpu()
+        return float((self.forecast(windows) - target).square().mean())
 
     def forecast(self, windows: Windows) -> Tensor:
         """[rows, horizon], in the order of the windows' rows."""
         span = (windows.windows - 1) * windows.stride + windows.horizon
-        history = _first_steps(self.dataset, windows.first[0] + span)
-        with _quiet():
+        history = first_steps(self.dataset, windows.first[0] + span)
+        with quiet():
             self.model.set_test_size(span)
             values = self.model.predict(history, step_size=windows.stride)
         return torch.tensor(values, dtype=torch.float32).view(len(windows), windows.horizon)

@@ -14,6 +14,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
 from distdiff.config import Config, dump_config
+from distdiff.diffusion.pilot_result import PilotResult
 from distdiff.storage import naming
 from distdiff.training.reports import EpochReport
 
@@ -32,7 +33,7 @@ _TAGS = {
     "pilot_corrected_mse_early": "drift/corrected_mse_early",
     "pilot_corrected_mse_full": "drift/corrected_mse_full",
 }
-_FINDINGS = ("drift", "drift_low", "drift_high", "noise", "control_t_delta")
+_FINDINGS = ("t_delta", "drift", "drift_low", "drift_high", "noise", "control_t_delta")
 
 
 def tagged(row: Mapping[str, float]) -> dict[str, float]:
@@ -40,11 +41,14 @@ def tagged(row: Mapping[str, float]) -> dict[str, float]:
     return {_TAGS[name]: value for name, value in row.items() if name in _TAGS}
 
 
+def pilot_scalars(pilot: PilotResult) -> dict[str, float]:
+    found = pilot.findings().items()
+    return {f"drift/{name}": value for name, value in found if name in _FINDINGS or "mse" in name}
+
+
 def scalars_of(report: EpochReport) -> dict[str, float]:
     values = {f"loss/{name}": loss for name, loss in report.tally.means.items()}
-    if found := report.pilot and report.pilot.findings():
-        values |= {f"drift/{name}": found[name] for name in _FINDINGS}
-    return values | tagged(report.summary())
+    return values | tagged(report.summary()) | (pilot_scalars(report.pilot) if report.pilot else {})
 
 
 class EventLog:
@@ -70,12 +74,16 @@ class EventLog:
         self._append(*(Event(summary=one, step=step) for one in summaries))
 
     def scalars(self, report: EpochReport) -> None:
-        summaries = [summary.scalar(tag, value) for tag, value in scalars_of(report).items()]
-        if report.pilot:
-            summaries.append(
-                summary.histogram("drift/breakpoints", report.pilot.breakpoints, "auto")
-            )
-        self._add(summaries, report.step)
+        self._numbers(scalars_of(report), report.pilot, report.step)
+
+    def pilot(self, pilot: PilotResult, step: int) -> None:
+        self._numbers(pilot_scalars(pilot), pilot, step)
+
+    def _numbers(self, scalars: Mapping[str, float], pilot: PilotResult | None, step: int) -> None:
+        summaries = [summary.scalar(tag, value) for tag, value in scalars.items()]
+        if pilot:
+            summaries.append(summary.histogram("drift/breakpoints", pilot.breakpoints, "auto"))
+        self._add(summaries, step)
 
     def images(self, images: Mapping[str, np.ndarray], step: int) -> None:
         self._add([summary.image(*pair, dataformats="HWC") for pair in images.items()], step)

@@ -13,6 +13,7 @@ from functools import cache
 
 import numpy as np
 
+from distdiff.diffusion.pilot_result import PilotResult
 from distdiff.errors import warn
 from distdiff.training.reports import EpochReport
 
@@ -30,7 +31,7 @@ def _process() -> subprocess.Popen:
     return process
 
 
-def draw_figures(report: EpochReport) -> dict[str, np.ndarray]:
+def draw_figures(report: EpochReport | PilotResult) -> dict[str, np.ndarray]:
     """The images by name. A run goes on without them if that process has died."""
     process = _process()
     assert process.stdin and process.stdout
@@ -40,16 +41,16 @@ def draw_figures(report: EpochReport) -> dict[str, np.ndarray]:
         return pickle.load(process.stdout)
     except (EOFError, OSError, pickle.UnpicklingError):
         _process.cache_clear()
-        warn(f"The figures of epoch {report.epoch} could not be drawn.")
+        warn("The figures of a pilot could not be drawn.")
         return {}
 
 
 def _serve() -> None:
-    from distdiff.training.plots import epoch_images
+    from distdiff.training.plots import images_of
 
     with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
         while report := pickle.load(sys.stdin.buffer):
-            pickle.dump(epoch_images(report), sys.stdout.buffer)
+            pickle.dump(images_of(report), sys.stdout.buffer)
             sys.stdout.buffer.flush()
 
 

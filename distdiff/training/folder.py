@@ -14,6 +14,7 @@ from PIL import Image
 
 from distdiff.config import Config, differences, dump_config
 from distdiff.config.loading import stored_config
+from distdiff.diffusion.pilot_result import PilotResult
 from distdiff.errors import DistdiffError
 from distdiff.evaluation.metrics import SCORES
 from distdiff.forecasting.model_files import NEXT_RECORD, RECORD, WEIGHTS
@@ -21,7 +22,7 @@ from distdiff.forecasting.stored import save_model
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.storage import is_vacant, locked, write_atomically, write_json
 from distdiff.training.checkpoints import Groups, load_checkpoint
-from distdiff.training.event_log import EventLog, scalars_of
+from distdiff.training.event_log import EventLog, pilot_scalars, scalars_of
 from distdiff.training.figure_process import draw_figures
 from distdiff.training.reports import EpochReport
 from distdiff.training.trackers import Trackers
@@ -124,12 +125,26 @@ class RunFolder:
         self.trackers.log(scalars_of(report), images, report.step)
         write_atomically(self.path / HISTORY, pd.DataFrame(progress["history"]).to_csv(index=False))
         if images and progress["best_epoch"] == report.epoch:
-            picture = io.BytesIO()
-            halves = images["drift/curve"], images["drift/error_by_step"]
-            Image.fromarray(np.hstack(halves)).save(picture, "PNG")
-            write_atomically(self.path / DRIFT, picture.getvalue())
+            self._write_drift(images)
+
+    def log_final_pilot(self, pilot: PilotResult, record: Mapping[str, Any]) -> None:
+        """It is logged one step after the last epoch, whose own pilot stays."""
+        assert self.events and self.trackers
+        images, step = draw_figures(pilot), record["progress"]["step"] + 1
+        self.events.pilot(pilot, step)
+        self.events.images(images, step)
+        self.trackers.log(pilot_scalars(pilot), images, step)
+        if images:
+            self._write_drift(images)
+
+    def _write_drift(self, images: Mapping[str, np.ndarray]) -> None:
+        picture = io.BytesIO()
+        halves = images["drift/curve"], images["drift/error_by_step"]
+        Image.fromarray(np.hstack(halves)).save(picture, "PNG")
+        write_atomically(self.path / DRIFT, picture.getvalue())
 
     def write_scores(self, metrics: Mapping[str, Any], step: int) -> None:
         assert self.trackers
         write_json(self.path / METRICS, metrics)
-        self.trackers.log({f"test/{name}": metrics[name] for name in SCORES}, {}, step)
+        # Trackers drop a step that lies before an earlier one, such as the final pilot's.
+        self.trackers.log({f"test/{name}": metrics[name] for name in SCORES}, {}, step + 1)

@@ -44,17 +44,16 @@ class Footprint(NamedTuple):
         weights = sum(one.numel() * one.element_size() for one in method.parameters())
         data, smaller = "the data", "Give fewer series or a shorter history"
 
-        # Training and sampling take turns, so only the larger of them counts.
         rows = -(-plan.batch_rows // method.rows_per_window // ranks) * method.rows_per_window
         rows = -(-rows // passes_per_step(method, config, rows, device))
         split = "Lower the batch, or set training.accumulation=null with a lower runtime.memory_mb"
         step = Need(rows * training_bytes(method), f"a training pass of {rows:,} rows", split)
         ways = {
-            "pilot.samples": (plan.pilot_samples, 0),
+            "pilot.samples": ((plan.final_pilot or plan.pilot).samples, 0),
             "model.samples": (inference.draws, 0),
             "evaluation.samples": (inference.draws, config.evaluation.samples),
         }
-        each = {key: inference.bytes_per_index(windows, *way) for key, way in ways.items()}
+        each = {key: inference.bytes_per_index(windows, *way, device) for key, way in ways.items()}
         # A chunk fills the working memory, unless one forecast is larger or all are smaller.
         memory, key = (
             working_bytes(config.runtime.memory_mb, device),
@@ -62,6 +61,14 @@ class Footprint(NamedTuple):
         )
         chunk = max(each[key], min(memory, each[key] * len(windows)))
         fewer = f"Lower {key if each[key] > memory else 'runtime.memory_mb'}"
+        # Training and sampling take turns, but a CUDA graph keeps the memory of its step.
+        turns = [step, Need(chunk, "a chunk of sampling", fewer)]
+        replayed = device.type == "cuda" and ranks == 1 and config.runtime.graphs
+        held = sample_rows(windows.horizon, dataset.validation.context)
+        sample = min(held, dataset.validation.rows) * windows.horizon
+        calibration = Need(
+            _SAMPLE_COPIES * _FLOAT * (1 + len(LEVELS)) * sample, "calibration", smaller
+        )
         on_device = [
             Need(_FLOAT * values, data, smaller),
             Need(
@@ -69,20 +76,19 @@ class Footprint(NamedTuple):
                 "the weights and their optimiser",
                 "Take a smaller network",
             ),
-            max(step, Need(chunk, "a chunk of sampling", fewer)),
+            *(turns if replayed else [max(turns)]),
         ]
-        held = sample_rows(windows.horizon, dataset.validation.context)
-        sample = min(held, dataset.validation.rows) * windows.horizon
         on_host = [
             Need(_LIBRARIES, "the libraries", "Start fewer ranks on a machine"),
             Need(_PANEL_COPIES * dataset.panel.values.nbytes, data, smaller),
-            Need(_SAMPLE_COPIES * _FLOAT * (1 + len(LEVELS)) * sample, "calibration", smaller),
+            calibration,
         ]
         if device.type == "cpu":
             return cls([], on_host + on_device)
         cuda = "CUDA", "Start fewer ranks on a machine"
         return cls(
-            [*on_device, Need(_CUDA_ON_DEVICE, *cuda)], [*on_host, Need(_CUDA_ON_HOST, *cuda)]
+            [*on_device, calibration, Need(_CUDA_ON_DEVICE, *cuda)],
+            [*on_host, Need(_CUDA_ON_HOST, *cuda)],
         )
 
     @property

@@ -58,6 +58,10 @@ class RunState:
     stage: int = 0
     steps_before_stage: int = 0
     epochs_before_stage: int = 0
+    final_t_delta: int | None = None
+    """From the whole pilot on the kept weights, if the run ends with one."""
+    shortcuts: list[dict[str, bool | str]] = field(default_factory=list)
+    """`Stepper.shortcuts` of each stage."""
 
     @property
     def best(self) -> dict[str, float]:
@@ -110,6 +114,15 @@ class Loop:
     def finished(self) -> bool:
         return self.progress.stage == len(self.lengths) - 1 and self.stage_epoch >= self.last_epoch
 
+    @property
+    def shortcuts(self) -> dict[str, bool | str]:
+        """A reason against a shortcut in any stage counts for the run."""
+        stages = self.progress.shortcuts or [self.stepper.shortcuts]
+        return {
+            name: next((one[name] for one in stages if isinstance(one[name], str)), last)
+            for name, last in stages[-1].items()
+        }
+
     def kept_weights(self) -> Tensors:
         """What the present stage hands on."""
         return weights_of(self.method)
@@ -159,6 +172,7 @@ class Loop:
             if progress.step < end:
                 pause()
         self.stepper.share_buffers()
+        progress.shortcuts[progress.stage :] = [self.stepper.shortcuts]
         report = self._report()
         progress.epoch, progress.epoch_seconds = progress.epoch + 1, 0.0
         self.tally.sums.clear()
@@ -166,6 +180,9 @@ class Loop:
 
     def _report(self) -> Any:
         """Judge the epoch that has just been trained."""
+
+    def conclude(self) -> Any:
+        """Do what follows the last epoch."""
 
     def run(self, journal: Journal, show: Show = silently) -> Network:
         """Train to the end as one piece of a journal, which can stop and resume it at any step."""
@@ -176,6 +193,7 @@ class Loop:
             journal.unfinished = self.state
             while not self.finished:
                 self.run_epoch(journal.pause or silently, show)
+            self.conclude()
             network, journal.unfinished = self.trained(), None
             return weights_of(network.method) | {"": torch.tensor([network.t_delta, network.steps])}
 

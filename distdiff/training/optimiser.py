@@ -84,6 +84,8 @@ class Optimiser:
     def forget_gradients(self) -> None:
         for weight in (*self.weights, *self.views):
             weight.grad = None
+        # The scaler would refuse to go on after an update that a failed capture broke off.
+        vars(self.scaler).get("_per_optimizer_states", {}).clear()
 
     def backward(self, loss: Tensor) -> None:
         self.scaler.scale(loss).backward()
@@ -110,6 +112,12 @@ class Optimiser:
         moves = torch._foreach_sub(self.views, self.averages)
         torch._foreach_mul_(moves, self.numbers[0, -1])
         torch._foreach_add_(self.averages, moves)
+
+    def tensors(self) -> list[Tensor]:
+        """All that an update changes in place, beginning with the weights."""
+        adam = (part for state in self.adam.state.values() for part in state.values())
+        scaler = (one for one in vars(self.scaler).values() if isinstance(one, Tensor))
+        return [*self.views, *self.averages, *adam, *scaler]
 
     def moments(self) -> dict[str, Tensor]:
         """Adam's state as checkpoints hold it: by weight, numbered through the groups."""

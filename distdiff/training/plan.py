@@ -2,17 +2,17 @@
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 
 from distdiff.config import resolved
-from distdiff.config.schema import PilotConfig
 from distdiff.data.dataset import Dataset
 from distdiff.data.windows import Windows
 from distdiff.diffusion.drift import run_pilot
 from distdiff.diffusion.pilot_result import PilotResult
 from distdiff.errors import option
+from distdiff.evaluation.forecasts import affordable_rows
 from distdiff.methods.base import Method
 from distdiff.methods.cost import cost_of
 from distdiff.methods.inference import Inference
@@ -21,7 +21,6 @@ from distdiff.runtime.ranks import Ranks
 from distdiff.settings import Settings
 from distdiff.training.loop import Length, stage_lengths
 
-_STEP_COST = 3  # a forward and a backward pass, in forward passes
 _HEADROOM = 0.75  # for the work around the network, which the count of operations leaves out
 _LEAST_SAMPLES, _LEAST_WINDOWS, _LEAST_ROWS = 8, 3, 64
 _FEW_WINDOWS, _LEAST_BATCH_WINDOWS = 16, 8
@@ -58,6 +57,40 @@ def _usual_length(method: Method, one_pass: int, least: int, context: int) -> tu
     return min(steps, most // epochs), epochs
 
 
+class Pilot(NamedTuple):
+    """The size of a pilot."""
+
+    windows: int
+    series: int
+    samples: int
+
+    def __str__(self) -> str:
+        return f"{self.windows:,} x {self.series:,} x {self.samples:,}"
+
+    def flops(self, inference: Inference) -> int:
+        each = cost_of(inference.method).of(self.samples)
+        return self.windows * self.series * len(inference.grid.steps) * each
+
+    def within(self, flops: float, inference: Inference, width: int) -> "Pilot":
+        """Cut to a budget. t_δ is a median over windows, so trajectories go first."""
+        cost, per_step = cost_of(inference.method), flops / len(inference.grid.steps)
+        affordable = (per_step / (self.windows * self.series) - cost.per_row) / cost.per_sample
+        samples = _clip(affordable, _LEAST_SAMPLES, self.samples)
+        rows, whole = per_step / cost.of(samples), inference.config.training.batch_windows
+        # Where training takes whole windows, the pilot gives up windows before series.
+        kept = min(self.windows, _FEW_WINDOWS) if whole else self.windows
+        series = _clip(rows / kept, width, self.series)
+        return Pilot(_clip(rows / series, _LEAST_WINDOWS, self.windows), series, samples)
+
+    def run(self, inference: Inference, dataset: Dataset, ranks: Ranks) -> PilotResult:
+        """Algorithm 1."""
+        score = inference.config.pilot.score
+        windows = dataset.train if score == "train_error" else dataset.validation
+        rows = windows.across(self.windows, self.series)
+        with inference.planned(self.flops(inference) / ranks.size):
+            return run_pilot(inference, windows, rows, self.samples, ranks, oracle=score != "mean")
+
+
 @dataclass(frozen=True)
 class Plan:
     """Derived from counts and never from clocks, so that it is the same on a slow machine."""
@@ -67,16 +100,17 @@ class Plan:
     """Of the method's stages."""
     passes: float
     """Over the training rows, unless patience ends the run first."""
-    pilot_windows: int
-    pilot_series: int
-    pilot_samples: int
+    pilot: Pilot
+    """After each epoch."""
+    final_pilot: Pilot | None
+    """On the kept weights, where a run on GPUs ends with the whole one."""
     validation_rows: int
 
     @classmethod
     def of(cls, inference: Inference, train: Windows, device: torch.device | None = None) -> Self:
         """For that device, or the one that the method is on."""
         config, method = inference.config, inference.method
-        training, pilot, cost = config.training, config.pilot, cost_of(method)
+        training, cost = config.training, cost_of(method)
         batch, least = batch_rows(method), LEAST_EPOCH_STEPS
         one_pass = train.rows / batch
         if training.batch_windows:
@@ -87,33 +121,22 @@ class Plan:
         steps = min((training.epochs or usual_epochs) * epoch_steps, training.max_steps or 2**62)
         lengths = stage_lengths(method.stages, steps, epoch_steps)
 
-        epoch_cost = lengths[-1].epoch_steps * batch * _STEP_COST * cost.of(1)
+        # A network may train on a shorter context than it forecasts from, at a lower cost.
+        shortened = method.recipe.training_context(train.context) / train.context
+        epoch_cost = lengths[-1].epoch_steps * batch * cost.of_training * shortened
         half = epoch_cost * training.monitoring_share * _HEADROOM / 2
-        windows, series, samples = pilot.windows, len(train.counts), pilot.samples
-        if pilot.bounded or (pilot.bounded is None and (device or method.device).type == "cpu"):
-            per_step = half / len(inference.grid.steps)
-            affordable = (per_step / (windows * series) - cost.per_row) / cost.per_sample
-            samples = _clip(affordable, _LEAST_SAMPLES, samples)
-            rows = per_step / cost.of(samples)
-            # Where training takes whole windows, the pilot gives up windows before series.
-            kept = min(windows, _FEW_WINDOWS) if training.batch_windows else windows
-            series = _clip(rows / kept, train.width, series)
-            windows = _clip(rows / series, _LEAST_WINDOWS, windows)
-
-        validated = Inference(method, resolved(config, for_validation(inference)))
-        calibrating = 4 if training.objective == "crps" else 1
-        rows = max(int(half / validated.flops_per_row / calibrating), _LEAST_ROWS)
-        passes, checked = steps * batch / train.rows, training.validation_rows or rows
-        return cls(batch, lengths, passes, windows, series, samples, checked)
-
-    def pilot(self, inference: Inference, dataset: Dataset, ranks: Ranks) -> PilotResult:
-        """Algorithm 1, on the windows that the plan affords."""
-        score = inference.config.pilot.score
-        windows = dataset.train if score == "train_error" else dataset.validation
-        rows = windows.across(self.pilot_windows, self.pilot_series)
-        return run_pilot(
-            inference, windows, rows, self.pilot_samples, ranks, oracle=score != "mean"
+        asked, bounded = (
+            Pilot(config.pilot.windows, len(train.counts), config.pilot.samples),
+            config.pilot.bounded,
         )
+        pilot = asked if bounded is False else asked.within(half, inference, train.width)
+        concludes = bounded is None and pilot != asked and (device or method.device).type == "cuda"
+
+        each = Inference(method, resolved(config, for_validation(inference))).flops_per_row
+        each *= 4 if training.objective == "crps" else 1  # it calibrates too
+        rows = max(int(half / each), affordable_rows(_LEAST_ROWS, each, epoch_cost))
+        passes, checked = steps * batch / train.rows, training.validation_rows or rows
+        return cls(batch, lengths, passes, pilot, asked if concludes else None, checked)
 
     @property
     def spelt_passes(self) -> str:
@@ -125,16 +148,6 @@ class Plan:
         if self.passes >= 1 or preset == "large":
             return text
         return f"{text}, which leaves rows unseen; on GPUs, use {option('preset', 'large')}"
-
-    def describe_cut(self, pilot: PilotConfig, series: int) -> str | None:
-        """What the pilot lacks of the one that was asked for."""
-        sizes = {
-            "windows": (self.pilot_windows, pilot.windows),
-            "series": (self.pilot_series, series),
-            "trajectories": (self.pilot_samples, pilot.samples),
-        }
-        cut = [f"{has:,} of {of:,} {name}" for name, (has, of) in sizes.items() if has < of]
-        return f"the pilot is cut to {' and '.join(cut)}" if cut else None
 
     @property
     def epochs(self) -> int:

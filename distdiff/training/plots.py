@@ -133,11 +133,13 @@ def _pixels(figure: Figure) -> np.ndarray:
     return np.asarray(canvas.buffer_rgba())[..., :3].copy()
 
 
-def epoch_images(report: EpochReport, *, drift_only: bool = False) -> dict[str, np.ndarray]:
-    if not (report.pilot and report.fans):
+def images_of(report: EpochReport | PilotResult) -> dict[str, np.ndarray]:
+    """The pilot's figures by their tags, and for a whole epoch its fans and timesteps too."""
+    if isinstance(report, PilotResult):
+        figures = pilot_figures(report)
+    elif report.pilot and report.fans:
+        figures = pilot_figures(report.pilot)
+        figures |= {"fans": fan_figure(report.fans), "timesteps": timestep_figure(report.tally)}
+    else:
         return {}
-    figures = pilot_figures(report.pilot)
-    if not drift_only:
-        figures["fans"] = fan_figure(report.fans)
-        figures["timesteps"] = timestep_figure(report.tally)
     return {f"drift/{name}": _pixels(figure) for name, figure in figures.items()}

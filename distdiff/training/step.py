@@ -8,6 +8,7 @@ import math
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,23 +18,26 @@ from distdiff.config import Config
 from distdiff.data.batch import UNSEEN, Batch, Batches
 from distdiff.diffusion.grid import Grid
 from distdiff.diffusion.timesteps import draw_timesteps
-from distdiff.errors import DistdiffError, RankLostError
+from distdiff.errors import DistdiffError, RankLostError, warn
 from distdiff.methods.base import Draw, Method, Stage
 from distdiff.methods.cost import cost_of
 from distdiff.methods.inference import Inference
 from distdiff.methods.weights import copy_of, load_weights, weights_of
+from distdiff.networks.compiling import MOST_SHAPES, compile_verdict, compiled_blocks
 from distdiff.networks.dropout import own_generator
+from distdiff.runtime.agreement import in_one_line
 from distdiff.runtime.hardware import autocast, tensor_float, working_bytes
 from distdiff.runtime.journal import State, Tensors
-from distdiff.runtime.keyed import derive, step_keys, to_normal, uniform
+from distdiff.runtime.keyed import derive, global_seed, step_keys, to_normal, uniform
 from distdiff.runtime.ranks import Ranks
 from distdiff.training.optimiser import Optimiser
+from distdiff.training.replay import NotReplayableError, Replay, checked_replay, watched_on_the_host
 
 _UNSEEN_SHARE = 0.05  # rows that hide their series, to train the fallback for new ones
 _TRAINING_MEMORY = 4  # times that of sampling
 _PAUSE_STEPS = 20  # reading the loss stalls a GPU, and makes ranks wait for each other
 _AGREEMENT = 1e-6  # of the weights' size; unlike hardware may round differently
-_MOST_SHAPES = 256  # of batches, each of which is compiled once
+_EAGER_STEPS = 2  # before a capture: the first makes what is made once, and the second is watched
 
 
 class TrainingLoss(nn.Module):
@@ -48,7 +52,7 @@ class TrainingLoss(nn.Module):
         self.zero: Tensor | int = 0
         if method.recipe.skips_weights:
             # With the first, every rank runs a backward pass even if it reaches no other weight.
-            # The second is never used, since DDP complains if it looks for such and finds none.
+            # No loss uses the second, since DDP complains if it looks for such and finds none.
             self.zero, self.unused = (nn.Parameter(torch.zeros(())) for _ in range(2))
 
     def forward(self, batch: Batch, keys: Tensor, t_delta: Tensor) -> tuple[Tensor, Tensors]:
@@ -135,10 +139,13 @@ class Stepper:
             self.precision = "tf32"
         self.pause_steps = 1 if device.type == "cpu" and ranks.size == 1 else _PAUSE_STEPS
         self.kept, self.live = method, _in_training(method, method.stage)
-        self.generator = own_generator(self.live, device)
+        self.generator = own_generator(self.live)
         loss = TrainingLoss(self.live, config)
-        if config.runtime.compile:
+        if config.runtime.compile is True:
             loss.compile(dynamic=False)
+        self.flops = steps * rows // ranks.size * cost_of(method).of_training
+        """What this rank's steps will take."""
+        self._unused = loss.unused if method.recipe.skips_weights and ranks.size > 1 else None
         self.loss = ranks.synchronised(loss, find_unused=method.recipe.skips_weights)
         # Only now do the weights stay where they are: moving a recurrent layer gives it new memory.
         self.optimiser = Optimiser(self.live, method, training, steps, self.dtype)
@@ -146,19 +153,59 @@ class Stepper:
         self.step, self.t_delta = (
             torch.zeros(1, dtype=torch.long, device=device) for _ in range(2)
         )
+        self._forget_graph()
+
+    def _forget_graph(self) -> None:
+        obstacles = {
+            "runtime.graphs is false.": not self.config.runtime.graphs,
+            "The run is on a CPU.": self.ranks.device.type != "cuda",
+            "Steps under DDP are not captured.": self.ranks.size > 1,
+            "The batches change their shape.": self.batches.changes_shape,
+        }
+        self._obstacle = next((reason for reason, holds in obstacles.items() if holds), "")
+        self._replay: Replay | None = None
+        self._taken = 0
+
+    @property
+    def shortcuts(self) -> dict[str, bool | str]:
+        """Whether the steps are replayed and whether they are compiled, or else why not."""
+        graphs = bool(self._replay) or self._obstacle or "Too few steps were taken."
+        compiled = self.config.runtime.compile is True or compile_verdict(self.live)
+        return {"graphs": graphs, "compiled": compiled}
 
     def __call__(self, step: int, t_delta: int | None) -> tuple[Tensor, Tensors]:
         """Returns the timesteps and the losses of this rank's rows."""
         self.step.fill_(step)
         self.t_delta.fill_(t_delta or 1)  # until a pilot has run, all timesteps are equally likely
-        with self._seeded(step), tensor_float(self.precision == "tf32"):
-            return self.run(step)
+        run, seeded = partial(self.run, step), partial(self._seeded, step)
+        self._taken += 1
+        with (
+            tensor_float(self.precision == "tf32"),
+            compiled_blocks(self.config.runtime, self.ranks.device, self.flops),
+            seeded(),
+        ):
+            if not self._obstacle and self._taken == _EAGER_STEPS:
+                result, self._obstacle = watched_on_the_host(self.live, run)
+                return result
+            if not self._obstacle and self._taken == _EAGER_STEPS + 1:
+                try:
+                    self._replay = checked_replay(run, seeded, self.live, self.optimiser)
+                except NotReplayableError as error:
+                    self._obstacle = str(error)
+                except Exception as error:  # if the step itself is at fault, it raises that again
+                    self._obstacle = f"The capture failed with {in_one_line(error)}"
+                    warn(f"Steps are not replayed as a CUDA graph. {self._obstacle}")
+            return (self._replay or run)()
 
     def run(self, step: int) -> tuple[Tensor, Tensors]:
         """Algorithm 2."""
         weight = self.ranks.size / self.rows  # DDP averages over the ranks
         timesteps, losses = [], []
         self.optimiser.forget_gradients()
+        if self._unused is not None:
+            # DDP waits for the device to learn whether any rank used a weight that this one did
+            # not. With a gradient from before the passes, this weight counts as used.
+            (0 * self._unused).backward()
         for slots in self.passes:
             # (x, y_0) ~ q
             batch = self.batches(step if self.batches.changes_shape else self.step, slots)
@@ -179,16 +226,14 @@ class Stepper:
         """Seeding each step anew makes a resumed run exact without storing generator states."""
         seed = derive(self.config.training.seed, "dropout", step, self.ranks.index)
         self.generator.manual_seed(seed)
-        gpus = [self.ranks.device] if self.ranks.device.type == "cuda" else []
         with ExitStack() as stack:
-            if compiled := self.config.runtime.compile:
+            if compiled := self.config.runtime.compile is True:
                 # Dynamo would cut the graph at DDP's buckets, and give up after eight shapes.
-                limits = {"optimize_ddp": False, "cache_size_limit": _MOST_SHAPES}
+                limits = {"optimize_ddp": False, "cache_size_limit": MOST_SHAPES}
                 stack.enter_context(torch._dynamo.config.patch(limits))
                 warnings.filterwarnings("ignore", "Torchinductor does not support .* complex")
-            if compiled or self.live.recipe.draws_globally:
-                stack.enter_context(torch.random.fork_rng(gpus))
-                (torch.cuda if gpus else torch.default_generator).manual_seed(seed)
+            if compiled or self.live.recipe.draws_globally or self.ranks.device.type == "cuda":
+                stack.enter_context(global_seed(seed, self.ranks.device))
             yield
 
     @torch.no_grad()
@@ -229,3 +274,4 @@ class Stepper:
     def restore(self, groups: dict[str, Tensors], record: dict[str, Any]) -> None:
         self.load(groups.get("network", {}), groups.get("live"))
         self.optimiser.restore(groups.get("adam", {}), record["scaler"])
+        self._forget_graph()  # Adam's state has new memory

@@ -10,6 +10,7 @@ from typing import Any
 from distdiff.config import Config
 from distdiff.config.catalogue import STREAM
 from distdiff.data.panel import Panel
+from distdiff.diffusion.pilot_result import PilotResult
 from distdiff.errors import DistdiffError, NotFiniteError
 from distdiff.evaluation.forecasts import Forecasts
 from distdiff.evaluation.validation import validate
@@ -89,7 +90,7 @@ class Trainer(Loop):
         if within and self.method.stage.denoises and 0 < before <= count:
             super().run_steps(before)
             self.stepper.share_buffers()
-            progress.t_delta = self.plan.pilot(self.inference, self.dataset, self.ranks).t_delta
+            progress.t_delta = self.plan.pilot.run(self.inference, self.dataset, self.ranks).t_delta
             count -= before
         super().run_steps(count)
 
@@ -100,7 +101,17 @@ class Trainer(Loop):
         """A copy of the method as it was at its best epoch."""
         best, method = self.progress.best, copy_of(self.method)
         load_weights(method, self.best_weights)
-        return Network(method, int(best["t_delta"]), int(best["step"]))
+        t_delta = self.progress.final_t_delta or int(best["t_delta"])
+        return Network(method, t_delta, int(best["step"]))
+
+    def conclude(self) -> PilotResult | None:
+        """Run the whole pilot on the kept weights, if the plan ends with it. No trial does this."""
+        if not self.plan.final_pilot or self.progress.final_t_delta:
+            return None
+        inference = Inference(self.trained().method, self.config)
+        pilot = self.plan.final_pilot.run(inference, self.dataset, self.ranks)
+        self.progress.final_t_delta = pilot.t_delta
+        return pilot
 
     def _begin_epoch(self) -> None:
         """Once patience has run out, the best weights train on at a rate that falls to zero."""
@@ -145,7 +156,7 @@ class Trainer(Loop):
         progress, dataset, started = self.progress, self.dataset, time.perf_counter()
         scores = self.validate(lambda: Ensemble((self.present(),)))
         denoises = self.method.stage.denoises
-        pilot = self.plan.pilot(self.inference, dataset, self.ranks) if denoises else None
+        pilot = self.plan.pilot.run(self.inference, dataset, self.ranks) if denoises else None
         monitoring_seconds = time.perf_counter() - started
         report = EpochReport(
             progress.epoch + 1,

@@ -1,7 +1,8 @@
 """End a cell with a model: an ensemble of its trials, calibrated and refitted as by `fit`."""
 
-from dataclasses import replace
-from functools import cache
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from pathlib import Path
 
 from distdiff.config import Config, resolved
@@ -9,19 +10,23 @@ from distdiff.config.loading import settings_of
 from distdiff.data.panel import Panel
 from distdiff.errors import listing, warn
 from distdiff.evaluation.forecasts import Forecasts
-from distdiff.evaluation.scoring import Progress
+from distdiff.evaluation.scoring import Progress, silently
 from distdiff.evaluation.validation import fit_intervals
 from distdiff.fitting.fit import with_newest_rows
 from distdiff.fitting.weighting import Judge, combine
 from distdiff.forecasting.alignment import build_dataset
 from distdiff.forecasting.ensemble import Ensemble, Network, own_settings
-from distdiff.forecasting.model_files import holds_model
-from distdiff.forecasting.stored import load_model, save_model
+from distdiff.forecasting.model_files import Parts, holds_model, read_model, write_model
+from distdiff.forecasting.stored import model_of, parts_of
 from distdiff.forecasting.trained import TrainedModel
+from distdiff.migrations import Record
+from distdiff.registry.plugins import pack_plugins, unpack_plugins
 from distdiff.runtime.journal import Journal
+from distdiff.runtime.parallel import side_by_side
 from distdiff.runtime.ranks import Ranks
+from distdiff.runtime.resources import Resources
 from distdiff.tuning.choice import Choice, is_in
-from distdiff.tuning.ledger import Cell, Delivery, Ledger
+from distdiff.tuning.ledger import Cell, Delivery, Ledger, Trial
 from distdiff.tuning.members import kept, place
 
 
@@ -70,8 +75,20 @@ def _offered(leading: list[Ensemble], others: list[Ensemble], config: Config) ->
     return [part for key, part in parts.items() if key not in held]
 
 
-def deliver(ledger: Ledger, cell: Cell, panel: Panel, progress: Progress) -> Delivery | None:
-    """Write the cell's model from the trials that have completed, if any has."""
+@dataclass(frozen=True)
+class Order:
+    """All that it takes to make a cell's model, on any machine."""
+
+    cell: Cell
+    panel: Panel
+    trials: list[Trial]
+    records: dict[Path, Record]
+    """The trials' stored models, by their folders."""
+    max_cost: float
+
+
+def order_for(ledger: Ledger, cell: Cell, panel: Panel) -> Order | None:
+    """From the trials that have completed, if any has."""
     folder, own = model_folder(ledger, cell), ledger.searched(cell)
     lost = [trial.number for trial in own if trial.weights == "lost" and not trial.ended]
     if lost and holds_model(folder):
@@ -81,8 +98,14 @@ def deliver(ledger: Ledger, cell: Cell, panel: Panel, progress: Progress) -> Del
         return None
     if not (trials := kept(ledger, cell)):
         return None
+    records = {place(ledger, trial): read_model(place(ledger, trial)) for trial in trials}
+    return Order(cell, panel, trials, records, ledger.definition.max_cost)
+
+
+def make_model(asked: Order, progress: Progress = silently) -> tuple[Parts, Delivery]:
+    cell, panel, trials = asked.cell, asked.panel, asked.trials
     ranks = Ranks(cell.base.runtime)
-    models = [load_model(place(ledger, trial), ranks.device) for trial in trials]
+    models = [model_of(record, folder, ranks.device) for folder, record in asked.records.items()]
     cycles = any(model.config.data.own_cycles for model in models) or None
     config = resolved(models[0].config, {"data.own_cycles": cycles})
     order, leading = _like_a_fit_first(models)
@@ -106,13 +129,47 @@ def deliver(ledger: Ledger, cell: Cell, panel: Panel, progress: Progress) -> Del
     def cost(ensemble: Ensemble) -> float:
         return flops(ensemble) / max(scale * flops(default), 1)
 
-    choice = Choice(candidates[:leading], others, cost, ledger.definition.max_cost)
+    choice = Choice(candidates[:leading], others, cost, asked.max_cost)
     gain = choice.held_out_gain(held_out) if by_default else None
     # With a negative gain, the trials lose on the blocks that did not choose them.
     ensemble = default if gain and gain[0] < 0 else choice.ensemble(judge)
     model = replace(models[0], config=config, ensemble=ensemble)
     model = replace(model, calibration=fit_intervals(ensemble, held_out))
 
-    save_model(with_newest_rows(model, dataset, panel, journal, progress), folder)
-    used = (i for i, one in zip(order, candidates, strict=True) if is_in(one, ensemble))
-    return Delivery(trials=sorted(trials[i].number for i in used), cost=cost(ensemble), gain=gain)
+    model = with_newest_rows(model, dataset, panel, journal, progress)
+    used = (trials[i] for i, one in zip(order, candidates, strict=True) if is_in(one, ensemble))
+    numbers = sorted(trial.number for trial in used)
+    return parts_of(model), Delivery(trials=numbers, cost=cost(ensemble), gain=gain)
+
+
+def deliver(
+    ledger: Ledger, panels: Mapping[str, Panel], progress: Progress, worker: Resources | None = None
+) -> None:
+    """Write each cell's model, side by side on a running Ray if a `worker` is given.
+
+    This process makes those that no worker has made.
+    """
+    waiting, sent = dict(ledger.cells), list[Cell]()
+
+    def orders() -> Iterator[Order]:
+        for cell in list(waiting.values()):
+            if order := order_for(ledger, cell, panels[cell.dataset]):
+                sent.append(cell)
+                yield order
+            else:
+                del waiting[cell.name]
+
+    def store(cell: Cell, parts: Parts, delivery: Delivery) -> None:
+        write_model(parts, model_folder(ledger, cell))
+        waiting.pop(cell.name).delivery = delivery
+        ledger.save_definition()
+        progress("Combining the trials", len(ledger.cells) - len(waiting), len(ledger.cells))
+
+    progress("Combining the trials", 0, len(ledger.cells))
+    if worker:
+        jobs = (partial(make_model, order) for order in orders())
+        for number, made in side_by_side(jobs, partial(unpack_plugins, pack_plugins()), worker):
+            if not isinstance(made, Exception):
+                store(sent[number], *made)
+    for order in orders():
+        store(order.cell, *make_model(order, progress))

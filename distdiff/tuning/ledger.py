@@ -27,6 +27,7 @@ Status = Literal[
 ]
 Origin = Literal["default", "portfolio", "swept", "paper", "seeded", "sampled", "rerun", "final"]
 Repeat = Literal["rerun", "final"]  # the leaders on further seeds, and the winner on the test split
+_REPEATS = get_args(Repeat)
 SEED, _CHALLENGERS = "training.seed", 2
 MAX_COST = 4.0
 RETRIES = 1  # of a trial whose worker, node or device is lost
@@ -130,7 +131,7 @@ class Trial(BaseModel):
 
     @property
     def repeats(self) -> bool:
-        return self.origin in get_args(Repeat)
+        return self.origin in _REPEATS
 
     @property
     def opens(self) -> bool:
@@ -166,6 +167,9 @@ class Ledger:
         """The definition goes last, as its version is that of the trials too."""
         for trial in self.trials:
             self.save(trial)
+        self.save_definition()
+
+    def save_definition(self) -> None:
         record = stamp("search", self.definition.model_dump(mode="json"))
         write_json(self.folder / DEFINITION, record)
 
@@ -175,8 +179,22 @@ class Ledger:
 
     def add(self, cell: Cell, origin: Origin, settings: dict[str, Any]) -> Trial:
         number = self.trials[-1].number + 1 if self.trials else 0
-        self.trials.append(Trial(number=number, cell=cell.name, origin=origin, settings=settings))
-        return self.trials[-1]
+        trial = Trial(number=number, cell=cell.name, origin=origin, settings=settings)
+        self.of(cell).append(trial)
+        self.trials.append(trial)
+        return trial
+
+    @cached_property
+    def _by_cell(self) -> dict[str, list[Trial]]:
+        return {name: [t for t in self.trials if t.cell == name] for name in self.cells}
+
+    def of(self, cell: Cell) -> list[Trial]:
+        return self._by_cell[cell.name]
+
+    def snapshot(self) -> "Ledger":
+        """A copy that another thread can read while the search goes on."""
+        trials = [one.model_copy(update={"history": list(one.history)}) for one in self.trials]
+        return Ledger(self.folder, self.definition, trials)
 
     @cached_property
     def cells(self) -> dict[str, Cell]:
@@ -209,7 +227,7 @@ class Ledger:
         return tuple(settings[key] for key in ("model.network", "model.prior", "data.context"))
 
     def searched(self, cell: Cell) -> list[Trial]:
-        return [t for t in self.trials if t.cell == cell.name and not t.repeats]
+        return [trial for trial in self.of(cell) if not trial.repeats]
 
     def has_tried(self, cell: Cell, settings: dict[str, Any]) -> bool:
         return cell.is_default(settings) or any(settings == t.settings for t in self.searched(cell))
@@ -243,7 +261,7 @@ class Ledger:
 
     def repeats(self, cell: Cell, origin: Repeat) -> list[Trial]:
         """Those that are still wanted; a resumed search may have found new leaders."""
-        own = [t for t in self.trials if t.cell == cell.name and t.origin == origin]
+        own = [trial for trial in self.of(cell) if trial.origin == origin]
         wanted = self.wanted(cell, origin) if own else []
         return [trial for trial in own if trial.settings in wanted]
 

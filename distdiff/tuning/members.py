@@ -16,7 +16,7 @@ def place(ledger: Ledger, trial: Trial) -> Path:
 
 def kept(ledger: Ledger, cell: Cell) -> list[Trial]:
     """The default first, then the best trial of each recipe, and then the best of the others."""
-    own = (t for t in ledger.trials if t.cell == cell.name and t.status == "completed")
+    own = (trial for trial in ledger.of(cell) if trial.status == "completed")
     ranked = sorted((t for t in own if t.weights == "kept"), key=ledger.value)
     leaders = {ledger.recipe(trial): trial.number for trial in reversed(ranked)}
     return sorted(ranked, key=lambda t: (t.origin != "default", t.number not in leaders.values()))

@@ -4,6 +4,7 @@ The study lives in memory and is replayed from the ledger, so the sampler's and 
 history both survive any kill.
 """
 
+import math
 import warnings
 from collections import defaultdict
 from functools import partial
@@ -28,26 +29,26 @@ _CLOSE = 0.01  # about the noise between seeds
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 
 
-class _Race:
-    """ASHA among trials that learn at a like pace. A trial that is close to the best goes on."""
+class _Rung:
+    """One look of ASHA at trials that learn at a like pace. One close to the best goes on."""
 
     def __init__(self) -> None:
         pruner = optuna.pruners.SuccessiveHalvingPruner(min_resource=1, reduction_factor=_REDUCTION)
         self.handles: dict[int, optuna.Trial] = defaultdict(optuna.create_study(pruner=pruner).ask)
-        self.best: dict[int, float] = {}
+        self.best = math.inf
 
-    def is_behind(self, trial: int, score: float, step: int) -> bool:
-        with warnings.catch_warnings(action="ignore"):  # a trial that is retried repeats its steps
-            self.handles[trial].report(score, step)
-        best = self.best[step] = min(self.best.get(step, score), score)
-        return self.handles[trial].should_prune() and score > (1 + _CLOSE) * best
+    def is_behind(self, trial: int, score: float) -> bool:
+        with warnings.catch_warnings(action="ignore"):  # a trial that is retried comes twice
+            self.handles[trial].report(score, 1)
+        self.best = min(self.best, score)
+        return self.handles[trial].should_prune() and score > (1 + _CLOSE) * self.best
 
 
 class Proposer:
     def __init__(self, ledger: Ledger, cell: Cell) -> None:
         self.ledger, self.cell = ledger, cell
         self.study = optuna.create_study(study_name=cell.name, direction="minimize")
-        self._races: dict[tuple, _Race] = defaultdict(_Race)
+        self._rungs: dict[tuple, _Rung] = defaultdict(_Rung)
         self._open: dict[int, optuna.Trial] = {}
         for trial in ledger.searched(cell):
             if trial.ended and not trial.lost:
@@ -71,8 +72,11 @@ class Proposer:
         for attempt in range(_REDRAWS):
             seed = derive(self.cell.base.training.seed, self.cell.name, count, attempt) % 2**32
             if self.ledger.definition.method == "tpe" and attempt < _REDRAWS // 4:
-                sampler = optuna.samplers.TPESampler(seed=seed, n_startup_trials=_RANDOM_TRIALS)
-                self.study.sampler = sampler
+                # The liar counts running trials as poor ones, so that slots try different settings.
+                with warnings.catch_warnings(action="ignore"):  # Optuna 4 calls it experimental
+                    self.study.sampler = optuna.samplers.TPESampler(
+                        seed=seed, n_startup_trials=_RANDOM_TRIALS, constant_liar=True
+                    )
             else:
                 self.study.sampler = optuna.samplers.RandomSampler(seed)
             handle = self.study.ask()
@@ -108,25 +112,30 @@ class Proposer:
         for epochs in range(len(trial.history) + 1):
             self.should_stop(trial, epochs)
 
-    def _race(self, trial: Trial) -> _Race:
+    def _rung(self, trial: Trial, epochs: int) -> _Rung:
         """Forecasts that are sampled, with no head of their own, follow their schedule's pace."""
         config = self.ledger.config(trial)
         schedule = None if config.model.quantile_head else config.diffusion.schedule
-        return self._races[
-            config.model.network, config.model.prior, config.pilot.first_step, schedule
-        ]
+        pace = config.model.network, config.model.prior, config.pilot.first_step, schedule
+        return self._rungs[*pace, epochs]
 
     def should_stop(self, trial: Trial, epochs: int) -> bool:
         """Judge the trial's best score within so many `epochs`, or for none its early score.
 
         A score counts only in the last stage, and once a pilot has shaped some of the training.
+        The rungs are the first such score, and those after 1, 3, 9 and so on epochs.
         """
         stage = [trial.history[index] for index in latest_stage(trial.history[:epochs])]
         score = min((epoch[self.ledger.score] for epoch in stage), default=trial.early)
-        if score is None or (stage and not stage[-1].get("settled", len(stage) > 1)):
+        looks = [0] * (trial.early is not None)
+        looks += [n for n, epoch in enumerate(stage, 1) if epoch.get("settled", n > 1)]
+        if score is None or (look := len(stage)) not in looks:
             return False
-        self._open[trial.number].report(score, step := len(stage) * _REDUCTION or 1)
-        behind = self._race(trial).is_behind(trial.number, score, step)
+        with warnings.catch_warnings(action="ignore"):  # TPE ranks pruned trials by these
+            self._open[trial.number].report(score, look)
+        if look != looks[0] and look != _REDUCTION ** round(math.log(look, _REDUCTION)):
+            return False
+        behind = self._rung(trial, look).is_behind(trial.number, score)
         spared = trial.opens and trial.origin != "paper"
         return behind and self.ledger.definition.prune and not spared
 

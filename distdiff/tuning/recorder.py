@@ -1,27 +1,23 @@
 """The driver's side of a trial: every outcome goes to the ledger, TensorBoard and the tables."""
 
 import shutil
-from collections.abc import Callable, Mapping
-from contextlib import closing
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
-import numpy as np
-
 from distdiff.config.loading import settings_of
-from distdiff.errors import DistdiffError, warn
+from distdiff.errors import DistdiffError
 from distdiff.forecasting.model_files import read_model
 from distdiff.registry.choice import own_priors
 from distdiff.registry.plugins import pack_plugins
-from distdiff.training.event_log import EventLog, tagged
-from distdiff.training.plots import epoch_images
-from distdiff.training.trackers import Trackers
+from distdiff.training.event_log import EventLog
 from distdiff.tuning.ledger import RETRIES, Ledger, Trial
 from distdiff.tuning.members import keep
 from distdiff.tuning.outcome import Outcome, Task
+from distdiff.tuning.reporter import Reporter
 from distdiff.tuning.stages import Stages
 from distdiff.tuning.states import drop_state, load_state, save_state
-from distdiff.tuning.table import write_tables
 
 Listener = Callable[[Ledger, Trial | None], None]  # with the trial that has just ended, if any
 
@@ -37,6 +33,10 @@ class Recorder:
     @property
     def ledger(self) -> Ledger:
         return self.stages.ledger
+
+    @cached_property
+    def reporter(self) -> Reporter:
+        return Reporter(self.ledger)
 
     def start(self, slots: int) -> tuple[Trial, Task] | None:
         ledger = self.ledger
@@ -98,15 +98,7 @@ class Recorder:
         self.ledger.save(trial)
         if trial.ended:
             drop_state(self.ledger.folder, trial.number)
-        write_tables(self.ledger)
-        if board := self.boards.pop(trial.number, None):
-            if outcome.report:
-                board.images(
-                    images := epoch_images(outcome.report, drift_only=True), outcome.report.step
-                )
-                self._track(trial, images)
-            if outcome.report or trial.status == "pruned":
-                self._log_hparams(board, trial)
+        self.reporter.ended(trial, self.boards.pop(trial.number, None), outcome.report)
         self.listener(self.ledger, trial)
 
     def lose(self, trial: Trial, reason: str) -> None:
@@ -123,27 +115,5 @@ class Recorder:
         trial.losses -= 1
         self.ledger.save(trial)
 
-    def _track(self, trial: Trial, images: Mapping[str, np.ndarray]) -> None:
-        """Trials run side by side, but a tracker has one run open, so each is sent as it ends."""
-        ledger = self.ledger
-        name = f"{ledger.folder.absolute().name}-{trial.cell}-{trial.number}"
-        try:
-            with closing(Trackers(ledger.config(trial), name, ledger.folder)) as trackers:
-                for row in trial.history:
-                    trackers.log(
-                        tagged(row), images if row is trial.history[-1] else {}, int(row["step"])
-                    )
-        except DistdiffError as error:
-            warn(str(error))
-
-    def _log_hparams(self, board: EventLog, trial: Trial) -> None:
-        ledger, cell = self.ledger, self.ledger.cells[trial.cell]
-        values = settings_of(ledger.config(trial))
-        searched = {
-            key: "none" if values.get(key) is None else values[key] for key in ledger.space.entries
-        }
-        labels = {"dataset": cell.dataset, "horizon": cell.horizon, "status": trial.status}
-        scores = {f"best/{ledger.objective}": ledger.value(trial)}
-        if trial.history and (t_delta := ledger.best_epoch(trial).get("t_delta")):
-            scores["best/t_delta"] = t_delta
-        board.hyperparameters(labels | searched, scores)
+    def close(self) -> None:
+        self.reporter.close()

@@ -3,6 +3,7 @@
 import math
 import statistics
 import time
+from collections import Counter
 from functools import cached_property
 
 from distdiff.settings import Settings
@@ -119,12 +120,15 @@ class Scheduler:
             return interrupted[0]
         unfilled, cells = self._unfilled(), self.ledger.cells.values()
         # What full cells did not use of the budget goes to the others.
-        left = self.seconds * slots - sum(self.spent(c) for c in cells if c not in unfilled)
+        left = self.seconds * slots - sum(self.spent(c) for c in cells if self._room(c) <= 0)
         active = [cell for cell in unfilled if self.spent(cell) < left / len(unfilled)]
 
-        def turn(cell: Cell) -> tuple[bool, int, float]:
+        # TPE learns only from trials that have ended, so the slots are spread over the cells.
+        busy = Counter(name for name, _ in self._started.values())
+
+        def turn(cell: Cell) -> tuple[bool, int, int, float]:
             begun = bool(self.ledger.searched(cell))
-            return begun, cell.horizon if active else 0, self.spent(cell)
+            return begun, busy[cell.name], cell.horizon if active else 0, self.spent(cell)
 
         made = (
             self._new_trial(cell, active, slots) for cell in sorted(active or unfilled, key=turn)

@@ -3,6 +3,8 @@
 import signal
 import tempfile
 import time
+from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 from distdiff.config import Config
@@ -36,30 +38,29 @@ def _drive(
     ledger: Ledger,
     panels: dict[str, Panel],
     resources: Resources,
-    address: str | None,
     seconds: float | None,
     listener: Listener,
 ) -> int:
-    """Returns the signal that stopped it, or 0."""
-    with connected(address), deferred_signals() as stop:
+    """Run the trials on the Ray that is connected. Returns the signal that stopped them, or 0."""
+    with deferred_signals() as stop:
         from distdiff.tuning.execution.tune import run_trials
 
-        resources = resources.on_cluster()
         ledger.save_all()
         write_tables(ledger)
         cores = resources.workers * resources.cpus
         stages = Stages(ledger, seconds, cores * resources.slots())
         if not (stages.done or stop.signal_number):
-            run_trials(Recorder(stages, cores, listener), panels, resources, stop)
+            with closing(Recorder(stages, cores, listener)) as recorder:
+                run_trials(recorder, panels, resources, stop)
     return stop.signal_number
 
 
-def _deliver_all(ledger: Ledger, panels: dict[str, Panel], progress: Progress) -> None:
+def _deliver_all(
+    ledger: Ledger, panels: dict[str, Panel], progress: Progress, worker: Resources | None = None
+) -> None:
     reopen_lost(ledger)
-    for done, cell in enumerate(cells := ledger.definition.cells):
-        progress("Combining the trials", done, len(cells))
-        cell.delivery = deliver(ledger, cell, panels[cell.dataset], progress) or cell.delivery
-        ledger.save_all()
+    ledger.save_all()
+    deliver(ledger, panels, progress, worker)
     write_tables(ledger)
 
 
@@ -89,8 +90,15 @@ def run_search(
         for trial in ledger.trials:
             trial.status = trial.status if trial.ended else "interrupted"
         reopen_lost(ledger)
-        stopped = _drive(ledger, panels, resources, address, seconds, listener)
-        if stopped != signal.SIGTERM:  # whoever sends that will not wait
+        with connected(address):
+            resources = resources.on_cluster()
+            stopped = _drive(ledger, panels, resources, seconds, listener)
+            # One model on a CPU is made sooner here, where all is imported and all cores serve.
+            worker = replace(resources, workers=1)
+            shared = not stopped and (worker.gpus or min(len(ledger.cells), worker.slots()) > 1)
+            if shared:
+                _deliver_all(ledger, panels, progress, worker)
+        if not shared and stopped != signal.SIGTERM:  # whoever sends that will not wait
             _deliver_all(ledger, panels, progress)
         if stopped:
             advice = f"Continue with --resume --out {folder}"

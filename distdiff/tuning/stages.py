@@ -46,4 +46,4 @@ class Stages:
     def done(self) -> bool:
         """With no test to follow, a spent budget does not wait for the end of an epoch."""
         spent = self.reruns.out_of_time and not self.ledger.definition.seeds
-        return spent or not self.remaining
+        return spent or not (self._others_running(self.finals) or self.remaining)

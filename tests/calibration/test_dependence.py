@@ -1,11 +1,13 @@
 """The law of paths and of scenarios, against Gaussian processes whose errors are known exactly."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 from scipy.stats import norm
 
-from distdiff.calibration.dependence import law_of
+from distdiff.calibration.dependence import Law, law_of
 from distdiff.calibration.intervals import at_scores, score_range, scores_of
 from distdiff.calibration.scenario import Scenario
 from distdiff.networks.quantiles import NORMAL_SCORES
@@ -75,6 +77,16 @@ def test_fewer_errors_lead_smoothly_to_the_networks_own_independent_paths():
     assert ties == sorted(ties)
     assert ties[0] == 0
     assert 0.3 < ties[2] < 0.7 < 0.99 < ties[-1]
+
+
+@pytest.mark.parametrize(("origins", "horizon"), [(1, 1), (3, 2), (5, 33), (40, 24)])
+def test_draws_from_the_factors_are_those_of_the_matrices(origins, horizon):
+    normal = partial(torch.randn, generator=torch.Generator().manual_seed(0))
+    found = law_of(normal(3, origins, horizon).cumsum(2), normal(3, 64, horizon))
+    dense = Law(found.mean, found.shared, found.private)
+    noise = normal(7, dense.lags), normal(3, 7, horizon)
+    assert found.lags == dense.lags
+    torch.testing.assert_close(found.draw(*noise), dense.draw(*noise), atol=1e-4, rtol=0)
 
 
 def test_series_that_are_not_joint_share_nothing():

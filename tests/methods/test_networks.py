@@ -19,8 +19,9 @@ from distdiff.forecasting.samplers import Predictor
 from distdiff.methods.base import clean_future
 from distdiff.methods.inference import Inference
 from distdiff.methods.simple import Naive, Ridge
+from distdiff.networks.attention import attend, fused_attention
 from distdiff.networks.dropout import Dropout
-from distdiff.networks.layers import asinh, attend, fused_attention
+from distdiff.networks.layers import asinh
 from distdiff.networks.profile import profile_gain
 from distdiff.networks.quantiles import LEVELS, pinball_loss
 from distdiff.registry.building import build_method
@@ -234,7 +235,7 @@ def test_attention_never_gets_more_rows_than_flash_attention_takes(preset, horiz
 def test_attention_in_pieces_is_attention_as_a_whole(monkeypatch):
     query, key, value = torch.randn(3, 7, 5, 12, generator=torch.Generator().manual_seed(0))
     whole = fused_attention(query, key, value, 3)
-    monkeypatch.setattr("distdiff.networks.layers.MOST_ATTENTION_ROWS", 2)
+    monkeypatch.setattr("distdiff.networks.attention.MOST_ATTENTION_ROWS", 2)
     torch.testing.assert_close(fused_attention(query, key, value, 3), whole)
 
 

@@ -85,3 +85,19 @@ def test_gloos_threads_wait_their_turn_and_the_programs_own_is_left_as_it_was(tm
         (_, own), *others = json.loads((tmp_path / f"{rank}.json").read_text())
         assert own == os.SCHED_OTHER
         assert {policy for name, policy in others if "gloo" in name} == {os.SCHED_BATCH}
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads the threads' names from /proc")
+def test_no_thread_of_gloo_outlives_a_command_that_succeeds_or_is_refused(tmp_path):
+    """One that is left may ask for the interpreter's lock too late, which aborts its process."""
+    commands = [
+        (["train", "--config", TINY, "--out", "run"], "0"),
+        (["drift", "run", "--samples", 4, "--windows", 2], "0"),
+        (["train", "--config", TINY, "--out", "run"], "2"),
+    ]
+    for command, status in commands:
+        finish([*accelerate(), ROOT / "tests" / "runtime" / "exit_probe.py", *command], tmp_path)
+        for rank in range(2):
+            notes = [(tmp_path / f"{name}.{rank}").read_text() for name in ("status", "threads")]
+            assert notes == [status, ""], command

@@ -7,8 +7,10 @@ from unittest.mock import patch
 
 import pytest
 import torch
+from shrunk import shrunk
 from support import tiny_config
 from torch import nn
+from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
 
 import distdiff
 from distdiff import DistdiffError
@@ -134,6 +136,21 @@ def weights_of_a_network_that_skips_some():
     return [torch.equal(a, b.weight) for a, b in zip(before, network.children(), strict=True)]
 
 
+def unused_by_ddp(config):
+    """The weights that DDP must ask the other ranks about, for which it waits for the device."""
+    trainer, found = Trainer(config, synthetic_panel(300, 3), Ranks(config.runtime)), []
+    ddp = trainer.stepper.loss
+
+    def hook(state, bucket):
+        if bucket.is_last():
+            found.append(int((ddp.reducer._get_local_used_map() == 0).sum()))
+        return allreduce_hook(state, bucket)
+
+    ddp.register_comm_hook(None, hook)
+    trainer.run_steps(2)
+    return found
+
+
 def message_of_one_ranks_refusal():
     def work():
         if ranks.index:
@@ -161,10 +178,13 @@ if __name__ == "__main__":
     }
     large = {"preset": "large", "training.batch_size": 8, "data.dataset": "demo"}
     stream = read_settings(shipped("configs/pretrain.yaml")) | {"training.batch_size": 4}
+    names = "csdi", "tmdm", "d3u", "nsdiff", "cndiff"
+    rivals = [build_config(shrunk(name, model={"encoder_layers": 2})) for name in names]
     results["remarks"] = {
         "graphs": [graphs(build_config(settings)) for settings in (large, stream)],
         "apart": message_of_ranks_that_train_apart(),
         "unchanged": weights_of_a_network_that_skips_some(),
+        "unused": [*map(unused_by_ddp, (tiny_config({}, "mlp"), *rivals))],
         "refusal": message_of_one_ranks_refusal(),
         "slow": result_of_slow_work(),
     }

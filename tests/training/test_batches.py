@@ -68,15 +68,22 @@ def test_the_paper_preset_of_an_older_file_is_still_that_recipe(kind):
     assert (then.training.patience, then.pilot.bounded) == (3, True)
 
 
-def test_the_papers_pilot_keeps_all_series_on_a_cpu_and_is_whole_elsewhere():
-    trainer = trainer_of(synthetic_panel(12_000, 7), {"preset": "paper"})
-    cut, pilot = trainer.plan, trainer.config.pilot
-    assert (cut.pilot_series, cut.pilot_windows < 128) == (7, True)
-    assert cut.describe_cut(pilot, 7).endswith("of 128 windows and 8 of 100 trajectories")
-    trainer.method.to("meta")
-    whole = Plan.of(trainer.inference, trainer.dataset.train)
-    assert (whole.pilot_windows, whole.pilot_series, whole.pilot_samples) == (128, 7, 100)
-    assert whole.describe_cut(pilot, 7) is None
+@pytest.mark.parametrize(
+    ("bounded", "device", "each_whole", "final"),
+    [
+        (None, "cpu", False, None),
+        (None, "cuda", False, (128, 7, 100)),
+        (True, "cuda", False, None),
+        (False, "cuda", True, None),
+    ],
+)
+def test_the_papers_pilot_keeps_all_series_and_is_whole_only_at_the_end_on_gpus(
+    bounded, device, each_whole, final
+):
+    trainer = trainer_of(synthetic_panel(12_000, 7), {"preset": "paper", "pilot.bounded": bounded})
+    plan = Plan.of(trainer.inference, trainer.dataset.train, torch.device(device))
+    assert (plan.pilot, plan.final_pilot) == (trainer.plan.pilot, final)
+    assert (plan.pilot.windows == 128, *plan.pilot[1:]) == (each_whole, 7, 100 if each_whole else 8)
 
 
 def test_a_batch_is_split_to_fit_the_memory_and_the_step_stays_the_same():

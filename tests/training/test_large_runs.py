@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from shrunk import shrunk
 from support import TINY, model_of, sets, tiny_config
 
 from distdiff import DistdiffError, DistdiffWarning
@@ -13,6 +14,8 @@ from distdiff.evaluation import forecasts
 from distdiff.evaluation.held_out import score_test_split
 from distdiff.fitting.assembly import Assembly
 from distdiff.fitting.dry_run import dry_run
+from distdiff.forecasting.ensemble import Ensemble, Network
+from distdiff.methods.inference import Inference
 from distdiff.runtime.hardware import choose_precision
 from distdiff.runtime.journal import Journal
 from distdiff.runtime.ranks import Ranks
@@ -56,6 +59,47 @@ def test_traffic_at_720_fits_eight_gpus_and_is_scored_on_every_window(preset):
     assert (device < 24e9, host < 16e9) == (True, True)
     limited = dry_run(changed(config, {"evaluation.teraflops": 2}), panel, GPU, 8)
     assert limited.scored_windows == on_cpus.scored_windows
+
+
+@pytest.mark.slow
+def test_pilots_are_a_small_part_of_the_papers_trials_on_electricity():
+    panel = synthetic_panel(26_304, 321)
+    for horizon in (96, 720):
+        settings = {"preset": "paper", "data.dataset": "electricity", "data.horizon": horizon}
+        flops = dry_run(build_config(settings), panel, GPU, 1).flops
+        assert 0 < flops["pilots"] < 0.1 * (flops["training"] + flops["validation"])
+
+
+@pytest.mark.slow
+def test_csdi_fits_one_gpu_on_hundreds_of_series():
+    config = build_config({"preset": "csdi", "data.dataset": "electricity"})
+    assert dry_run(config, synthetic_panel(26_304, 321), GPU, 1).footprint.sizes[0] < 20e9
+
+
+@pytest.mark.parametrize("method", ["csdi", "nsdiff", "cndiff", "flow-mixing"])
+def test_a_window_that_is_too_large_is_sampled_in_slices_with_the_same_result(method, monkeypatch):
+    config = build_config(shrunk(method, diffusion={"sampling_steps": 3}))
+    trainer, sizes = Trainer(config, synthetic_panel(200, 24), Ranks(config.runtime)), []
+    trainer.run_steps(2)
+    batch, denoise = trainer.dataset.test.gather(torch.arange(1)), trainer.method.denoise
+    whole = trainer.inference.paths(batch, 151, stop=1)
+    monkeypatch.setattr(
+        trainer.method, "denoise", lambda x, *rest: sizes.append(x.shape[1]) or denoise(x, *rest)
+    )
+    small = Inference(trainer.method, changed(trainer.config, {"runtime.memory_mb": 1}))
+    torch.testing.assert_close(small.paths(batch, 151, stop=1), whole, rtol=1e-4, atol=1e-4)
+    assert 1 <= max(sizes) < 151
+
+
+def test_a_short_run_of_a_dear_method_is_judged_on_few_rows_and_a_long_one_on_many():
+    rows = {}
+    for steps in (30, None):
+        config = build_config({"preset": "csdi", "training.max_steps": steps})
+        trainer = Trainer(config, synthetic_panel(), Ranks(config.runtime))
+        ensemble = Ensemble((Network(trainer.method, 1, trainer.plan.total_steps),))
+        held = forecasts.Forecasts.for_ensemble(ensemble, trainer.dataset, Journal(trainer.ranks))
+        rows[steps] = trainer.plan.validation_rows, len(held.batch.target)
+    assert rows == {30: (7, 4), None: (64, 200)}
 
 
 @pytest.mark.slow

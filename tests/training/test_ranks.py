@@ -15,12 +15,13 @@ pytestmark = pytest.mark.slow
 
 def test_two_ranks_agree_with_each_other_and_with_one(tmp_path):
     probe_path = ROOT / "tests" / "training" / "rank_probe.py"
-    finish([*accelerate(), probe_path, tmp_path], tmp_path)
+    assert "find_unused" not in finish([*accelerate(), probe_path, tmp_path], tmp_path)
     first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in range(2))
     for remarks in (first.pop("remarks"), second.pop("remarks")):
         assert remarks["graphs"] == [1, 1]
         assert "weights of rank 1 differ" in remarks["apart"]
         assert remarks["unchanged"] == [False, False, True]
+        assert remarks["unused"] == [[0, 0]] * 6
         assert remarks["refusal"] == "only here"
         assert remarks["slow"][0] == "done"
         assert remarks["slow"][1] >= 4

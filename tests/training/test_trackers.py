@@ -1,9 +1,12 @@
 import json
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
-from support import DISTDIFF, TINY, events, finish
+from support import DISTDIFF, TINY, events, finish, hanging_tracker
+
+from distdiff.training.trackers import Trackers
 
 TRAIN = ["train", "--config", TINY, "--out", "run"]
 READ_MLFLOW = """
@@ -57,3 +60,22 @@ def test_every_tracker_gets_the_config_the_scalars_and_the_figures(tmp_path):
 def test_a_tracker_that_is_not_there_is_refused_before_the_run(cli, tmp_path, name, cause):
     assert cause in cli(*TRAIN, "--set", f"logging.trackers=[{name}]", status=2).err
     assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.slow
+def test_a_tracker_that_hangs_holds_up_no_checkpoint_and_is_dropped_at_the_end(cli, monkeypatch):
+    with hanging_tracker(monkeypatch, "log") as calls:
+        close = Trackers.close
+        monkeypatch.setattr(
+            Trackers,
+            "close",
+            lambda own: calls.append(Path("run/metrics.json").exists()) or close(own),
+        )
+        assert "silent failed, and gets nothing more: it did not answer" in cli(*TRAIN).err
+        assert calls == ["start", "log", True]
+    assert len([*Path("run/checkpoints").iterdir()]) == 2
+
+
+def test_a_tracker_that_hangs_at_its_start_ends_the_run_with_its_name(cli, monkeypatch):
+    with hanging_tracker(monkeypatch, "start"):
+        assert "silent cannot start: it did not answer" in cli(*TRAIN, status=2).err

@@ -225,7 +225,7 @@ def test_pilot_and_validation_plan_under_a_fifth_of_the_work_at_any_width(series
     config = build_config({"preset": preset, "data.dataset": "demo", "model.prior": "none"})
     trainer = trainer_of(config, synthetic_panel(1200, series))
     plan, cost = trainer.plan, cost_of(trainer.method)
-    pilot = plan.pilot_windows * plan.pilot_series * 20 * cost.of(plan.pilot_samples)
+    pilot = plan.pilot.windows * plan.pilot.series * 20 * cost.of(plan.pilot.samples)
     validation = plan.validation_rows * cost.of(trainer.inference.draws)
     assert pilot + validation < 0.2 * plan.epoch_steps * plan.batch_rows * 3 * cost.of(1)
 
@@ -257,7 +257,7 @@ def test_the_paper_preset_shows_its_early_stop_beside_the_full_process(cli):
     shown = cli(
         *TRAIN, "--preset", "paper", "--out", "run", *sets(evaluation={"teraflops": 0.0005})
     )
-    assert re.search(r"pilot is cut to 3 of 5 windows.*; --set pilot.bounded", shown.err)
+    assert re.search(r"pilot takes 3 x 4 x 4 .* whole one's 5 x 4 x 4; --set pilot.b", shown.err)
     assert "mean of 30 samples stopped at t_delta" in shown.out
     paper = json.loads(Path("run/metrics.json").read_text())["paper"]
     assert paper["early"]["stride"] == paper["full"]["stride"] > 1

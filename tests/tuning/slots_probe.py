@@ -87,6 +87,7 @@ def main():
         unusable = Resources().on_cluster()
         recorder = Recorder(Stages(ledger), 1, lambda *_: None)
         tune.run_trials(recorder, panels, Resources(gpus=1), StopRequest())
+        recorder.close()
     outcome = {"statuses": [trial.status for trial in ledger.trials], "alive": ray.is_initialized()}
     outcome["reasons"] = [trial.reason for trial in ledger.trials]
     outcome["retired"] = [str(one.message) for one in said if "keeps failing" in str(one.message)]

@@ -137,6 +137,12 @@ def test_ranks_on_one_node_see_each_others_gpus():
     ]
 
 
+@pytest.mark.slow
+def test_ranks_see_their_neighbours_gpus_before_cuda_counts_them(tmp_path):
+    finish([sys.executable, ROOT / "tests" / "tuning" / "group_probe.py"], tmp_path)
+    assert json.loads((tmp_path / "outcome.json").read_text()) == [["completed", "2 GPUs"]]
+
+
 def test_a_fraction_of_a_gpu_gets_that_fraction_of_the_memory():
     assert within_share(tiny_config(), 0.25).runtime.memory_mb == 512
     assert within_share(tiny_config({"runtime.memory_mb": 7}), 0.25).runtime.memory_mb == 7

@@ -158,7 +158,8 @@ def test_the_cost_of_a_delivered_model_is_what_torch_counts_in_its_forecast(
         trial.status, trial.early = "completed", 1.0
         keep(ledger, trial, parts_of(models[-1]))
     monkeypatch.setattr(Judge, "earned_share", lambda *_: 0.5)  # so that both trials are in it
-    delivery = deliver(ledger, cell, panels["demo"], silently)
+    deliver(ledger, panels, silently)
+    delivery = cell.delivery
 
     def counted(model):
         with FlopCounterMode(display=False) as counter:

@@ -1,14 +1,17 @@
 """The order of trials and their verdict, mostly with made-up scores in place of training."""
 
+import heapq
 import json
+import random
+import threading
 import warnings
 from functools import partial
 from types import SimpleNamespace
 
 import pytest
-from support import TINY, model_of
+from support import PATIENCE, TINY, hanging_tracker, model_of
 
-from distdiff.config import build_config, differences
+from distdiff.config import build_config, changed, differences
 from distdiff.config.loading import read_settings
 from distdiff.data.splits import split_borders
 from distdiff.runtime.ranks import Ranks
@@ -16,6 +19,7 @@ from distdiff.runtime.resources import Resources
 from distdiff.sources import load_panel
 from distdiff.sources.demo import synthetic_panel
 from distdiff.training.trainer import Trainer
+from distdiff.tuning import reporter
 from distdiff.tuning import scheduler as scheduler_module
 from distdiff.tuning.definition import define
 from distdiff.tuning.execution.slots import Slots
@@ -103,6 +107,84 @@ def test_a_trial_gets_its_whole_step_budget_in_several_epochs(steps):
     plan = Trainer(base, load_panel(base), Ranks(base.runtime)).plan
     assert plan.total_steps == steps
     assert plan.epochs >= min(3, steps // 10)
+
+
+def simulated(folder, cells, slots, seed=0):
+    """Twenty trials in each cell, with random scores. One data set takes a hundred times another's
+    time. Yields the ledger, and each trial as it starts."""
+    ledger, draw = ledger_of(folder, trials=20, reruns=0), random.Random(seed)
+    (first,) = ledger.definition.cells
+    ledger.definition.cells = [
+        first.model_copy(
+            update={
+                "dataset": str(100 ** (number // 4 / 7)),
+                "base": changed(first.base, {"data.horizon": 1 + number % 4}),
+            }
+        )
+        for number in range(cells)
+    ]
+    scheduler, running, now = Scheduler(ledger), [], 0.0
+    while not scheduler.done:
+        while trial := scheduler.start(slots):
+            yield ledger, trial
+            pace = float(ledger.cells[trial.cell].dataset) * draw.uniform(1, 3)
+            heapq.heappush(running, (now + pace, trial.number, pace, draw.uniform(1, 9)))
+        now, number, pace, score = heapq.heappop(running)
+        history, trial = ledger.trials[number].history, ledger.trials[number]
+        scores = {"delivered_mse": score, "validation_mse": score, "validation_mae": 1}
+        history.append(scores | {"settled": float(len(history) > 0)})
+        if (behind := scheduler.should_stop(trial)) or len(history) == 5:
+            trial.status = "pruned" if behind else "completed"
+            scheduler.end(trial)
+        else:  # so that no rung's score says anything of the next one's
+            later = draw.uniform(1, 9) / 10 ** (len(history) - 1) if len(history) > 1 else score
+            heapq.heappush(running, (now + pace, number, pace, later))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("cells", "slots"), [(32, 32), (4, 8)])
+def test_the_slots_are_spread_so_that_tpe_has_trials_to_learn_from(tmp_path, cells, slots):
+    informed = []
+    for ledger, trial in simulated(tmp_path, cells, slots):
+        own = ledger.searched(ledger.cells[trial.cell])
+        if trial.origin == "sampled" and len(own) > 5:
+            informed.append(sum(one.ended for one in own) >= 5)
+    assert len(informed) > 13 * cells
+    assert sum(informed) >= 0.9 * len(informed)
+
+
+@pytest.mark.slow
+def test_a_third_of_the_trials_pass_each_rung(tmp_path):
+    *_, (ledger, _) = simulated(tmp_path, 32, 32)
+    epochs = [len(trial.history) for trial in ledger.trials if trial.origin != "default"]
+    first, second = (sum(count > rung for count in epochs) for rung in (2, 3))
+    assert set(epochs) == {2, 3, 5}
+    # The first few at a rung pass more easily, as each may be the best so far.
+    assert first / len(epochs) == pytest.approx(1 / 3, abs=0.04)
+    assert second / first == pytest.approx(1 / 3, abs=0.08)
+
+
+def test_no_trial_waits_for_the_tables_or_for_a_tracker(tmp_path, monkeypatch):
+    ledger, released = ledger_of(tmp_path, trials=2, reruns=0), threading.Event()
+    ledger.definition.cells[0].base = changed(
+        ledger.definition.cells[0].base, {"logging.trackers": ["silent"]}
+    )
+    write = reporter.write_tables
+    monkeypatch.setattr(
+        reporter, "write_tables", lambda one: released.wait(PATIENCE) and write(one)
+    )
+    recorder, worker = Recorder(Stages(ledger), 1, lambda *_: None), Worker(Resources())
+    with hanging_tracker(monkeypatch, "log") as calls, pytest.warns(UserWarning, match="silent"):
+        while started := recorder.start(1):
+            trial, task = started
+            while trial.status == "running":
+                first = not trial.history
+                recorder.record(trial, worker.epoch(task, load_panel(task.config), first=first))
+        assert not (tmp_path / "trials.csv").exists()
+        released.set()
+        recorder.close()
+        assert calls == ["start", "log"]  # the second trial is not offered to it
+    assert (tmp_path / "trials.csv").read_text().count("completed") == 2
 
 
 def test_cells_share_a_time_budget_fairly(tmp_path, monkeypatch):

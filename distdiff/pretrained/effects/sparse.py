@@ -28,10 +28,15 @@ def _solve(gram: Tensor, moments: Tensor, variances: Tensor) -> tuple[Tensor, Te
 def _trust(x: Tensor, weights: Tensor, effects: Tensor, misses: Tensor) -> Tensor:
     """From 0 to 1. An effect that rests on a few events may be their coincidence with others,
     unless each of them shows the same effect."""
-    weighted = (x * weights)[:, None]
-    parts = torch.stack([weighted * misses[:, :, None], weighted * x[:, None] * effects[..., None]])
-    parts = F.pad(parts, (-x.shape[2] % _BLOCK, 0)).unflatten(4, (-1, _BLOCK)) @ x.new_ones(_BLOCK)
-    missed, scores = parts[0], parts.sum(0)
+    x, weights, misses = (  # [step of a block, rows, n, blocks]
+        F.pad(one, (-x.shape[2] % _BLOCK, 0)).unflatten(2, (-1, _BLOCK)).movedim(3, 0).contiguous()
+        for one in (x, weights, misses)
+    )
+    weighted = x * weights
+    missed = weighted[0, :, None] * misses[0, :, :, None]
+    for step in range(1, _BLOCK):
+        missed.addcmul_(weighted[step, :, None], misses[step, :, :, None])
+    scores = torch.addcmul(missed, weighted.mul_(x).sum(0)[:, None], effects[..., None])
     total = scores.sum(3).square()
     agreeing, clear = (total / (one.square().sum(3) + TINY**2) for one in (scores, missed))
     begins, whole = _AGREEING

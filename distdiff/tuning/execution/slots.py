@@ -1,5 +1,6 @@
 """Tell a broken slot from a trial that breaks whichever slot it runs on."""
 
+import time
 from dataclasses import dataclass, field
 
 from distdiff.errors import warn
@@ -9,6 +10,7 @@ from distdiff.tuning.outcome import Outcome
 from distdiff.tuning.recorder import Recorder
 
 _STRIKES = RETRIES + 2  # more in a row than one trial can cause
+_COUNT_SECONDS = 1.0
 
 
 @dataclass
@@ -23,11 +25,14 @@ class Slots:
     """Workers that hold a share of those, so that Ray places no trial there."""
     excused: set[int] = field(default_factory=set)
     """Trials whose losses were put down to a retired slot. If one fails again, it is at fault."""
+    _counted: tuple[float, int] = (-_COUNT_SECONDS, 0)
 
     @property
     def usable(self) -> int:
-        """Counted anew each time, as nodes come and go."""
-        return self.resources.slots() - self.idle
+        """Nodes come and go, but Tune's loop asks too often to count them each time."""
+        if time.monotonic() - self._counted[0] >= _COUNT_SECONDS:
+            self._counted = time.monotonic(), self.resources.slots()
+        return self._counted[1] - self.idle
 
     @property
     def all_broken(self) -> bool:

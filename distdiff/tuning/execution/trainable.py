@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import ray
@@ -63,16 +64,13 @@ class _Group:
             .remote(resources)
             for rank in range(size)
         ]
-        faults = ray.get([actor.fault.remote() for actor in self.actors], timeout=max(seconds, 120))
+        answer = partial(ray.get, timeout=max(seconds, 120))
+        places = answer([actor.where.remote() for actor in self.actors])
+        faults = answer([one.take_place.remote(n, places) for n, one in enumerate(self.actors)])
         self.fault: Outcome | None = next(filter(None, faults), None)
-        if self.fault:  # its ranks could not even meet
-            return
-        meeting = ray.get(self.actors[0].listen_here.remote(), timeout=max(seconds, 120))
-        places = ray.get([actor.where.remote() for actor in self.actors], timeout=max(seconds, 120))
-        joins = [
-            a.join.remote(*meeting, rank, places, seconds) for rank, a in enumerate(self.actors)
-        ]
-        ray.get(joins, timeout=max(seconds, 120))
+        if not self.fault:  # or else its ranks could not even meet
+            meeting = answer(self.actors[0].listen_here.remote())
+            answer([actor.join.remote(*meeting, seconds) for actor in self.actors])
 
     def epoch(self, *arguments: Any, **options: bool) -> Outcome:
         """A rank that fails leaves the others waiting, so the first failure ends the epoch."""

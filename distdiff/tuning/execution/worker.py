@@ -101,9 +101,17 @@ class Worker:
         self.listener = socket.create_server((host, 0), family=family)
         return host, self.listener.getsockname()[1]
 
-    def join(self, host: str, port: int, rank: int, places: Places, seconds: float) -> None:
-        size = len(places)
-        os.environ.update(rank_environment(rank, places), MASTER_ADDR=host, MASTER_PORT=str(port))
+    def take_place(self, rank: int, places: Places) -> Outcome | None:
+        """Become a rank of a group, and say whether the GPU is at fault.
+
+        CUDA counts its devices only once, so nothing may ask for them before this call.
+        """
+        os.environ.update(rank_environment(rank, places))
+        return self.fault()
+
+    def join(self, host: str, port: int, seconds: float) -> None:
+        rank, size = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
+        os.environ.update(MASTER_ADDR=host, MASTER_PORT=str(port))
         if host.startswith("127."):
             name = loopback_interface()
             os.environ.update(GLOO_SOCKET_IFNAME=name, NCCL_SOCKET_IFNAME=name)

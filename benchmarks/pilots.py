@@ -1,0 +1,41 @@
+"""The t_δ of the bounded pilot beside the whole one's, on networks of the paper's preset."""
+
+from collections import Counter
+
+from benchmarks.measuring import Tables, trainer_for
+from distdiff.config import changed
+from distdiff.config.catalogue import dataset_title
+from distdiff.methods.inference import Inference
+from distdiff.runtime.journal import Journal
+from distdiff.training.plan import Pilot
+
+NETWORKS, SEEDS = 2, 10  # of each data set, and of each network's sampling noise
+
+
+def _row(name: str, seed: int) -> list[str]:
+    trainer = trainer_for({"preset": "paper", "data.dataset": name, "training.seed": seed})
+    method, config, bounded = (
+        trainer.run(Journal(trainer.ranks)).method,
+        trainer.config,
+        trainer.plan.pilot,
+    )
+    whole = Pilot(config.pilot.windows, len(trainer.dataset.panel), config.pilot.samples)
+
+    def t_delta(size: Pilot, noise: int) -> int:
+        inference = Inference(method, changed(config, {"evaluation.seed": noise}))
+        return size.run(inference, trainer.dataset, trainer.ranks).t_delta
+
+    reference, place = t_delta(whole, 0), trainer.inference.grid.steps.index
+    found = [t_delta(bounded, 1 + seed * SEEDS + noise) for noise in range(SEEDS)]
+    near = sum(abs(place(t) - place(reference)) <= 1 for t in found)
+    share = bounded.flops(trainer.inference) / whole.flops(trainer.inference)
+    spelt = ", ".join(f"{t} ({count})" for t, count in sorted(Counter(found).items()))
+    sizes = str(bounded), f"{share:.1%}"
+    return [dataset_title(name), str(seed), *sizes, str(reference), spelt, f"{near} of {SEEDS}"]
+
+
+def run() -> Tables:
+    header = ["Data", "Network's seed", "Windows x series x samples", "Of the whole one's work"]
+    header += ["Whole t_δ", "Bounded t_δ (seeds)", "Within one step"]
+    rows = [_row(name, seed) for name in ("etth1", "exchange") for seed in range(NETWORKS)]
+    return {"pilots": [header, *rows]}

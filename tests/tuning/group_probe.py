@@ -1,0 +1,65 @@
+"""A trial of two ranks on a Ray that declares two GPUs, which are counted once as by CUDA."""
+
+import json
+import os
+import sys
+from pathlib import Path
+
+import torch
+from support import ROOT, TINY
+
+from distdiff.config.loading import read_settings
+from distdiff.runtime.cluster import connected, local_environment
+from distdiff.runtime.resources import Resources
+from distdiff.runtime.signals import StopRequest
+from distdiff.tuning.definition import define
+from distdiff.tuning.ledger import Ledger
+from distdiff.tuning.outcome import Outcome
+from distdiff.tuning.recorder import Recorder
+from distdiff.tuning.request import Request
+from distdiff.tuning.stages import Stages
+
+
+def main():
+    import ray
+
+    from distdiff.tuning.execution import trainable, tune
+
+    class Rank(trainable._RayWorker):
+        def __init__(self, resources):
+            import stand_in
+
+            stand_in.count_devices_once()
+            super().__init__(resources)
+
+        def join(self, *arguments):
+            """This build of torch has no NCCL."""
+
+        def epoch(self, *arguments, **options):
+            try:
+                torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))  # as Accelerate does
+            except RuntimeError as error:
+                return Outcome.of_error(error)
+            return Outcome("completed", reason=f"{torch.cuda.device_count()} GPUs")
+
+    class Steps(trainable.TrialSteps):
+        def setup(self, config, **shared):
+            trainable._RayWorker = Rank
+            super().setup(config, **shared)
+
+    tune.TrialSteps = Steps
+    ray.init(address="local", num_cpus=2, num_gpus=2, include_dashboard=False, log_to_driver=False)
+    request = Request(read_settings(TINY), trials=1, reruns=0)
+    definition, panels = define(request, request.checked_space(None))
+    ledger, Ledger.value = Ledger(Path("search"), definition, []), lambda *_: 1.0
+    with connected(None):
+        recorder = Recorder(Stages(ledger), 2, lambda *_: None)
+        tune.run_trials(recorder, panels, Resources(workers=2, gpus=1), StopRequest())
+    Path("outcome.json").write_text(json.dumps([[t.status, t.reason] for t in ledger.trials]))
+    ray.shutdown()
+
+
+if __name__ == "__main__":
+    with local_environment():
+        os.environ["PYTHONPATH"] = os.pathsep.join([*sys.path, str(ROOT / "tests" / "runtime")])
+        main()
