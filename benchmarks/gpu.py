@@ -70,7 +70,11 @@ def _trainer(preset: str, name: str, settings: dict[str, Any]) -> Trainer:
 def _beside_plain(plain: Callable, ours: Callable, flops: float, dtype: torch.dtype) -> list[str]:
     """The peak is the best square matrix product in our precision, in the same rounds."""
     square = torch.randn(PEAK_SIZE, PEAK_SIZE, device=DEVICE, dtype=dtype)
-    works: dict[str, Callable] = {"plain": plain, "ours": ours, "peak": partial(torch.mm, square, square)}
+    works: dict[str, Callable] = {
+        "plain": plain,
+        "ours": ours,
+        "peak": partial(torch.mm, square, square),
+    }
     for work in 3 * [*works.values()]:  # these compile and capture
         timed(work)
     times = interleaved(works, _ROUNDS, _SECONDS)

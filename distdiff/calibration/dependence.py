@@ -151,8 +151,9 @@ def _root_of_correlation(examples: Tensor, count: Tensor) -> Tensor:
     the ways in which that may grow, each row takes the likeliest.
     """
     horizon, device = examples.shape[2], examples.device
-    basis, growths = sine_waves(horizon, device).double(), _growths(horizon, device)
-    spectra = torch.stack([((examples * one) @ basis).square().sum(1) for one in growths])
+    basis, growths = sine_waves(horizon, device), _growths(horizon, device)
+    waves = ((examples.float() * one) @ basis for one in growths.float())
+    spectra = torch.stack([one.square().sum(1) for one in waves]).double()
     spectra = spectra + _LEAST_VARIANCE * spectra.mean(2, keepdim=True) + 1e-30
     best = (spectra.log().sum(2) - 2 * growths.log().sum(1, keepdim=True)).argmin(0)
     spectrum = _smoothed(spectra[best, torch.arange(len(best), device=device)], count)

@@ -1,5 +1,7 @@
 """The command line. Commands import torch, pandas and Ray only once their flags have passed."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -11,6 +13,7 @@ from distdiff import __version__
 from distdiff.cli import data, doctor, evaluation, forecasting, search, studies, training
 from distdiff.display.terminal import complain, show_warning
 from distdiff.errors import ON_COMMAND_LINE, DistdiffError, DistdiffWarning, RankLostError
+from distdiff.runtime.processes import collect_garbage_rarely
 
 app = typer.Typer(
     add_completion=False,
@@ -51,6 +54,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         # busy machine several times over, and those that never spin an idle one.
         os.environ.setdefault("GOMP_SPINCOUNT", "2000")
         os.environ.setdefault("KMP_BLOCKTIME", "0")
+    collect_garbage_rarely()
+    atexit.register(gc.freeze)  # or Python ends by searching all of torch for cycles, several times
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a series' name must never crash an ASCII terminal
             stream.reconfigure(errors="backslashreplace")

@@ -8,14 +8,24 @@ from distdiff.forecasting.marginals import Forecast
 SCORES = ("mse", "mae", "crps", "coverage_50", "coverage_90")
 POINT_SCORES = SCORES[:2]
 INTERVAL_LEVELS = (0.05, 0.25, 0.75, 0.95)
+_CACHED_VALUES = 2**19  # a CPU is several times as fast on slices that stay in its cache
 
 
 def crps(samples: Tensor, target: Tensor) -> Tensor:
     """The empirical CRPS. For ascending x, ΣΣ|x_i - x_j| = 2 Σ (2i - S - 1) x_i."""
     count = samples.shape[-1]
+    if (
+        samples.is_cpu
+        and len(samples) > 1
+        and samples.ndim > 1
+        and samples.numel() > _CACHED_VALUES
+    ):
+        rows = max(_CACHED_VALUES // samples[0].numel(), 1)
+        return torch.cat([*map(crps, samples.split(rows), target.split(rows))])
     errors = samples - target[..., None]
     weights = 2 * torch.arange(count, device=samples.device, dtype=errors.dtype) + 1 - count
-    return errors.abs().mean(-1) - errors @ weights / count**2
+    spread = errors @ weights / count**2
+    return errors.abs_().mean(-1) - spread
 
 
 def quantile_terms(samples: Tensor, target: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from distdiff.evaluation.validation import weight_of_evidence
 from distdiff.forecasting.ensemble import Ensemble, Member, Network
 from distdiff.methods.simple import Ridge, naive_forecasts
 from distdiff.networks.quantiles import Marginals, pinball_loss
-from distdiff.networks.scale_free import scale_free_loss
+from distdiff.networks.scale_free import naive_error, scale_free_loss
 from distdiff.runtime.keyed import derive, uniform
 
 FEW_HORIZONS = 5
@@ -46,24 +46,32 @@ class Judge:
         self.batch = held_out.batch.map(self.rows)
         self.periods = self.rows(held_out.elapsed) // self.batch.history.horizon
         self._forecasts: dict[Member, Marginals] = {}
+        self._losses: dict[Ensemble, Tensor] = {}
+        self._unit = naive_error(self.batch.history)
 
     def _of(self, member: Member) -> Marginals:
         if member not in self._forecasts:
             centre, offsets = self.held_out.of(member)
-            kept = None if offsets is None else self.rows(offsets)
-            self._forecasts[member] = Marginals(self.rows(centre), kept)
+            if offsets is not None:  # with the levels outermost in memory, inner loops are long
+                offsets = self.rows(offsets).movedim(2, 0).contiguous().movedim(0, 2)
+            self._forecasts[member] = Marginals(self.rows(centre), offsets)
         return self._forecasts[member]
 
     def losses(self, ensemble: Ensemble) -> Tensor:
         """[2, rows] the run's objective, and a loss of the quantiles in which all series count."""
+        if ensemble not in self._losses:
+            self._losses[ensemble] = self._scored(ensemble)
+        return self._losses[ensemble]
+
+    def _scored(self, ensemble: Ensemble) -> Tensor:
         centre, offsets = ensemble.combine([self._of(member) for member in ensemble.members])
         assert offsets is not None
-        quantiles, target = centre[..., None] + offsets, self.batch.target
+        quantiles, target = offsets + centre[..., None], self.batch.target
         if (objective := self.held_out.dataset.config.training.objective) == "crps":
             own = pinball_loss(quantiles, target)
         else:
             own = (centre - target).nan_to_num().abs().pow(2 if objective == "mse" else 1).mean(1)
-        return torch.stack([own, scale_free_loss(quantiles, self.batch)]).double()
+        return torch.stack([own, scale_free_loss(quantiles, self.batch, unit=self._unit)]).double()
 
     @cached_property
     def _in_training(self) -> "Judge":

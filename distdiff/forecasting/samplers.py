@@ -10,6 +10,7 @@ from torch import Tensor
 
 from distdiff.calibration.dependence import NETWORK_PATHS, Law, law_of, rank_scores
 from distdiff.calibration.intervals import (
+    KNOTS,
     at_levels,
     at_scores,
     mean_of,
@@ -168,10 +169,10 @@ class Predictor(Pipeline):
             scores = law.mean[..., None] + law.deviation[..., None] * scores_at_knots(quantiles)
             free, quantiles = median_of(quantiles), keep(at_scores(quantiles, scores))
             centre = keep(median_of(quantiles) + (centre - free) * law.deviation)
-        samples, wanted = (
-            keep(at_levels(quantiles, some)) for some in (even_levels(self.samples), levels)
-        )
-        wanted = self.onto_floor(wanted, batch)
+        # Unless they are thousands, the samples lie between quantiles that are within the bounds.
+        samples = at_levels(quantiles, even_levels(self.samples))
+        samples = keep(samples) if self.samples > 0.5 / KNOTS[0] else samples
+        wanted = self.onto_floor(keep(at_levels(quantiles, levels)), batch)
         if self.config.evaluation.mean != "distribution":
             return Forecast(centre, samples, wanted)
         mean = keep(mean_of(quantiles))

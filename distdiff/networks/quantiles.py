@@ -45,7 +45,8 @@ def pinball_loss(quantiles: Tensor, target: Tensor) -> Tensor:
     """Twice each row's mean pinball loss. A NaN target counts for nothing."""
     observed = ~target.isnan()
     over = quantiles.permute(2, 0, 1) - target.nan_to_num()  # levels first: long inner loops
-    loss = (over.relu() - over * numbers(LEVELS, target.device)[:, None, None]).mean(0)
+    levels = numbers(LEVELS, target.device)[:, None, None]
+    loss = torch.addcmul(over.relu(), over, levels, value=-1).mean(0)
     return 2 * (loss * observed).sum(1) / observed.sum(1).clamp(min=1)
 
 

@@ -11,7 +11,7 @@ from distdiff.networks.quantiles import MEDIAN, deviation_of, pinball_loss
 _TYPICAL_LOSS = 3.0
 
 
-def _naive_error(history: History) -> Tensor:
+def naive_error(history: History) -> Tensor:
     """[rows] mean error, within the context, of the better of the naive and the seasonal naive."""
     context = history.context
 
@@ -32,9 +32,12 @@ def _loss(quantiles: Tensor, batch: Batch, lead_decay: float) -> Tensor:
     return pinball_loss(quantiles, target) + median / 2
 
 
-def scale_free_loss(quantiles: Tensor, batch: Batch, lead_decay: float = 0) -> Tensor:
-    """In units of the error of a naive forecast, as MASE is."""
-    loss = _loss(quantiles, batch, lead_decay) / _naive_error(batch.history)
+def scale_free_loss(
+    quantiles: Tensor, batch: Batch, lead_decay: float = 0, unit: Tensor | None = None
+) -> Tensor:
+    """The loss in units of `naive_error`, as MASE is. A caller that has those may give them."""
+    unit = naive_error(batch.history) if unit is None else unit
+    loss = _loss(quantiles, batch, lead_decay) / unit
     # The logarithm keeps a row whose future breaks with its past from drowning the others.
     return _TYPICAL_LOSS * (loss / _TYPICAL_LOSS).log1p()
 
@@ -42,6 +45,6 @@ def scale_free_loss(quantiles: Tensor, batch: Batch, lead_decay: float = 0) -> T
 def proper_loss(quantiles: Tensor, batch: Batch, lead_decay: float = 0) -> Tensor:
     """The same, but a row's weight does not depend on its outcome, which would narrow intervals."""
     spread = deviation_of(quantiles.detach()).mean(1)
-    loss = 2 * _loss(quantiles, batch, lead_decay) / (_naive_error(batch.history) + spread)
+    loss = 2 * _loss(quantiles, batch, lead_decay) / (naive_error(batch.history) + spread)
     # Only the value that is reported is damped. The gradient of a pinball loss is bounded anyway.
     return loss + (_TYPICAL_LOSS * (loss / _TYPICAL_LOSS).log1p() - loss).detach()

@@ -1,5 +1,6 @@
-"""Make sure that the processes of a local Ray are gone."""
+"""The processes that distdiff owns: start them quickly, and make sure that they are gone."""
 
+import gc
 import time
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
@@ -8,6 +9,11 @@ from itertools import chain
 import psutil
 
 _PATIENCE = 30  # seconds; a process that waits for a dead disk cannot be killed
+
+
+def collect_garbage_rarely() -> None:
+    """At its usual threshold, the collector takes a quarter of the time to import torch and Ray."""
+    gc.set_threshold(max(gc.get_threshold()[0], 100_000))
 
 
 def children() -> set[psutil.Process]:

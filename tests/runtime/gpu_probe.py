@@ -274,7 +274,13 @@ def commands():
     Path("study.yaml").write_text((TINY.parents[1] / "fixtures/v4/study.yaml").read_text())
     lines = [
         [*train, "--out=run", "--holidays=DE", "--set=training.objective=crps"],
-        [*train, "--out=paper", "--preset=paper", "--set=pilot.samples=12", "--set=training.epochs=2"],
+        [
+            *train,
+            "--out=paper",
+            "--preset=paper",
+            "--set=pilot.samples=12",
+            "--set=training.epochs=2",
+        ],
         ["train", "--out=paper", "--resume"],
         ["evaluate", "run", "--joint", "--save=samples.npz", "--stride=9"],
         ["drift", "run", "--samples=4", "--windows=2", "--out=drift.png"],

@@ -76,19 +76,23 @@ def test_csdi_fits_one_gpu_on_hundreds_of_series():
     assert dry_run(config, synthetic_panel(26_304, 321), GPU, 1).footprint.sizes[0] < 20e9
 
 
-@pytest.mark.parametrize("method", ["csdi", "nsdiff", "cndiff", "flow-mixing"])
-def test_a_window_that_is_too_large_is_sampled_in_slices_with_the_same_result(method, monkeypatch):
+@pytest.mark.parametrize(
+    ("method", "samples"), [("csdi", 51), ("nsdiff", 601), ("cndiff", 51), ("flow-mixing", 51)]
+)
+def test_a_window_that_is_too_large_is_sampled_in_slices_with_the_same_result(
+    method, samples, monkeypatch
+):
     config = build_config(shrunk(method, diffusion={"sampling_steps": 3}))
     trainer, sizes = Trainer(config, synthetic_panel(200, 24), Ranks(config.runtime)), []
     trainer.run_steps(2)
     batch, denoise = trainer.dataset.test.gather(torch.arange(1)), trainer.method.denoise
-    whole = trainer.inference.paths(batch, 151, stop=1)
+    whole = trainer.inference.paths(batch, samples, stop=1)
     monkeypatch.setattr(
         trainer.method, "denoise", lambda x, *rest: sizes.append(x.shape[1]) or denoise(x, *rest)
     )
     small = Inference(trainer.method, changed(trainer.config, {"runtime.memory_mb": 1}))
-    torch.testing.assert_close(small.paths(batch, 151, stop=1), whole, rtol=1e-4, atol=1e-4)
-    assert 1 <= max(sizes) < 151
+    torch.testing.assert_close(small.paths(batch, samples, stop=1), whole, rtol=1e-4, atol=1e-4)
+    assert 1 <= max(sizes) < samples
 
 
 def test_a_short_run_of_a_dear_method_is_judged_on_few_rows_and_a_long_one_on_many():
@@ -99,7 +103,7 @@ def test_a_short_run_of_a_dear_method_is_judged_on_few_rows_and_a_long_one_on_ma
         ensemble = Ensemble((Network(trainer.method, 1, trainer.plan.total_steps),))
         held = forecasts.Forecasts.for_ensemble(ensemble, trainer.dataset, Journal(trainer.ranks))
         rows[steps] = trainer.plan.validation_rows, len(held.batch.target)
-    assert rows == {30: (7, 4), None: (64, 200)}
+    assert rows == {30: (8, 4), None: (64, 200)}
 
 
 @pytest.mark.slow
