@@ -27,7 +27,8 @@ def _column(run: "DryRun", *, scored: bool, trial: bool) -> dict[str, str]:
     plan, (on_device, on_host) = run.plan, run.footprint.sizes
     left_out = ["the final pilot"] * trial + ["test scores"] * (not scored)
     flops = {name: 0 if name in left_out else one for name, one in run.flops.items()}
-    shares = {name: one / sum(flops.values()) for name, one in flops.items()}
+    total = sum(flops.values()) / 1e12
+    shares = {name: one / 1e12 / total for name, one in flops.items()}
     return {
         "Network": str(run.config.model.network),
         "Most steps": f"{plan.total_steps:,}",
@@ -38,7 +39,7 @@ def _column(run: "DryRun", *, scored: bool, trial: bool) -> dict[str, str]:
         "The final pilot's": str(plan.final_pilot) if flops["the final pilot"] else "",
         "Rows validated each epoch": f"{run.validation_rows:,}",
         "Test windows scored": f"{run.scored_windows:,} of {run.test_windows:,}" if scored else "",
-        "Most work, TFLOP": f"{sum(flops.values()) / 1e12:,.1f}",
+        "Most work, TFLOP": f"{total:,.0f}" if total >= 10 else f"{total:.2g}",
         **{f"  in {name}": f"{share:.1%}" if share else "" for name, share in shares.items()},
         "Peak memory of each GPU": spelt_bytes(on_device) if on_device else "",
         "Peak host memory of each rank": spelt_bytes(on_host),

@@ -13,6 +13,7 @@ from torch.utils.flop_counter import FlopCounterMode, sdpa_flop_count
 from distdiff.data.batch import Batch, History
 from distdiff.methods.base import Method
 from distdiff.methods.weights import copy_of
+from distdiff.networks.compiling import compiling
 from distdiff.runtime.keyed import global_seed, normal
 
 Shape = tuple[int, ...]
@@ -78,6 +79,7 @@ def _count(method: Method, samples: int) -> tuple[int, int, bool]:
         torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor),
         torch.enable_grad(),
         global_seed(0),
+        compiling(False),
     ):
         condition = method.conditioned(batch.history)
         noisy = batch.target[:, None].repeat(1, samples, 1)
@@ -130,7 +132,7 @@ def _peak_floats(method: Method) -> tuple[int, int]:
     if method not in _PEAKS:
         shell, batch = copy_of(method).cpu().eval(), made_up_batch(method)
         level = shell.process.level(torch.ones_like(batch.key))
-        with torch.no_grad(), global_seed(0):
+        with torch.no_grad(), global_seed(0), compiling(False):
             with _Peak() as conditioning:
                 condition = shell.conditioned(batch.history)
             with _Peak() as denoising:

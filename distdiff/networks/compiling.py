@@ -4,7 +4,7 @@ A block compiles in a fraction of a whole network's time, and networks of any de
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import cache, wraps
 from typing import Any, TypeVar, cast
@@ -28,14 +28,20 @@ _VERDICTS: WeakKeyDictionary[nn.Module, dict[tuple, bool | str]] = WeakKeyDictio
 
 
 @contextmanager
-def compiled_blocks(runtime: RuntimeConfig, device: torch.device, flops: float) -> Iterator[None]:
-    """Compile the blocks within, if that is asked for, or if so much work on a GPU pays for it."""
-    pays = device.type == "cuda" and flops >= WORTH_COMPILING
-    token = _WANTED.set(pays if runtime.compile == "auto" else runtime.compile)
+def compiling(wanted: bool) -> Iterator[None]:
+    token = _WANTED.set(wanted)
     try:
         yield
     finally:
         _WANTED.reset(token)
+
+
+def compiled_blocks(
+    runtime: RuntimeConfig, device: torch.device, flops: float
+) -> AbstractContextManager[None]:
+    """Compile the blocks within, if that is asked for, or if so much work on a GPU pays for it."""
+    pays = device.type == "cuda" and flops >= WORTH_COMPILING
+    return compiling(pays if runtime.compile == "auto" else runtime.compile)
 
 
 def compile_verdict(network: nn.Module) -> bool | str:

@@ -13,7 +13,7 @@ _PATIENCE = 30  # seconds; a process that waits for a dead disk cannot be killed
 
 def collect_garbage_rarely() -> None:
     """At its usual threshold, the collector takes a quarter of the time to import torch and Ray."""
-    gc.set_threshold(max(gc.get_threshold()[0], 100_000))
+    gc.set_threshold(max(gc.get_threshold()[0], 10_000))
 
 
 def children() -> set[psutil.Process]:

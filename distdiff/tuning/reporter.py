@@ -14,6 +14,7 @@ from distdiff.config.loading import settings_of
 from distdiff.errors import DistdiffError, warn
 from distdiff.runtime.background import Background
 from distdiff.training.event_log import EventLog, tagged
+from distdiff.training.plots import images_of
 from distdiff.training.reports import EpochReport
 from distdiff.training.trackers import Trackers
 from distdiff.tuning.ledger import Ledger, Trial
@@ -62,8 +63,6 @@ class Reporter:
                 self._submit(self.trackers, lambda: self._track(trial, images.result()))
 
     def _draw(self, board: EventLog, report: EpochReport) -> Mapping[str, np.ndarray]:
-        from distdiff.training.plots import images_of  # trials need not wait for Matplotlib
-
         board.images(images := images_of(report.pilot) if report.pilot else {}, report.step)
         return images
 

@@ -10,7 +10,6 @@ import torch
 from shrunk import shrunk
 from support import tiny_config
 from torch import nn
-from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
 
 import distdiff
 from distdiff import DistdiffError
@@ -138,17 +137,8 @@ def weights_of_a_network_that_skips_some():
 
 def unused_by_ddp(config):
     """The weights that DDP must ask the other ranks about, for which it waits for the device."""
-    trainer, found = Trainer(config, synthetic_panel(300, 3), Ranks(config.runtime)), []
-    ddp = trainer.stepper.loss
-
-    def hook(state, bucket):
-        if bucket.is_last():
-            found.append(int((ddp.reducer._get_local_used_map() == 0).sum()))
-        return allreduce_hook(state, bucket)
-
-    ddp.register_comm_hook(None, hook)
-    trainer.run_steps(2)
-    return found
+    (trainer := Trainer(config, synthetic_panel(300, 3), Ranks(config.runtime))).run_steps(2)
+    return int((trainer.stepper.loss.reducer._get_local_used_map() == 0).sum())
 
 
 def message_of_one_ranks_refusal():

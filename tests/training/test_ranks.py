@@ -21,7 +21,7 @@ def test_two_ranks_agree_with_each_other_and_with_one(tmp_path):
         assert remarks["graphs"] == [1, 1]
         assert "weights of rank 1 differ" in remarks["apart"]
         assert remarks["unchanged"] == [False, False, True]
-        assert remarks["unused"] == [[0, 0]] * 6
+        assert remarks["unused"] == [0] * 6
         assert remarks["refusal"] == "only here"
         assert remarks["slow"][0] == "done"
         assert remarks["slow"][1] >= 4

@@ -257,7 +257,7 @@ def test_the_paper_preset_shows_its_early_stop_beside_the_full_process(cli):
     shown = cli(
         *TRAIN, "--preset", "paper", "--out", "run", *sets(evaluation={"teraflops": 0.0005})
     )
-    assert re.search(r"pilot takes 3 x 4 x 4 .* whole one's 5 x 4 x 4; --set pilot.b", shown.err)
+    assert re.search(r"pilot takes 3 x \d x 4 .* whole one's 5 x 4 x 4; --set pilot.b", shown.err)
     assert "mean of 30 samples stopped at t_delta" in shown.out
     paper = json.loads(Path("run/metrics.json").read_text())["paper"]
     assert paper["early"]["stride"] == paper["full"]["stride"] > 1

@@ -5,7 +5,6 @@ import os
 import sys
 from pathlib import Path
 
-import torch
 from support import ROOT, TINY
 
 from distdiff.config.loading import read_settings
@@ -14,7 +13,6 @@ from distdiff.runtime.resources import Resources
 from distdiff.runtime.signals import StopRequest
 from distdiff.tuning.definition import define
 from distdiff.tuning.ledger import Ledger
-from distdiff.tuning.outcome import Outcome
 from distdiff.tuning.recorder import Recorder
 from distdiff.tuning.request import Request
 from distdiff.tuning.stages import Stages
@@ -25,25 +23,10 @@ def main():
 
     from distdiff.tuning.execution import trainable, tune
 
-    class Rank(trainable._RayWorker):
-        def __init__(self, resources):
-            import stand_in
-
-            stand_in.count_devices_once()
-            super().__init__(resources)
-
-        def join(self, *arguments):
-            """This build of torch has no NCCL."""
-
-        def epoch(self, *arguments, **options):
-            try:
-                torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))  # as Accelerate does
-            except RuntimeError as error:
-                return Outcome.of_error(error)
-            return Outcome("completed", reason=f"{torch.cuda.device_count()} GPUs")
-
     class Steps(trainable.TrialSteps):
         def setup(self, config, **shared):
+            from counting_rank import Rank
+
             trainable._RayWorker = Rank
             super().setup(config, **shared)
 

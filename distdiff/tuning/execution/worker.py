@@ -1,5 +1,6 @@
 """One rank of a trial. It reads and writes no file: data comes in, and results go out, by Ray."""
 
+import gc
 import os
 import socket
 from collections.abc import Sequence
@@ -139,7 +140,9 @@ class Worker:
         try:
             if first or self.assembly is None:
                 self.assembly = None  # free the last trial's memory first
-                torch.cuda.empty_cache()
+                if self.gpus:
+                    gc.collect()
+                    torch.cuda.empty_cache()
                 unpack_plugins(task.plugins)
                 SENT_PRIORS.update(task.priors)
                 config = within_share(task.config, self.gpus)
