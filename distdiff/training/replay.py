@@ -38,18 +38,25 @@ def _attributes(network: nn.Module) -> list[Any]:
     return tree_leaves([vars(part) for part in network.modules()])
 
 
-def _host_generators() -> bytes:
-    own = torch.default_generator.get_state().numpy().tobytes()
-    return own + pickle.dumps((random.getstate(), np.random.get_state()))
+def _host_generators(attributes: list[Any]) -> bytes:
+    """The states of the process's generators, and of any that the network holds itself."""
+    torchs = torch.default_generator, *(x for x in attributes if isinstance(x, torch.Generator))
+    kinds = random.Random | np.random.Generator | np.random.RandomState
+    others = (
+        random.getstate(),
+        np.random.get_state(),
+        [x for x in attributes if isinstance(x, kinds)],
+    )
+    return b"".join(one.get_state().numpy().tobytes() for one in torchs) + pickle.dumps(others)
 
 
 def watched_on_the_host(network: nn.Module, step: Step) -> tuple[tuple[Tensor, Tensors], str]:
     """Take a step, and say what it changed on the host, where a replay would change nothing."""
-    attributes, generators = _attributes(network), _host_generators()
+    generators = _host_generators(attributes := _attributes(network))
     result, after = step(), _attributes(network)
     if len(after) != len(attributes) or not all(map(is_, after, attributes)):
         return result, "The network changes its own attributes in a step."
-    if _host_generators() != generators:
+    if _host_generators(attributes) != generators:
         return result, "A step draws random numbers on the CPU."
     return result, ""
 
@@ -122,6 +129,7 @@ def checked_replay(step: Step, seeded: Seeded, network: nn.Module, optimiser: Op
     """Capture the step, and compare its replay with it. Weights and optimiser end as they began."""
 
     def effects(take: Step) -> list[list[Tensor]]:
+        """The timesteps, the losses, the gradients and the weights' moves."""
         with _undone(network, optimiser) as before, seeded():
             outputs = [one.clone() for one in tree_leaves(take())]
             moves = torch._foreach_sub(optimiser.views, before)
@@ -143,6 +151,8 @@ def checked_replay(step: Step, seeded: Seeded, network: nn.Module, optimiser: Op
             apart, noise = (list(map(distance, other, eager)) for other in (replayed, again))
     finally:
         usual.wait_stream(stream)
+    if not noise[1] <= _ROUNDING:
+        raise NotReplayableError("Two eager steps from the same state give different losses.")
     for ours, theirs in zip(apart, noise, strict=True):
         if not ours <= _TIMES_THE_NOISE * theirs + _ROUNDING < torch.inf:
             raise NotReplayableError(f"A replayed step differs from the eager one by {ours:.2g}.")

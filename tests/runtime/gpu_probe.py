@@ -156,9 +156,8 @@ def trained(config, graphs):
     return values, stepper.shortcuts["graphs"], max(launched)
 
 
-def beside_eager(config, before=lambda: None):
-    results = [(before(), trained(config, graphs))[1] for graphs in (False, "auto")]
-    (eager, _, _), (values, graphs, launched) = results
+def beside_eager(config):
+    (eager, _, _), (values, graphs, launched) = (trained(config, one) for one in (False, "auto"))
     assert eager.isfinite().all()
     return {"graphs": graphs, "launched": launched, "apart": float((values - eager).abs().max())}
 
@@ -176,6 +175,8 @@ def replays():
 def fallbacks():
     """Networks whose steps a graph cannot repeat. The trick gives a factor of the output."""
 
+    calls = count()
+
     def refuses(network, x):
         if torch.cuda.is_current_stream_capturing():
             raise RuntimeError("CUDA error: operation not permitted when stream is capturing")
@@ -191,6 +192,8 @@ def fallbacks():
         "differs": lambda *_: 1 + 0.1 * torch.cuda.is_current_stream_capturing(),
         "counts": counts,
         "draws": lambda *_: 1 + (torch.rand(()) < 0.01).item(),
+        "draws its own": lambda network, _: 1 + (network.random.random() < 0.01),
+        "drifts": lambda *_: 1 + 0.1 * next(calls),
     }
 
     @distdiff.register("tricky")
@@ -199,6 +202,7 @@ def fallbacks():
             super().__init__()
             self.layers = nn.Sequential(nn.BatchNorm1d(context), nn.Dropout(0.2))
             self.head, self.trick, self.calls = nn.Linear(context, horizon), trick, 0
+            self.random = np.random.default_rng(0)
 
         def forward(self, noisy, t, context):
             x = self.head(self.layers(context))

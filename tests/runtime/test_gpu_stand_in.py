@@ -72,10 +72,12 @@ def test_a_step_that_a_graph_cannot_repeat_trains_as_it_would_without_one(probe)
         "differs": "differs from the eager",
         "counts": "changes its own attributes",
         "draws": "random numbers on the CPU",
+        "draws its own": "random numbers on the CPU",
     }
     for name, reason in reasons.items():
         assert reason in outcome[name]["graphs"]
         assert outcome[name]["apart"] == 0, name
+    assert "Two eager steps" in outcome["drifts"]["graphs"]
     assert reasons["differs"] in outcome["recorded"]
 
 
