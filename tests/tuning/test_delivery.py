@@ -20,6 +20,7 @@ from distdiff.fitting.weighting import Judge
 from distdiff.forecasting.ensemble import Ensemble
 from distdiff.forecasting.stored import load_model, parts_of
 from distdiff.runtime.ranks import Ranks
+from distdiff.runtime.threads import usable_cores
 from distdiff.training.trainer import Trainer
 from distdiff.tuning.choice import Choice
 from distdiff.tuning.definition import define
@@ -200,3 +201,23 @@ model.tune(frame, None, trials=3, out="search").predict(frame).to_pickle("table.
         model.update(frame)
     mae = model.backtest(frame).scores.set_index("model")["mae"]
     assert mae["distdiff"] < 0.85 * mae["seasonal naive"]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(usable_cores() < 2, reason="one slot delivers nothing side by side")
+@pytest.mark.parametrize(
+    "damage",
+    [
+        "delivery.model_of = None",  # in the driver alone
+        "delivery.pack_plugins = lambda: b'what no worker can unpack'",
+    ],
+    ids=["by the workers", "by the driver where they fail"],
+)
+def test_the_models_of_several_cells_are_delivered(tmp_path, damage):
+    program = f"import distdiff.cli, distdiff.tuning.delivery as delivery\n{damage}\n"
+    flags = ["--config", TINY, "--horizons", "6,12", "--trials", 1, "--out", "search"]
+    finish([sys.executable, "-c", program + "distdiff.cli.main()", "tune", *flags], tmp_path)
+    ledger = Ledger.open(tmp_path / "search")
+    for number, cell in enumerate(ledger.definition.cells):
+        assert cell.delivery.trials == [number]
+        assert Forecaster.load(model_folder(ledger, cell)).horizon == cell.horizon
