@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.measuring import DISTDIFF, PRECISIONS, Tables, command, trainer_for
+from benchmarks.peers import LIGHTNING, mse_of
 from distdiff.config.catalogue import dataset_title
 from distdiff.data.dataset import Dataset
 from distdiff.storage import write_atomically
@@ -37,7 +38,9 @@ def their_search(name: str, dataset: Dataset, seconds: float) -> dict[str, float
     from neuralforecast import auto
 
     began, trials = time.perf_counter(), list[tuple[float, Peer]]()
-    precision = "bf16-mixed" if "bfloat16" in PRECISIONS else "32-true"
+    precision = LIGHTNING[PRECISIONS[-1]]
+    validation = dataset.validation.strided(_VALIDATION_STRIDE)
+    test = dataset.test.strided(_TEST_STRIDE)
 
     def train(cls_model: Any, config: dict[str, Any], **_: Any) -> Any:
         left = min(began + seconds - time.perf_counter(), _LONGEST_TRIAL * seconds)
@@ -45,7 +48,7 @@ def their_search(name: str, dataset: Dataset, seconds: float) -> dict[str, float
             return min(trials, key=lambda trial: trial[0])[1].model
         limits = {"max_time": timedelta(seconds=max(left, 1)), "precision": precision}
         peer = Peer(cls_model(**config | SILENT_TRAINER | limits).fit(past), dataset)
-        error = peer.mse(dataset.validation.strided(_VALIDATION_STRIDE))
+        error = mse_of(peer.forecast(validation), validation)
         trials.append((error if math.isfinite(error) else math.inf, peer))
         peer.model.metrics = {"ptl/val_loss": trials[-1][0], "train_loss": 0}
         return peer.model
@@ -63,7 +66,7 @@ def their_search(name: str, dataset: Dataset, seconds: float) -> dict[str, float
         search._fit_model = train
         winner = Peer(search.fit(past).model, dataset)
     took = time.perf_counter() - began
-    mse = winner.mse(dataset.test.strided(_TEST_STRIDE))
+    mse = mse_of(winner.forecast(test), test)
     return {"seconds": took, "trials": len(trials), "mse": mse}
 
 

@@ -14,18 +14,18 @@ from distdiff.studies.peers import Peer
 
 STEPS, SEEDS, STRIDE = 200, 3, 23
 _ROWS, _CHECK_STEPS = 128, 10
-_LIGHTNING = {"float32": "32-true", "bfloat16": "bf16-mixed"}
+LIGHTNING = {"float32": "32-true", "bfloat16": "bf16-mixed"}
 
 
-def _mse(forecast: torch.Tensor, windows: Windows) -> float:
+def mse_of(forecast: torch.Tensor, windows: Windows) -> float:
     target = windows.gather(torch.arange(len(windows))).target
     return float((forecast.to(target) - target).square().mean())
 
 
 def _peer(name: str, dataset: Dataset, precision: str) -> tuple[float, float]:
     started, windows = time.perf_counter(), dataset.validation.strided(STRIDE)
-    peer = Peer.fit(name, dataset, STEPS, _LIGHTNING[precision])
-    return time.perf_counter() - started, _mse(peer.forecast(windows), windows)
+    peer = Peer.fit(name, dataset, STEPS, LIGHTNING[precision])
+    return time.perf_counter() - started, mse_of(peer.forecast(windows), windows)
 
 
 def _curve(seed: int, dataset: Dataset, goal: float) -> list[tuple[float, float]]:
@@ -39,7 +39,7 @@ def _curve(seed: int, dataset: Dataset, goal: float) -> list[tuple[float, float]
         nonlocal started
         if trainer.progress.step % _CHECK_STEPS == 0:
             seconds.append(time.perf_counter() - started)
-            errors.append(_mse(trainer.inference.marginals(batch).centre, windows))
+            errors.append(mse_of(trainer.inference.marginals(batch).centre, windows))
             started = time.perf_counter()
 
     while not trainer.finished and min(errors, default=math.inf) > goal:

@@ -17,6 +17,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from distdiff.config.schema import RuntimeConfig
 from distdiff.errors import warn
 from distdiff.runtime.agreement import distance, in_one_line
+from distdiff.runtime.hardware import full_precision
 
 Forward = TypeVar("Forward", bound=Callable[..., Any])
 MOST_SHAPES = 256  # each is compiled once; torch would give up after eight
@@ -68,7 +69,7 @@ def _results(forward: Callable, block: nn.Module, given: Any) -> list[list[Tenso
     sources = [one for one in (*inputs, *block.parameters()) if one.requires_grad]
     # Any direction serves, except a constant one, to which a normalised output is blind.
     towards = [torch.arange(x.numel(), device=x.device).sin().view(x.shape).to(x) for x in moved]
-    with torch.autocast(inputs[0].device.type, enabled=False):
+    with full_precision(inputs[0]):
         gradients = torch.autograd.grad(moved, sources, towards, materialize_grads=True)
     return [[one.detach() for one in outputs], list(gradients)]
 

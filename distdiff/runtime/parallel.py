@@ -33,10 +33,8 @@ def side_by_side(jobs: Iterable[Job], prepare: Job, worker: Resources) -> Iterat
     """
     import ray
 
-    task, waiting = (
-        ray.remote(num_cpus=worker.cpus, num_gpus=worker.gpus or 0)(_run),
-        enumerate(jobs),
-    )
+    task = ray.remote(num_cpus=worker.cpus, num_gpus=worker.gpus or 0)(_run)
+    waiting = enumerate(jobs)
     running: dict[ray.ObjectRef, int] = {}
     while True:
         for number, job in islice(waiting, max(worker.slots(), len(running), 1) - len(running)):

@@ -84,10 +84,6 @@ class Peer:
             model.fit(first_steps(dataset, dataset.borders[0, 0]))
         return cls(model, dataset)
 
-    def mse(self, windows: Windows) -> float:
-        target = windows.gather(torch.arange(len(windows))).target.cpu()
-        return float((self.forecast(windows) - target).square().mean())
-
     def forecast(self, windows: Windows) -> Tensor:
         """[rows, horizon], in the order of the windows' rows."""
         span = (windows.windows - 1) * windows.stride + windows.horizon

@@ -125,10 +125,8 @@ class Plan:
         shortened = method.recipe.training_context(train.context) / train.context
         epoch_cost = lengths[-1].epoch_steps * batch * cost.of_training * shortened
         half = epoch_cost * training.monitoring_share * _HEADROOM / 2
-        asked, bounded = (
-            Pilot(config.pilot.windows, len(train.counts), config.pilot.samples),
-            config.pilot.bounded,
-        )
+        asked = Pilot(config.pilot.windows, len(train.counts), config.pilot.samples)
+        bounded = config.pilot.bounded
         pilot = asked if bounded is False else asked.within(half, inference, train.width)
         concludes = bounded is None and pilot != asked and (device or method.device).type == "cuda"
 

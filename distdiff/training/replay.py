@@ -78,13 +78,9 @@ def _without_waits() -> Iterator[None]:
 @contextmanager
 def _undone(network: nn.Module, optimiser: Optimiser) -> Iterator[list[Tensor]]:
     """Put back in place all that a step changes. Yields the weights as they were."""
-
-    def tensors() -> list[Tensor]:
-        own = (one for one in _attributes(network) if isinstance(one, Tensor))
-        return [*optimiser.tensors(), *(one.detach() for one in own if one.is_cuda)]
-
+    own = [one.detach() for one in _attributes(network) if isinstance(one, Tensor) and one.is_cuda]
     known = {id(one) for one in optimiser.tensors()}
-    saved = [(one, one.clone()) for one in tensors()]
+    saved = [(one, one.clone()) for one in (*optimiser.tensors(), *own)]
     try:
         yield [copy for _, copy in saved[: len(optimiser.views)]]
     finally:
