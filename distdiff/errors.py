@@ -14,7 +14,7 @@ class DistdiffError(ValueError):
 
 
 class TooShortError(DistdiffError):
-    """No series is long enough to train on."""
+    """No series has enough values for the job."""
 
 
 class DivergedError(DistdiffError):

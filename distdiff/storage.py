@@ -2,8 +2,9 @@
 
 import json
 import os
+import signal
 import stat
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
@@ -11,6 +12,7 @@ from typing import IO, Any
 from filelock import FileLock, Timeout
 
 from distdiff.errors import DistdiffError
+from distdiff.signals import deferred_signals
 
 LOCK_NAME = ".lock"
 _OPEN_FILES = ("/dev/std", "/dev/fd/", "/proc/")
@@ -67,17 +69,54 @@ def check_output(path: Path) -> None:
         raise DistdiffError(f"{str(path)!r} is a folder. Give the name of a file to write.")
 
 
+def _holds(place: Path, path: Path) -> bool:
+    """Whether the path is that file or lies in that folder, under any name or link."""
+    path = Path(os.path.realpath(path))
+    return place.exists() and any(
+        one.exists() and one.samefile(place) for one in (path, *path.parents)
+    )
+
+
+def refuse_overwriting(outputs: Iterable[Path | None], inputs: Iterable[object]) -> None:
+    """Check, before any work, that nothing to be written would replace or join what is read.
+
+    Either may be a folder, which stands for all within it. Inputs that are no paths are passed
+    over, and so are pipes and devices.
+    """
+    read = [Path(one).expanduser() for one in inputs if isinstance(one, str | os.PathLike)]
+    written: set[str] = set()
+    for output in (path.expanduser() for path in outputs if path):
+        if output.exists() and not (output.is_file() or output.is_dir()):
+            continue
+        for source in read:
+            if _holds(output, source) or _holds(source, output):
+                harm = "change" if source.is_dir() else "overwrite"
+                raise DistdiffError(
+                    f"Writing {output} would {harm} the data or settings in {source}. Choose "
+                    "another name for the output."
+                )
+        if (real := os.path.realpath(output)) in written:
+            raise DistdiffError(f"Two outputs would both be written to {output}. Rename one.")
+        written.add(real)
+
+
 @contextmanager
 def output_file(path: Path) -> Iterator[IO[bytes]]:
-    """To where the user says: through a link, into a pipe or a device, or over a file."""
+    """To where the user says: through a link, into a pipe or a device, or over a file.
+
+    A signal to stop waits until a file is whole, so open it only once its content is ready.
+    """
     check_output(path)
     is_open = str(path.absolute()).startswith(_OPEN_FILES)  # it may have been opened to append
     if is_open or (path.exists() and not path.is_file()):
         with naming(path), path.open("ab") as stream:
             yield stream
-    else:
-        with _replacing(Path(os.path.realpath(path)) if path.is_symlink() else path) as file:
-            yield file
+        return
+    real = Path(os.path.realpath(path)) if path.is_symlink() else path
+    with deferred_signals() as stop, _replacing(real) as file:
+        yield file
+    if stop.signal_number:
+        signal.raise_signal(stop.signal_number)
 
 
 def write_output(path: Path, content: bytes) -> None:

@@ -8,7 +8,8 @@ from support import ROOT, finish
 from distdiff.registry.parts import NETWORKS
 
 LAYERS = [
-    *("errors", "named", "settings", "migrations", "storage", "config", "display", "runtime"),
+    *("errors", "named", "settings", "migrations", "signals", "storage", "config", "display"),
+    "runtime",
     *("data", "reading", "sources", "diffusion", "networks", "methods", "pretrained", "registry"),
     *("parts", "calibration", "forecasting", "evaluation", "training", "fitting", "doctor"),
     *("tuning", "studies", "forecaster", "sktime", "cli", "__main__", "__init__"),

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from distdiff.calibration.influence import NORMAL_SIZES, bounded
 from distdiff.networks.quantiles import LEVELS, LOW, MEDIAN, NORMAL_SCORES, deviation_of
 
 TAIL_LEVELS = (0.0001, 0.001, 0.004)
@@ -20,6 +21,7 @@ _SCORES = tuple(sorted([*_OUTER_SCORES, *_HALFWAY]))
 KNOTS = tuple(map(NormalDist().cdf, _SCORES))
 """The levels of a whole distribution. The functions below also take those of `LEVELS` alone."""
 _FLAT = 0.1  # of the next segment's slope
+_WILDEST = 1e6  # of the normal scores
 _LEAST_VALUES = 400  # per group of leads
 _GROWTH, _LAST_GROWTH = 1.4, 1.15  # least ratio of a group's ends; the last may be shorter
 _PART_OUTCOMES, _PART_HORIZONS, _MOST_PARTS = 40, 2, 4
@@ -155,30 +157,50 @@ def _fit_group(misses: np.ndarray, progress: np.ndarray, parts: int) -> np.ndarr
     return usual + agreed * len(asked) / (len(asked) + 1)
 
 
+def _without_dominance(
+    offsets: Tensor, residual: Tensor, series: Tensor, *masks: np.ndarray
+) -> Tensor:
+    """[rows, horizon] residuals, with those under each mask `bounded` in turn."""
+    if (series == series[0]).all():
+        return residual
+    scores = score_range(offsets, residual)[0].clamp(-_WILDEST, _WILDEST)
+    kept, expected = scores.numpy().copy(), NORMAL_SIZES
+    for mask in masks:
+        owners = np.broadcast_to(series.numpy()[:, None], mask.shape)[mask]
+        kept[mask], expected = bounded(kept[mask], owners, expected)
+    moved = (torch.as_tensor(kept) - scores).abs() > 0
+    return residual.masked_scatter(
+        moved, at_scores(offsets[moved], torch.as_tensor(kept)[moved, None])
+    )
+
+
 def fit_corrections(
     offsets: Tensor,
     residual: Tensor,
+    series: Tensor,
     progress: Tensor,
     spans: np.ndarray,
     map_groups: Callable = map,
 ) -> Tensor:
     """[horizon, levels] corrections, in units of each forecast's own spread.
 
-    `residual` is [rows, horizon] outcome minus centre, NaN where unknown. `progress` is each row's
-    place in the validation period, in [0, 1), or negative for a training row. `spans` is each
-    series' length of that period, in horizons. `map_groups` may share the work among ranks.
+    `residual` is [rows, horizon] outcome minus centre, NaN where unknown, and `series` the owner of
+    each row. `progress` is each row's place in the validation period, in [0, 1), or negative for a
+    training row. `spans` is each series' length of that period, in horizons. `map_groups` may share
+    the work among ranks.
 
     Training residuals span many seasons but flatter the model; validation residuals are honest but
     may be one odd season's. So the first set the width, and the second move it as far as all parts
     of their period agree.
     """
     shapes = offsets / _unit(offsets)
-    misses = (residual[..., None] / _unit(offsets) - shapes).numpy()
-    known = ~np.isnan(misses[..., 0]) & ~on_floor(offsets).numpy()
+    known = ~(residual.isnan() | on_floor(offsets)).numpy()
     places = np.broadcast_to(progress.numpy()[:, None], known.shape)
     held_out = known & (places >= 0)
     if not held_out.any():
-        return torch.zeros(misses.shape[1:])
+        return torch.zeros(offsets.shape[1:])
+    residual = _without_dominance(offsets, residual, series, known & ~held_out, held_out)
+    misses = (residual[..., None] / _unit(offsets) - shapes).numpy()
     groups = _lead_groups(held_out.sum(0))
     # Series may move together, so each part needs time of its own as well as outcomes.
     parts = np.clip(

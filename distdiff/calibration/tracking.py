@@ -1,8 +1,8 @@
 """Intervals that follow their recent misses: adaptive conformal prediction.
 
-Each central interval of each group of leads has a log width θ. As outcomes become known,
-θ ← θ + (elapsed / memory) · (share missed - share that should be) / slope, where the slope is how
-fast a normal law's misses fall with θ. All series share it.
+In each series, each central interval of each group of leads has a log width θ. As outcomes become
+known, θ ← θ + (elapsed / memory) · (share missed - share that should be) / slope, where the slope
+is how fast a normal law's misses fall with θ.
 """
 
 from statistics import NormalDist
@@ -26,44 +26,43 @@ _SLOPES = np.array(
 class Tracker:
     """Must see forecasts in the order of their origins."""
 
-    def __init__(self, horizon: int) -> None:
+    def __init__(self, series: int, horizon: int) -> None:
         self.group = np.log2(1 + np.arange(horizon) / 8).astype(np.int64)  # leads 1-8, 9-24, ...
         self.memory = max(_MEMORY_HORIZONS * horizon, _LEAST_MEMORY)
-        self.log_widths = np.zeros((self.group[-1] + 1, MEDIAN))
+        self.log_widths = np.zeros((series, self.group[-1] + 1, MEDIAN))
         self.now: int | None = None
-        # For each of the coming steps and each group: a count, then the misses of each interval.
-        self.pending = np.zeros((horizon, len(self.log_widths), 1 + MEDIAN))
+        # A ring over the coming steps. For each series and group it holds a count of forecasts,
+        # and then the misses of each interval.
+        self.pending = np.zeros((horizon, *self.log_widths.shape[:2], 1 + MEDIAN), dtype=np.int16)
 
     def _advance(self, origin: int) -> None:
         """Learn from the outcomes that lie before this origin."""
         if self.now is not None and origin <= self.now:
             return
-        elapsed = 0 if self.now is None else min(origin - self.now, len(self.pending))
-        known = self.pending[:elapsed].sum(0)
-        self.pending = np.concatenate([self.pending[elapsed:], 0 * self.pending[:elapsed]])
-        count, missed = known[:, :1], known[:, 1:]
-        excess = (missed - _MISSES * count) / count.clip(min=1)
-        self.log_widths = (self.log_widths + elapsed / self.memory * excess / _SLOPES).clip(
-            -_LIMIT, _LIMIT
-        )
+        if self.now is not None:
+            passed = np.arange(self.now, origin)[: len(self.pending)] % len(self.pending)
+            known, self.pending[passed] = self.pending[passed].sum(0), 0
+            count, missed = known[..., :1], known[..., 1:]
+            excess = (missed - _MISSES * count) / count.clip(min=1)
+            self.log_widths += len(passed) / self.memory * excess / _SLOPES
+            self.log_widths = self.log_widths.clip(-_LIMIT, _LIMIT)
         self.now = origin
 
-    def _widened(self, quantiles: Tensor) -> Tensor:
+    def _widened(self, quantiles: Tensor, series: np.ndarray) -> Tensor:
         leads = np.minimum(np.arange(quantiles.shape[1]), len(self.group) - 1)
-        widths = np.exp(self.log_widths[self.group[leads]])
-        factors = quantiles.new_tensor(
-            np.hstack([widths, np.ones((len(widths), 1)), widths[:, ::-1]])
-        )
+        widths = quantiles.new_tensor(np.exp(self.log_widths[series]))[:, self.group[leads]]
+        factors = torch.cat([widths, torch.ones_like(widths[..., :1]), widths.flip(2)], 2)
         median = quantiles[..., MEDIAN, None]
         return (median + (quantiles - median) * factors).sort(-1).values
 
-    def _note(self, quantiles: Tensor, target: Tensor) -> None:
-        leads = min(target.shape[1], len(self.group))
+    def _note(self, quantiles: Tensor, target: Tensor, series: np.ndarray, origin: int) -> None:
         counts = ~(target.isnan() | on_floor(quantiles))
         low, high = quantiles[..., :MEDIAN], quantiles[..., MEDIAN + 1 :].flip(-1)
         missed = (target[..., None] < low) | (target[..., None] > high)
-        sums = torch.cat([counts[..., None], missed & counts[..., None]], -1).sum(0)
-        self.pending[np.arange(leads), self.group[:leads]] += sums[:leads].cpu().numpy()
+        marks = torch.cat([counts[..., None], missed & counts[..., None]], -1).cpu().numpy()
+        leads = np.arange(min(target.shape[1], len(self.group)))
+        places = (leads + origin) % len(self.pending), series[:, None], self.group[leads]
+        self.pending[places] += marks[:, leads]
 
     def __call__(self, quantiles: Tensor, batch: Batch) -> Tensor:
         """Widen [rows, horizon, levels] quantiles, and keep their misses until those are known."""
@@ -71,10 +70,9 @@ class Tracker:
             part.tolist() for part in batch.history.clock.unique_consecutive(return_counts=True)
         )
         pieces = []
-        for origin, own, target in zip(
-            origins, quantiles.split(counts), batch.target.split(counts), strict=True
-        ):
+        parts = (part.split(counts) for part in (quantiles, batch.target, batch.series.cpu()))
+        for origin, own, target, series in zip(origins, *parts, strict=True):
             self._advance(origin)
-            pieces.append(self._widened(own))
-            self._note(pieces[-1], target)
+            pieces.append(self._widened(own, series.numpy()))
+            self._note(pieces[-1], target, series.numpy(), origin)
         return torch.cat(pieces)

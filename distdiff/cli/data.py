@@ -18,6 +18,9 @@ _CHOICES = {
     "layout": "Layout",
     "time_column": "Time",
     "time_format": "Its format",
+    "date_order": "Date order",
+    "decimal": "Decimal",
+    "missing": "No value",
     "id_column": "Keys",
     "targets": "Targets",
     "frequency": "Calendar",
@@ -55,7 +58,9 @@ def inspect(
     out.print(f"{len(series):,} series")
     for key, title in _CHOICES.items():
         if (value := report["reading"][key]) is not None:
-            shown = (listing(value) or "none") if isinstance(value, list) else value or "none"
+            shown = (
+                (listing(value) or "none") if isinstance(value, list | tuple) else value or "none"
+            )
             out.print(f"  {title:<12}{shown}  ({option(f'reading.{key}')})")
     out.print(grid([["Series", "Start", "End", "Length", "Missing", "Mean"], *rows]))
     if len(series) > _LISTED_SERIES:

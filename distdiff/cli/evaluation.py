@@ -9,13 +9,13 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from distdiff.cli import options as flag
-from distdiff.cli.training import joined
+from distdiff.cli.training import files_of, joined
 from distdiff.config import Config, changed
 from distdiff.display.columns import title
 from distdiff.display.terminal import grid, out, progress_bar, say, show_scores
 from distdiff.errors import DistdiffError
 from distdiff.settings import Settings, given
-from distdiff.storage import check_output, write_output
+from distdiff.storage import check_output, refuse_overwriting, write_output
 
 MovedData = Annotated[
     Path | None, Option("--data", help="Where the training file is now.", metavar="FILE")
@@ -63,7 +63,8 @@ def evaluate(
         from distdiff.evaluation.held_out import open_for_scoring, score_stored
 
         opened = open_for_scoring(run, settings, ranks)
-        flag.refuse_overwriting(save, opened.config.data.path)
+        inputs = [data, *files_of(run, opened.model), *(plugins or ())]
+        ranks.from_main(lambda: refuse_overwriting([save], inputs))
         metrics = score_stored(opened, ranks, bar.show, joint, save, trajectory)
     _print_json(metrics) if as_json else show_scores(metrics)
     if save:
@@ -92,14 +93,13 @@ def drift(
     settings = given(sizes) | _settings(assignments, data, "pilot.")
     path = path or (run.parent if run.is_file() else run) / "drift.png"
     tables = path.with_suffix(".csv"), path.with_name(f"{path.stem}_scores.csv")
-    for table in tables:
-        flag.refuse_overwriting(table, data)
     flag.plug_in(plugins)
     with joined(changed(Config(), settings)) as ranks, progress_bar() as bar:
         import pandas as pd
 
         from distdiff.display.figures import image_format, save_figure
         from distdiff.evaluation.drift import in_words, rerun_pilot
+        from distdiff.forecasting.stored import load_model
         from distdiff.training.plots import pilot_figure
 
         def write() -> None:
@@ -109,8 +109,20 @@ def drift(
                 write_output(table, frame.to_csv(index=False).encode())
             save_figure(pilot_figure(pilot), path)
 
-        image_format(path)
-        pilot = rerun_pilot(run, settings, ranks, bar.show)
+        def check() -> None:
+            image_format(path)
+            refuse_overwriting([path, *tables], [data, *files_of(run, model)])
+            for table in filter(Path.is_file, tables):  # the user has not chosen these names
+                with table.open("rb") as file:
+                    if not file.read(12).startswith((b"t,mse,", b"t,window_1")):
+                        raise DistdiffError(
+                            f"The curves would replace {table}, which holds something else. "
+                            "Choose another --out."
+                        )
+
+        model = load_model(run, ranks.device, ranks)
+        ranks.from_main(check)
+        pilot = rerun_pilot(model, settings, ranks, bar.show)
         ranks.from_main(write)
     say(f"Wrote {path}, with its curves in {tables[0].name} and {tables[1].name}.")
     found = pilot.findings()

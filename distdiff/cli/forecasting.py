@@ -16,6 +16,7 @@ from distdiff.display.columns import spelt
 from distdiff.display.terminal import grid, out, say
 from distdiff.errors import DistdiffError
 from distdiff.settings import Settings, given
+from distdiff.storage import refuse_overwriting
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from distdiff.runtime.ranks import Ranks
 
 from distdiff.cli import options as flag
-from distdiff.cli.training import joined
+from distdiff.cli.training import files_of, joined
 
 _TOTAL_SAMPLES, _ACCEPT_AFTER, _SHOWN_ANOMALIES = 500, 24, 10
 
@@ -62,16 +63,20 @@ def _opened(
 
 
 def _check_outputs(
-    series: "SharedSeries", table: Path | None, plot: Path | None, *sources: Path | None
+    series: "SharedSeries", run: Path | None, table: Path | None, plot: Path | None
 ) -> None:
     from distdiff.display.figures import image_format
     from distdiff.forecasting.export import table_format
 
-    if table:
-        series.ranks.from_main(lambda: table_format(table))
-    if plot:
-        series.ranks.from_main(lambda: image_format(plot))
-    flag.refuse_overwriting(table, series.path, series.config.data.path, *sources)
+    def check() -> None:
+        if table:
+            table_format(table)
+        if plot:
+            image_format(plot)
+        tables = series.path, series.future, series.given
+        refuse_overwriting([table, plot], [*tables, *files_of(run, series.model)])
+
+    series.ranks.from_main(check)
 
 
 @flag.with_flags("evaluation.sampler", "evaluation.seed", *flag.READING)
@@ -127,31 +132,29 @@ def forecast(
         from distdiff.forecasting.limits import parse_limits
         from distdiff.forecasting.plots import explanation_figure, forecast_figure
         from distdiff.forecasting.tables import checked_levels
-        from distdiff.forecasting.totals import ending_together, total_quantiles, with_groups
+        from distdiff.forecasting.totals import total_quantiles, with_groups
 
         model, config, counts = series.model, series.config, []
         levels, bounds = checked_levels(quantiles.split(",")), parse_limits(limits or [])
-        _check_outputs(series, path, plot, future, supposed)
+        series = replace(series, future=future, given=supposed)
+        _check_outputs(series, run, path, plot)
         grouped = partial(with_groups, data, series.options, config.reading, by)
-        series = replace(
-            series, options=series.ranks.patiently_from_main(grouped), future=future, given=supposed
-        )
+        series = replace(series, options=series.ranks.patiently_from_main(grouped))
 
         def work(panel: "Panel", ranks: "Ranks") -> tuple["pd.DataFrame", "Panel | None"]:
-            panel = ending_together(panel, by, config.data.horizon) if summed else panel
-            ahead = NextHorizon.of(
+            ahead_of = partial(
+                NextHorizon.of,
                 model,
                 config,
-                panel,
                 horizon=horizon,
                 limits=bounds,
                 non_negative=non_negative,
                 track=track,
-                joint=summed,
                 ranks=ranks,
             )
             if summed:
-                return total_quantiles(ahead, levels, by, over_horizon=over_horizon), None
+                return total_quantiles(ahead_of, panel, levels, by, over_horizon=over_horizon), None
+            ahead = ahead_of(panel)
             table = explanation(ahead) if explain else ahead.quantiles(levels)
             return table, panel if plot else None
 
@@ -208,7 +211,7 @@ def backtest(
                 f"This model is backtested at its own horizon, {config.data.horizon}."
             )
         levels = checked_levels(quantiles.split(",")) if quantiles else None
-        _check_outputs(series, path, None)
+        _check_outputs(series, run, path, None)
 
         def work(panel: "Panel", ranks: "Ranks") -> tuple[Sums, pd.DataFrame]:
             rolling = rolling_updates(config, update_every, ranks, track=track, joint=joint)
@@ -267,7 +270,7 @@ def anomalies(
         from distdiff.forecasting.export import write_table
         from distdiff.forecasting.plots import anomaly_figure
 
-        _check_outputs(series, path, plot)
+        _check_outputs(series, run, path, plot)
         kept, counts = [], []
 
         def work(panel: "Panel", ranks: "Ranks") -> pd.DataFrame:

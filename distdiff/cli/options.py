@@ -104,11 +104,6 @@ def repeated(plugins: list[str] | None) -> str:
     return "".join(f" --plugin {shlex.quote(plugin)}" for plugin in plugins or ())
 
 
-def refuse_overwriting(path: Path | None, *sources: Path | str | None) -> None:
-    if path and path.resolve() in [Path(source).resolve() for source in sources if source]:
-        raise DistdiffError(f"Writing {path} would overwrite the data. Choose another file.")
-
-
 def layers(file: Path | None, flags: Settings, assignments: list[str] | None) -> list[Settings]:
     """`--config`, then flags, then `--set`: the later wins."""
     return [read_settings(file) if file else {}, flags, parse_assignments(assignments or [])]

@@ -13,6 +13,7 @@ from distdiff.config.loading import parse_assignments
 from distdiff.display.tables import to_markdown
 from distdiff.display.terminal import grid, out, progress_bar, say
 from distdiff.settings import Settings, given
+from distdiff.storage import refuse_overwriting
 from distdiff.studies.spec import Budget, Study
 from distdiff.tuning.request import parse_datasets, parse_horizons
 
@@ -89,9 +90,10 @@ def study(
     overrides = flags | parse_assignments(assignments or [])
     changes = given(axes), overrides, Budget.read(budget) if budget else None
     studies = {Path(name).stem: Study.read(name).varied(*changes) for name in names}
-    for one in studies.values():  # a wrong setting is refused before anything trains
+    for name, one in studies.items():  # a wrong setting is refused before anything trains
         for model in one.models():
             one.scorings(model.config)
+        refuse_overwriting([results / name / file for file in one.outputs], one.data_files)
 
     from distdiff.studies.cache import Cache
     from distdiff.studies.report import write_report

@@ -14,13 +14,14 @@ from distdiff.cli.planning import DeviceKind, DryRunFlag, plan_training
 from distdiff.config import Config, build_config, changed
 from distdiff.config.catalogue import DEMO
 from distdiff.config.files import shipped
-from distdiff.config.loading import read_settings, source_name
+from distdiff.config.loading import data_file, read_settings, source_name
 from distdiff.display.terminal import progress_bar, say, show_scores
 from distdiff.errors import DistdiffError
 from distdiff.settings import Settings
-from distdiff.storage import numbered_folder
+from distdiff.storage import numbered_folder, refuse_overwriting
 
 if TYPE_CHECKING:
+    from distdiff.forecasting.trained import TrainedModel
     from distdiff.runtime.ranks import Ranks
 
 
@@ -34,6 +35,13 @@ def joined(config: Config) -> Iterator["Ranks"]:
         tune_process(config.runtime.threads)
         yield ranks
         ranks.close()
+
+
+def files_of(run: Path | None, model: "TrainedModel") -> list[Path]:
+    """What using a stored model must never write over: its own files and its data."""
+    from distdiff.forecasting.model_files import run_files
+
+    return [*(run_files(run) if run else ()), *model.data_files]
 
 
 _FROM_SCRATCH = {"model.prior": "none", "training.epochs": 20, "training.learning_rate": 0.002}
@@ -51,8 +59,22 @@ def _locate(
     return path, config
 
 
+def _check_folder(path: Path, config: Config, config_file: Path | None) -> None:
+    """A run may be trained again from its own stored config, but replaces no other input."""
+    from distdiff.forecasting.model_files import CHECKPOINTS, DRIFT, holds_model, run_files
+
+    stored = holds_model(path) or (path / CHECKPOINTS).is_dir()
+    inputs = data_file(config), None if stored else config_file
+    refuse_overwriting([*run_files(path), path / DRIFT], inputs)
+
+
 def _run(
-    base: Settings, layers: list[Settings], out: Path | None, resume: bool, overwrite: bool
+    base: Settings,
+    layers: list[Settings],
+    config_file: Path | None,
+    out: Path | None,
+    resume: bool,
+    overwrite: bool,
 ) -> tuple[Path, dict[str, Any] | None]:
     if resume and overwrite:
         raise DistdiffError("Give --resume or --overwrite, not both.")
@@ -63,6 +85,7 @@ def _run(
         from distdiff.fitting.run import train_run
 
         path, final = ranks.from_main(locate)
+        ranks.from_main(lambda: _check_folder(path, final, config_file))
         metrics = train_run(
             final,
             path,
@@ -103,7 +126,7 @@ def train(
     if dry_run:
         plan_training(_locate({"data.dataset": DEMO}, layers, out, resume)[1], device, ranks)
         return
-    path, metrics = _run({"data.dataset": DEMO}, layers, out, resume, overwrite)
+    path, metrics = _run({"data.dataset": DEMO}, layers, config_file, out, resume, overwrite)
     if metrics:
         show_scores(metrics)
     run, trained = shlex.quote(str(path)), (path / "drift.png").exists()
@@ -130,7 +153,7 @@ def pretrain(
         asked.get(key, recipe[key]) != recipe[key] for key in recipe if key.startswith("model.")
     ):
         recipe |= _FROM_SCRATCH  # the shipped weights do not fit another network
-    path, _ = _run(recipe, layers, out, resume, overwrite)
+    path, _ = _run(recipe, layers, config_file, out, resume, overwrite)
     run = shlex.quote(str(path))
     say(f"Saved {path}. Next:")
     say(f"  distdiff forecast {run} --data FILE --horizon H --out forecast.csv")

@@ -10,7 +10,13 @@ import yaml
 from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
-from distdiff.config.catalogue import SHIPPED_PRIORS, benchmark_protocol, dataset_name
+from distdiff.config.catalogue import (
+    SHIPPED_PRIORS,
+    benchmark_protocol,
+    benchmarks,
+    data_folder,
+    dataset_name,
+)
 from distdiff.config.files import read_yaml, shipped
 from distdiff.config.schema import Config
 from distdiff.errors import DistdiffError, unknown
@@ -200,6 +206,13 @@ def differences(old: Config, new: Config, ignore: tuple[str, ...] = ()) -> list[
 def dump_config(config: Config) -> str:
     tree = stamp("config", nest(settings_of(config)))
     return yaml.safe_dump(tree, sort_keys=False, allow_unicode=True)
+
+
+def data_file(config: Config) -> Path | None:
+    """The file that a config's data is read from, if it has one."""
+    if benchmark := benchmarks().get(config.data.dataset or ""):
+        return data_folder() / benchmark.path
+    return Path(config.data.path) if config.data.path else None
 
 
 def source_name(config: Config) -> str:

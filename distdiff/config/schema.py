@@ -55,8 +55,8 @@ class ReadingConfig(Section):
     """Text encoding; detected if unset."""
     sheet: str | None = None
     """Sheet of a workbook, or file of a zip archive; the fullest if unset."""
-    missing: tuple[float, ...] = ()
-    """Numbers that stand for a missing value, such as -9999."""
+    missing: tuple[float, ...] | None = None
+    """Numbers that stand for a missing value, such as -9999; `[]` for none; detected if unset."""
     skip_bad_times: bool = False
     """Leave out rows of data whose time cannot be read, instead of refusing the table."""
     working_calendar: bool = True

@@ -155,6 +155,14 @@ class Calendar:
         """The times in whole steps from 1970: a clock that all series and files share."""
         return self.units(times) // self.size
 
+    def closed_at(self, times: pd.Index) -> np.ndarray:
+        """Which times lie outside a working week."""
+        if self.unit == "business_day":
+            return np.asarray(times.day_of_week > 4)
+        if self.unit != "slots":
+            return np.zeros(len(times), dtype=bool)
+        return np.asarray(abs(microseconds(self.shift(times, 0)) - microseconds(times)) > MINUTE)
+
     def shift(self, starts: pd.Index, steps: Any) -> pd.Index:
         """Each start moved on by its number of steps."""
         units = np.asarray(steps, dtype=np.int64) * self.size

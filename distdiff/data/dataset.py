@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from distdiff.config import Config
+from distdiff.data.breaks import broken_series
 from distdiff.data.device import DevicePanel
 from distdiff.data.encoding import Encoding
 from distdiff.data.panel import Panel
@@ -46,8 +47,11 @@ class Dataset:
         train_end, validation_end, test_end = borders.T
         start = first_origins(config, train_end)
         splits = (start, train_end), (train_end, validation_end), (validation_end, test_end)
-        windows = (Windows.within(tensors, first, end, context, horizon) for first, end in splits)
-        return cls(config, panel, borders, scaler, *windows)
+        train, validation, test = (
+            Windows.within(tensors, first, end, context, horizon) for first, end in splits
+        )
+        validation = validation.without(broken_series(panel, *splits[1], config.data))
+        return cls(config, panel, borders, scaler, train, validation, test)
 
     def with_context(self, context: int) -> Self:
         """For an ensemble, whose members may need more history than the network in training."""
@@ -65,4 +69,4 @@ class Dataset:
     @property
     def validation_spans(self) -> np.ndarray:
         """How many outcomes without overlap each series' validation split holds."""
-        return np.asarray((self.borders[:, 1] - self.borders[:, 0]) / self.config.data.horizon)
+        return np.asarray((self.validation.end - self.borders[:, 0]) / self.config.data.horizon)

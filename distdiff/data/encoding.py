@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 from distdiff.config import Config
-from distdiff.data.calendar import Calendar
 from distdiff.data.covariates import Covariates
-from distdiff.data.holidays import holidays_in
+from distdiff.data.holidays import holidays_in, zone_of_dates
 from distdiff.data.panel import Panel, ranges
 from distdiff.errors import DistdiffError, listing
 
@@ -29,6 +28,7 @@ class Column(NamedTuple):
     shares: tuple[float, ...] = ()  # how common each level is
     own: dict[str, Sequence[float]] | None = None  # each group's centre and scale, if they differ
     ending: bool = False  # for holidays: whether a step is taken to be named by its last day
+    zone: str | None = None  # for holidays: whose dates count, if not those of the data's clock
 
     @property
     def width(self) -> int:
@@ -101,9 +101,12 @@ def _early(panel: Panel, covariates: Covariates, ends: np.ndarray) -> np.ndarray
     return np.asarray(ticks < until[groups])
 
 
-def _holiday_columns(calendar: Calendar, plain: bool) -> list[Column]:
+def _holiday_columns(place: str, panel: Panel, plain: bool) -> list[Column]:
     """Dates do not tell which end of a week names it, so the data may choose between both."""
-    column = Column(HOLIDAYS, HOLIDAYS, scale=0.5, ending=calendar.month_end and not plain)
+    calendar, zone = panel.calendar, zone_of_dates(place, panel)
+    column = Column(
+        HOLIDAYS, HOLIDAYS, scale=0.5, ending=calendar.month_end and not plain, zone=zone
+    )
     if calendar.unit == "day" and calendar.size > 1 and not plain:
         return [column, column._replace(name=f"{HOLIDAYS} up to the date", ending=True)]
     return [column]
@@ -127,7 +130,7 @@ class Encoding:
     def fit(cls, panel: Panel, config: Config, ends: np.ndarray) -> Self:
         """From the steps before each series' end position."""
         reading, plain = config.reading, config.data.plain_covariates
-        columns = _holiday_columns(panel.calendar, plain) if reading.holidays else []
+        columns = _holiday_columns(reading.holidays, panel, plain) if reading.holidays else []
         if reading.covariates:
             covariates = _required(panel, reading.covariates)
             early = _early(panel, covariates, ends)
@@ -191,10 +194,11 @@ class Encoding:
         first, earliest = spans["first"].min().to_numpy(), spans["first"].idxmin().to_numpy()
         lengths = spans["end"].max().to_numpy() - first
         steps = pd.MultiIndex.from_arrays([used.repeat(lengths), ranges(first, lengths)])
-        facts = covariates.facts.reindex(steps) if covariates else pd.DataFrame()
 
         free = {
-            column.name: holidays_in(self.holidays, panel, earliest, lengths, column.ending)
+            column.name: holidays_in(
+                self.holidays, panel, earliest, lengths, column.ending, column.zone
+            )
             for column in self.columns
             if self.holidays and column.role == HOLIDAYS
         }
@@ -202,10 +206,11 @@ class Encoding:
         def values(column: Column) -> pd.Series:
             if column.role == HOLIDAYS:
                 return pd.Series(free[column.name][0])
-            if covariates and column.role == "static":
+            assert covariates
+            if column.role == "static":
                 each = covariates.facts[column.name].groupby(level=0).first()
                 return each.reindex(used.repeat(lengths))
-            return facts[column.name]
+            return covariates.on_steps(column.name, steps, ahead=column.role == "known")
 
         def scaling(column: Column) -> np.ndarray | None:
             if not (column.own and covariates):

@@ -31,7 +31,8 @@ def describe(panel: Panel) -> pd.DataFrame:
 
 
 def labels_of(described: pd.DataFrame, by: Grouping) -> pd.Series:
-    """The group of each series; missing for one that belongs to none."""
+    """The group of each series. Those without a value in the column form one of their own, and
+    those that a dict leaves out belong to none."""
     ids, names = described["unique_id"], named_columns(by)
     if isinstance(by, Mapping):
         if absent := [name for name in by if name not in set(ids)]:
@@ -39,10 +40,11 @@ def labels_of(described: pd.DataFrame, by: Grouping) -> pd.Series:
         return ids.map(by)
     if absent := [name for name in names if name not in described]:
         raise unknown("key column", absent[0], described)
-    if len(names) > 1:
+    if len(names) > 1 or described[names].isna().any(axis=None):
         from distdiff.data.text import TEXT  # it needs Arrow, which plain series do not
 
-        return described[names].astype(TEXT).fillna("").agg("/".join, axis=1)
+        blank = "" if len(names) > 1 else f"(no {names[0]})"
+        return described[names].astype(TEXT).fillna(blank).agg("/".join, axis=1)
     return described[names[0]] if names else pd.Series("total", ids.index)
 
 

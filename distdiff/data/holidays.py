@@ -5,7 +5,7 @@ import pandas as pd
 
 from distdiff.data.batch import MOST_NAMES
 from distdiff.data.panel import Panel, ranges
-from distdiff.errors import DistdiffError, unknown, warn
+from distdiff.errors import DistdiffError, listing, option, unknown, warn
 
 
 def _dates(place: str, years: range) -> tuple[np.ndarray, np.ndarray]:
@@ -32,8 +32,41 @@ def _dates(place: str, years: range) -> tuple[np.ndarray, np.ndarray]:
     return np.array(sorted(dates), dtype="M8[D]"), numbers.clip(max=MOST_NAMES)
 
 
+def zone_of_dates(place: str, panel: Panel) -> str | None:
+    """The time zone whose dates the holidays fall on, or None for the data's own clock.
+
+    Times without a zone are local already, and a step of days that begins at midnight is a date.
+    """
+    import holidays
+    from babel.core import get_global
+
+    starts, country = panel.starts, place.partition("-")[0].upper()
+    if getattr(starts, "tz", None) is None or panel.guessed_zone:
+        return None
+    if panel.calendar.unit not in ("elapsed", "slots") and starts.is_normalized:
+        return None
+    if country in holidays.list_supported_countries():
+        country = holidays.country_holidays(country).country  # `UK` and `DEU` are aliases
+    zones = get_global("territory_zones").get(country, ())
+    year = pd.date_range(starts.max(), periods=13, freq="30D").tz_convert("UTC")
+    clocks = {tuple(year.tz_convert(zone).tz_localize(None)) for zone in zones}
+    if len(clocks) == 1:
+        return str(zones[0])
+    if clocks and year.tz_convert(starts.tz).tz_localize(None).equals(year.tz_localize(None)):
+        raise DistdiffError(
+            f"The times are in UTC, but holidays fall on local dates, and {country} has several "
+            f"time zones. Name yours with {option('reading.timezone')}: {listing(zones, 30)}."
+        )
+    return None
+
+
 def holidays_in(
-    place: str, panel: Panel, series: np.ndarray, lengths: np.ndarray, ending: bool
+    place: str,
+    panel: Panel,
+    series: np.ndarray,
+    lengths: np.ndarray,
+    ending: bool,
+    zone: str | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """How many fall into each of these series' first steps, and the number of the first one's name.
 
@@ -42,11 +75,13 @@ def holidays_in(
     if panel.calendar.unit == "count":
         raise DistdiffError("Holidays need dates, but the rows of this data are only counted.")
     series, positions = series.repeat(lengths), ranges(0 * lengths, lengths)
-    days, ends = (
-        panel.times(series, positions + ahead - ending).tz_localize(None).to_numpy().astype("M8[D]")
-        + int(ending)
-        for ahead in (0, 1)
-    )
+
+    def dates(ahead: int) -> np.ndarray:
+        times = panel.times(series, positions + ahead - ending)
+        times = times.tz_convert(zone) if zone and times.tz else times
+        return np.asarray(times.tz_localize(None).to_numpy().astype("M8[D]") + int(ending))
+
+    days, ends = dates(0), dates(1)
     ends = (
         days + 1 if panel.calendar.unit in ("slots", "business_day") else np.maximum(ends, days + 1)
     )

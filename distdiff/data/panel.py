@@ -58,7 +58,11 @@ class Panel:
     reading: dict[str, Any] = field(default_factory=dict)
     """The options under which the table was read, whether given or detected."""
     rows_until: int | None = None
-    """The tick after the table's last row, unless rows without a value may hold known futures."""
+    """The tick after the last row of the table that these series come from."""
+    values_until: int | None = None
+    """The tick after that table's last value."""
+    columns: tuple[str, ...] = ()
+    """The names of that table's columns."""
     given: pd.Series | None = None
     """Future values that are known or supposed, by the series' name and the calendar's tick."""
     planned: Planned | None = None
@@ -93,6 +97,18 @@ class Panel:
         """The calendar's tick at each series' start."""
         return self.calendar.ticks(self.starts)
 
+    @property
+    def ends(self) -> np.ndarray:
+        """The calendar's tick after each series' last step."""
+        return np.asarray(self.clocks + self.lengths)
+
+    @property
+    def behind(self) -> np.ndarray:
+        """How many steps each series ends before the latest of its table. Counted series share no
+        clock, so none of them is late."""
+        latest = max(self.ends.max(), self.values_until or self.ends.max())
+        return np.asarray((latest - self.ends) * (self.calendar.unit != "count"))
+
     @cached_property
     def fingerprint(self) -> str:
         """Changes with the content, but not with the spelling or place of its file."""
@@ -123,6 +139,11 @@ class Panel:
             return self.clocks[series] + positions
         return self.calendar.ticks(self.times(series, positions).tz_localize(None))
 
+    def steps_before(self, time: pd.Index) -> np.ndarray:
+        """How many steps after each series' start lie before one time, within its values or not."""
+        count = self.calendar.ticks(time) - self.clocks
+        return np.asarray(count + (self.calendar.shift(self.starts, count) < time[0]))
+
     def steps_until(self, ticks: np.ndarray) -> np.ndarray:
         """How many steps of each series lie at or before its tick of the local clock."""
         count = np.clip(ticks - self.ticks_at(0 * ticks) + 1, 0, self.lengths)
@@ -149,17 +170,6 @@ class Panel:
             seen = np.isfinite(self.values[block.values]) & (block.positions < ends[block.owners])
             counts[block.series] = np.add.reduceat(seen, block.starts, dtype=np.int64)
         return counts
-
-    def given_ahead(self, horizon: int) -> np.ndarray:
-        """[series, horizon] the given values after each one's end, and NaN where there is none."""
-        ahead = np.full((len(self), horizon), np.nan)
-        if self.given is not None:
-            names, ticks = (self.given.index.get_level_values(level) for level in (0, 1))
-            series = pd.Index(self.names).get_indexer(names)
-            leads = ticks.to_numpy() - (self.clocks + self.lengths)[series]
-            inside = (series >= 0) & (leads >= 0) & (leads < horizon)
-            ahead[series[inside], leads[inside]] = self.given.to_numpy()[inside]
-        return ahead
 
     def labels(self, series: np.ndarray) -> pd.Index:
         """The `unique_id` of each series index."""
@@ -202,13 +212,8 @@ class Panel:
             values=self.values[ranges(self.offsets + first, end - first)],
             lengths=end - first,
             starts=self.calendar.shift(self.starts, first),
+            values_until=self.values_until if np.array_equal(end, self.lengths) else None,
         )
-
-    def padded(self, lengths: np.ndarray) -> Self:
-        """With gaps after each series, up to its new length."""
-        values = np.full(lengths.sum(), np.nan)
-        values[ranges(np.cumsum(lengths) - lengths, self.lengths)] = self.values
-        return replace(self, values=values, lengths=lengths)
 
     def tail(self, steps: int) -> Self:
         """At most the last `steps` of each series."""

@@ -58,10 +58,7 @@ def _tick(panel: Panel, border: int | str) -> int:
         time = time.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
     else:
         time = time.tz_convert(zone) if zone else time.tz_localize(None)
-    # The first step that does not lie before it.
-    near = int(panel.calendar.ticks(pd.DatetimeIndex([time]))[0]) + np.arange(-1, 2)
-    steps = panel.calendar.shift(panel.starts[[0, 0, 0]], near - panel.clocks[0])
-    return int(near[0] + (steps < time).sum())
+    return int((panel.clocks + panel.steps_before(pd.DatetimeIndex([time])))[0])
 
 
 def _at_borders(panel: Panel, given: Sequence[int | str]) -> np.ndarray:

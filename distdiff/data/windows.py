@@ -90,6 +90,12 @@ class Windows:
         bounds = self.first, self.last, self.end
         return Windows(self.panel, *bounds, self.context, self.horizon, stride)
 
+    def without(self, series: np.ndarray) -> "Windows":
+        """With no outcome of the series in this mask. Whole windows keep them as gaps."""
+        last = np.where(series & (self.width == 1), self.first - 1, self.last)
+        bounds = self.first, last, np.where(series, self.first, self.end)
+        return Windows(self.panel, *bounds, self.context, self.horizon, self.stride)
+
     def halves(self) -> list["Windows"]:
         """The earlier origins of each series, and the later ones."""
         middle, shape = (self.first + self.last) // 2, (self.context, self.horizon, self.stride)

@@ -18,7 +18,7 @@ from distdiff.data.panel import Panel
 from distdiff.data.scaling import Scaler
 from distdiff.data.seasons import season_of
 from distdiff.data.windows import Windows, coprime_stride
-from distdiff.errors import DistdiffError, listing, warn
+from distdiff.errors import DistdiffError, TooShortError, listing, warn
 from distdiff.evaluation.joint import joint_scores
 from distdiff.evaluation.metrics import INTERVAL_LEVELS
 from distdiff.evaluation.report import Sums, score_table
@@ -148,7 +148,7 @@ def run_backtest(
     tensors, scaler = align_to_model(model, panel, first)
     windows = Windows.within(tensors, first, panel.lengths, model.context_for(panel), horizon)
     if not len(windows):
-        raise DistdiffError(
+        raise TooShortError(
             "All of this data was used in fitting, so a backtest on it would flatter the model. "
             "Give newer data, or fit with data.test_fraction above 0."
         )
@@ -159,10 +159,10 @@ def run_backtest(
 
     baselines, tracker = (
         _baselines(panel, windows, season),
-        Tracker(horizon) if rolling.track else None,
+        Tracker(len(panel), horizon) if rolling.track else None,
     )
     ranks = ranks or Ranks.alone(model.device)
-    sharing = Ranks.alone(model.device) if tracker else ranks  # it must see every series' misses
+    sharing = Ranks.alone(model.device) if tracker else ranks  # it needs every earlier origin
 
     def scored(fixed: Predictor, rows: Tensor) -> Iterator[_Scored]:
         for batch, forecast, terms in scored_batches(
@@ -190,7 +190,7 @@ def run_backtest(
             errors += one.errors
 
     if not by_lead[MODEL][:, 0].any():
-        raise DistdiffError("The backtest's windows hold only missing values. Lower the stride.")
+        raise TooShortError("The backtest's windows hold only missing values. Lower the stride.")
     warn_if_few(windows)
     totals = (
         joint_scores(model.predictor(), windows, _JOINT_WINDOWS, scaler, ranks)

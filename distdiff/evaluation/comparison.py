@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import combinations
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from distdiff.data.windows import Windows
 from distdiff.diffusion.uncertainty import mean_over_windows
 from distdiff.errors import DistdiffError
 from distdiff.evaluation.held_out import Opened, open_for_scoring
-from distdiff.evaluation.metrics import SCORES, averages
+from distdiff.evaluation.metrics import SCORES, UNIT_POWERS, averages
 from distdiff.evaluation.scoring import (
     MODEL,
     Progress,
@@ -24,14 +25,13 @@ from distdiff.evaluation.scoring import (
     silently,
     warn_if_few,
 )
-from distdiff.forecasting.samplers import Predictor
 from distdiff.runtime.ranks import Ranks
 
 COMPARED = SCORES[:3]
 
 
 def _spans_of(dataset: Dataset) -> np.ndarray:
-    """Where each split ends on the calendar. The training split sets the units of the scores."""
+    """Where each split ends on the calendar."""
     return dataset.panel.clocks[:, None] + dataset.borders
 
 
@@ -47,14 +47,28 @@ def _difference(first: Opened, other: Opened) -> str | None:
 
 
 def sums_by_window(
-    predictor: Predictor, windows: Windows, ranks: Ranks, progress: Progress, label: str
+    run: Opened, shared: Windows, unit: np.ndarray, ranks: Ranks, progress: Progress, label: str
 ) -> Tensor:
-    """[windows, 1 + scores], in the order of their origins."""
-    sums = torch.zeros(windows.windows, 1 + len(SCORES), dtype=torch.float64)
+    """[windows, 1 + scores] in the order of their origins, and in each series' `unit`.
+
+    Only the outcomes of the `shared` windows count, as a run with a short context forecasts nothing
+    from inside a gap that a longer one spans.
+    """
+    windows, sums = (
+        run.test.strided(shared.stride),
+        torch.zeros(shared.windows, 1 + len(SCORES)).double(),
+    )
+    factors = torch.tensor(run.dataset.scaler.std / unit)[:, None] ** torch.tensor(
+        (0, *UNIT_POWERS)
+    )
     rows, done = ranks.shard(torch.arange(len(windows))), 0
-    for batch, _, terms in scored_batches(predictor, {}, windows, rows):
-        elapsed = batch.origin.cpu() - torch.as_tensor(windows.first)[batch.series.cpu()]
-        sums.index_add_(0, elapsed // windows.stride, terms[MODEL].sum(1).cpu().double())
+    for batch, _, terms in scored_batches(run.predictor, {}, windows, rows):
+        counted = ~shared.at(
+            batch.series, batch.origin, shared.horizon, guarded=False
+        ).target.isnan()
+        own, series = (terms[MODEL] * counted[..., None]).sum(1).cpu(), batch.series.cpu()
+        elapsed = batch.origin.cpu() - torch.as_tensor(windows.first)[series]
+        sums.index_add_(0, elapsed // windows.stride, own * factors[series])
         progress(label, done := done + len(elapsed), len(rows) * windows.width)
     return sums
 
@@ -74,19 +88,21 @@ def compare_runs(
     stride = max(
         scoring_stride(run.test, [run.predictor], run.dataset.season, ranks.device) for run in runs
     )
-    warn_if_few(windows := runs[0].test.strided(stride))
+    warn_if_few(
+        windows := min((run.test for run in runs), key=attrgetter("context")).strided(stride)
+    )
+    # A faulty reading widens the scale of a run that has no guard against it, and of no other.
+    unit = np.min([run.dataset.scaler.std for run in runs], axis=0)
     sums = []
     for path, run in zip(paths, runs, strict=True):
-        work = partial(sums_by_window, run.predictor, run.test.strided(stride), ranks, progress)
+        work = partial(sums_by_window, run, windows, unit, ranks, progress)
         flops = windows.rows * run.predictor.flops_per_row / ranks.size
         with run.predictor.inference.planned(flops):
             sums.append(ranks.sum(ranks.all_or_none(partial(work, f"Scoring {path.name}"))))
 
     pairs = []
     for (first, ours), (second, theirs) in combinations(zip(paths, sums, strict=True), 2):
-        # A run with a short context forecasts nothing from inside a gap that a longer one spans.
-        counts = ours[:, 0].where(ours[:, 0] == theirs[:, 0], 0).numpy()
-        found = mean_over_windows((ours - theirs)[:, 1:].numpy(), counts, windows.spans)
+        found = mean_over_windows((ours - theirs)[:, 1:].numpy(), ours[:, 0].numpy(), windows.spans)
         pairs += [
             {"first": str(first), "second": str(second), "metric": metric}
             | dict(zip(("difference", "low", "high"), map(float, values), strict=True))

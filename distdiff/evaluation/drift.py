@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,6 @@ from distdiff.evaluation.held_out import data_of
 from distdiff.evaluation.scoring import Progress, affordable_flops, silently
 from distdiff.forecasting.alignment import adapt_to_data, align_to_model, as_trained, build_dataset
 from distdiff.forecasting.recent import steps_seen
-from distdiff.forecasting.stored import load_model
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.methods.cost import cost_of
 from distdiff.methods.inference import Inference
@@ -60,12 +58,12 @@ def _sizes(inference: Inference, windows: Windows, given: Mapping[str, Any]) -> 
 
 
 def rerun_pilot(
-    path: Path, settings: Mapping[str, Any], ranks: Ranks, progress: Progress = silently
+    model: TrainedModel, settings: Mapping[str, Any], ranks: Ranks, progress: Progress = silently
 ) -> PilotResult:
-    model = load_model(path, ranks.device, ranks).scored
+    model = model.scored
     if not model.fitted:
         if not {"data.path", "data.horizon"} <= settings.keys():
-            raise DistdiffError(f"{path} holds a prior, which needs --data and --horizon.")
+            raise DistdiffError("This run holds a prior, which needs --data and --horizon.")
         model = model.for_settings(changed(Config(), settings))
     elif settings.get("data.horizon") not in (None, horizon := model.config.data.horizon):
         raise DistdiffError(f"This model's pilot runs at its own horizon, {horizon}.")

@@ -6,6 +6,7 @@ from torch import Tensor
 from distdiff.forecasting.marginals import Forecast
 
 SCORES = ("mse", "mae", "crps", "coverage_50", "coverage_90")
+UNIT_POWERS = (2, 1, 1, 0, 0)  # how each of them grows with the size of the values
 POINT_SCORES = SCORES[:2]
 INTERVAL_LEVELS = (0.05, 0.25, 0.75, 0.95)
 _CACHED_VALUES = 2**19  # a CPU is several times as fast on slices that stay in its cache

@@ -90,21 +90,21 @@ def save_samples(
         return chunks
 
     def begin() -> None:
-        output = stack.enter_context(output_file(path))
         folder = path.parent if path.is_file() or not path.exists() else Path(tempfile.gettempdir())
-        writers.append((_Arrays(windows.rows, folder, stack), output))
+        folder.mkdir(parents=True, exist_ok=True)
+        writers.append(_Arrays(windows.rows, folder, stack))
 
     def append(values: np.ndarray) -> None:
         drawn = values[:, 1:].reshape(len(values), -1, predictor.samples, windows.horizon)
         pieces = {"truth": values[:, 0], "samples": drawn[:, 0]}
-        writers[0][0].append(pieces | ({"trajectory": drawn[:, 1:]} if steps else {}))
+        writers[0].append(pieces | ({"trajectory": drawn[:, 1:]} if steps else {}))
 
     def end() -> None:
         grid = {"steps": np.array(steps)} if steps else {}
-        writers[0][0].write(writers[0][1], _labels(dataset, windows) | grid)
-        stack.close()
+        with output_file(path) as output:
+            writers[0].write(output, _labels(dataset, windows) | grid)
 
-    writers: list[tuple[_Arrays, IO[bytes]]] = []  # only the main rank has one
+    writers: list[_Arrays] = []  # only the main rank has one
     pieces = torch.arange(len(windows)).split(max(_PIECE_VALUES // int(np.prod(shape)), ranks.size))
     with ExitStack() as stack:
         ranks.from_main(begin)

@@ -43,7 +43,8 @@ def fit_intervals(ensemble: Ensemble, held_out: Forecasts, known_spans: float = 
         [(held_out.elapsed / counts).cpu(), -torch.ones(len(parts[1].batch.target))]
     )
     spans = dataset.validation_spans + known_spans
-    on_host = offsets.cpu(), residual.cpu(), progress, spans
+    series = torch.cat([part.batch.series for part in parts])
+    on_host = offsets.cpu(), residual.cpu(), series.cpu(), progress, spans
     fit = partial(fit_corrections, *on_host, held_out.journal.ranks.map)
     corrections = held_out.journal.tensor("corrections", fit)
     # Pretrained intervals hold on most data, which a short period cannot disprove. A calm or a

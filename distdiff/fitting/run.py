@@ -16,16 +16,16 @@ from distdiff.evaluation.held_out import compare_stopping, score_test_split
 from distdiff.evaluation.scoring import Progress, silently
 from distdiff.fitting.fit import refit, without_training
 from distdiff.fitting.update import update
-from distdiff.forecasting.model_files import read_model
+from distdiff.forecasting.model_files import CHECKPOINTS, CONFIG, read_model
 from distdiff.forecasting.stored import load_model, save_model
 from distdiff.runtime.journal import Journal, State
 from distdiff.runtime.ranks import Ranks
-from distdiff.runtime.signals import deferred_signals
+from distdiff.signals import deferred_signals
 from distdiff.sources import load_panel
-from distdiff.storage import is_vacant, locked
+from distdiff.storage import is_vacant, locked, refuse_overwriting
 from distdiff.training.checkpointer import checkpointing
 from distdiff.training.checkpoints import load_checkpoint
-from distdiff.training.folder import CHECKPOINTS, CONFIG, RunFolder
+from distdiff.training.folder import RunFolder
 from distdiff.training.trackers import tracker_classes
 from distdiff.training.trainer import Trainer
 
@@ -112,6 +112,7 @@ def update_run(
     """Save the model of `run`, continued on `data`, into a new folder."""
 
     def check_folder() -> None:
+        refuse_overwriting([out], [data])
         unfinished = (out / CHECKPOINTS).is_dir() and not (out / CONFIG).exists()
         if not (is_vacant(out) or (unfinished and resume)):
             remedy = "Add --resume to continue it, or choose" if unfinished else "Choose"

@@ -9,6 +9,7 @@ import torch
 
 from distdiff.config import Config, resolved
 from distdiff.data.batch import UNSEEN, Batches
+from distdiff.data.breaks import broken_series
 from distdiff.data.dataset import Dataset, first_origins
 from distdiff.data.panel import Panel
 from distdiff.data.scaling import Scaler
@@ -144,6 +145,7 @@ def update(
     last = np.maximum(ends - math.ceil(horizon / 2), 1)
     share = min(_STEPS_PER_SHARE * (1 - learnt.sum() / ends.sum()), _MOST_SHARE)
     seed = derive(config.training.seed, int(panel.ticks_at(ends).max()))
+    broken = broken_series(panel, learnt, ends, config.data)  # their errors would drown all others
     for member in ensemble.members:
         if isinstance(member, Network):
             if not (steps := max(round(share * member.steps), min(_LEAST_STEPS, member.steps))):
@@ -153,6 +155,7 @@ def update(
             seasons = tensors.seasons if own.data.seasons is None else own.data.seasons
             seen_so = replace(tensors, seasons=seasons, periods=None)
             windows = Windows(seen_so, first, last, ends, min(context, own.context), horizon)
+            windows = windows.without(broken)
             batches = Newest(for_method(windows, member.method), learnt - horizon // 2, seed)
             _train(member, batches, steps, journal, progress)
         elif isinstance(member, Ridge):

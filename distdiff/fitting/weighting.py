@@ -26,6 +26,7 @@ _SHARES = 8  # intervals between the shares that are tried
 _LEAST_SHARE = 0.02  # below it, a member is not worth the time of its forecast
 LEAST_TRAINED = 0.1  # of the weight; without any, later updates would have nothing to train
 _MOST_RIDGE = 0.5
+_UNANIMOUS = 0.5
 _MOST_ROWS = 3000
 
 
@@ -42,7 +43,8 @@ class Judge:
     def __init__(self, held_out: Forecasts, mask: Tensor | None = None) -> None:
         keys = held_out.batch.key
         kept = uniform(keys, derive("judged"), 1)[:, 0] * len(keys) < _MOST_ROWS
-        self.held_out, self.rows = held_out, itemgetter(kept if mask is None else kept & mask)
+        self.mask = kept if mask is None else kept & mask
+        self.held_out, self.rows = held_out, itemgetter(self.mask)
         self.batch = held_out.batch.map(self.rows)
         self.periods = self.rows(held_out.elapsed) // self.batch.history.horizon
         self._forecasts: dict[Member, Marginals] = {}
@@ -76,6 +78,13 @@ class Judge:
     @cached_property
     def _in_training(self) -> "Judge":
         return Judge(self.held_out.of_training)
+
+    def without_most_opposed(self, held: Ensemble, rival: Ensemble) -> "Judge | None":
+        """The judge of all series but that on which `rival` loses most, if it loses on any."""
+        gains = (self.losses(held) - self.losses(rival))[1].cpu()
+        sums, series = torch.bincount(self.batch.series.cpu(), gains), self.held_out.batch.series
+        mask = self.mask & (series != int(sums.argmin()))
+        return Judge(self.held_out, mask) if sums.min() < 0 and mask.any() else None
 
     def earned_share(
         self, held: Ensemble, rival: Ensemble, presumed: float = 0.0, most: float = 1.0
@@ -125,7 +134,13 @@ def with_simple_forecasts(
     forecasts = naive_forecasts(held_out.dataset.season, held_out.windows.context).values()
     alone = (ensemble.joined(forecast, 1) for forecast in forecasts)
     best = min(alone, key=lambda one: float(judge.losses(one)[0].mean()))
-    return ensemble.joined(best, 1 - judge.earned_share(best, ensemble))
+    share = judge.earned_share(best, ensemble)
+    # One odd series has no veto, if the others want the network for most of the weight.
+    guarded = held_out.dataset.config.data.guard and share < 1
+    if guarded and (others := judge.without_most_opposed(best, ensemble)):
+        without = others.earned_share(best, ensemble)
+        share = max(share, without) if without > _UNANIMOUS else share
+    return ensemble.joined(best, 1 - share)
 
 
 def share_of_trained(pretrained: Network, trained: Ensemble, judge: Judge) -> float:

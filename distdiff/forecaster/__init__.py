@@ -13,7 +13,7 @@ from distdiff.config.loading import read_settings
 from distdiff.display.terminal import progress_bar
 from distdiff.errors import DistdiffError, warn
 from distdiff.forecaster.forecasts import Forecasts, PathLike
-from distdiff.forecasting.model_files import holds_model
+from distdiff.forecasting.model_files import RECORD, WEIGHTS, holds_model
 from distdiff.forecasting.stored import load_model, load_prior, save_model
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.reading import Source, read_and_warn
@@ -23,6 +23,7 @@ from distdiff.runtime.ranks import Ranks
 from distdiff.runtime.threads import isolated_torch
 from distdiff.settings import flatten
 from distdiff.settings import given as without_none
+from distdiff.storage import refuse_overwriting
 
 
 class Forecaster(Forecasts):
@@ -214,6 +215,7 @@ class Forecaster(Forecasts):
             overwrite: Replace a model that is there.
         """
         model, folder = self._fitted(), Path(path).expanduser()
+        refuse_overwriting([folder / RECORD, folder / WEIGHTS], model.data_files)
         if holds_model(folder) and not overwrite:
             raise DistdiffError(
                 f"{folder} already holds a model. Pass overwrite=True to replace it."

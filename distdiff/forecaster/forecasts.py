@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,11 +23,12 @@ from distdiff.forecasting.explanation import explanation
 from distdiff.forecasting.limits import Limits
 from distdiff.forecasting.plots import anomaly_figure, explanation_figure, forecast_figure
 from distdiff.forecasting.tables import checked_levels
-from distdiff.forecasting.totals import Groupings, ending_together, total_quantiles, with_groups
+from distdiff.forecasting.totals import Groupings, total_quantiles, with_groups
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.reading import Source
 from distdiff.runtime.threads import isolated_torch
 from distdiff.settings import given as without_none
+from distdiff.storage import refuse_overwriting
 
 PathLike = str | os.PathLike[str]
 
@@ -53,6 +55,11 @@ class Forecasts:
         if config.runtime.precision == "auto":
             chosen["runtime.precision"] = "float32"
         return changed(config, chosen)
+
+    def _output(self, path: PathLike | None, *tables: Source | None) -> Path | None:
+        output = None if path is None else Path(path).expanduser()
+        refuse_overwriting([output], [*tables, *self._fitted().data_files])
+        return output
 
     @contextmanager
     def _ahead(self, panel: Panel, config: Config, **options: Any) -> Iterator[NextHorizon]:
@@ -161,11 +168,12 @@ class Forecasts:
         levels = checked_levels(quantiles)
         config = self._sampling(sampler="calibrated", samples=samples, seed=seed)
         options = with_groups(data, ReadingConfig(), config.reading, by)
-        panel = ending_together(self._fitted().read(data, options, future, given), by, self.horizon)
-        with self._ahead(
-            panel, config, horizon=horizon, non_negative=non_negative, limits=limits, joint=True
-        ) as ahead:
-            return total_quantiles(ahead, levels, by, over_horizon=over_horizon)
+        panel = (model := self._fitted()).read(data, options, future, given)
+        ahead = partial(
+            NextHorizon.of, model, config, horizon=horizon, non_negative=non_negative, limits=limits
+        )
+        with isolated_torch(config.runtime.threads):
+            return total_quantiles(ahead, panel, levels, by, over_horizon=over_horizon)
 
     def explain(
         self,
@@ -185,14 +193,12 @@ class Forecasts:
             horizon: Fewer or more steps than the model's.
             plot: Where to save a figure of the first twelve series' parts.
         """
-        panel, config = (
-            self._fitted().read(data, None, future),
-            self._sampling(sampler="calibrated"),
-        )
+        output, config = self._output(plot, data, future), self._sampling(sampler="calibrated")
+        panel = self._fitted().read(data, None, future)
         with self._ahead(panel, config, horizon=horizon) as ahead:
             table = explanation(ahead)
-        if plot is not None:
-            save_figure(explanation_figure(panel, table), Path(plot).expanduser())
+        if output:
+            save_figure(explanation_figure(panel, table), output)
         return table
 
     def anomalies(
@@ -217,10 +223,11 @@ class Forecasts:
             plot: Where to save a figure of the series with the most flags.
         """
         model, config = self._fitted(), self._sampling(sampler="calibrated")
+        output = self._output(plot, data)
         with isolated_torch(config.runtime.threads):
             table = find_anomalies(model, config, model.read(data), level, since, accept_after)
-        if plot is not None:
-            save_figure(anomaly_figure(table), Path(plot).expanduser())
+        if output:
+            save_figure(anomaly_figure(table), output)
         return table
 
     def backtest(
@@ -278,6 +285,7 @@ class Forecasts:
             non_negative: Forecast a series that is never negative in `data` so too.
             limits: The least and greatest value, as `(0, 100)` or `(0, None)`, or a dict by series.
         """
+        output = self._output(path, data, future, given)
         panel = self._fitted().read(data, None, future, given)
         figure = forecast_figure(
             panel,
@@ -285,6 +293,6 @@ class Forecasts:
                 panel, quantiles, horizon=horizon, non_negative=non_negative, limits=limits
             ),
         )
-        if path is not None:
-            save_figure(figure, Path(path).expanduser())
+        if output:
+            save_figure(figure, output)
         return figure

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from distdiff.config import Config, changed
 from distdiff.data.batch import Batch
@@ -29,7 +30,6 @@ from distdiff.forecasting.earlier import earlier_origins
 from distdiff.forecasting.given import Given, given_values
 from distdiff.forecasting.launches import launches, with_launches
 from distdiff.forecasting.limits import Limits, limits_of
-from distdiff.forecasting.marginals import Forecast
 from distdiff.forecasting.order import Order
 from distdiff.forecasting.recent import tracking
 from distdiff.forecasting.rollout import Laws, continued, rolled_paths, stretch
@@ -47,15 +47,29 @@ _BYTES_PER_VALUE = 32  # in a table, with its keys
 _SCALING_CONTEXTS = 8  # history that gives an unseen series its scale
 
 
+def steps_late(panel: Panel, horizon: int) -> np.ndarray:
+    """How far each series is behind its table. One that is further than a horizon has stopped."""
+    return np.where(panel.behind <= horizon, panel.behind, 0)
+
+
+def from_own_ends(panel: Panel, _horizon: int) -> np.ndarray:
+    """No series is late where each has had its own last horizon held back."""
+    return 0 * panel.lengths
+
+
 @dataclass(frozen=True)
 class NextHorizon:
-    """One window per series, starting after its last value."""
+    """One window per series, starting after its last value.
+
+    A series that is up to a horizon behind the others gets as many steps more, to end with them.
+    """
 
     predictor: Predictor
     panel: Panel
     scaler: Scaler
     windows: Windows
-    horizon: int
+    horizons: np.ndarray
+    """[series] the steps that each one is forecast for."""
     steps: int
     """Leads of one call of the network. The windows hold a whole number of them."""
     known: np.ndarray
@@ -78,6 +92,7 @@ class NextHorizon:
         track: bool = False,
         joint: bool = False,
         ranks: Ranks | None = None,
+        catching_up: Callable[[Panel, int], np.ndarray] = steps_late,
     ) -> Self:
         related = not model.config.data.whole_windows and config.reading.related
         panel = with_launches(panel, related, model.least_history)
@@ -91,9 +106,11 @@ class NextHorizon:
             steps if horizon is None else changed(config, {"data.horizon": horizon}).data.horizon
         )
         _check_extent(panel, horizon)
-        steps = min(max(steps, horizon), model.ensemble.reach)
-        whole = steps * math.ceil(horizon / steps)
-        _warn_of_early_starts(panel, horizon)
+        if not config.reading.known:  # or else the last rows are a plan
+            _warn_of_empty_rows(panel, horizon)
+        horizons = horizon + catching_up(panel, horizon)
+        steps = min(max(steps, longest := int(horizons.max())), model.ensemble.reach)
+        whole = steps * math.ceil(longest / steps)
 
         tracker = tracking(model, panel) if track else None
         kept = max(_SCALING_CONTEXTS * model.config.context, model.context_for(panel))
@@ -105,7 +122,7 @@ class NextHorizon:
         predictor = replace(model.predictor(), tracker=tracker)
         tensors, scaler = align_to_model(model, panel, ends, whole)
         windows = Windows(tensors, ends, ends, ends, model.context_for(panel), whole)
-        check_future(panel, tensors, horizon)
+        check_future(panel, tensors, horizons)
         if np.isfinite(ranges).any():
             standard = (ranges - scaler.mean[:, None]) / scaler.std[:, None]
             standard += (-1e-6, 1e-6) * (1 + np.abs(standard))  # `_as_given` makes them exact
@@ -116,18 +133,23 @@ class NextHorizon:
             )
         if config.data.guard:
             _warn_of_spikes(panel, windows.by_rows())
-        known = given_values(panel, predictor, horizon, steps)
+        known = given_values(panel, predictor, horizons, steps)
         return cls(
             predictor,
             panel,
             scaler,
             windows,
-            horizon,
+            horizons,
             steps,
             known,
             ranges,
             ranks or Ranks.alone(model.device),
         )
+
+    @property
+    def horizon(self) -> int:
+        """The most steps of any series. Arrays have as many for all."""
+        return int(self.horizons.max())
 
     def _as_given(self, values: np.ndarray, series: np.ndarray) -> np.ndarray:
         """[rows, any, horizon] values that keep their limits despite any rounding, and in which
@@ -138,12 +160,22 @@ class NextHorizon:
         np.copyto(values[..., : self.steps], known, where=~np.isnan(known))
         return values
 
-    def keys(self, copies: int = 1) -> dict:
+    def table(self, columns: dict[str, np.ndarray], copies: int = 1) -> pd.DataFrame:
+        """Each series' own steps of flattened [series, copies, horizon] columns, with keys."""
         series = np.repeat(np.arange(len(self.panel)), copies)
-        return keys_of(self.panel, series, self.panel.lengths[series], self.horizon)
+        keys = keys_of(self.panel, series, self.panel.lengths[series], self.horizon)
+        table, own = (
+            pd.DataFrame(keys | columns),
+            np.arange(self.horizon) < self.horizons[series, None],
+        )
+        return self.panel.with_keys(
+            table if own.all() else table[own.ravel()].reset_index(drop=True)
+        )
 
-    def _chunked(self, predictor: Predictor, rows: Tensor, *, paths: bool) -> Sequence[Tensor]:
-        if self.windows.horizon > self.steps:  # every sample becomes a row of its own
+    def _chunked(
+        self, predictor: Predictor, rows: Tensor, *, paths: bool, rolls: bool = True
+    ) -> Sequence[Tensor]:
+        if rolls and self.windows.horizon > self.steps:  # every sample becomes a row of its own
             draws = max(predictor.largest.draws, 2)
             return predictor.largest.chunked(self.windows, rows, draws, copies=predictor.samples)
         return predictor.chunked(self.windows, rows, paths=paths)
@@ -172,38 +204,44 @@ class NextHorizon:
             return usual, usual
         return self._given.applied(usual or self.predictor.law(first, self.windows), first), usual
 
-    def _forecast(self, predictor: Predictor, batch: Batch, levels: Sequence[float]) -> Forecast:
-        rolls = self.windows.horizon > self.steps
-        if not (rolls or self._given):
-            return predictor.forecast(batch, levels)
-        laws = self._laws(batch)
-        first = predictor.forecast(self._first(batch), levels, laws[0] if self._given else None)
-        return (
-            continued(first, rolled_paths(predictor, batch, self.steps, laws), levels)
-            if rolls
-            else first
-        )
+    def _forecast(
+        self, predictor: Predictor, batch: Batch, levels: Sequence[float], *, rolls: bool
+    ) -> Tensor:
+        """[rows, horizon, 1 + levels]. Unless it `rolls`, only the first stretch is filled."""
+        laws = self._laws(batch) if rolls or self._given else (None, None)
+        forecast = predictor.forecast(self._first(batch), levels, laws[0] if self._given else None)
+        if rolls:
+            forecast = continued(forecast, rolled_paths(predictor, batch, self.steps, laws), levels)
+        return F.pad(stacked(forecast), (0, 0, 0, self.horizon - forecast.mean.shape[1]))
 
     def values(
         self, levels: Sequence[float], change: Callable[[Batch], Batch] = lambda batch: batch
     ) -> np.ndarray:
         """[series, horizon, 1 + levels] the mean and the quantiles, perhaps of changed batches."""
-        predictor, rows = self.predictor, self.ranks.shard(torch.arange(len(self.windows)))
-        if self.windows.horizon == self.steps and predictor.sampler == "calibrated":
-            predictor = predictor.under(samples=1)
-        batches = map(self.windows.gather, self._chunked(predictor, rows, paths=bool(self._given)))
+        values = np.empty((len(self.panel), self.horizon, 1 + len(levels)), dtype=np.float32)
+        longer = self.horizons > self.steps  # only these series need paths that roll on
+
         # It saves a tenth of a small forecast, but a user's part may take gradients.
-        forecast = torch.inference_mode(all_built_in())(partial(self._forecast, predictor))
-        pieces = self.ranks.concatenate(
-            lambda: (stacked(forecast(change(batch), levels)) for batch in batches)
-        )
+        @torch.inference_mode(all_built_in())
+        def forecast(rolls: bool) -> list[Tensor]:
+            rows = np.flatnonzero((longer == rolls)[:: self.windows.width])
+            predictor, own = self.predictor, self.ranks.shard(torch.tensor(rows))
+            if not rolls and predictor.sampler == "calibrated":
+                predictor = predictor.under(samples=1)
+            chunks = self._chunked(predictor, own, paths=bool(self._given), rolls=rolls)
+            batches = map(change, map(self.windows.gather, chunks))
+            return [self._forecast(predictor, batch, levels, rolls=rolls) for batch in batches]
+
+        for rolls in np.unique(longer).tolist():
+            pieces = self.ranks.concatenate(partial(forecast, rolls))
+            values[longer == rolls] = torch.cat(pieces).numpy()
         series = np.arange(len(self.panel))
-        values = self.scaler.restore(torch.cat(pieces)[:, : self.horizon].numpy(), series)
-        return self._as_given(values.swapaxes(1, 2), series).swapaxes(1, 2)
+        return self._as_given(self.scaler.restore(values, series).swapaxes(1, 2), series).swapaxes(
+            1, 2
+        )
 
     def quantiles(self, levels: Sequence[float]) -> pd.DataFrame:
-        values = self.values(levels)
-        return self.panel.with_keys(pd.DataFrame(self.keys() | columns_of(values, levels)))
+        return self.table(columns_of(self.values(levels), levels))
 
     def samples(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """This rank's series, some at a time, with their [series, samples, horizon] paths."""
@@ -246,8 +284,7 @@ class NextHorizon:
         samples = self.predictor.samples
         values = self.all_samples()
         numbers = np.broadcast_to(np.arange(samples)[:, None], values.shape)
-        columns = self.keys(samples) | {"sample": numbers.ravel(), "y": values.ravel()}
-        return self.panel.with_keys(pd.DataFrame(columns))
+        return self.table({"sample": numbers.ravel(), "y": values.ravel()}, samples)
 
 
 def _rounded(values: np.ndarray, keys: Tensor, seed: int) -> np.ndarray:
@@ -266,15 +303,13 @@ def _check_extent(panel: Panel, horizon: int) -> None:
         )
 
 
-def _warn_of_early_starts(panel: Panel, horizon: int) -> None:
-    """Series that stopped long ago were reported when they were read."""
-    ends = panel.clocks + panel.lengths
-    missing = max(ends.max(), panel.rows_until or ends.max()) - ends
-    early = np.flatnonzero((missing > 0) & (missing <= horizon))
-    if len(early) and panel.calendar.unit != "count":
-        starts = panel.times(early, panel.lengths[early])
-        places = (f"{panel.names[i]} at {t}" for i, t in zip(early, starts, strict=True))
-        warn(f"The latest values are missing, so the forecast starts early: {listing(places, 3)}.")
+def _warn_of_empty_rows(panel: Panel, horizon: int) -> None:
+    """Rows after the table's last value may be meant for the forecast, or be readings to come."""
+    latest = int(panel.behind.argmin())
+    empty = (panel.rows_until or 0) - panel.ends[latest] - panel.behind[latest]
+    if panel.rows_until and 0 < empty <= horizon and panel.calendar.unit != "count":
+        start = panel.times(np.array([latest]), (panel.lengths + panel.behind)[[latest]])[0]
+        warn(f"The table's last rows are empty, so the forecast starts early, at {start}.")
 
 
 def _warn_of_spikes(panel: Panel, windows: Windows) -> None:

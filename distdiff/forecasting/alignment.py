@@ -17,7 +17,7 @@ from distdiff.data.panel import Panel
 from distdiff.data.scaling import Scaler
 from distdiff.data.seasons import seasons_of
 from distdiff.data.splits import split
-from distdiff.errors import DistdiffError, cli_or_python, listing, option, warn
+from distdiff.errors import DistdiffError, TooShortError, cli_or_python, listing, option, warn
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.methods.recipe import Extent
 from distdiff.registry.parts import recipe_of
@@ -93,8 +93,7 @@ def as_trained(model: TrainedModel, panel: Panel) -> Panel:
     if not (model.config.data.whole_windows and model.names):
         return panel
     check_frequency(model, panel)
-    ends = panel.clocks + panel.lengths
-    if stale := [panel.names[i] for i in np.flatnonzero(ends < ends.max())]:
+    if stale := [panel.names[i] for i in np.flatnonzero(panel.ends < panel.ends.max())]:
         warn(
             f"This model forecasts all series from the latest time of any. The values that "
             f"{listing(stale)} lack before then count as missing."
@@ -110,7 +109,7 @@ def long_enough(model: TrainedModel, panel: Panel, *, quiet: bool = False) -> Pa
     names = listing(f"{panel.names[i]} ({panel.lengths[i]} steps)" for i in np.flatnonzero(short))
     problem = f"Too short to forecast: {names}. This model needs {needed} steps of history."
     if short.all():
-        raise DistdiffError(problem)
+        raise TooShortError(problem)
     if not quiet:
         warn(problem)
     return panel.select(np.flatnonzero(~short))
@@ -137,37 +136,47 @@ def align_to_model(
     return DevicePanel.of(panel, ends, scaler, numbers, model.encoding, data, model.device), scaler
 
 
-def check_future(panel: Panel, tensors: DevicePanel, horizon: int) -> None:
-    """The rows of known covariates must reach to the last step. A gap in them is only reported."""
+def check_future(panel: Panel, tensors: DevicePanel, horizons: np.ndarray) -> None:
+    """Known covariates must reach to each series' last step. A gap in them is only reported."""
     if tensors.covariates is None or panel.covariates is None:
         return
     (table, starts), given = tensors.covariates, panel.covariates
-    rows = (starts.cpu() + torch.tensor(panel.lengths))[:, None] + torch.arange(horizon)
-    last = pd.MultiIndex.from_arrays([given.groups, panel.clocks + panel.lengths + horizon - 1])
+    # A plan that is coarser than the data may have no row of its own within a short horizon.
+    leads = np.arange(max(horizons.max(), panel.calendar.season))
+    needed, ticks = leads < horizons[:, None], panel.ends[:, None] + leads
+    steps = pd.MultiIndex.from_arrays([given.groups.repeat(len(leads)), ticks.ravel()])
+    places = given.facts.index.get_indexer(steps).reshape(ticks.shape)
+    rows = starts[:, None] + starts.new_tensor(panel.lengths[:, None] + leads * needed)
     for column, span in tensors.encoding.spans():
-        missing = table[rows.to(table.device), span.start].isnan().cpu().numpy()
-        if column.role != "known" or not missing.any():
+        if column.role != "known":
             continue
-        lacking = missing & (missing.all(1) | (given.facts.index.get_indexer(last) < 0))[:, None]
-        series, lead = np.argwhere(lacking if lacking.any() else missing)[:1].T
+        own = (places >= 0) & given.facts[column.name].notna().to_numpy()[places]
+        unfilled = table[rows, span.start].isnan().cpu().numpy() & (
+            (places < 0) | (not column.levels)
+        )
+        lacking = needed & (unfilled | ~own.any(1, keepdims=True))
+        if not (gaps := lacking if lacking.any() else needed & ~own).any():
+            continue
+        series, lead = np.argwhere(gaps)[:1].T
         problem = (
             f"The covariate {column.name!r} is not given for {panel.names[series[0]]!r} at "
             f"{panel.times(series, panel.lengths[series] + lead)[0]}."
         )
         if lacking.any():
             raise DistdiffError(
-                f"{problem} Add rows with an empty target for all {horizon} steps, or give them in "
-                f"a table of their own with {cli_or_python('--future', 'future=...')}."
+                f"{problem} Add rows with an empty target for all {horizons[series[0]]} steps, or "
+                f"give them in a table of their own with {cli_or_python('--future', 'future=...')}."
             )
-        warn(f"{problem} Its average stands in for every such gap.")
-    _warn_of_far_plans(panel, tensors, horizon)
+        filled = "An empty cell counts as no category, and a step without a row is as the last one."
+        warn(f"{problem} {filled if column.levels else 'Such gaps are filled from both sides.'}")
+    _warn_of_far_plans(panel, tensors, horizons)
 
 
-def _warn_of_far_plans(panel: Panel, tensors: DevicePanel, horizon: int) -> None:
+def _warn_of_far_plans(panel: Panel, tensors: DevicePanel, horizons: np.ndarray) -> None:
     """Where a number goes further past the range of its history than that range is wide."""
     assert tensors.covariates is not None
     table, starts = (part.cpu().numpy() for part in tensors.covariates)
-    edges = np.stack([starts, starts + panel.lengths, starts + panel.lengths + horizon], 1).ravel()
+    edges = np.stack([starts, starts + panel.lengths, starts + panel.lengths + horizons], 1).ravel()
     for column, span in tensors.encoding.spans():
         if column.role != "known" or column.levels:
             continue

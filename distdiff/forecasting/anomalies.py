@@ -11,10 +11,11 @@ from distdiff.calibration.intervals import median_of, score_range
 from distdiff.config import Config
 from distdiff.data.panel import Panel, ranges
 from distdiff.data.windows import Windows
-from distdiff.errors import DistdiffError, counted
+from distdiff.errors import DistdiffError, TooShortError, cli_or_python, counted
 from distdiff.forecasting.alignment import adapt_to_data, align_to_model, as_trained
 from distdiff.forecasting.samplers import Predictor
 from distdiff.forecasting.trained import TrainedModel
+from distdiff.reading import read_time
 from distdiff.runtime.ranks import Ranks
 
 _LEAD_IN = 0.2  # of each series, unless `since` says otherwise
@@ -25,16 +26,7 @@ _ROWS, _MOST_AHEAD = 1024, 32  # of one round
 def _first_readings(panel: Panel, since: Any) -> np.ndarray:
     if since is None:
         return np.ceil(_LEAD_IN * panel.lengths).astype(np.int64)
-    try:
-        start = pd.Index([int(since) if panel.calendar.unit == "count" else pd.Timestamp(since)])
-    except (TypeError, ValueError):
-        raise DistdiffError(f"`since` must be a time like the data's; got {since!r}.") from None
-    if isinstance(start, pd.DatetimeIndex):
-        zone = panel.starts.tz
-        start = start.tz_convert(zone) if start.tz and zone else start.tz_localize(None)
-        start = start if start.tz else start.tz_localize(zone, True, "shift_forward")
-    first = panel.calendar.ticks(start) - panel.clocks
-    return np.asarray(first + (panel.calendar.shift(panel.starts, first) < start[0]))
+    return panel.steps_before(read_time(panel, since, cli_or_python("--since", "`since`")))
 
 
 def _judge(predictor: Predictor, windows: Windows, pairs: Tensor, ranks: Ranks) -> np.ndarray:
@@ -112,7 +104,7 @@ def find_anomalies(
     first = np.minimum(np.maximum(_first_readings(panel, since), model.least_history), ends)
     if (first == ends).all():
         last = panel.times(np.zeros(1, int), ends[:1] - 1)[0]
-        raise DistdiffError(
+        raise TooShortError(
             f"There is no reading to judge: the data ends at {last}, and a forecast needs "
             f"{counted(model.least_history, 'step')} before it."
         )

@@ -63,5 +63,4 @@ def explanation(ahead: NextHorizon) -> pd.DataFrame:
     parts = np.array([mean([one]) - base + whole - mean({*names} - {one}) for one in names]) / 2
     sizes = np.abs(parts) + 1e-12
     parts += (whole - base - parts.sum(0)) * sizes / sizes.sum(0)
-    columns = ahead.keys() | {"base": base} | dict(zip(names, parts, strict=True))
-    return ahead.panel.with_keys(pd.DataFrame(columns))
+    return ahead.table({"base": base} | dict(zip(names, parts, strict=True)))

@@ -16,7 +16,17 @@ from distdiff.migrations import Record, migrate, stamp
 from distdiff.storage import read_record, write_atomically, write_json
 
 RECORD, WEIGHTS, NEXT_RECORD = "model.json", "model.safetensors", ".model.json.next"
+CONFIG, METRICS, HISTORY, DRIFT = "config.yaml", "metrics.json", "history.csv", "drift.png"
+CHECKPOINTS, BOARD = "checkpoints", "tensorboard"
 Parts = tuple[Record, dict[str, Tensor]]
+
+
+def run_files(folder: Path) -> list[Path]:
+    """All that a run keeps in its folder, but for its drift plot, which may be drawn again."""
+    folder = folder.parent if folder.name in (RECORD, WEIGHTS) else folder
+    return [
+        folder / name for name in (RECORD, WEIGHTS, CONFIG, METRICS, HISTORY, CHECKPOINTS, BOARD)
+    ]
 
 
 def _record_for(weights: bytes, path: Path) -> Record | None:

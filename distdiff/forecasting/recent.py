@@ -35,7 +35,7 @@ def tracking(model: TrainedModel, panel: Panel) -> Tracker:
     """A tracker that has followed the model's forecasts since it was fitted."""
     windows = _windows(model, panel, steps_seen(model, panel) if model.names else _last_part(panel))
     stride = coprime_stride(windows.windows / _MOST_WINDOWS, model.calendar.season)
-    windows, tracker = windows.strided(stride), Tracker(windows.horizon)
+    windows, tracker = windows.strided(stride), Tracker(len(panel), windows.horizon)
     predictor = replace(model.predictor(), tracker=tracker).under(sampler="calibrated", samples=1)
     for batch in predictor.chunks(windows, windows.by_time()[0]):
         predictor.quantiles(batch, tails=False)

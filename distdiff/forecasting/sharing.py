@@ -1,21 +1,21 @@
 """Work on a file's series, shared among the ranks. Only the main one needs the file."""
 
-import tempfile
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
-import pyarrow as pa
-
 from distdiff.config import Config
 from distdiff.config.schema import ReadingConfig
 from distdiff.data.panel import Panel
 from distdiff.display.terminal import progress_bar
+from distdiff.errors import TooShortError, warn
 from distdiff.forecasting.trained import TrainedModel
-from distdiff.reading.large import Groups
+from distdiff.reading import Part
+from distdiff.reading.large import Groups, in_groups
 from distdiff.runtime.ranks import Ranks
 from distdiff.sources import load_panel
 
@@ -38,35 +38,51 @@ class SharedSeries:
         source = self.path or load_panel(self.config)
         return self.model.read(source, self.options, self.future, self.given)
 
-    def _groups(self, scratch: Path) -> Groups | None:
+    def _groups(self) -> AbstractContextManager[Groups | None]:
         config = self.config
         linked = config.reading.related or config.data.whole_windows or self.future or self.given
         if linked or not self.path:
-            return None
-        return Groups.of(self.path.expanduser(), self.options, self.model.config.reading, scratch)
+            return nullcontext()
+        read = partial(self.model.read_quietly, options=self.options)
+        return in_groups(self.path.expanduser(), self.options, self.model.config.reading, read)
 
     def each(self, work: Work[T], *, whole: bool) -> Iterator[T]:
         """The main rank gets a result for the whole panel, or one for each group of a large table.
 
         The groups are the same on any number of ranks, and so are the results.
         """
-        ranks = self.ranks
-        with tempfile.TemporaryDirectory() as scratch, progress_bar() as bar:
-            if whole or not (
-                groups := ranks.patiently_from_main(lambda: self._groups(Path(scratch)))
-            ):
+        ranks, groups = self.ranks, None
+
+        def cut() -> int:
+            nonlocal groups
+            groups = stack.enter_context(self._groups())
+            return len(groups or ())
+
+        with ExitStack() as stack, progress_bar() as bar:
+            if whole or not (count := ranks.patiently_from_main(cut)):
                 yield from [work(ranks.patiently_from_main(self._read), ranks)] * ranks.is_main
                 return
-            one, count = partial(self._on_group, work, groups.keys), len(groups.files)
-            for done, (result, said) in enumerate(ranks.deal(one, iter(groups), count), 1):
-                for message in said:
-                    warnings.warn(message, stacklevel=1)
+            outcomes = ranks.deal(partial(self._on_group, work), iter(groups or ()), count)
+            idle = []
+            for done, (result, said) in enumerate(outcomes, 1):
+                for message in [*(groups.whole.warnings if groups and done == 1 else ()), *said]:
+                    warn(message)
                 bar.show("Groups of series", done, count)
-                yield result
+                if isinstance(result, TooShortError):
+                    idle.append(result)
+                else:
+                    yield result
+            if errors := ranks.patiently_from_main(lambda: idle[: len(idle) == count]):
+                raise errors[0]
+            for error in idle:
+                warn(f"A group of series was left out. {error}")
 
-    def _on_group(self, work: Work[T], keys: list[str], rows: pa.Table) -> tuple[T, list]:
-        """With its warnings, since only the main rank speaks."""
-        options = self.options.model_copy(update={"id_column": tuple(keys)})
+    def _on_group(self, work: Work[T], part: Part) -> tuple[T | TooShortError, list[str]]:
+        """With its warnings, since only the main rank speaks. That none of its series has enough
+        values is an error only if no other group's has."""
         with warnings.catch_warnings(record=True) as said:
-            panel = self.model.read(rows.to_pandas(), options)
-            return work(panel, Ranks.alone(self.ranks.device)), [one.message for one in said]
+            try:
+                result = work(self.model.read(part, self.options), Ranks.alone(self.ranks.device))
+            except TooShortError as error:
+                return error, [str(one.message) for one in said]
+        return result, [str(one.message) for one in said]

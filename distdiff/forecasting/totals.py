@@ -1,6 +1,7 @@
 """Quantiles of totals over series, groups of them or the horizon, from joint paths."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,11 +12,12 @@ from distdiff.config.schema import ReadingConfig
 from distdiff.data.grouping import Grouping, describe, labels_of, named_columns
 from distdiff.data.panel import Panel
 from distdiff.data.text import TEXT
-from distdiff.errors import DistdiffError, option
-from distdiff.forecasting.ahead import NextHorizon
+from distdiff.errors import DistdiffError, listing, option
+from distdiff.forecasting.ahead import NextHorizon, steps_late
 from distdiff.forecasting.marginals import from_samples
 from distdiff.forecasting.tables import columns_of, keys_of, stacked
 from distdiff.reading import Source, read_panel
+from distdiff.reading.cells import names_a_total
 
 Groupings: TypeAlias = Grouping | Sequence[Grouping]
 
@@ -42,29 +44,49 @@ def with_groups(
     return options.model_copy(update={"static": (*static, *sorted(wanted))}) if wanted else options
 
 
-def ending_together(panel: Panel, by: Groupings, horizon: int) -> Panel:
-    """A series that is up to a horizon behind the rest of its group gets a gap at its end."""
-    ends, described = pd.Series(panel.clocks + panel.lengths), describe(panel)
-    labels, latest = [labels_of(described, one) for one in _each(by)], ends
+def ending_together(by: Groupings, panel: Panel, horizon: int) -> np.ndarray:
+    """How many steps more each series needs, so that all of a group are forecast to one time."""
+    described, latest = describe(panel), pd.Series(panel.ends + steps_late(panel, horizon))
+    labels = [labels_of(described, one) for one in _each(by)]
     for own in len(labels) * labels:  # a series that one level moves may move its group in another
         latest = latest.groupby(own).transform("max").fillna(latest)
-    behind = (latest - ends).to_numpy(int)
+    behind: np.ndarray = latest.to_numpy(int) - panel.ends
     if behind.max() > horizon:
         raise DistdiffError(
             f"{panel.names[behind.argmax()]!r} ends {behind.max():,} steps before others, so their "
             f"forecasts do not add up. Leave it out, or read with {option('reading.fill', 0)}."
         )
-    return panel.padded(panel.lengths + behind) if behind.any() else panel
+    return behind
+
+
+def _check_parts(panel: Panel, forecast: Panel, by: Groupings) -> None:
+    """A sum must hold each of its parts once."""
+    described, lost = describe(panel), ~pd.Index(panel.names).isin(forecast.names)
+    for labels in (labels_of(described, one) for one in _each(by)):
+        summed = (labels.duplicated(keep=False) & labels.notna()).to_numpy()
+        if names := [panel.names[i] for i in np.flatnonzero(summed & lost)]:
+            raise DistdiffError(
+                f"The totals would lack {listing(names)}, whose history is too short to forecast. "
+                f"Leave them out, or forecast them from others with {option('reading.related')}."
+            )
+        for index in (i for i in np.flatnonzero(summed) if names_a_total(panel.names[i])):
+            others = (labels == labels[index]).to_numpy(bool, na_value=False)
+            last = panel.values[panel.offsets + panel.lengths - 1]
+            if np.isclose(last[others].sum(), 2 * last[index], rtol=0.05):
+                raise DistdiffError(
+                    f"{panel.names[index]!r} is itself the sum of the other series, which would "
+                    "count twice. Leave it out of the data, or forecast it as a series."
+                )
 
 
 class _Sums:
     """Of the groups of one grouping."""
 
-    def __init__(self, ahead: NextHorizon, labels: pd.Series) -> None:
+    def __init__(self, ahead: NextHorizon, labels: pd.Series, horizon: int) -> None:
         self.ahead, (self.groups, self.names) = ahead, labels.factorize()
         ahead.require_room(len(self.names))
         # The last is for the series of no group.
-        self.sums = np.zeros((len(self.names) + 1, ahead.predictor.samples, ahead.horizon))
+        self.sums = np.zeros((len(self.names) + 1, ahead.predictor.samples, horizon))
 
     def table(self, levels: Sequence[float], *, over_horizon: bool) -> pd.DataFrame:
         panel, members = self.ahead.panel, np.flatnonzero(self.groups >= 0)
@@ -72,24 +94,34 @@ class _Sums:
         sums = self.sums[:-1].sum(2, keepdims=True) if over_horizon else self.sums[:-1]
         sums = self.ahead.ranks.sum(torch.as_tensor(sums)).numpy()
         steps = sums.shape[2]
-        keys = keys_of(panel, firsts, panel.lengths[firsts] + self.ahead.horizon - steps, steps)
+        keys = keys_of(panel, firsts, (panel.lengths + self.ahead.horizons)[firsts] - steps, steps)
         values = stacked(from_samples(torch.tensor(sums), levels)).numpy()
         keys["unique_id"] = self.names.repeat(steps)
         return pd.DataFrame(keys | columns_of(values, levels))
 
 
 def total_quantiles(
-    ahead: NextHorizon, levels: Sequence[float], by: Groupings, *, over_horizon: bool
+    ahead_of: Callable[..., NextHorizon],
+    panel: Panel,
+    levels: Sequence[float],
+    by: Groupings,
+    *,
+    over_horizon: bool,
 ) -> pd.DataFrame:
     """`unique_id` names the group. A total over the horizon stands at its last step.
 
-    The series of a group must be `ending_together`. Several groupings are told apart by `level`.
+    Several groupings are told apart by `level`. `ahead_of` is `NextHorizon.of` for a given model.
     """
-    described = describe(ahead.panel)
-    each = [_Sums(ahead, labels_of(described, one)) for one in _each(by)]
+    ahead = ahead_of(panel, joint=True, catching_up=partial(ending_together, by))
+    _check_parts(panel, ahead.panel, by)
+    described, horizon = describe(ahead.panel), int(ahead.horizons.min())
+    each = [_Sums(ahead, labels_of(described, one), horizon) for one in _each(by)]
 
     def add_up() -> None:
         for series, paths in ahead.samples():
+            if ahead.horizon > horizon:  # a late series first catches up
+                leads = ahead.horizons[series, None, None] + np.arange(-horizon, 0)
+                paths = np.take_along_axis(paths, leads, 2)
             for one in each:
                 np.add.at(one.sums, one.groups[series], paths)
 

@@ -4,6 +4,7 @@ import copy
 import os
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -11,7 +12,7 @@ import torch
 
 from distdiff.calibration.record import Calibration
 from distdiff.config import Config, resolved
-from distdiff.config.loading import settings_of
+from distdiff.config.loading import data_file, settings_of
 from distdiff.config.schema import ReadingConfig
 from distdiff.data.calendar import Calendar
 from distdiff.data.encoding import Encoding
@@ -23,7 +24,7 @@ from distdiff.forecasting.samplers import Predictor
 from distdiff.registry.choice import fixed_by
 
 if TYPE_CHECKING:
-    from distdiff.reading import Source
+    from distdiff.reading import Part, Source
 
 _NOTHING = np.zeros(0, dtype=np.int64)
 
@@ -74,6 +75,11 @@ class TrainedModel:
         return self.held_out or self
 
     @property
+    def data_files(self) -> list[Path]:
+        """The files that it was trained and updated on."""
+        return [path for one in (self, self.scored) if (path := data_file(one.config))]
+
+    @property
     def t_delta(self) -> int:
         return self.ensemble.first.t_delta
 
@@ -102,7 +108,7 @@ class TrainedModel:
         """`config` may differ from the model's in its sampling and runtime settings."""
         return Predictor(self.ensemble, self.calibration, config or self.config)
 
-    def _read_own_file(self, source: "Source", options: ReadingConfig) -> Panel | None:
+    def _read_own_file(self, source: "Source | Part", options: ReadingConfig) -> Panel | None:
         """The file that the model was made from, as it was read then, if that is the source."""
         from distdiff.reading import read_panel
 
@@ -115,17 +121,11 @@ class TrainedModel:
                     return panel
         return None
 
-    def read(
-        self,
-        source: "Source",
-        options: ReadingConfig | None = None,
-        future: "Source | None" = None,
-        given: "Source | None" = None,
-    ) -> Panel:
+    def read_quietly(self, source: "Source | Part", options: ReadingConfig) -> Panel:
         """Read new data as the training data was read, wherever that applies to it."""
-        from distdiff.reading import read_future, read_given, read_panel  # training needs none
+        from distdiff.reading import read_panel  # training needs none of the reader
 
-        options, earlier = options or ReadingConfig(), self.config.reading
+        earlier = self.config.reading
         try:
             panel = read_panel(source, options, earlier)
         except DistdiffError:
@@ -136,11 +136,24 @@ class TrainedModel:
             panel = self._read_own_file(source, options) or panel
         # A stretch of working hours may look like all hours, and the other way round.
         if self.fitted and self.calendar.differs_in_week_only(panel.calendar):
-            panel = read_panel(
-                source, options, earlier.model_copy(update={"frequency": self.frequency})
-            )
-        if panel is not source:
+            earlier = earlier.model_copy(update={"frequency": self.frequency})
+            return read_panel(source, options, earlier)
+        return panel
+
+    def read(
+        self,
+        source: "Source | Part",
+        options: ReadingConfig | None = None,
+        future: "Source | None" = None,
+        given: "Source | None" = None,
+    ) -> Panel:
+        """Read new data, with its warnings and the tables that go with it."""
+        from distdiff.reading import read_future, read_given
+
+        options = options or ReadingConfig()
+        if (panel := self.read_quietly(source, options)) is not source:
             for warning in panel.warnings:
                 warn(warning)
-        panel = panel if future is None else read_future(panel, future, earlier)
-        return panel if given is None else read_given(panel, given, earlier)
+        both = self.config.reading.model_copy(update=options.model_dump(exclude_defaults=True))
+        panel = panel if future is None else read_future(panel, future, both)
+        return panel if given is None else read_given(panel, given, both)

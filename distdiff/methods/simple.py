@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 _FITTED_VALUES, _LONGEST_CONTEXT = 6_000_000, 1008
 _PENALTY, _PENALTY_PER_COEFFICIENT = 1e-3, 0.1  # the second, in rows, steadies short data
+_WILD_VARIANCE = 16.0  # of a row, where that of its series in training is 1
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,8 @@ class Ridge:
             batch = windows.gather(ranks.shard(rows))
             values = fill_forward(torch.cat([batch.context, batch.target], dim=1))
             values = (values - moments(batch.context)[0]).double()
+            if windows.panel.data.guard:  # a row counts the less, the further it is past the bound
+                values *= (_WILD_VARIANCE / values.square().mean(1, keepdim=True)).clamp(max=1)
             return ranks.sum(values[:, : windows.context].T @ values)  # xᵀ[x, y]
 
         gram, cross = (

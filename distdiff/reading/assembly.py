@@ -6,17 +6,16 @@ import pandas as pd
 from distdiff.config.schema import ReadingConfig
 from distdiff.data.covariates import Covariates, Planned, one_row_per_step
 from distdiff.data.panel import Panel, ranges
-from distdiff.errors import DistdiffError, listing
+from distdiff.errors import TooShortError, listing
 from distdiff.reading.doubts import (
     check_absent_steps,
+    check_far_times,
     check_repeats,
-    note_far_times,
     note_stale_series,
     note_totals,
 )
 from distdiff.reading.grid import Steps
 from distdiff.reading.readings import Observations
-from distdiff.reading.values import cleaned
 
 
 def _covariates(data: Observations, grid: Steps, owners: np.ndarray) -> Covariates | None:
@@ -31,17 +30,19 @@ def _covariates(data: Observations, grid: Steps, owners: np.ndarray) -> Covariat
     )
 
 
-def to_panel(data: Observations, options: ReadingConfig, notes: list[str]) -> Panel:
-    grid = Steps.of(data, options, notes)
+def to_panel(
+    data: Observations, options: ReadingConfig, notes: list[str], whole: Panel | None
+) -> Panel:
+    grid = Steps.of(data, options, notes, whole)
     check_repeats(grid, data, options, notes)
-    note_far_times(grid, notes)
+    check_far_times(grid, notes, trusted=bool(whole or options.frequency))
     check_absent_steps(grid, data.ids or (), options, notes)
 
     labels = [""] if data.ids is None else [str(name) for name in data.ids]
     names: list[str] = []
     pieces, owners, skipped, lengths, empty = [], [], [], [], []
     offsets = grid.offsets
-    for target, values in cleaned(data, options.missing, notes):
+    for target, values in data.targets.items():
         steps = grid.place(values, options)
         own = (
             [target]
@@ -66,7 +67,7 @@ def to_panel(data: Observations, options: ReadingConfig, notes: list[str]) -> Pa
         skipped.append(first - offsets[kept])
         lengths.append(end - first)
     if not names:
-        raise DistdiffError(f"There are no values in {listing(empty)}.")
+        raise TooShortError(f"There are no values in {listing(empty)}.")
     groups, planned = np.concatenate(owners), None
     if empty and options.related and data.ids and len(data.targets) == 1:
         new = np.setdiff1d(np.arange(len(data.ids)), groups)
@@ -88,9 +89,9 @@ def to_panel(data: Observations, options: ReadingConfig, notes: list[str]) -> Pa
         covariates=_covariates(data, grid, groups),
         planned=planned,
         reading=data.choices | {"frequency": grid.calendar.frequency},
-        rows_until=None
-        if options.known
-        else int((grid.calendar.ticks(grid.starts) + grid.lengths).max()),
+        rows_until=int((grid.calendar.ticks(grid.starts) + grid.lengths).max()),
+        values_until=grid.values_until,
+        columns=tuple(data.columns),
     )
     note_stale_series(panel, notes)
     note_totals(panel, notes)

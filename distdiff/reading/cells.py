@@ -58,5 +58,9 @@ def names_an_end(name: str) -> bool:
     return bool(re.search(r"(^|_)(end|ende|to|until|bis|stop)(_|$)", plain(name)))
 
 
+def names_a_total(name: str) -> bool:
+    return len(name) < 12 and name.casefold() in ("total", "grand total", "sum", "summe", "gesamt")
+
+
 def names_a_key(name: str) -> bool:
     return bool(_KEY_NAME.search(plain(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name))))

@@ -8,10 +8,10 @@ import numpy as np
 from distdiff.config.schema import ReadingConfig
 from distdiff.data.panel import Panel
 from distdiff.errors import DistdiffError, counted, listing, option
+from distdiff.reading.cells import names_a_total
 from distdiff.reading.grid import Steps, adding_up
 from distdiff.reading.readings import Observations
 
-_TOTALS = {"total", "grand total", "sum", "summe", "gesamt"}
 _OVERLAP_STEPS, _FAR_STEPS, _STALE_STEPS = 24, 60, 12
 _LEAST_FILLED = 0.1  # of the steps, below which rows are events and not a panel
 
@@ -43,8 +43,11 @@ def check_repeats(
     notes.append(f"{where}; the values at each were averaged ({option('reading.aggregate')}).")
 
 
-def note_far_times(grid: Steps, notes: list[str]) -> None:
-    """A row or two beyond a gap that is longer than half of all the rest: a mistyped year."""
+def check_far_times(grid: Steps, notes: list[str], *, trusted: bool) -> None:
+    """A row or two beyond a gap that is longer than half of all the rest: a mistyped year.
+
+    After the end of the table it is refused, since the forecast would begin there.
+    """
     gaps = np.diff(grid.slots)
     for before in np.flatnonzero(gaps > _FAR_STEPS)[:1000]:
         group = grid.groups[before]
@@ -53,10 +56,14 @@ def note_far_times(grid: Steps, notes: list[str]) -> None:
         lone = 0 < min(early, late) <= 2 and max(early, late) >= 10
         if lone and 3 * gaps[before] > grid.lengths[group]:
             at = before + (late < early)
-            notes.append(
+            doubt = (
                 f"{grid.times[at]} in row {grid.rows[at]:,} lies {gaps[before]:,} steps from the "
                 "rest of its series. If it is mistyped, correct it."
             )
+            if not trusted and (grid.times > grid.times[before]).sum() == late < early:
+                told = option("reading.frequency", grid.calendar.frequency)
+                raise DistdiffError(f"{doubt} If it is right, give {told}.")
+            notes.append(doubt)
             return
 
 
@@ -84,10 +91,7 @@ def check_absent_steps(
 
 
 def note_stale_series(panel: Panel, notes: list[str]) -> None:
-    if panel.calendar.unit == "count":
-        return
-    ends = panel.clocks + panel.lengths
-    stale = np.flatnonzero(ends.max() - ends > max(_STALE_STEPS, np.median(panel.lengths) / 4))
+    stale = np.flatnonzero(panel.behind > max(_STALE_STEPS, np.median(panel.lengths) / 4))
     if len(stale):
         last = panel.times(stale[:1], panel.lengths[stale[:1]] - 1)[0]
         notes.append(
@@ -97,7 +101,7 @@ def note_stale_series(panel: Panel, notes: list[str]) -> None:
 
 
 def note_totals(panel: Panel, notes: list[str]) -> None:
-    totals = [name for name in panel.names if len(name) < 12 and name.casefold() in _TOTALS]
+    totals = list(filter(names_a_total, panel.names))
     if totals and len(panel) > 2:
         notes.append(
             f"{listing(totals)} is forecast as a series, so a sum over all would count it too."

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 from numpy.lib import format as npy
-from pyarrow import dataset, parquet
+from pyarrow import parquet
 
 from distdiff.config.schema import ReadingConfig
 from distdiff.data.text import TEXT
@@ -27,6 +27,7 @@ from distdiff.reading.frames import table_of_frame
 from distdiff.reading.header import HEAD_ROWS, find_header
 from distdiff.reading.layouts.records import read_records
 from distdiff.reading.memory import Budget
+from distdiff.reading.parquet import ParquetTable
 from distdiff.reading.table import Table
 from distdiff.reading.text import table_of_text
 
@@ -142,10 +143,9 @@ def _read_array(content: bytes, budget: Budget) -> Table:
 
 
 def _read_folder(path: Path, budget: Budget) -> Table:
-    """A Parquet data set, whose folders may name columns as `store=7` does."""
-    data = dataset.dataset(path, partitioning="hive")
-    budget.check(cells=(rows := data.count_rows()) * len(data.schema), rows=rows)
-    return table_of_frame(data.to_table().to_pandas())
+    data = ParquetTable.open(path)
+    budget.check(cells=data.rows * len(data.schema), rows=data.rows)
+    return table_of_frame(pa.Table.from_batches(data.batches(), data.schema))
 
 
 def read_table(path: Path, options: ReadingConfig, budget: Budget) -> Table:

@@ -7,42 +7,31 @@ import pandas as pd
 
 from distdiff.data.covariates import Planned, one_row_per_step
 from distdiff.data.panel import Panel
-from distdiff.errors import DistdiffError
-from distdiff.reading.number_parsing import parse_numbers
+from distdiff.errors import DistdiffError, option, unknown
+from distdiff.reading.cells import plain
+from distdiff.reading.number_parsing import parse_numbers, unread_cells
 from distdiff.reading.readings import Observations, Reading
-from distdiff.reading.times.zones import in_zone
-
-
-def _ticks(panel: Panel, data: Observations) -> np.ndarray:
-    times = data.times
-    if isinstance(times, pd.DatetimeIndex) != isinstance(panel.starts, pd.DatetimeIndex):
-        raise DistdiffError("The table of future values must tell the time as the data does.")
-    if isinstance(times, pd.DatetimeIndex) and (zone := panel.starts.tz) is not None:
-        times = (
-            times.tz_convert(zone)
-            if times.tz
-            else in_zone(times, data.groups, data.rows, str(zone))
-        )
-    elif isinstance(times, pd.DatetimeIndex):
-        times = times.tz_localize(None)
-    return panel.calendar.ticks(times)
+from distdiff.reading.targets import COUNTER_NAME
+from distdiff.reading.times.zones import on_clock_of
 
 
 def _by_step(
     panel: Panel, data: Observations, values: pd.DataFrame, owners: np.ndarray, rows: np.ndarray
 ) -> pd.DataFrame:
-    """These rows of the values, each by its owner and tick."""
-    steps = pd.MultiIndex.from_arrays([owners, _ticks(panel, data)[rows]])
-    added = values.set_axis(steps)
-    distinct = added[~added.reset_index().duplicated().to_numpy()]
-    clash = distinct.index.duplicated()
-    if clash.any() and pd.MultiIndex.from_arrays([owners, data.times[rows]]).has_duplicates:
-        at = rows[added.index.get_indexer_for(distinct.index[clash][:1])[-1]]
+    """Index these rows of the values by their owner and tick. Several may still share a step."""
+    times = on_clock_of(panel.starts, data.times, data.groups, data.rows)[rows]
+    timed = values.set_axis(pd.MultiIndex.from_arrays([owners, times]))
+    distinct = ~timed.reset_index().duplicated().to_numpy()
+    if (clash := timed.index[distinct].duplicated()).any():
+        at = rows[distinct][clash][0]
         raise DistdiffError(
             f"The table of future values has different rows for {data.times[at]}, one in row "
             f"{data.rows[at]:,}. Keep one row per step, or add the column that names the series."
         )
-    return one_row_per_step(added)
+    steps = pd.MultiIndex.from_arrays([owners, panel.calendar.ticks(times)])
+    # A plan for every day says nothing of Monday by its Sunday.
+    closed = panel.calendar.closed_at(times)
+    return values.set_axis(steps)[distinct & ~(closed & steps.isin(steps[~closed]))]
 
 
 def _with_new(panel: Panel, data: Observations, new: np.ndarray, groups: np.ndarray) -> Panel:
@@ -66,7 +55,7 @@ def with_covariates(panel: Panel, data: Observations) -> Panel:
         groups, rows = places[data.groups], np.arange(len(data.groups))
         if len(new := np.flatnonzero(places >= len(own.names))):
             panel, own = _with_new(panel, data, new, places[new]), replace(own, names=tuple(names))
-    facts = _by_step(panel, data, data.covariates.iloc[rows], groups, rows)
+    facts = one_row_per_step(_by_step(panel, data, data.covariates.iloc[rows], groups, rows))
     return replace(panel, covariates=replace(own, facts=facts.combine_first(own.facts)))
 
 
@@ -88,27 +77,66 @@ def _series_of(panel: Panel, data: Observations, column: str) -> np.ndarray:
 
 
 def target_columns(panel: Panel, reading: Reading, data: Observations) -> list[str]:
-    """Those that hold any value of a series."""
-    cells = reading.table.cells
+    """The columns that belong to a series, and hold anything but empty cells."""
+    cells, targets = reading.table.cells, {"y", *(panel.reading.get("targets") or ())}
     return [
         name
         for name in data.unused
-        if name in reading.table.numeric
-        and (cells[name].notna().to_numpy() & (_series_of(panel, data, name) >= 0)).any()
+        if ((data.ids and name in targets) or (_series_of(panel, data, name) >= 0).any())
+        and len(unread_cells(cells[name], np.full(len(cells), np.nan)))
     ]
+
+
+def refuse_stray_columns(
+    panel: Panel, reading: Reading, data: Observations, columns: list[str]
+) -> None:
+    """Numbers under a name that the data does not have were meant for a misspelt series."""
+    cells = reading.table.cells
+    for name in () if columns == ["y"] else data.unused:
+        known = name in columns or name in panel.columns or COUNTER_NAME.fullmatch(plain(name))
+        if not known and name in reading.table.numeric and cells[name].count():
+            choices = panel.reading.get("targets") or panel.names
+            raise DistdiffError(f"In the table of given values: {unknown('series', name, choices)}")
+
+
+def _given_in(
+    panel: Panel, reading: Reading, data: Observations, column: str, values: np.ndarray
+) -> pd.Series:
+    """One column's values by their series and tick. A cell that cannot be used is refused."""
+    series, options = _series_of(panel, data, column), reading.options
+    if len(
+        unread := unread_cells(
+            reading.table.cells[column], np.where(np.isinf(values), np.nan, values)
+        )
+    ):
+        raise DistdiffError(
+            f"The given value {unread.iloc[0]!r} in column {column!r}, row {unread.index[0]:,}, is "
+            "no number. Correct it, or leave the cell empty."
+        )
+    rows = np.flatnonzero(~np.isnan(values) & ~np.isin(values, data.choices["missing"] or ()))
+    if len(lost := rows[series[rows] < 0]):
+        error = unknown("series", (data.ids or [])[data.groups[lost[0]]], panel.names)
+        raise DistdiffError(f"In row {data.rows[lost[0]]:,} of the given values: {error}")
+    times = on_clock_of(panel.starts, data.times, data.groups, data.rows)[rows]
+    if len(closed := times[panel.calendar.closed_at(times)]):
+        raise DistdiffError(
+            f"A value is given for {closed[0]}, which is no step of {panel.frequency}."
+        )
+    steps = _by_step(panel, data, pd.DataFrame({"y": values[rows]}), series[rows], rows)["y"]
+    if steps.index.has_duplicates and not options.aggregate:
+        raise DistdiffError(
+            f"Column {column!r} has several given values within one step of {panel.frequency}. "
+            f"Give one for each step, or say how to join them with {option('reading.aggregate')}."
+        )
+    return steps.groupby(level=[0, 1]).agg(options.aggregate or "last")
 
 
 def with_targets(panel: Panel, reading: Reading, data: Observations, columns: list[str]) -> Panel:
     """Without any times, a table's first row is the first step of the forecast."""
     parsed = parse_numbers(reading.table, columns, reading.options.decimal)
-    values = np.concatenate([parsed[name] for name in columns])
-    series = np.concatenate([_series_of(panel, data, name) for name in columns])
-    kept = np.flatnonzero((series >= 0) & np.isfinite(values))
-    kept = kept[~np.isin(values[kept], reading.options.missing)]
-    rows = kept % len(data.times)
-    steps = _by_step(panel, data, pd.DataFrame({"y": values[kept]}), series[kept], rows)["y"]
+    steps = pd.concat([_given_in(panel, reading, data, name, parsed[name]) for name in columns])
     owners, ticks = (steps.index.get_level_values(level).to_numpy() for level in (0, 1))
     if reading.axis is None and data.times[0] == 0:
-        ticks = ticks + (panel.clocks + panel.lengths)[owners]
+        ticks = ticks + panel.ends[owners]
     given = steps.set_axis(pd.MultiIndex.from_arrays([pd.Index(panel.names)[owners], ticks]))
     return replace(panel, given=given if panel.given is None else given.combine_first(panel.given))

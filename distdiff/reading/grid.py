@@ -1,19 +1,20 @@
 """Place rows on the steps of a calendar."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from distdiff.config.schema import ReadingConfig
-from distdiff.data.calendar import MONDAY, Calendar, instants_of, microseconds, time_order
-from distdiff.data.week import DAY, DAYS, MINUTE
+from distdiff.data.calendar import MONDAY, Calendar, instants_of, time_order
+from distdiff.data.panel import Panel, ranges
+from distdiff.data.week import DAY, DAYS
 from distdiff.errors import DistdiffError, counted, option
 from distdiff.reading.readings import Observations
 from distdiff.reading.times.frequency import infer_frequency
-from distdiff.reading.times.zones import in_zone, with_daylight_saving
+from distdiff.reading.times.zones import in_zone, named_zone, on_clock_of, with_daylight_saving
 
 MOST_VALUES = 500_000_000
 MOST_STEPS_PER_ROW = 200
@@ -74,14 +75,8 @@ def _beside_strays(
     times: pd.Index, groups: np.ndarray, firsts: np.ndarray, calendar: Calendar
 ) -> Placement:
     """A row outside the working week takes the step before it, or else a free one after."""
-    units = calendar.units(times)
-    if calendar.unit == "business_day":
-        stray = np.asarray(times.day_of_week > 4)
-        units = units - stray
-    else:
-        stray = (
-            np.abs(microseconds(calendar.shift(times, 0 * units)) - microseconds(times)) > MINUTE
-        )
+    stray = calendar.closed_at(times)
+    units = calendar.units(times) - (stray & (calendar.unit == "business_day"))
     same = np.diff(groups, prepend=-1, append=-1) == 0
     before = same[:-1] & (np.diff(units, prepend=0) == 0)
     after = same[1:] & (np.diff(units, append=0) <= 1)
@@ -153,29 +148,39 @@ class Steps:
     starts: pd.Index
     lengths: np.ndarray
     guessed_zone: bool
+    values_until: int
+    """The tick after the table's last value. Later rows hold only a plan."""
 
     @property
     def offsets(self) -> np.ndarray:
         return np.cumsum(self.lengths) - self.lengths
 
     @classmethod
-    def of(cls, data: Observations, options: ReadingConfig, notes: list[str]) -> Self:
+    def of(
+        cls, data: Observations, options: ReadingConfig, notes: list[str], whole: Panel | None
+    ) -> Self:
+        """The rows of a part take the clock, the calendar and the end of the `whole` table."""
         times, guessed_zone = data.times, False
-        if isinstance(times, pd.DatetimeIndex) and options.timezone:
-            times = in_zone(times, data.groups, data.rows, options.timezone)
+        if whole:
+            times = on_clock_of(whole.starts, times, data.groups, data.rows)
+            guessed_zone = whole.guessed_zone
+        elif isinstance(times, pd.DatetimeIndex) and options.timezone:
+            times = in_zone(times, data.groups, data.rows, named_zone(options.timezone))
         elif isinstance(times, pd.DatetimeIndex) and times.tz is None:
             times = with_daylight_saving(times, data.groups, notes)
             guessed_zone = times.tz is not None
         order = time_order(instants_of(times), data.groups)
         times, groups, rows = times[order], data.groups[order], data.rows[order]
-
-        calendar = _calendar(times, groups, options)
+        calendar = whole.calendar if whole else _calendar(times, groups, options)
         firsts = np.flatnonzero(np.diff(groups, prepend=-1))
         positions, starts, off_grid = _positions(times, groups, firsts, calendar, options)
-        lengths = np.maximum.reduceat(positions, firsts) + 1
+        lengths, ticks = np.maximum.reduceat(positions, firsts) + 1, calendar.ticks(starts)
+        valued = ~reduce(np.logical_and, map(np.isnan, data.targets.values()))[order]
+        last = np.maximum.reduceat(np.where(valued, positions, -1), firsts)
+        until = int((ticks + last + 1)[last >= 0].max(initial=ticks.min()))
+        until = max(until, whole.values_until or until) if whole else until
         if options.fill is not None and calendar.unit != "count":  # none sold until the table ends
-            ticks = calendar.ticks(starts)
-            lengths = (ticks + lengths).max() - ticks
+            lengths = np.maximum(lengths, until - ticks)
         _check_size(
             positions, sum(lengths.tolist()), len(data.targets), times, rows, calendar.frequency
         )
@@ -186,7 +191,8 @@ class Steps:
                 f"{calendar.frequency}, first {times[at]} in row {rows[at]:,}."
             )
         slots = (np.cumsum(lengths) - lengths)[groups] + positions
-        return cls(calendar, order, times, rows, groups, slots, starts, lengths, guessed_zone)
+        placed = order, times, rows, groups, slots, starts, lengths
+        return cls(calendar, *placed, guessed_zone, until)
 
     @cached_property
     def repeated(self) -> np.ndarray:
@@ -215,6 +221,9 @@ class Steps:
             rows = pd.Series(values).groupby(slots)
             joined = rows.sum(min_count=1) if how == "sum" else rows.agg(how)
             values, slots = joined.to_numpy(), joined.index.to_numpy()
-        steps = np.full(size, np.nan if options.fill is None else options.fill)
+        steps = np.full(size, np.nan)
+        if options.fill is not None:
+            past = (self.values_until - self.calendar.ticks(self.starts)).clip(0, self.lengths)
+            steps[ranges(self.offsets, past)] = options.fill
         steps[slots] = values
         return steps

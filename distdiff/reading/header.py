@@ -99,6 +99,22 @@ def _through_largest_block(rows: Sequence[Sequence[str]]) -> Sequence[Sequence[s
     return rows[: int((blocks <= sizes.idxmax()).sum())] if sizes.max() > sizes.sum() / 2 else rows
 
 
+def _end_of_names(kinds: pd.DataFrame, start: int) -> int:
+    """Where rows such as `Last update,2021-04-02` begin, which describe the series below a row
+    that names them."""
+    data, above = kinds.iloc[start : start + 5], kinds.iloc[:start]
+    if above.shape[1] < 2 or not (data[0] == "date").any():
+        return start
+    over_numbers = above.loc[:, (data == "number").any()]
+    labelled = (above[0] == "text") & (over_numbers != "").any(axis=1)
+    block = labelled[::-1].cumprod()[::-1] > 0
+    described = over_numbers[block].isin(["number", "date"]).any(axis=None)
+    naming = (above[0] == "") & (over_numbers == "text").all(axis=1)
+    # The rows that name the series leave the corner above the labels empty.
+    corner = naming[~block][::-1].cumprod()
+    return int(corner[corner > 0].index.min()) + 1 if described and corner.any() else start
+
+
 def _guess(rows: Sequence[Sequence[str]]) -> tuple[int, list[str]]:
     """The index of the first row of data, and the names above it, which may be none."""
     rows = _through_largest_block(rows)
@@ -113,7 +129,7 @@ def _guess(rows: Sequence[Sequence[str]]) -> tuple[int, list[str]]:
         and not rows[start - 1][0].startswith("#")
     ):
         start -= 1  # nothing but markers of missing values is data too
-    above = [list(row) for row in rows[:start] if _filled(row)]
+    above = [list(row) for row in rows[: _end_of_names(kinds, start)] if _filled(row)]
     widths = Counter(len(_filled(row)) for row in rows[start:] if _filled(row))
     return start, _names(above, max(widths, key=widths.__getitem__, default=0)) if above else []
 

@@ -1,6 +1,5 @@
 """Find the columns that tell the series of a long table apart."""
 
-import unicodedata
 from collections.abc import Sequence
 from itertools import combinations, islice, product
 from typing import Any, NamedTuple
@@ -11,12 +10,12 @@ import pandas as pd
 from distdiff.config.schema import ReadingConfig
 from distdiff.data.text import TEXT, fullmatch
 from distdiff.errors import DistdiffError, listing, option
-from distdiff.reading.cells import names_a_key, plain, sample_cells
+from distdiff.reading.cells import names_a_key, normalised, plain, sample_cells
 from distdiff.reading.regularity import Regularity
 from distdiff.reading.table import Table
 from distdiff.reading.targets import TARGET_NAMES
 
-_ID_NAMES = ("unique_id", "uniqueid", "series_id", "item_id")
+ID_NAMES = ("unique_id", "uniqueid", "series_id", "item_id")
 _MOST_CANDIDATES, _MOST_KEYS = 10, 4
 
 
@@ -114,7 +113,7 @@ def find_keys(
     if options.id_column is not None:
         columns = table.find_all(options.id_column, "id_column")
         return _keys(table.cells, columns)._replace(columns=columns)
-    base = _keys(table.cells, [name for name in free if plain(name) in _ID_NAMES][:1])
+    base = _keys(table.cells, table.keys or [name for name in free if plain(name) in ID_NAMES][:1])
     free = [name for name in free if name not in base.columns]
     if times is None or len(free) < 2 - bool(options.targets):
         return base
@@ -128,11 +127,16 @@ def find_keys(
     return _interleaved(table, times, labels, fit) or base
 
 
-def _typed(column: pd.Series) -> pd.Series:
+def typed(column: pd.Series) -> pd.Series:
     """Whole numbers as numbers, as any reader of the same file would have them."""
     if column.dtype == TEXT and fullmatch(column, r"0|[1-9]\d{0,17}").all():
         return column.astype(np.int64)
     return column
+
+
+def spelling(names: pd.Series) -> pd.Series:
+    """Names that differ only in case or a full stop are one series, unless they share a time."""
+    return normalised(names.astype(TEXT).fillna("")).str.strip().str.lower().str.rstrip(". ")
 
 
 def series_of(
@@ -153,11 +157,9 @@ def series_of(
         if len(set(names)) < len(names):
             names = [repr(tuple(row)) for row in text.fillna("").to_numpy()]
     spellings: dict[str, list[int]] = {}
-    for code, name in enumerate(names):
-        bare = unicodedata.normalize("NFKC", str(name)).casefold().rstrip(". ")
+    for code, bare in enumerate(spelling(pd.Series(names)).tolist()):
         spellings.setdefault(bare, []).append(code)
     for codes in spellings.values():
-        # Names that differ only in case or a full stop are one series, unless they share a time.
         if len(codes) > 1 and times is not None and times[rows := np.isin(groups, codes)].is_unique:
             usual = np.bincount(groups[rows]).argmax()
             groups = np.where(rows, usual, groups)
@@ -165,6 +167,8 @@ def series_of(
                 f"Read {listing(names[code] for code in codes)} as {names[usual]!r}."
             )
     kept = np.bincount(groups, minlength=len(names)) > 0
-    columns = None if several is None else several[kept].apply(_typed).reset_index(drop=True)
+    columns = None if several is None else several[kept].reset_index(drop=True)
+    if columns is not None and table.header_row is not None:  # only text has no types of its own
+        columns = columns.apply(typed)
     groups = groups if kept.all() else (kept.cumsum() - 1)[groups]
     return groups, [name for name, keep in zip(names, kept, strict=True) if keep], columns

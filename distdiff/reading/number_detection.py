@@ -15,7 +15,7 @@ from distdiff.reading.times.dates import is_date
 
 _MISSING = (
     r"(?i)n[./]?a\.?|nan|nat|null|none|nil|missing|unknown|n[./]?[dve]\.?|k\.a\.|no data|\\n|<na>"
-    r"|\(?(blank|empty|null)\)?|[-–—.:?*_x]+|#.*"
+    r"|\(?(blank|empty|null)\)?|[-–—.…:?*_x]+|#.*"
 )
 _USUAL_MISSING = pa.array(
     ["NA", "N/A", "n/a", "NULL", "null", "None", "-", "?", ":", "#N/A"], pa.large_string()
@@ -102,7 +102,10 @@ def is_numeric(column: pd.Series) -> bool:
     if plain_numbers(cells := sample_cells(column)) is not None:
         return True
     present = column[~fullmatch(column, _MISSING)] if fullmatch(cells, _MISSING).any() else cells
-    return bool(looks_numeric(sample_cells(present)).mean() > 0.5) or not present.notna().any()
+    numeric = looks_numeric(present := sample_cells(present))
+    # A series that starts late is mostly one word for "no value", whichever word that is.
+    varied = present[numeric.to_numpy()].nunique() > 4 * present[~numeric.to_numpy()].nunique()
+    return bool(numeric.mean() > 0.5 or varied or present.empty)
 
 
 def numeric_columns(cells: pd.DataFrame) -> list[str]:

@@ -53,15 +53,22 @@ def _settle_mark(name: str, cells: pd.Series, table: Table) -> str:
     """The decimal mark of a column in which every mark is followed by exactly three digits."""
     marked = cells[contains(cells, "[.,]")]
     mark = "," if contains(marked, ",").any() else "."
-    if marked.empty or (mark == "." and table.separator != ";"):
+    if marked.empty:
         return "."
     doubt = f"{marked.iloc[0]!r} in column {name!r}, row {marked.index[0]:,},"
+    if table.decimal == table.separator == "," and mark == ".":
+        raise DistdiffError(
+            f"{doubt} may be a decimal, as is usual between commas, or thousands, as in the data. "
+            "Write it without the point, or with a fourth decimal."
+        )
+    if table.decimal or (mark == "." and table.separator != ";"):
+        return table.decimal or "."
     comma = option("reading.decimal", ",")
     remedy = f"{comma} or {option('reading.decimal', '.')}"
     if table.separator == ",":
         table.notes.append(f"{doubt} was read as thousands. If not, use {comma}")
         return "."
-    if table.separator == ";" and len(marked) == cells.count():
+    if table.separator == ";" and mark == "," and len(marked) == cells.count():
         table.notes.append(f"{doubt} was read as a decimal. To choose, use {remedy}")
         return mark
     raise DistdiffError(f"{doubt} may be a decimal or thousands. Name the decimal mark: {remedy}")
@@ -70,8 +77,9 @@ def _settle_mark(name: str, cells: pd.Series, table: Table) -> str:
 def _parse_text(
     columns: Mapping[str, pd.Series], table: Table, decimal: str | None
 ) -> dict[str, np.ndarray]:
-    # Only among semicolons is a column of plain 1.234 likely to be thousands.
-    trust_points = decimal == "." or (decimal is None and table.separator != ";")
+    # Only among semicolons, or beside decimal commas, is plain 1.234 likely to be thousands.
+    usual = table.decimal or ("," if table.separator == ";" else ".")
+    trust_points = (decimal or usual) == "."
     parsed, bare = {}, {}
     for name, cells in columns.items():
         values = plain_numbers(cells) if trust_points else None
@@ -83,9 +91,9 @@ def _parse_text(
             bare[name] = bare_numbers(cells)
     shown = {name: _marks_shown(cells) for name, cells in bare.items()}
     in_file = set().union(*shown.values())
-    if bare and any((values > np.floor(values)).any() for values in parsed.values()):
+    if any((values > np.floor(values)).any() for values in parsed.values()):
         in_file.add(".")
-
+    table.decimal = decimal or (next(iter(in_file)) if len(in_file) == 1 else table.decimal)
     for name, cells in bare.items():
         if len(shown[name]) > 1 and not decimal:
             at = int(contains(cells, ",").argmax())
@@ -103,13 +111,18 @@ def _parse_text(
         text = text.where(fullmatch(text, PLAIN_NUMBER))
         parsed[name] = text.astype("float64[pyarrow]").to_numpy(np.float64, na_value=np.nan)
         parsed[name] = parsed[name] * _factors(name, columns[name], table.notes)
-        unread = columns[name][text.isna().to_numpy()].dropna()
-        if len(unread := unread[~is_missing(unread)]):
+        if len(unread := unread_cells(columns[name], parsed[name])):
             table.notes.append(
                 f"Column {name!r} has {counted(len(unread), 'cell')} without a number, taken as "
                 f"missing, first {unread.iloc[0]!r} in row {unread.index[0]:,}."
             )
     return parsed
+
+
+def unread_cells(cells: pd.Series, values: np.ndarray) -> pd.Series:
+    """The cells that gave no number, though they do not say that there is none."""
+    unread = cells[np.isnan(values)].dropna().astype(TEXT)
+    return unread[~is_missing(unread)]
 
 
 def parse_numbers(table: Table, names: list[str], decimal: str | None) -> dict[str, np.ndarray]:
@@ -133,5 +146,6 @@ def _parsed_as_one(
     with suppress(DistdiffError):
         values = _parse_text({"": end_to_end(columns.values())}, silent, decimal)[""]
         if not silent.notes:
+            table.decimal = silent.decimal
             return dict(zip(columns, values.reshape(len(columns), -1), strict=True))
     return None

@@ -20,7 +20,13 @@ from distdiff.reading.number_parsing import parse_numbers
 from distdiff.reading.regularity import Regularity
 from distdiff.reading.table import Table
 from distdiff.reading.targets import read_targets
-from distdiff.reading.times.columns import TimeAxis, dated_rows, time_candidates
+from distdiff.reading.times.columns import (
+    TimeAxis,
+    dated_rows,
+    refuse_unread_dates,
+    time_candidates,
+)
+from distdiff.reading.values import find_markers, note_infinities, without
 
 _TRUTHS = dict.fromkeys(("true", "yes", "y", "t"), 1.0) | dict.fromkeys(
     ("false", "no", "n", "f"), 0.0
@@ -41,6 +47,7 @@ class Observations:
     covariates: pd.DataFrame
     choices: dict[str, Any]
     """The options that would give this reading."""
+    columns: pd.Index
     unused: list[str]
 
 
@@ -137,7 +144,9 @@ def _counted(reading: Reading, groups: np.ndarray) -> pd.Index:
     table, options = reading.table, reading.options
     if table.index is not None and not reading.keys.columns and table.index[0]:
         return table.index
-    if options.time_column is None:
+    if options.time_column is None and not table.follows:
+        free = _free(table, None, options)
+        refuse_unread_dates(table, [name for name in free if name not in reading.keys.columns])
         table.notes.append(
             f"No column of times was found ({option('reading.time_column')}), so rows are counted."
         )
@@ -152,11 +161,6 @@ def _covariates(table: Table, options: ReadingConfig) -> pd.DataFrame:
             cells = table.cells[name := table.find(given, role)]
             if name in table.numeric:
                 columns[given] = parse_numbers(table, [name], options.decimal)[name]
-                columns[given] = np.where(
-                    np.isin(columns[given], [*options.missing, np.inf, -np.inf]),
-                    np.nan,
-                    columns[given],
-                )
                 continue
             text = cells.astype(TEXT).mask(
                 cells.astype(TEXT).isin(["NA", "N/A", "n/a", "#N/A", "NULL", "null"])
@@ -181,6 +185,12 @@ def observations(reading: Reading, *, with_targets: bool = True) -> Observations
     free = [name for name in _free(table, axis, options) if name not in used]
     long = bool(keys.columns) or [plain(name) for name in time_columns] == ["ds"]
     targets = read_targets(table, free, times, groups, options, long=long) if with_targets else {}
+    note_infinities(targets, table.cells.index, table.notes)
+    numbers = {name: column.to_numpy() for name, column in covariates.select_dtypes(float).items()}
+    missing = find_markers(targets | numbers, options.missing, table.notes)
+    targets = {name: without(values, missing) for name, values in targets.items()}
+    for name, values in numbers.items():
+        covariates[name] = without(values, missing)
     used |= {*time_columns, *targets}
     unused = [name for name in table.cells if name not in used]
     if with_targets and unused:
@@ -195,9 +205,13 @@ def observations(reading: Reading, *, with_targets: bool = True) -> Observations
         "layout": reading.layout,
         "time_column": time_columns if own else None,
         "time_format": axis.form if axis else None,
+        "date_order": axis.order if axis else None,
+        "decimal": table.decimal,
+        "missing": missing or options.missing,
         "id_column": keys.columns,
         "targets": list(targets) if own else None,
     }
+    rows, columns = table.cells.axes
     return Observations(
-        table.cells.index, times, groups, ids, key_values, targets, covariates, choices, unused
+        rows, times, groups, ids, key_values, targets, covariates, choices, columns, unused
     )

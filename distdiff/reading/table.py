@@ -30,6 +30,12 @@ class Table:
     starts: pd.Index | None = None
     """For a format of records, the start of each row's series, from which its time counts."""
     step: str | None = None
+    decimal: str | None = None
+    """The decimal mark that its numbers have shown, or those of the table that it goes with."""
+    follows: bool = False
+    """Whether it continues another table, so that rows without times are the steps after that."""
+    keys: Sequence[str] = ()
+    """Columns that other rows of the same table have shown to be among the keys."""
 
     @cached_property
     def numeric(self) -> dict[str, None]:

@@ -14,7 +14,7 @@ from distdiff.reading.number_parsing import parse_numbers
 from distdiff.reading.table import Table
 
 TARGET_NAMES = ("y", "target", "value")
-_COUNTER_NAME = re.compile(r"column_\d+|unnamed_\d+|index|id|row|no|nr|")
+COUNTER_NAME = re.compile(r"column_\d+|unnamed_\d+|index|id|row|no|nr|")
 _PROBED_ROWS = 400
 
 
@@ -40,7 +40,7 @@ def _counters(values: Mapping[str, np.ndarray], times: pd.Index, groups: np.ndar
     head = np.stack([column[:_PROBED_ROWS] for column in values.values()])
     order = np.lexsort((instants_of(times[:_PROBED_ROWS]), groups[:_PROBED_ROWS]))
     within = np.diff(head[:, order])[:, np.diff(groups[order]) == 0]
-    least = [0.7 if _COUNTER_NAME.fullmatch(plain(name)) else 0.97 for name in values]
+    least = [0.7 if COUNTER_NAME.fullmatch(plain(name)) else 0.97 for name in values]
     shares = [(steps == 1).mean(1) for steps in (np.diff(head), within) if steps.size]
     return np.max(shares, axis=0) > least
 
@@ -70,7 +70,7 @@ def _no_series(
 
 def _saved_index(name: str, column: np.ndarray) -> bool:
     """0, 1, 2 and so on in any order, under no name or one such as `id`."""
-    named = _COUNTER_NAME.fullmatch(plain(name))
+    named = COUNTER_NAME.fullmatch(plain(name))
     return bool(named and np.ptp(column) == len(column) - 1 and pd.Index(column).is_unique)
 
 

@@ -14,7 +14,7 @@ from distdiff.data.panel import Panel
 from distdiff.evaluation.backtest import run_backtest
 from distdiff.fitting.fit import fit
 from distdiff.fitting.update import rolling_updates
-from distdiff.forecasting.ahead import NextHorizon
+from distdiff.forecasting.ahead import NextHorizon, from_own_ends
 from distdiff.forecasting.model_files import holds_model
 from distdiff.forecasting.stored import load_model, load_prior, save_model
 from distdiff.forecasting.trained import TrainedModel
@@ -69,8 +69,8 @@ def last_horizon(file: SeriesFile, method: Method, config: Config, folder: Path)
     panel, horizon = read_file(file, config), config.data.horizon
     past, ends = without_last(panel, horizon)
     model = method_model(config, method, past, folder)
-    table = NextHorizon.of(model, model.config, past).quantiles(DECILES.tolist())
-    deciles = table.iloc[:, 3:].to_numpy().reshape(len(panel), horizon, -1)
+    ahead = NextHorizon.of(model, model.config, past, catching_up=from_own_ends)
+    deciles = ahead.values(DECILES.tolist())[..., 1:]
     outcome, scales = np.full((len(panel), horizon), np.nan), np.zeros(len(panel))
     for i, end in enumerate(ends):
         before, after = np.split(panel.series(i), [end])

@@ -21,13 +21,13 @@ from distdiff.diffusion.pilot_result import DRIFTS, PilotResult
 from distdiff.evaluation.joint import joint_scores
 from distdiff.evaluation.metrics import INTERVAL_LEVELS, SCORES, averages, total
 from distdiff.evaluation.scoring import MODEL, score_rows, scored_batches, warn_if_few
+from distdiff.forecasting.model_files import HISTORY
 from distdiff.forecasting.samplers import Predictor
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.methods.base import Draw
 from distdiff.runtime.journal import Journal
 from distdiff.runtime.keyed import derive, normal
 from distdiff.runtime.ranks import Ranks
-from distdiff.training.folder import HISTORY
 from distdiff.training.plan import Plan
 
 Records = Iterator[dict[str, Any]]
@@ -140,7 +140,10 @@ def sums(subject: Subject) -> Records:
 def tracked(subject: Subject) -> Records:
     """Test scores of the fixed model, and of intervals that track their misses."""
     windows = subject.dataset.test.strided(subject.stride)
-    for name, tracker in (("fixed", None), ("tracked", Tracker(windows.horizon))):
+    for name, tracker in (
+        ("fixed", None),
+        ("tracked", Tracker(len(windows.counts), windows.horizon)),
+    ):
         predictor = replace(subject.predictor, tracker=tracker)
         terms = subject.sums(predictor, windows, windows.by_time()[0])
         yield {"intervals": name} | averages(terms)

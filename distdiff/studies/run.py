@@ -16,7 +16,7 @@ from distdiff.config.loading import resolved, settings_of
 from distdiff.display.tables import quoting_for, spreadsheet_safe
 from distdiff.errors import DistdiffWarning, counted, warn
 from distdiff.evaluation.held_out import held_out
-from distdiff.evaluation.scoring import scoring_stride
+from distdiff.evaluation.scoring import asked_stride, scoring_stride
 from distdiff.fitting.run import train_run
 from distdiff.forecasting.alignment import build_dataset
 from distdiff.forecasting.model_files import holds_model
@@ -60,14 +60,18 @@ def _as_scored(scoring: Config, trained: Config, model: Config) -> Config:
 
 
 def _measure(name: str, trained: Config, scorings: list[Point], folder: Path) -> Records:
-    """Every scoring takes the stride of the dearest, so that they are compared like for like."""
+    """All models are scored on the same windows, unless the study sets a budget for scoring. Then
+    every scoring of one model takes the stride of the dearest."""
     ranks = Ranks(scorings[0].config.runtime)
     model = load_model(folder, ranks.device).scored
     dataset = held_out(model, scorings[0].config, ranks)
     configs = [_as_scored(config, trained, model.config) for _, config in scorings]
     predictors = [[model.predictor(config)] for config in configs]
     stride = max(
-        scoring_stride(dataset.test, one, dataset.season, ranks.device) for one in predictors
+        scoring_stride(dataset.test, one, dataset.season, ranks.device)
+        if config.evaluation.teraflops
+        else asked_stride(config, dataset.test, dataset.season) or 1
+        for config, one in zip(configs, predictors, strict=True)
     )
     return [
         labels | record

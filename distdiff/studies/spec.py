@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator, Mapping
 from itertools import product
+from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self, TypeVar
 
 from pydantic import ValidationError
 
 from distdiff.config import Config, build_config, changed, dump_config
-from distdiff.config.catalogue import dataset_title
+from distdiff.config.catalogue import data_folder, dataset_title
 from distdiff.config.files import named_or_own, read_yaml
-from distdiff.config.loading import SOURCE_KEYS, settings_of, source_name
+from distdiff.config.loading import SOURCE_KEYS, data_file, settings_of, source_name
 from distdiff.config.schema import Section
+from distdiff.display.tables import SUFFIXES
 from distdiff.errors import DistdiffError
 from distdiff.migrations import migrate
 from distdiff.settings import Settings, flatten
@@ -185,6 +187,18 @@ class Study(Section):
         return list(dict.fromkeys([*shown, *(chart.measure for chart in self.figures.values())]))
 
     @property
+    def outputs(self) -> set[str]:
+        """The names of the files that it writes."""
+        tables = (f"{name}{suffix}" for name in self.tables for suffix in SUFFIXES.values())
+        figures = (f"{name}.png" for name in self.figures)
+        return {BUDGET, *tables, *figures, *(f"{measure}.csv" for measure in self.measures)}
+
+    @property
+    def data_files(self) -> set[Path | None]:
+        own = {data_folder() / file.path for file in self.files.values()}
+        return {*own, *(data_file(config) for _, config in self.models())}
+
+    @property
     def seeds(self) -> list[Settings]:
         """The settings of each seed that `files` and `methods` are run with."""
         return [{"training.seed": seed} for seed in self.axes.get("training.seed", ())] or [{}]
@@ -206,8 +220,10 @@ class Study(Section):
     def config(self, *layers: Mapping[str, Any], baseline: str | None = None) -> Config:
         """Of one model, from the study's settings, these, the budget's and the overrides."""
         own = [self.settings, *layers, self.baseline_settings if baseline else {}]
-        name = baseline or build_config(*own, self.overrides).preset
-        return build_config(*own, self.budget.of(name), self.overrides)
+        plain = build_config(*own, self.overrides)
+        # As on a benchmark, no preset's guard may give a file's scores another unit.
+        unit = {"data.guard": False} if plain.data.path else {}
+        return build_config(unit, *own, self.budget.of(baseline or plain.preset), self.overrides)
 
     def _free(self, grid: Grid) -> Grid:
         """Without any axis that the overrides fix."""

@@ -11,7 +11,7 @@ import torch
 from distdiff.config import Config, changed
 from distdiff.data.panel import Panel
 from distdiff.evaluation.metrics import crps
-from distdiff.forecasting.ahead import NextHorizon
+from distdiff.forecasting.ahead import NextHorizon, from_own_ends
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.studies.held_back import DECILES, method_model, read_file
 from distdiff.studies.spec import Method, SeriesFile
@@ -59,7 +59,11 @@ def _quantiles(model: TrainedModel, window: Window, levels: list[float]) -> np.n
     for late in np.unique(window.late[scored]).tolist():
         rows = np.flatnonzero(scored & (window.late == late))
         ahead = NextHorizon.of(
-            model, model.config, window.past.select(rows), horizon=late + horizon
+            model,
+            model.config,
+            window.past.select(rows),
+            horizon=late + horizon,
+            catching_up=from_own_ends,
         )
         table = ahead.quantiles(levels).iloc[:, 3 : 3 + len(levels)]
         found[rows] = table.to_numpy(float).reshape(len(rows), -1, len(levels))[:, late:]
@@ -102,7 +106,7 @@ def path_sums(file: SeriesFile, method: Method, config: Config, folder: Path) ->
         if not len(rows := whole[:: 1 + len(whole) // _SUMMED_SERIES]):
             continue
         sampling = changed(model.config, {"evaluation.samples": _PATHS})
-        ahead = NextHorizon.of(model, sampling, window.past.select(rows))
+        ahead = NextHorizon.of(model, sampling, window.past.select(rows), catching_up=from_own_ends)
         own = torch.tensor(ahead.all_samples())
         rivals, truth = (_by_copula(own, c) for c in _CORRELATIONS), window.outcome[rows].sum(1)
         losses = [crps(p.sum(2).sort().values, torch.tensor(truth)).numpy() for p in (own, *rivals)]

@@ -11,11 +11,11 @@ from typing import Any
 import torch
 
 from distdiff.errors import StoppedError
+from distdiff.forecasting.model_files import CHECKPOINTS
 from distdiff.runtime.journal import State
 from distdiff.runtime.ranks import Ranks
-from distdiff.runtime.signals import StopRequest
+from distdiff.signals import StopRequest
 from distdiff.training.checkpoints import on_cpu, save_checkpoint
-from distdiff.training.folder import CHECKPOINTS
 
 Log = Callable[[dict[str, Any]], None]  # is given the checkpoint's record
 

@@ -17,7 +17,17 @@ from distdiff.config.loading import stored_config
 from distdiff.diffusion.pilot_result import PilotResult
 from distdiff.errors import DistdiffError
 from distdiff.evaluation.metrics import SCORES
-from distdiff.forecasting.model_files import NEXT_RECORD, RECORD, WEIGHTS
+from distdiff.forecasting.model_files import (
+    BOARD,
+    CHECKPOINTS,
+    CONFIG,
+    DRIFT,
+    HISTORY,
+    METRICS,
+    NEXT_RECORD,
+    RECORD,
+    WEIGHTS,
+)
 from distdiff.forecasting.stored import save_model
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.storage import is_vacant, locked, write_atomically, write_json
@@ -27,8 +37,6 @@ from distdiff.training.figure_process import draw_figures
 from distdiff.training.reports import EpochReport
 from distdiff.training.trackers import Trackers
 
-CONFIG, METRICS, HISTORY, DRIFT = "config.yaml", "metrics.json", "history.csv", "drift.png"
-CHECKPOINTS, BOARD = "checkpoints", "tensorboard"
 SCORING = tuple(
     f"evaluation.{key}"
     for key in ("sampler", "samples", "mean", "stop", "stride", "windows", "teraflops")
@@ -38,6 +46,7 @@ _GUESSES = (
     "layout",
     "time_column",
     "time_format",
+    "missing",
     "id_column",
     "targets",
     "frequency",

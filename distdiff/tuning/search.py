@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from distdiff.config import Config
+from distdiff.config.loading import data_file
 from distdiff.data.panel import Panel
 from distdiff.display.terminal import err, grid
 from distdiff.errors import DistdiffError, SearchFailedError, StoppedError
@@ -17,8 +18,8 @@ from distdiff.forecasting.trained import TrainedModel
 from distdiff.runtime.cluster import connected
 from distdiff.runtime.hardware import best_device
 from distdiff.runtime.resources import Resources
-from distdiff.runtime.signals import deferred_signals
-from distdiff.storage import is_vacant, locked
+from distdiff.signals import deferred_signals
+from distdiff.storage import is_vacant, locked, refuse_overwriting
 from distdiff.tuning.definition import define, resumed
 from distdiff.tuning.delivery import deliver, model_folder
 from distdiff.tuning.gain import gain_rows
@@ -81,6 +82,7 @@ def run_search(
     if not is_vacant(folder) and not (resume and continuing):
         remedy = "Add --resume to continue it, or choose" if continuing else "Choose"
         raise DistdiffError(f"{folder} is already in use. {remedy} another --out.")
+    refuse_overwriting([folder], map(data_file, request.bases()))
     definition, panels = define(request, space, data)
     with locked(folder):
         ledger = Ledger(folder, definition, [])

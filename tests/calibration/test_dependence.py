@@ -98,7 +98,8 @@ def test_series_that_are_not_joint_share_nothing():
 def under(found, scores):
     scores = torch.tensor(scores).float()
     given = ~scores.isnan()
-    return Scenario.of(found.shared.mT[given].T, scores[given]).applied(found, scores)
+    columns, leads = found.shared.mT[given].T, given.nonzero()[:, 1]
+    return Scenario.of(columns, scores[given], leads, scores.shape[1]).applied(found, scores)
 
 
 @pytest.mark.parametrize("leads", [range(6), [23], [3, 10, 11], range(HORIZON)], ids=str)

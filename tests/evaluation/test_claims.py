@@ -164,6 +164,26 @@ def test_compare_gives_the_differences_of_the_runs_scores(cli, runs):
     assert "run 1" in cli("compare", *paths[:2], *flags).out
 
 
+def test_compare_scores_all_runs_in_one_unit_and_on_the_same_outcomes(cli):
+    frame = wide_frame(600)
+    frame.iloc[150, 0], frame.iloc[500:530, 1] = 12345, np.nan
+    frame.to_csv("data.csv")
+    for name, own in {"guarded": {}, "plain": {"data.guard": False, "data.context": 48}}.items():
+        config = tiny_config({"data.path": "data.csv"} | own)
+        train_run(config, Path(name), Ranks(config.runtime))
+    found = json.loads(cli("compare", "plain", "guarded", *FULL, "--json").out)
+    squares = {}
+    for name in ("guarded", "plain"):
+        cli("evaluate", name, *FULL, "--save", f"{name}.npz")
+        raw = np.load(f"{name}.npz")
+        unit = raw["std"] / np.load("guarded.npz")["std"]
+        squares[name] = ((raw["samples"].mean(1) - raw["truth"]) * unit[raw["series"], None]) ** 2
+    shared = ~np.isnan(squares["guarded"] + squares["plain"])
+    assert shared.sum() < np.isfinite(squares["plain"]).sum()
+    for run in found["runs"]:
+        assert run["mse"] == pytest.approx(squares[run["run"]][shared].mean(), rel=1e-3)
+
+
 @pytest.mark.parametrize(
     ("others", "cause"),
     [(["other"], "different data"), (["shorter"], "split their data"), ([], "two runs")],

@@ -4,10 +4,10 @@ import json
 import sys
 
 from distdiff.cli import main
-from distdiff.reading import large
+from distdiff.reading import large, parquet
 from distdiff.runtime.ranks import Ranks
 
-large.LARGE_ROWS, large.GROUP_ROWS, large._BATCH_ROWS = 300, 250, 100
+large.LARGE_ROWS, large.GROUP_ROWS, parquet._BATCH_ROWS = 300, 250, 100
 Ranks.close = lambda _: None
 for command in json.loads(sys.argv[1]):
     try:

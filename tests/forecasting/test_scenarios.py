@@ -104,8 +104,8 @@ def test_given_values_that_cannot_be_used_are_explained(prior, fitted):
     past, later = frame[:400], frame[400:]
     with pytest.raises(DistdiffError, match="has none for 'a', 'b'"):
         prior.predict(past, given=later.add_prefix("other "))
-    with pytest.warns(DistdiffWarning, match="No given value lies within the forecast"):
-        assert_frame_equal(prior.predict(past, given=past[-5:]), prior.predict(past))
+    with pytest.raises(DistdiffError, match="All given values lie before the forecast"):
+        prior.predict(past, given=past[-5:])
     with pytest.raises(DistdiffError, match="need the calibrated sampler"):
         prior.sample(past, sampler="full", given=later)
     with pytest.raises(DistdiffError, match="in its first 12 steps only"):

@@ -256,8 +256,8 @@ def noise(count):
 
 DOUBTS = {
     "far year": (
-        daily(noise(40)).to_csv(index=False).replace("2023-01-20", "2032-01-20"),
-        "2032.*row 21",
+        daily(noise(40)).to_csv(index=False).replace("2023-01-20", "2013-01-20"),
+        "2013.*row 21",
     ),
     "marker": (
         daily(np.where(np.arange(40) % 9 == 4, -200, noise(40))).to_csv(index=False),

@@ -150,10 +150,11 @@ def test_repeats_and_sentinels_are_reported(tmp_path):
     text = pd.concat([frame, frame.iloc[[2]]]).to_csv()
     with pytest.warns(DistdiffWarning) as caught:
         read(tmp_path, text)
-    repeat, sentinel = (str(warning.message) for warning in caught)
+    sentinel, repeat = (str(warning.message) for warning in caught)
     assert "row 32" in repeat
-    assert "missing=-9999" in sentinel
-    assert np.isnan(read(tmp_path, text, missing=[-9999]).values[7])
+    assert "missing=[]" in sentinel
+    assert np.isnan(read(tmp_path, text).values[7])
+    assert read(tmp_path, text, missing=[]).values[7] == -9999
 
 
 def test_a_stray_date_is_refused_by_its_row(tmp_path):

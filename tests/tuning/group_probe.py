@@ -10,7 +10,7 @@ from support import ROOT, TINY
 from distdiff.config.loading import read_settings
 from distdiff.runtime.cluster import connected, local_environment
 from distdiff.runtime.resources import Resources
-from distdiff.runtime.signals import StopRequest
+from distdiff.signals import StopRequest
 from distdiff.tuning.definition import define
 from distdiff.tuning.ledger import Ledger
 from distdiff.tuning.recorder import Recorder

@@ -16,7 +16,7 @@ from distdiff.config import changed
 from distdiff.config.loading import read_settings
 from distdiff.runtime.cluster import connected, local_environment
 from distdiff.runtime.resources import Resources
-from distdiff.runtime.signals import StopRequest
+from distdiff.signals import StopRequest
 from distdiff.tuning.definition import define
 from distdiff.tuning.execution.worker import Worker
 from distdiff.tuning.ledger import Ledger

@@ -15,7 +15,7 @@ from distdiff.errors import DistdiffError, counted, listing, option
 from distdiff.reading.cells import names_an_end, plain, sample_cells
 from distdiff.reading.number_detection import as_numbers, looks_numeric
 from distdiff.reading.table import Table
-from distdiff.reading.times.dates import SEASONS
+from distdiff.reading.times.dates import SEASONS, DateOrder
 from distdiff.reading.times.parsing import (
     YEAR_POINT_MONTH,
     format_of_numbers,
@@ -32,11 +32,14 @@ from distdiff.reading.times.parts import (
     lead_code,
     part_of,
 )
+from distdiff.reading.times.tiles import is_clock
 
 _TIME_NAME = re.compile(
     r"(period_|start_|end_|unix_)?(ds|t|ts|date|datum|fecha|time|zeit|date_?time|time_?stamp|epoch"
     r"|period|step|time_?step|year|jahr|month|quarter|week|day|start|end)(_(utc|local|ms|s|start|end))?"
 )
+_LEAST_STEPS = 8  # fewer values may look like times by chance
+_LIKE_A_DATE = r"\D{0,12}\d{1,4}(?:\D{1,20}\d{1,4}){1,6}\D{0,12}"
 _KEYS = ("time_column", "time_format", "date_order")
 
 
@@ -58,7 +61,9 @@ def _is_axis(column: pd.Series) -> bool:
     steps = pd.to_numeric(column.head(500), errors="coerce").dropna()
     ordered = max((steps.diff() >= 0).mean(), (steps.diff() <= 0).mean()) > 0.8
     named = plain(str(column.name)) in ("ds", "year", "step")
-    return bool((numbers.dropna() % 1 == 0).all() and (ordered or named))
+    counts = column.value_counts()  # in any order, every series has each step once
+    even = len(counts) >= _LEAST_STEPS and counts.nunique() == 1
+    return bool((numbers.dropna() % 1 == 0).all() and (ordered or even or named))
 
 
 def _choose(table: Table) -> tuple[str | None, list[str]]:
@@ -88,6 +93,7 @@ class TimeAxis(NamedTuple):
     times: pd.Index  # missing where a row has none
     columns: list[str]
     form: str
+    order: str | None  # of day, month and year, unless the spelling needs none
     sure: bool  # its name or its spelling says that it is the time, so no other reading is tried
     lookalikes: list[str]  # other columns that only count time
     notes: list[str]
@@ -103,8 +109,8 @@ def _axes(
             yield _of_parts(table, parts._replace(sure=sure and parts.sure), options, lookalikes)
     form = options.time_format or (format_of_numbers(cells) if name in table.numeric else "date")
     notes: list[str] = []
-    times = parse_times(cells, form, options.date_order, notes)
-    yield TimeAxis(times, [name], form, sure, lookalikes, notes)
+    times = parse_times(cells, form, order := DateOrder(options.date_order), notes)
+    yield TimeAxis(times, [name], form, order.name, sure, lookalikes, notes)
 
 
 def _of_parts(
@@ -115,10 +121,9 @@ def _of_parts(
         f"Read {listing(parts.columns)} together as the time. If one of them names series, use "
         f"{option('reading.id_column')}."
     ] * (parts.codes[0] == DATE and not parts.sure)
-    times = parse_times(cells.rename(parts.columns[0]), parsed_as, options.date_order, notes)
-    return TimeAxis(
-        times, parts.columns, options.time_format or form, parts.sure, lookalikes, notes
-    )
+    order, form = DateOrder(options.date_order), options.time_format or form
+    times = parse_times(cells.rename(parts.columns[0]), parsed_as, order, notes)
+    return TimeAxis(times, parts.columns, form, order.name, parts.sure, lookalikes, notes)
 
 
 def _taken(table: Table, options: ReadingConfig) -> list[str]:
@@ -161,6 +166,19 @@ def time_candidates(table: Table, options: ReadingConfig) -> Iterator[TimeAxis]:
         name = next(iter(table.cells))
     if name is not None:
         yield from _axes(table, name, options, True, axes)
+
+
+def refuse_unread_dates(table: Table, free: list[str]) -> None:
+    """Counting the rows would lose the gaps and the order that such a column tells of."""
+    for name in (name for name in free[:FIRST_COLUMNS] if name not in table.numeric):
+        cells = sample_cells(table.cells[name]).astype(TEXT)
+        dated = cells[(fullmatch(cells, _LIKE_A_DATE) & ~is_clock(cells)).to_numpy()]
+        if len(dated) > 0.8 * len(cells) and dated.nunique() >= max(_LEAST_STEPS, len(cells) / 10):
+            raise DistdiffError(
+                f"Column {name!r} seems to hold times, but {dated.iloc[0]!r} cannot be read as "
+                f"one. Write them like 2024-03-01, give {option('reading.time_format')}, or count "
+                f"the rows with {option('reading.time_column', [])}."
+            )
 
 
 def _restating(table: Table, axis: TimeAxis) -> np.ndarray:

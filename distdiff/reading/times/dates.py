@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from datetime import date, timedelta
 from functools import cache
 from itertools import product
@@ -21,6 +22,13 @@ _CONTEXTS: tuple[Literal["format", "stand-alone"], ...] = "format", "stand-alone
 _ORDERS = ("dmy", "mdy", "ymd")
 SEASONS = {"djfmamjjasondj"[month - 1 : month + 2]: month for month in range(1, 13)}
 """Three months by their initials, such as `djf`, stand for the middle one."""
+
+
+@dataclass
+class DateOrder:
+    """The order of day, month and year in a column: given, or else noted once its dates show it."""
+
+    name: str | None
 
 
 def _unaccented(text: str) -> str:
@@ -97,7 +105,7 @@ def _density(days: np.ndarray, within_days: bool) -> float:
 
 
 def read_dates(
-    texts: Sequence[str], order: str | None, notes: list[str], *, within_days: bool
+    texts: Sequence[str], order: DateOrder, notes: list[str], *, within_days: bool
 ) -> np.ndarray:
     """Distinct spellings as days, all in one order of day, month and year; NaT for the rest.
 
@@ -105,7 +113,7 @@ def read_dates(
     """
     readings = {
         candidate: np.array([read_date(text, candidate) for text in texts], dtype="M8[D]")
-        for candidate in ([order] if order else _ORDERS)
+        for candidate in ([order.name] if order.name else _ORDERS)
     }
     fewest = min(np.isnat(days).sum() for days in readings.values())
     valid = {name: days for name, days in readings.items() if np.isnat(days).sum() == fewest}
@@ -113,24 +121,33 @@ def read_dates(
     differ = np.any(
         [days.view(np.int64) != first.view(np.int64) for days in valid.values()], axis=0
     )
-    if not differ.any():
-        return first
-    example = texts[int(differ.argmax())]
-    if len(valid) > 1 and not re.fullmatch(r"\d\d-\d\d-\d\d", example):
-        valid.pop("ymd", None)  # a short year leads only with hyphens
-    if "dmy" in valid and (len(valid) == 1 or re.search("[a-z]", example)):
-        return valid["dmy"]
-    density = {name: _density(days, within_days) for name, days in valid.items()}
-    best, *others = sorted(valid, key=lambda name: -density[name])
+    if differ.any():
+        name = _likeliest(valid, texts[int(differ.argmax())], notes, within_days=within_days)
+        valid = {name: valid[name]}
+    if len(valid) == 1:
+        order.name = next(iter(valid))
+    return next(iter(valid.values()))
+
+
+def _likeliest(
+    valid: dict[str, np.ndarray], example: str, notes: list[str], *, within_days: bool
+) -> str:
+    """Choose among orders that give different dates for the example, or refuse to."""
+    # A short year leads only with hyphens.
+    names = [name for name in valid if name != "ymd" or re.fullmatch(r"\d\d-\d\d-\d\d", example)]
+    if "dmy" in names and re.search("[a-z]", example):
+        return "dmy"
+    density = {name: _density(valid[name], within_days) for name in names}
+    best, *others = sorted(names, key=lambda name: -density[name])
     if not others:
-        return valid[best]
+        return best
     if density[best] > 2 * density[others[0]]:
         notes.append(
             f"Dates such as {example!r} were read as {best}, the only order that gives a regular "
             f"series. {option('reading.date_order')} overrides this."
         )
-        return valid[best]
-    if "dmy" in valid and "." in example:
-        return valid["dmy"]
-    flags = " or ".join(option("reading.date_order", name) for name in valid)
+        return best
+    if "dmy" in names and "." in example:
+        return "dmy"
+    flags = " or ".join(option("reading.date_order", name) for name in names)
     raise DistdiffError(f"The date {example!r} may have its day or its month first. Give {flags}.")

@@ -8,7 +8,9 @@ from distdiff.data.calendar import MONDAY, Calendar, microseconds
 from distdiff.data.week import DAY, MINUTE, spell_slots
 from distdiff.errors import DistdiffError
 
-_STRAY_SHARE = 0.03
+_STRAY_SHARE = 0.03  # of the rows, which may lie outside a working week
+_LEAST_CLOSED = 0.1  # of the week; a shorter break is a gap
+_OPEN_AT_TIMES = 0.1  # of the closed steps; if more have a row, the others' rows were lost
 _PROBED_ROWS, _PROBED_SERIES = 100_000, 500
 _SECOND = 1_000_000
 _ROUND_STEPS = _SECOND * np.array(
@@ -92,10 +94,13 @@ def _working_week(local: pd.DatetimeIndex, frequency: str) -> str:
         np.bincount((first + np.flatnonzero(np.bincount(ticks - first))) % size, None, size) / weeks
     )
     used = share > 0.25 * np.quantile(share, 0.9)
-    strays = (share * weeks)[~used].sum() / (share * weeks).sum()
+    strays = (share * weeks)[~used].sum()
     # A gap in one week of two or three is no calendar; nights without data on every day are.
     repeated = span >= 3 * size or (step < DAY and not used.reshape(7, -1).any(0).all())
-    if used.all() or share[used].mean() < 0.7 or strays > _STRAY_SHARE or not repeated:
+    if used.mean() > 1 - _LEAST_CLOSED or share[used].mean() < 0.7 or not repeated:
+        return frequency
+    lost = strays > max(2, _OPEN_AT_TIMES * weeks[~used].sum())
+    if lost or strays > _STRAY_SHARE * (share * weeks).sum():
         return frequency
     phase = int(np.median(since % step))
     slots = (np.flatnonzero(used) * step + phase - phase % MINUTE).tolist()
@@ -115,13 +120,29 @@ def _some_series(times: pd.Index, groups: np.ndarray) -> tuple[pd.Index, np.ndar
 
 def infer_frequency(times: pd.Index, groups: np.ndarray, *, working: bool) -> str | None:
     """The step of times that are sorted within their groups, or None if they are irregular."""
-    frequency = _even_step(*_some_series(times, groups))
+    frequency = _even_step(*(probed := _some_series(times, groups)))
     if not working or not isinstance(times, pd.DatetimeIndex):
         return frequency
     local = times.tz_localize(None)
     if frequency is None or (frequency[-1] == "D" or "W" in frequency):
         frequency = _half_monthly(local) or frequency
-    return _working_week(local, frequency) if frequency else None
+    if frequency and _explains(Calendar.of(frequency), *probed):
+        return _working_week(local, frequency)
+    # Times such as Tuesdays, Thursdays and Saturdays are a working week of a finer step.
+    finest = _spelt(int(np.gcd.reduce(microseconds(local) - microseconds(local[:1]), initial=DAY)))
+    if (narrowed := _working_week(local, finest)) != finest:
+        return narrowed
+    return frequency and _working_week(local, frequency)
+
+
+def _explains(calendar: Calendar, times: pd.Index, groups: np.ndarray) -> bool:
+    """Whether nearly all gaps within a series are whole steps."""
+    gaps = np.diff(calendar.units(times))[np.diff(groups) == 0]
+    return bool(np.mean(gaps % calendar.size == 0) > 1 - _STRAY_SHARE)
+
+
+def _spelt(step: int) -> str:
+    return "D" if step == DAY else str(to_offset(pd.Timedelta(step, "us")).freqstr)
 
 
 def _even_step(times: pd.Index, groups: np.ndarray) -> str | None:
@@ -140,4 +161,4 @@ def _even_step(times: pd.Index, groups: np.ndarray) -> str | None:
         step = nearest
     if step == DAY:
         return _daily(times.tz_localize(None), neighbours)
-    return str(to_offset(pd.Timedelta(step, "us")).freqstr)
+    return _spelt(step)

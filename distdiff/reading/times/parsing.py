@@ -12,14 +12,15 @@ from distdiff.data.text import TEXT, fullmatch
 from distdiff.errors import DistdiffError, option, unknown
 from distdiff.reading.cells import normalised, plain, sample_cells
 from distdiff.reading.number_detection import as_numbers
-from distdiff.reading.times.dates import is_date, read_date, read_dates
+from distdiff.reading.times.dates import DateOrder, is_date, read_date, read_dates
 from distdiff.reading.times.zones import OFFSET_HOURS, from_offsets
 
 CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s*[ap]\.?m\.?)?"
 _STAMP = (
     r"^(?P<date>.*?)(?:(?:t|[\s,_]+(?:at )?)(?P<hour>\d{1,2})[:h](?P<minute>\d\d)"
     r"(?::(?P<second>\d\d(?:[.,]\d+)?))?\s*(?P<half>[ap]\.?m\.?)?\s*"
-    rf"(?P<zone>(?:utc|gmt)?[+-]\d\d?(?::?\d\d)?|{'|'.join(OFFSET_HOURS)})?)?$"
+    rf"(?P<zone>(?:utc|gmt)?[+-]\d\d?(?::?\d\d)?|{'|'.join(OFFSET_HOURS)})?"
+    r"\s*(?:[a-z]{1,4}|\*)?)?$"  # such as the mark on an hour that occurs twice
 )
 # After a date with hyphens, a further hyphen begins an offset from UTC.
 _DAY_AND_JOINT = r"(?:(\d{8})[t :_-]?|(\d{4}-\d\d-\d\d)[t :_])"
@@ -67,7 +68,7 @@ def _offset_minutes(zone: str) -> int:
     return int(f"{sign}1") * (int(hours) * 60 + int(minutes or 0))
 
 
-def _from_text(cells: pd.Series, order: str | None, notes: list[str]) -> pd.DatetimeIndex:
+def _from_text(cells: pd.Series, order: DateOrder, notes: list[str]) -> pd.DatetimeIndex:
     with suppress(pa.ArrowInvalid):  # plain ISO 8601 is by far the commonest
         return pd.DatetimeIndex(compute.cast(pa.array(cells), pa.timestamp("us")).to_pandas())
     parts = _parts(cells)
@@ -173,7 +174,7 @@ def _from_codes(cells: pd.Series, pattern: str) -> pd.DatetimeIndex:
     return times.as_unit("us").take(codes, allow_fill=True, fill_value=pd.NaT)
 
 
-def parse_times(cells: pd.Series, form: str, order: str | None, notes: list[str]) -> pd.Index:
+def parse_times(cells: pd.Series, form: str, order: DateOrder, notes: list[str]) -> pd.Index:
     """Timestamps, or floats for a column that only counts; missing where a cell is neither."""
     if cells.dtype.kind == "M":
         times = pd.DatetimeIndex(cells)  # calendars count in microseconds

@@ -2,17 +2,20 @@
 
 import re
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from itertools import pairwise, repeat
 from typing import NamedTuple
 
 import pandas as pd
 
 from distdiff.data.text import TEXT, contains, fullmatch
+from distdiff.errors import DistdiffError
 from distdiff.reading.cells import names_a_key, names_an_end, plain, sample_cells
 from distdiff.reading.number_detection import as_numbers
 from distdiff.reading.table import Table
 from distdiff.reading.times import tiles
-from distdiff.reading.times.parsing import looks_dated, with_serial_days
+from distdiff.reading.times.dates import DateOrder
+from distdiff.reading.times.parsing import looks_dated, parse_times, with_serial_days
 
 FIRST_COLUMNS, DATE = 40, "%F"
 _PROBED_ROWS = 20_000
@@ -87,15 +90,25 @@ def _by_words(table: Table, parts: Parts, free: list[str]) -> Parts | None:
     return parts.plus(min(found, key=names_an_end), "%T") if found and daily else None
 
 
+def _ranks_in_time(table: Table, parts: Parts) -> pd.Series:
+    """Each row's place among the times that these parts give, in whatever order the rows come."""
+    steps = table.cells.groupby(parts.columns, sort=False, dropna=False).ngroup()
+    cells, form, _ = joined(table.rows(~steps.duplicated().to_numpy()), parts)
+    with suppress(DistdiffError):  # whether the day or the month leads is settled later
+        times = parse_times(cells, form, DateOrder(None), [])
+        return steps.map(pd.Series(times).rank(method="first"))
+    return steps
+
+
 def _runs_on(table: Table, parts: Parts, name: str) -> bool:
-    rows = table.cells.head(_PROBED_ROWS)
-    measures = [n for n in rows.columns[:FIRST_COLUMNS] if n in table.numeric]
+    measures = [n for n in table.cells.columns[:FIRST_COLUMNS] if n in table.numeric]
     if not (measures := [n for n in measures if n not in (*parts.columns, name)]):
         return False
+    steps = _ranks_in_time(table, parts).reset_index(drop=True).nsmallest(_PROBED_ROWS).sort_index()
+    rows = table.cells.iloc[steps.index].set_axis(steps.index)
     values = as_numbers(rows[max(measures, key=lambda n: rows[n].nunique())])
     values = values.where(values.abs() < float("inf"))
     numbers = rows[name].astype(TEXT).map(tiles.counts(rows[name]))
-    steps = rows.groupby(parts.columns, sort=False).ngroup()
     in_order = (numbers.diff() != 0).sum() > 1.5 * numbers.nunique()
     return tiles.runs_on(values.groupby([steps, numbers]).mean().unstack(), in_order=in_order)
 

@@ -1,6 +1,8 @@
 """Time zones: given, written as offsets, or betrayed by daylight-saving gaps and repeats."""
 
+from collections.abc import Sequence
 from datetime import timedelta, timezone, tzinfo
+from itertools import product
 from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
@@ -49,28 +51,18 @@ def from_offsets(
     return instants
 
 
-def _localise(times: pd.DatetimeIndex, series: np.ndarray, zone: tzinfo | str) -> pd.DatetimeIndex:
-    """Of a repeated hour, the row that a series has first is summer time. NaT if it never was."""
+def _localise(
+    times: pd.DatetimeIndex, series: np.ndarray, zone: tzinfo | str, lag: int = 0
+) -> pd.DatetimeIndex:
+    """Of a repeated hour, the row that a series has first is summer time. NaT if it never was.
+
+    Times that name the end of their step go by the clock of its beginning, `lag` earlier.
+    """
     descending = len(times) > 1 and (np.diff(microseconds(times)) < 0).mean() > 0.9
     rows = pd.DataFrame({"series": series, "time": times})
     summer = ~rows.duplicated(keep="last" if descending else "first").to_numpy()
-    return times.tz_localize(zone, ambiguous=summer, nonexistent="NaT")
-
-
-def in_zone(
-    times: pd.DatetimeIndex, series: np.ndarray, rows: pd.Index, name: str
-) -> pd.DatetimeIndex:
-    zone = named_zone(name)
-    if times.tz is not None:
-        return times.tz_convert(zone)
-    zoned = _localise(times, series, zone)
-    if zoned.hasnans:
-        at = int(zoned.isna().argmax())
-        raise DistdiffError(
-            f"{times[at]} in row {rows[at]:,} does not exist in {name}, whose clocks skip it. "
-            f"Check {option('reading.timezone')}, or leave it out."
-        )
-    return zoned
+    step = pd.Timedelta(lag, "us")
+    return (times - step).tz_localize(zone, ambiguous=summer, nonexistent="NaT") + step
 
 
 def _steps(times: pd.DatetimeIndex, series: np.ndarray) -> np.ndarray:
@@ -79,27 +71,58 @@ def _steps(times: pd.DatetimeIndex, series: np.ndarray) -> np.ndarray:
     return np.diff(instants[order])[np.diff(series[order]) == 0]
 
 
+def _best_clock(
+    times: pd.DatetimeIndex, series: np.ndarray, zones: Sequence[tzinfo | str]
+) -> tuple[tzinfo | str, int] | None:
+    """The zone and the lag that explain the most gaps and repeats, if any explains one."""
+    longest = series == np.bincount(series).argmax()
+    probe, one = times[longest], series[longest]
+    steps = _steps(probe, one)
+    usual = int(np.median(steps)) if len(steps) > 1 else 0
+    if not 0 < usual <= _HOUR or not np.isin(steps, (0, usual + _HOUR)).any():
+        return None
+    faults, best = (steps != usual).sum(), None
+    for lag, zone in product((0, usual), zones):
+        zoned = _localise(probe, one, zone, lag)
+        if not zoned.hasnans and (left := (_steps(zoned, one) != usual).sum()) < faults:
+            faults, best = left, (zone, lag)
+    return best
+
+
+def in_zone(
+    times: pd.DatetimeIndex, series: np.ndarray, rows: pd.Index, zone: tzinfo
+) -> pd.DatetimeIndex:
+    if times.tz is not None:
+        return times.tz_convert(zone)
+    zoned = _localise(times, series, *_best_clock(times, series, [zone]) or (zone,))
+    if zoned.hasnans:
+        at = int(zoned.isna().argmax())
+        raise DistdiffError(
+            f"{times[at]} in row {rows[at]:,} does not exist in {zone}, whose clocks skip it. "
+            f"Check {option('reading.timezone')}, or leave it out."
+        )
+    return zoned
+
+
+def on_clock_of(main: pd.Index, times: pd.Index, series: np.ndarray, rows: pd.Index) -> pd.Index:
+    """Times that go with those of the `main` table, in its zone."""
+    if isinstance(times, pd.DatetimeIndex) != isinstance(main, pd.DatetimeIndex):
+        kind = "dates" if isinstance(main, pd.DatetimeIndex) else "numbers of steps"
+        raise DistdiffError(f"The future's times must be {kind}, as those of the data are.")
+    if not isinstance(times, pd.DatetimeIndex):
+        return times
+    return in_zone(times, series, rows, main.tz) if main.tz else times.tz_localize(None)
+
+
 def with_daylight_saving(
     times: pd.DatetimeIndex, series: np.ndarray, notes: list[str]
 ) -> pd.DatetimeIndex:
     """Put clock readings in a zone if its changes of time explain their gaps and repeats."""
-    if len(times) < 3:
-        return times
-    longest = series == np.bincount(series).argmax()
-    probe, one = times[longest], series[longest]
-    steps = _steps(probe, one)
-    usual = np.median(steps) if len(steps) else 0
-    if not 0 < usual <= _HOUR or not np.isin(steps, (0, usual + _HOUR)).any():
-        return times
-    faults, best = (steps != usual).sum(), None
-    for zone in _DAYLIGHT_ZONES:
-        zoned = _localise(probe, one, zone)
-        if not zoned.hasnans and (left := (_steps(zoned, one) != usual).sum()) < faults:
-            faults, best = left, zone
-    if best is None or (zoned := _localise(times, series, best)).hasnans:
+    best = _best_clock(times, series, _DAYLIGHT_ZONES)
+    if best is None or (zoned := _localise(times, series, *best)).hasnans:
         return times
     notes.append(
-        f"The times skip or repeat an hour when daylight saving does in {best}, and were read as "
-        f"such a local clock. {option('reading.timezone')} names the zone."
+        f"The times skip or repeat an hour when daylight saving does in {best[0]}, and were read "
+        f"as such a local clock. {option('reading.timezone')} names the zone."
     )
     return zoned

@@ -13,7 +13,7 @@ from ray.tune.search import Searcher
 from distdiff.data.panel import Panel
 from distdiff.errors import SearchFailedError
 from distdiff.runtime.resources import Resources
-from distdiff.runtime.signals import StopRequest
+from distdiff.signals import StopRequest
 from distdiff.tuning.execution.slots import Slots
 from distdiff.tuning.execution.trainable import TrialSteps, placement
 from distdiff.tuning.ledger import Trial
