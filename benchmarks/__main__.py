@@ -27,6 +27,7 @@ OTHERS = [
     "paths",
     "flow",
     "related",
+    "scenarios",
     "sharing",
     "gpu",
     "pilots",

@@ -29,6 +29,11 @@ def small_groups(monkeypatch):
     monkeypatch.setattr(parquet, "_BATCH_ROWS", 100)
 
 
+@pytest.fixture
+def only_groups(small_groups, monkeypatch):
+    monkeypatch.delattr("distdiff.forecasting.sharing.SharedSeries._read")
+
+
 def saved(table, path, order):
     if order == "folders":
         table.assign(day=table["ds"].dt.day).to_parquet(path, partition_cols=["day"])
@@ -55,7 +60,7 @@ def test_groups_hold_every_row_once_and_no_series_twice(tmp_path, small_groups, 
 def test_groups_give_the_forecast_of_the_whole_table(cli, tmp_path, request, name):
     saved(shops(), tmp_path / "data.parquet", "time")
     cli("forecast", "--data", "data.parquet", *PRIOR, "--out", "whole.parquet")
-    request.getfixturevalue("small_groups")
+    request.getfixturevalue("only_groups")
     assert "of 9 series" in cli("forecast", "--data", "data.parquet", *PRIOR, "--out", name).err
     readers = {
         "out.parquet": pd.read_parquet,
@@ -72,7 +77,7 @@ def test_the_groups_backtests_add_up_to_the_whole_tables(cli, tmp_path, request)
     saved(shops(), tmp_path / "data.parquet", "series")
     command = "backtest", "--data", "data.parquet", *PRIOR, "--stride", 3, "--json"
     whole = json.loads(cli(*command).out)
-    request.getfixturevalue("small_groups")
+    request.getfixturevalue("only_groups")
     parts = json.loads(cli(*command).out)
     for name in ("mse", "crps", "coverage_90"):
         assert parts["scores"][0][name] == pytest.approx(whole["scores"][0][name], rel=1e-4)
@@ -120,7 +125,7 @@ def cut_into_files(table, folder, random):
 @pytest.mark.filterwarnings("ignore::distdiff.DistdiffWarning")
 @pytest.mark.parametrize("seed", range(12))
 def test_any_cutting_of_a_table_gives_the_forecasts_of_the_table_in_memory(
-    cli, tmp_path, small_groups, seed
+    cli, tmp_path, only_groups, seed
 ):
     table = random_table(random := np.random.default_rng(seed))
     cut_into_files(table, tmp_path / "data", random)
@@ -171,13 +176,13 @@ def test_what_only_some_groups_show_holds_for_all(cli, request, change):
     change(shops(9, 330)).to_parquet("data.parquet")
     command = "forecast", "--data", "data.parquet", *PRIOR, "--out"
     cli(*command, "whole.parquet")
-    request.getfixturevalue("small_groups")
+    request.getfixturevalue("only_groups")
     cli(*command, "parts.parquet")
     found, whole = map(pd.read_parquet, ["parts.parquet", "whole.parquet"])
     pd.testing.assert_frame_equal(found, whole, rtol=1e-4)
 
 
-def test_a_group_with_nothing_to_judge_is_skipped_unless_all_are(cli, small_groups):
+def test_a_group_with_nothing_to_judge_is_skipped_unless_all_are(cli, only_groups):
     table = shops()
     table[table["shop"].eq("s4") | (table["ds"].dt.day < 4)].to_parquet("data.parquet")
     command = "anomalies", "--data", "data.parquet", "--out", "out.csv", "--since"
