@@ -125,10 +125,11 @@ class Scenario:
         """`scores` is [rows, horizon], of the rows' own given values, and NaN elsewhere."""
         leads = (~scores.isnan()).any(0).nonzero()[:, 0]
         given, shared, private = (~scores[:, leads].isnan()).double(), law.shared, law.private
-        covariance = shared[..., leads].mT @ shared + private[..., leads].mT @ private
-        covariance = covariance.double() * given[..., None]
+        factors = torch.cat([shared, private], 1).double()
+        covariance = factors[..., leads].mT @ factors * given[..., None]
         among = covariance[..., leads] * given[:, None] + torch.diag_embed(1 - given + 1e-7)
-        gain = torch.linalg.solve(among, covariance).float()
+        # MKL's batched LU, which `solve` uses, fails or hangs on large matrices with set threads.
+        gain = torch.cholesky_solve(covariance, torch.linalg.cholesky(among)).float()
         shared, every = (
             shared - shared[..., leads] @ gain,
             math.ceil(scores.shape[1] / _JUDGED_LEADS),

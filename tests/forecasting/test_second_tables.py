@@ -96,7 +96,8 @@ def test_a_long_scenario_keeps_its_tie_at_every_lead():
     noise = np.random.default_rng(0).normal(size=(3200, 2))
     pair = pd.DataFrame(noise @ np.linalg.cholesky([[1, 0.9], [0.9, 1]]).T, columns=["a", "b"])
     pair.index = pd.date_range("2023", periods=3200, freq="h")
-    table = Forecaster.pretrained(200).predict(pair[:3000], given=pair[["a"]][3000:])
+    model = Forecaster.pretrained(200, settings={"runtime.threads": 2})
+    table = model.predict(pair[:3000], given=pair[["a"]][3000:])
     means, given = of(table, "b")["mean"].to_numpy(), pair["a"][3000:].to_numpy()
     for leads in np.split(np.arange(200), 4):
         assert np.polyfit(given[leads], means[leads], 1)[0] == pytest.approx(0.9, abs=0.2)
