@@ -31,7 +31,8 @@ class Covariates:
 
         A number that is known `ahead` is interpolated, unless it mostly stays as it was, like a
         price or a flag. All else keeps its last value, which uses nothing of the future. A group's
-        last value holds as long as the one before it did, so an hourly plan covers its last hour.
+        last value holds through its empty cells, and as long as the one before it did. So an hourly
+        plan covers its last hour.
         """
         column = self.facts[name]
         numeric = column.dtype.kind == "f"
@@ -48,8 +49,8 @@ class Covariates:
             for way in ("backward", "forward")
         )
         since, gaps = before["tick"] - before["at"], before["gap"].to_numpy()
-        blank = self.facts.index.get_indexer(steps[gaps]) >= 0  # one empty last cell is a gap too
-        held = after["at"].notna() | (since < before["held"] + blank)
+        blank = self.facts.index.get_indexer(steps[gaps]) >= 0
+        held = after["at"].notna() | (since < before["held"]) | blank
         places[gaps] = before["place"].where(held).fillna(-1)
         values = pd.Series(column.array.take(places, allow_fill=True))
         if ahead and numeric and (column.sort_index().diff() == 0).mean() < 0.5:

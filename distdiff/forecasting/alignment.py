@@ -23,6 +23,7 @@ from distdiff.methods.recipe import Extent
 from distdiff.registry.parts import recipe_of
 
 _UNDATED_CONTEXT = 2200
+_COARSEST = 96  # steps between the rows of a plan, where that is more than the horizon
 _RENAMED = 3  # training deviations; within this a lone series is the known one, renamed
 _FOREIGN = 100  # training deviations; past this a series only shares a name with the known one
 
@@ -142,7 +143,7 @@ def check_future(panel: Panel, tensors: DevicePanel, horizons: np.ndarray) -> No
         return
     (table, starts), given = tensors.covariates, panel.covariates
     # A plan that is coarser than the data may have no row of its own within a short horizon.
-    leads = np.arange(max(horizons.max(), panel.calendar.season))
+    leads = np.arange(max(horizons.max(), min(panel.calendar.season, _COARSEST)))
     needed, ticks = leads < horizons[:, None], panel.ends[:, None] + leads
     steps = pd.MultiIndex.from_arrays([given.groups.repeat(len(leads)), ticks.ravel()])
     places = given.facts.index.get_indexer(steps).reshape(ticks.shape)
@@ -151,9 +152,7 @@ def check_future(panel: Panel, tensors: DevicePanel, horizons: np.ndarray) -> No
         if column.role != "known":
             continue
         own = (places >= 0) & given.facts[column.name].notna().to_numpy()[places]
-        unfilled = table[rows, span.start].isnan().cpu().numpy() & (
-            (places < 0) | (not column.levels)
-        )
+        unfilled = table[rows, span.start].isnan().cpu().numpy() & (places < 0)
         lacking = needed & (unfilled | ~own.any(1, keepdims=True))
         if not (gaps := lacking if lacking.any() else needed & ~own).any():
             continue
@@ -167,8 +166,8 @@ def check_future(panel: Panel, tensors: DevicePanel, horizons: np.ndarray) -> No
                 f"{problem} Add rows with an empty target for all {horizons[series[0]]} steps, or "
                 f"give them in a table of their own with {cli_or_python('--future', 'future=...')}."
             )
-        filled = "An empty cell counts as no category, and a step without a row is as the last one."
-        warn(f"{problem} {filled if column.levels else 'Such gaps are filled from both sides.'}")
+        empty = "An empty cell counts as no category."
+        warn(f"{problem} {empty if column.levels else 'Gaps are filled from the values around.'}")
     _warn_of_far_plans(panel, tensors, horizons)
 
 
