@@ -207,12 +207,14 @@ class Panel:
         """Each series from its first position up to its end."""
         if not first.any() and np.array_equal(end, self.lengths):
             return self
+        cut = not np.array_equal(end, self.lengths)
         return replace(
             self,
             values=self.values[ranges(self.offsets + first, end - first)],
             lengths=end - first,
             starts=self.calendar.shift(self.starts, first),
-            values_until=self.values_until if np.array_equal(end, self.lengths) else None,
+            rows_until=None if cut else self.rows_until,
+            values_until=None if cut else self.values_until,
         )
 
     def tail(self, steps: int) -> Self:

@@ -106,9 +106,8 @@ class NextHorizon:
             steps if horizon is None else changed(config, {"data.horizon": horizon}).data.horizon
         )
         _check_extent(panel, horizon)
-        if not config.reading.known:  # or else the last rows are a plan
-            _warn_of_empty_rows(panel, horizon)
         horizons = horizon + catching_up(panel, horizon)
+        _warn_of_early_ends(panel, horizon, planned=bool(config.reading.known))
         steps = min(max(steps, longest := int(horizons.max())), model.ensemble.reach)
         whole = steps * math.ceil(longest / steps)
 
@@ -164,13 +163,9 @@ class NextHorizon:
         """Each series' own steps of flattened [series, copies, horizon] columns, with keys."""
         series = np.repeat(np.arange(len(self.panel)), copies)
         keys = keys_of(self.panel, series, self.panel.lengths[series], self.horizon)
-        table, own = (
-            pd.DataFrame(keys | columns),
-            np.arange(self.horizon) < self.horizons[series, None],
-        )
-        return self.panel.with_keys(
-            table if own.all() else table[own.ravel()].reset_index(drop=True)
-        )
+        own = (np.arange(self.horizon) < self.horizons[series, None]).ravel()
+        table = self.panel.with_keys(pd.DataFrame(keys | columns))
+        return table if own.all() else table[own].reset_index(drop=True)
 
     def _chunked(
         self, predictor: Predictor, rows: Tensor, *, paths: bool, rolls: bool = True
@@ -236,9 +231,8 @@ class NextHorizon:
             pieces = self.ranks.concatenate(partial(forecast, rolls))
             values[longer == rolls] = torch.cat(pieces).numpy()
         series = np.arange(len(self.panel))
-        return self._as_given(self.scaler.restore(values, series).swapaxes(1, 2), series).swapaxes(
-            1, 2
-        )
+        restored = self.scaler.restore(values, series)
+        return self._as_given(restored.swapaxes(1, 2), series).swapaxes(1, 2)
 
     def quantiles(self, levels: Sequence[float]) -> pd.DataFrame:
         return self.table(columns_of(self.values(levels), levels))
@@ -303,12 +297,17 @@ def _check_extent(panel: Panel, horizon: int) -> None:
         )
 
 
-def _warn_of_empty_rows(panel: Panel, horizon: int) -> None:
-    """Rows after the table's last value may be meant for the forecast, or be readings to come."""
-    latest = int(panel.behind.argmin())
-    empty = (panel.rows_until or 0) - panel.ends[latest] - panel.behind[latest]
-    if panel.rows_until and 0 < empty <= horizon and panel.calendar.unit != "count":
-        start = panel.times(np.array([latest]), (panel.lengths + panel.behind)[[latest]])[0]
+def _warn_of_early_ends(panel: Panel, horizon: int, *, planned: bool) -> None:
+    """Name the series that have stopped, and empty last rows unless those may hold a plan."""
+    if len(stopped := np.flatnonzero(panel.behind > horizon)):
+        last = panel.times(stopped[:1], panel.lengths[stopped[:1]] - 1)[0]
+        warn(
+            f"{listing((panel.names[i] for i in stopped), 4)} stopped over a horizon before the "
+            f"others, the first at {last}. Such a series is forecast from its own end."
+        )
+    empty = (panel.rows_until or 0) - (panel.values_until or 0)
+    if 0 < empty <= horizon and not planned and panel.calendar.unit != "count":
+        start = panel.times(np.zeros(1, int), (panel.lengths + panel.behind)[:1])[0]
         warn(f"The table's last rows are empty, so the forecast starts early, at {start}.")
 
 

@@ -11,7 +11,6 @@ from distdiff.reading.doubts import (
     check_absent_steps,
     check_far_times,
     check_repeats,
-    note_stale_series,
     note_totals,
 )
 from distdiff.reading.grid import Steps
@@ -93,6 +92,5 @@ def to_panel(
         values_until=grid.values_until,
         columns=tuple(data.columns),
     )
-    note_stale_series(panel, notes)
     note_totals(panel, notes)
     return panel

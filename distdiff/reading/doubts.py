@@ -12,7 +12,7 @@ from distdiff.reading.cells import names_a_total
 from distdiff.reading.grid import Steps, adding_up
 from distdiff.reading.readings import Observations
 
-_OVERLAP_STEPS, _FAR_STEPS, _STALE_STEPS = 24, 60, 12
+_OVERLAP_STEPS, _FAR_STEPS = 24, 60
 _LEAST_FILLED = 0.1  # of the steps, below which rows are events and not a panel
 
 
@@ -87,16 +87,6 @@ def check_absent_steps(
         notes.append(
             f"{share:.0%} of the steps of {whose} have no row, and are taken as unknown. If no row "
             f"means zero, use {option('reading.fill', 0)}."
-        )
-
-
-def note_stale_series(panel: Panel, notes: list[str]) -> None:
-    stale = np.flatnonzero(panel.behind > max(_STALE_STEPS, np.median(panel.lengths) / 4))
-    if len(stale):
-        last = panel.times(stale[:1], panel.lengths[stale[:1]] - 1)[0]
-        notes.append(
-            f"{listing((panel.names[i] for i in stale), 4)} stopped long before the others, the "
-            f"first at {last}. Each series is forecast from its own end."
         )
 
 

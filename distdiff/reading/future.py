@@ -104,11 +104,8 @@ def _given_in(
 ) -> pd.Series:
     """One column's values by their series and tick. A cell that cannot be used is refused."""
     series, options = _series_of(panel, data, column), reading.options
-    if len(
-        unread := unread_cells(
-            reading.table.cells[column], np.where(np.isinf(values), np.nan, values)
-        )
-    ):
+    values = np.where(np.isinf(values), np.nan, values)
+    if len(unread := unread_cells(reading.table.cells[column], values)):
         raise DistdiffError(
             f"The given value {unread.iloc[0]!r} in column {column!r}, row {unread.index[0]:,}, is "
             "no number. Correct it, or leave the cell empty."
@@ -122,13 +119,17 @@ def _given_in(
         raise DistdiffError(
             f"A value is given for {closed[0]}, which is no step of {panel.frequency}."
         )
+    if options.aggregate:  # as in the data, a step then collects the rows from its beginning on
+        since = panel.calendar.units(times) - panel.calendar.units(panel.starts)[series[rows]]
+        ticks = panel.clocks[series[rows]] + since // panel.calendar.size
+        return pd.Series(values[rows]).groupby([series[rows], ticks]).agg(options.aggregate)
     steps = _by_step(panel, data, pd.DataFrame({"y": values[rows]}), series[rows], rows)["y"]
-    if steps.index.has_duplicates and not options.aggregate:
+    if steps.index.has_duplicates:
         raise DistdiffError(
             f"Column {column!r} has several given values within one step of {panel.frequency}. "
             f"Give one for each step, or say how to join them with {option('reading.aggregate')}."
         )
-    return steps.groupby(level=[0, 1]).agg(options.aggregate or "last")
+    return steps
 
 
 def with_targets(panel: Panel, reading: Reading, data: Observations, columns: list[str]) -> Panel:

@@ -60,9 +60,8 @@ class _Spilled:
             if sum(map(len, counts)) > len(rows):  # so that the work stays linear
                 rows, counts = _added([rows, *counts]), []
         rows = _added([rows, *counts])
-        groups = (
-            (rows.cumsum() - rows) * math.ceil(table.rows / GROUP_ROWS) // table.rows
-        ).factorize()[0]
+        count = math.ceil(table.rows / GROUP_ROWS)
+        groups, _ = pd.factorize((rows.cumsum() - rows) * count // table.rows)
         self.pieces: list[list[tuple[int, int]]] = [[] for _ in range(groups.max() + 1)]
         file.seek(done := 0)
         for batch in table.batches():

@@ -6,7 +6,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 from support import long_form, of, wide_frame
 
-from distdiff import DistdiffError, Forecaster
+from distdiff import DistdiffError, DistdiffWarning, Forecaster
 
 pytestmark = pytest.mark.filterwarnings("ignore::distdiff.DistdiffWarning")
 
@@ -35,7 +35,8 @@ def test_a_series_more_than_a_horizon_behind_has_stopped_and_counted_ones_share_
 ):
     late = frame.copy()
     late.iloc[-13:, 0] = np.nan
-    assert prior.predict(late).groupby("unique_id").size().tolist() == [12] * 3
+    with pytest.warns(DistdiffWarning, match="'a' stopped over a horizon before"):
+        assert prior.predict(late).groupby("unique_id").size().tolist() == [12] * 3
     assert len(prior.predict(late[:-10].to_numpy())) == 36
 
 

@@ -78,11 +78,13 @@ def test_a_given_value_that_cannot_be_used_is_refused_beside_good_ones(prior, gi
         prior.predict(PAST, given=given)
 
 
-def test_given_rows_may_repeat_the_data_and_are_joined_as_its_rows_are():
-    model = Forecaster.pretrained(3, settings={"reading": {"frequency": "D", "aggregate": "sum"}})
-    hourly = wide_frame(24 * 31, ["a"])
-    table = model.predict(hourly[: 24 * 30], given=hourly[24 * 28 :])
-    assert table["mean"][0] == pytest.approx(hourly["a"][-24:].sum())
+@pytest.mark.parametrize(("step", "hours"), [("D", 24), ("W-MON", 168)])
+def test_given_rows_may_repeat_the_data_and_are_joined_as_its_rows_are(step, hours):
+    model = Forecaster.pretrained(3, settings={"reading": {"frequency": step, "aggregate": "sum"}})
+    lines = wide_frame(hours * 31, ["a"])
+    lines.index = lines.index.normalize()
+    table = model.predict(lines[: hours * 30], given=lines[hours * 28 :])
+    assert table["mean"][0] == pytest.approx(lines["a"][-hours:].sum())
 
 
 def test_more_given_values_than_the_limit_are_refused_before_any_forecast(monkeypatch):

@@ -192,7 +192,8 @@ def test_a_group_with_nothing_to_judge_is_skipped_unless_all_are(cli, only_group
 
 
 def test_a_small_folder_of_parquet_files_is_read_whole(cli, tmp_path):
-    saved(shops(), tmp_path / "data", "folder per series")
+    table = shops().assign(tags=lambda rows: [["new"]] * len(rows))
+    saved(table, tmp_path / "data", "folder per series")
     assert len(json.loads(cli("inspect", "data", "--json").out)["series"]) == 9
 
 

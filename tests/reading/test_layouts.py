@@ -263,10 +263,6 @@ DOUBTS = {
         daily(np.where(np.arange(40) % 9 == 4, -200, noise(40))).to_csv(index=False),
         "-200",
     ),
-    "stale": (
-        daily(noise(90), b=np.where(np.arange(90) < 20, 1.5, np.nan)).to_csv(index=False),
-        "'b' stopped",
-    ),
     "absent": (daily(noise(300)).sample(90, random_state=0).to_csv(index=False), "no row.*fill=0"),
 }
 
