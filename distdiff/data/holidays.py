@@ -5,7 +5,7 @@ import pandas as pd
 
 from distdiff.data.batch import MOST_NAMES
 from distdiff.data.panel import Panel, ranges
-from distdiff.errors import DistdiffError, listing, option, unknown, warn
+from distdiff.errors import DistdiffError, option, unknown, warn
 
 
 def _dates(place: str, years: range) -> tuple[np.ndarray, np.ndarray]:
@@ -55,7 +55,8 @@ def zone_of_dates(place: str, panel: Panel) -> str | None:
     if clocks and year.tz_convert(starts.tz).tz_localize(None).equals(year.tz_localize(None)):
         raise DistdiffError(
             f"The times are in UTC, but holidays fall on local dates, and {country} has several "
-            f"time zones. Name yours with {option('reading.timezone')}: {listing(zones, 30)}."
+            f"time zones. Name yours with {option('reading.timezone')}, such as {zones[0]}. The "
+            "table itself must then mark its times as UTC, as in 2024-03-01T06:00Z."
         )
     return None
 

@@ -124,6 +124,8 @@ class Request:
         searched = old.space if old else space.entries
         unsearched = {key: value for key, value in self.settings.items() if key not in searched}
         space = space.without(unsearched | self.pinned)
+        if not old and any("data.guard" in keys for keys in (space.entries, *space.portfolio)):
+            raise DistdiffError("data.guard cannot be searched: it sets the unit of the scores.")
         for base in self.bases():
             space.check(base)
         return space

@@ -16,11 +16,10 @@ from distdiff.config.schema import Section
 from distdiff.errors import DistdiffError
 from distdiff.settings import Settings
 
-# Trials that differed in these would not be scored on the same windows and noise, in one unit.
+# Trials that differed in these would not be scored on the same windows and noise.
 _FIXED = (
     *("preset", "reading.", "evaluation.seed", "training.objective", "training.validation_rows"),
     *(f"data.{key}" for key in ("dataset", "path", "horizon", "borders", "validation_", "test_")),
-    "data.guard",  # it sets each series' unit
 )
 
 

@@ -207,3 +207,20 @@ def test_a_budget_shrinks_each_model_and_its_note_stands_under_the_table(cli):
     assert Path("own/table.md").read_text().endswith("\nA tiny 100% budget.\n")
     Path("small.yaml").write_text("model: {}")
     assert "not a budget: model" in cli("study", "own.yaml", "--budget", "small.yaml", status=2).err
+
+
+def test_models_of_a_file_are_scored_in_one_unit_and_on_every_window(cli, tmp_path):
+    frame = wide_frame(300)
+    frame.iloc[50, 0] = 12345
+    frame.to_csv("data.csv")
+    settings = read_settings(TINY) | {"data.path": "data.csv", "evaluation.teraflops": None}
+    study = {
+        "title": "Two presets",
+        "settings": settings | {"training.max_steps": 2},
+        "train": [{"preset": ["default", "paper"]}],
+        "tables": {"table": {"rows": ["preset"], "values": ["mse", "windows"]}},
+    }
+    (tmp_path / "two.yaml").write_text(json.dumps(study))
+    assert {config.data.guard for _, config in Study.read("two.yaml").models()} == {False}
+    cli("study", "two.yaml", "--serial", "--out", "out")
+    assert pd.read_csv("out/two/scores.csv")["windows"].tolist() == [49, 49]

@@ -270,3 +270,9 @@ def test_methods_with_stages_or_mixed_series_and_their_parts_are_searched_togeth
     assert set(table[table["status"] == "completed"]["model.network"]) >= {"mixing", "residual"}
     assert "flow" in set(table["diffusion.process"])
     assert (tmp_path / "search" / "models" / "demo_12" / "model.json").exists()
+
+
+def test_a_new_search_may_not_vary_the_unit_of_its_scores(cli, tmp_path):
+    (tmp_path / "space.yaml").write_text("data.guard: [true, false]")
+    flags = "--dataset", "demo", "--horizons", 12, "--space", "space.yaml", "--dry-run"
+    assert "data.guard cannot be searched" in cli("tune", *flags, status=2).err
