@@ -12,6 +12,7 @@ import numpy as np
 _FACTOR = (
     1.25  # for one of two series; with more company it counts for less, and may differ by more
 )
+_MOST_RAISED = 4.0  # an outcome past a flat end of its quantiles has a score without bound
 _RANKS = np.array([0.1, 0.25, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98, 0.99, 0.997, 0.999])
 NORMAL_SIZES = np.array([NormalDist().inv_cdf((1 + rank) / 2) for rank in _RANKS])
 
@@ -39,5 +40,5 @@ def bounded(
     typical = np.where(low * high > expected**2, low, high)
     ranks = (np.arange(len(sizes)) - starts.repeat(counts) + 0.5) / counts.repeat(counts)
     usual, factor = np.interp(ranks, _RANKS, typical), _FACTOR ** math.sqrt(len(counts) / 2)
-    sizes[order] = ordered.clip(usual / factor, usual * factor)
+    sizes[order] = ordered.clip(np.minimum(usual / factor, _MOST_RAISED), usual * factor)
     return np.copysign(sizes, scores) if len(counts) > 1 else scores, typical

@@ -178,7 +178,7 @@ def test_holidays_fall_on_the_regions_own_dates(place, zone, day):
     past = pd.DataFrame({"ds": local.tz_convert("UTC"), "y": load})[:-24]
     model = Forecaster.pretrained(24, holidays=place)
     if place == "MX":
-        with pytest.raises(DistdiffError, match="several time zones.*timezone="):
+        with pytest.raises(DistdiffError, match=r"several time zones.*timezone="):
             model.predict(past)
         model = Forecaster.pretrained(24, holidays=place, settings={"reading.timezone": zone})
     assert model.predict(past)["mean"].max() < 1150
