@@ -204,6 +204,7 @@ def test_two_machines_write_what_one_process_does(cli, tmp_path, small_groups):
     first.mkdir(), second.mkdir()
     (table := shops()).to_csv(first / "data.csv", index=False)
     table[table["shop"] == "s0"].to_csv(first / "one.csv", index=False)
+    table[:-3].to_csv(first / "late.csv", index=False)
     saved(table, first / "large.parquet", "time")
     fit(table.iloc[np.arange(len(table)) % 80 < 60]).save(first / "model")
     commands = [
@@ -212,6 +213,8 @@ def test_two_machines_write_what_one_process_does(cli, tmp_path, small_groups):
         ["forecast", "--data", "data.csv", *PRIOR, "--total", "all", "--related", "all"],
         ["forecast", "--data", "large.parquet", *PRIOR],
         ["forecast", "model", "--data", "large.parquet"],
+        ["forecast", "model", "--data", "late.csv"],
+        ["forecast", "model", "--data", "late.csv", "--total", "all"],
         ["backtest", "--data", "data.csv", *PRIOR, "--stride", 3, "--joint"],
         ["backtest", "--data", "data.csv", *PRIOR, "--stride", 3, "--track"],
         ["backtest", "--data", "large.parquet", *PRIOR, "--stride", 3],
