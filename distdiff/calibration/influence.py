@@ -9,9 +9,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-_FACTOR = (
-    1.25  # for one of two series; with more company it counts for less, and may differ by more
-)
+_FACTOR = 1.25  # for one of two series; with more company, it may differ by more
 _MOST_RAISED = 4.0  # an outcome past a flat end of its quantiles has a score without bound
 _RANKS = np.array([0.1, 0.25, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98, 0.99, 0.997, 0.999])
 NORMAL_SIZES = np.array([NormalDist().inv_cdf((1 + rank) / 2) for rank in _RANKS])

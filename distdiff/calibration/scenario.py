@@ -130,10 +130,8 @@ class Scenario:
         among = covariance[..., leads] * given[:, None] + torch.diag_embed(1 - given + 1e-7)
         # MKL's batched LU, which `solve` uses, fails or hangs on large matrices with set threads.
         gain = torch.cholesky_solve(covariance, torch.linalg.cholesky(among)).float()
-        shared, every = (
-            shared - shared[..., leads] @ gain,
-            math.ceil(scores.shape[1] / _JUDGED_LEADS),
-        )
+        shared = shared - shared[..., leads] @ gain
+        every = math.ceil(scores.shape[1] / _JUDGED_LEADS)
         shifts, left = zip(
             *(one.applied(shared[..., at], every) for at, one in self.blocks), strict=True
         )

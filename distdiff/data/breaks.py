@@ -7,16 +7,17 @@ import numpy as np
 from distdiff.config.schema import DataConfig
 from distdiff.data.panel import Panel
 
-_ROUGHER = (
-    4.0  # in mean squared change, for one of two series; with more company, it counts for less
-)
+# In mean squared change, for one of two series. With more company, it may differ by more.
+_ROUGHER = 4.0
 
 
 def broken_series(panel: Panel, first: np.ndarray, end: np.ndarray, data: DataConfig) -> np.ndarray:
     """Which series change far more over a horizon between these positions than they did before,
     and than the typical series does. Without the guard, none counts as broken."""
-    growth, horizon = np.full(len(panel), np.nan), data.horizon
-    for series, span, starts, owners, positions in panel.blocks() if data.guard else ():
+    if not data.guard or len(panel) < 2:
+        return np.zeros(len(panel), dtype=bool)
+    growth, horizon = np.empty(len(panel)), data.horizon
+    for series, span, starts, owners, positions in panel.blocks():
         values = panel.values[span]
         squares = np.square(values - np.roll(values, horizon))
         usable = (positions >= horizon) & (positions < end[owners]) & ~np.isnan(squares)

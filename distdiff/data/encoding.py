@@ -188,9 +188,7 @@ class Encoding:
         used, groups = np.unique(
             covariates.groups if covariates else 0 * panel.lengths, return_inverse=True
         )
-        spans = pd.DataFrame(
-            {"first": panel.clocks, "end": panel.clocks + panel.lengths + ahead}
-        ).groupby(groups)
+        spans = pd.DataFrame({"first": panel.clocks, "end": panel.ends + ahead}).groupby(groups)
         first, earliest = spans["first"].min().to_numpy(), spans["first"].idxmin().to_numpy()
         lengths = spans["end"].max().to_numpy() - first
         steps = pd.MultiIndex.from_arrays([used.repeat(lengths), ranges(first, lengths)])

@@ -37,14 +37,14 @@ def zone_of_dates(place: str, panel: Panel) -> str | None:
 
     Times without a zone are local already, and a step of days that begins at midnight is a date.
     """
-    import holidays
-    from babel.core import get_global
-
     starts, country = panel.starts, place.partition("-")[0].upper()
     if getattr(starts, "tz", None) is None or panel.guessed_zone:
         return None
     if panel.calendar.unit not in ("elapsed", "slots") and starts.is_normalized:
         return None
+    import holidays
+    from babel.core import get_global
+
     if country in holidays.list_supported_countries():
         country = holidays.country_holidays(country).country  # `UK` and `DEU` are aliases
     zones = get_global("territory_zones").get(country, ())

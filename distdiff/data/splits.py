@@ -30,7 +30,7 @@ def _by_length(lengths: np.ndarray, data: DataConfig) -> np.ndarray:
 
 def _by_date(panel: Panel, data: DataConfig) -> np.ndarray:
     """Series that overlap in time, even through others, are cut where their median one is."""
-    starts, ends = panel.clocks, panel.clocks + panel.lengths
+    starts, ends = panel.clocks, panel.ends
     order = np.argsort(starts, kind="stable")
     apart = starts[order][1:] >= np.maximum.accumulate(ends[order])[:-1]
     groups = np.empty(len(panel), dtype=np.int64)
@@ -62,7 +62,7 @@ def _tick(panel: Panel, border: int | str) -> int:
 
 
 def _at_borders(panel: Panel, given: Sequence[int | str]) -> np.ndarray:
-    first, end = int(panel.clocks.min()), int((panel.clocks + panel.lengths).max())
+    first, end = int(panel.clocks.min()), int(panel.ends.max())
     ticks = np.array([*(_tick(panel, border) for border in given), end][:3])
     if not first < ticks[0] < ticks[1] <= ticks[2] <= end:
         steps = ", ".join(f"{tick - first:,}" for tick in ticks[: len(given)])

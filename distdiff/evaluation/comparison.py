@@ -54,18 +54,14 @@ def sums_by_window(
     Only the outcomes of the `shared` windows count, as a run with a short context forecasts nothing
     from inside a gap that a longer one spans.
     """
-    windows, sums = (
-        run.test.strided(shared.stride),
-        torch.zeros(shared.windows, 1 + len(SCORES)).double(),
-    )
-    factors = torch.tensor(run.dataset.scaler.std / unit)[:, None] ** torch.tensor(
-        (0, *UNIT_POWERS)
-    )
+    windows = run.test.strided(shared.stride)
+    sums = torch.zeros(windows.windows, 1 + len(SCORES), dtype=torch.float64)
+    ratios = torch.tensor(run.dataset.scaler.std / unit)
+    factors = ratios[:, None] ** torch.tensor((0, *UNIT_POWERS))
     rows, done = ranks.shard(torch.arange(len(windows))), 0
     for batch, _, terms in scored_batches(run.predictor, {}, windows, rows):
-        counted = ~shared.at(
-            batch.series, batch.origin, shared.horizon, guarded=False
-        ).target.isnan()
+        outcomes = shared.at(batch.series, batch.origin, shared.horizon, guarded=False).target
+        counted = ~outcomes.isnan()
         own, series = (terms[MODEL] * counted[..., None]).sum(1).cpu(), batch.series.cpu()
         elapsed = batch.origin.cpu() - torch.as_tensor(windows.first)[series]
         sums.index_add_(0, elapsed // windows.stride, own * factors[series])
@@ -88,9 +84,8 @@ def compare_runs(
     stride = max(
         scoring_stride(run.test, [run.predictor], run.dataset.season, ranks.device) for run in runs
     )
-    warn_if_few(
-        windows := min((run.test for run in runs), key=attrgetter("context")).strided(stride)
-    )
+    shortest = min((run.test for run in runs), key=attrgetter("context"))
+    warn_if_few(windows := shortest.strided(stride))
     # A faulty reading widens the scale of a run that has no guard against it, and of no other.
     unit = np.min([run.dataset.scaler.std for run in runs], axis=0)
     sums = []

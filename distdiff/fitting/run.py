@@ -16,7 +16,7 @@ from distdiff.evaluation.held_out import compare_stopping, score_test_split
 from distdiff.evaluation.scoring import Progress, silently
 from distdiff.fitting.fit import refit, without_training
 from distdiff.fitting.update import update
-from distdiff.forecasting.model_files import CHECKPOINTS, CONFIG, read_model
+from distdiff.forecasting.model_files import CHECKPOINTS, CONFIG, folder_of, read_model
 from distdiff.forecasting.stored import load_model, save_model
 from distdiff.runtime.journal import Journal, State
 from distdiff.runtime.ranks import Ranks
@@ -120,7 +120,7 @@ def update_run(
 
     def begin() -> tuple[Panel, dict[str, Any], State | None]:
         panel = model.read(data, asked.reading)
-        weights = read_model(run if run.is_dir() else run.parent)
+        weights = read_model(folder_of(run))
         origin = {"weights_sha256": weights["weights_sha256"], "data_sha256": panel.fingerprint}
         checkpoint = load_checkpoint(out / CHECKPOINTS)
         if checkpoint and not origin.items() <= checkpoint[1].items():

@@ -26,7 +26,7 @@ _SHARES = 8  # intervals between the shares that are tried
 _LEAST_SHARE = 0.02  # below it, a member is not worth the time of its forecast
 LEAST_TRAINED = 0.1  # of the weight; without any, later updates would have nothing to train
 _MOST_RIDGE = 0.5
-_UNANIMOUS = 0.5
+_OVERRULING = 0.5  # of the weight, which the other series must want to overrule one
 _MOST_ROWS = 3000
 
 
@@ -139,7 +139,7 @@ def with_simple_forecasts(
     guarded = held_out.dataset.config.data.guard and share < 1
     if guarded and (others := judge.without_most_opposed(best, ensemble)):
         without = others.earned_share(best, ensemble)
-        share = max(share, without) if without > _UNANIMOUS else share
+        share = max(share, without) if without > _OVERRULING else share
     return ensemble.joined(best, 1 - share)
 
 

@@ -33,7 +33,7 @@ def _models_of(panel: Panel, related: bool | tuple[str, ...]) -> dict[int, np.nd
     """For each young series, the grown ones of its group that end when it does."""
     groups = related_groups(panel, related)
     young = panel.observed(panel.lengths) < _grown(panel) if groups else np.zeros(0)
-    ends, found = panel.clocks + panel.lengths, {}
+    ends, found = panel.ends, {}
     for group in groups:
         for index in group[young[group]].tolist():
             if len(others := group[~young[group] & (ends[group] == ends[index])]):
@@ -46,7 +46,7 @@ def _with_planned(panel: Panel) -> Panel:
     if (planned := panel.planned) is None:
         return panel
     count = len(planned.ids)
-    latest = np.argmax(panel.clocks + panel.lengths).repeat(count)
+    latest = np.argmax(panel.ends).repeat(count)
     starts = panel.calendar.shift(panel.starts.take(latest), panel.lengths[latest] - 1)
     own = panel.covariates
     return replace(

@@ -21,12 +21,15 @@ CHECKPOINTS, BOARD = "checkpoints", "tensorboard"
 Parts = tuple[Record, dict[str, Tensor]]
 
 
-def run_files(folder: Path) -> list[Path]:
+def folder_of(run: Path) -> Path:
+    """A model may be named by its folder, or by either of its files."""
+    return run.parent if run.name in (RECORD, WEIGHTS) else run
+
+
+def run_files(run: Path) -> list[Path]:
     """All that a run keeps in its folder, but for its drift plot, which may be drawn again."""
-    folder = folder.parent if folder.name in (RECORD, WEIGHTS) else folder
-    return [
-        folder / name for name in (RECORD, WEIGHTS, CONFIG, METRICS, HISTORY, CHECKPOINTS, BOARD)
-    ]
+    names = RECORD, WEIGHTS, CONFIG, METRICS, HISTORY, CHECKPOINTS, BOARD
+    return [folder_of(run) / name for name in names]
 
 
 def _record_for(weights: bytes, path: Path) -> Record | None:

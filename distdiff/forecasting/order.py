@@ -46,7 +46,7 @@ class Order:
     def of(cls, panel: Panel) -> Self:
         """Such series rise and fall by the same amounts. So sorted by their latest rise, each needs
         comparing with a few neighbours only."""
-        tail, ends = panel.tail(_STEPS), panel.clocks + panel.lengths
+        tail, ends = panel.tail(_STEPS), panel.ends
         values = np.full((len(panel), _STEPS), np.nan)
         values.flat[ranges(_STEPS * np.arange(1, len(panel) + 1) - tail.lengths, tail.lengths)] = (
             tail.values

@@ -72,17 +72,20 @@ class SharedSeries:
                     idle.append(result)
                 else:
                     yield result
-            if errors := ranks.patiently_from_main(lambda: idle[: len(idle) == count]):
-                raise errors[0]
+            if refusal := ranks.patiently_from_main(
+                lambda: idle[0] if len(idle) == count else None
+            ):
+                raise refusal
             for error in idle:
                 warn(f"A group of series was left out. {error}")
 
     def _on_group(self, work: Work[T], part: Part) -> tuple[T | TooShortError, list[str]]:
         """With its warnings, since only the main rank speaks. That none of its series has enough
         values is an error only if no other group's has."""
+        result: T | TooShortError
         with warnings.catch_warnings(record=True) as said:
             try:
                 result = work(self.model.read(part, self.options), Ranks.alone(self.ranks.device))
             except TooShortError as error:
-                return error, [str(one.message) for one in said]
+                result = error
         return result, [str(one.message) for one in said]

@@ -16,7 +16,7 @@ from distdiff.data.encoding import Encoding
 from distdiff.data.scaling import Scaler
 from distdiff.errors import DistdiffError
 from distdiff.forecasting.ensemble import Ensemble, Member, Network
-from distdiff.forecasting.model_files import RECORD, WEIGHTS, Parts, read_model, write_model
+from distdiff.forecasting.model_files import RECORD, Parts, folder_of, read_model, write_model
 from distdiff.forecasting.trained import TrainedModel
 from distdiff.methods.simple import Naive, Ridge
 from distdiff.methods.weights import load_weights, weights_of
@@ -113,7 +113,7 @@ def _assemble(record: Record, tensors: Tensors, device: torch.device) -> Trained
 
 def load_model(folder: Path, device: torch.device, ranks: Ranks | None = None) -> TrainedModel:
     """Of several `ranks`, only the main one needs the folder."""
-    folder = folder.parent if folder.name in (RECORD, WEIGHTS) else folder
+    folder = folder_of(folder)
     record = (ranks or Ranks.alone(device)).from_main(lambda: read_model(folder))
     return model_of(record, folder, device)
 

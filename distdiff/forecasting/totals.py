@@ -61,7 +61,11 @@ def ending_together(by: Groupings, panel: Panel, horizon: int) -> np.ndarray:
 
 def _check_parts(panel: Panel, forecast: Panel, by: Groupings) -> None:
     """A sum must hold each of its parts once."""
-    described, lost = describe(panel), ~pd.Index(panel.names).isin(forecast.names)
+    lost = ~pd.Index(panel.names).isin(forecast.names)
+    totals = [index for index, name in enumerate(panel.names) if names_a_total(name)]
+    if not (lost.any() or totals):
+        return
+    described = describe(panel)
     for labels in (labels_of(described, one) for one in _each(by)):
         summed = (labels.duplicated(keep=False) & labels.notna()).to_numpy()
         if names := [panel.names[i] for i in np.flatnonzero(summed & lost)]:
@@ -69,7 +73,7 @@ def _check_parts(panel: Panel, forecast: Panel, by: Groupings) -> None:
                 f"The totals would lack {listing(names)}, whose history is too short to forecast. "
                 f"Leave them out, or forecast them from others with {option('reading.related')}."
             )
-        for index in (i for i in np.flatnonzero(summed) if names_a_total(panel.names[i])):
+        for index in (index for index in totals if summed[index]):
             others = (labels == labels[index]).to_numpy(bool, na_value=False)
             last = panel.values[panel.offsets + panel.lengths - 1]
             if np.isclose(last[others].sum(), 2 * last[index], rtol=0.05):

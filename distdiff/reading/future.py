@@ -9,17 +9,22 @@ from distdiff.data.covariates import Planned, one_row_per_step
 from distdiff.data.panel import Panel
 from distdiff.errors import DistdiffError, option, unknown
 from distdiff.reading.cells import plain
-from distdiff.reading.number_parsing import parse_numbers, unread_cells
+from distdiff.reading.number_parsing import filled_cells, parse_numbers
 from distdiff.reading.readings import Observations, Reading
 from distdiff.reading.targets import COUNTER_NAME
 from distdiff.reading.times.zones import on_clock_of
+from distdiff.reading.values import without
+
+
+def _on_clock(panel: Panel, data: Observations) -> Observations:
+    return replace(data, times=on_clock_of(panel.starts, data.times, data.groups, data.rows))
 
 
 def _by_step(
     panel: Panel, data: Observations, values: pd.DataFrame, owners: np.ndarray, rows: np.ndarray
 ) -> pd.DataFrame:
     """Index these rows of the values by their owner and tick. Several may still share a step."""
-    times = on_clock_of(panel.starts, data.times, data.groups, data.rows)[rows]
+    times = data.times[rows]
     timed = values.set_axis(pd.MultiIndex.from_arrays([owners, times]))
     distinct = ~timed.reset_index().duplicated().to_numpy()
     if (clash := timed.index[distinct].duplicated()).any():
@@ -46,6 +51,7 @@ def with_covariates(panel: Panel, data: Observations) -> Panel:
     """A table without keys holds for every series."""
     if (own := panel.covariates) is None or not len(data.covariates.columns):
         return panel
+    data = _on_clock(panel, data)
     if own.names is None or data.ids is None:
         count, length = len(own.names or [""]), len(data.times)
         groups, rows = np.arange(count).repeat(length), np.tile(np.arange(length), count)
@@ -83,7 +89,7 @@ def target_columns(panel: Panel, reading: Reading, data: Observations) -> list[s
         name
         for name in data.unused
         if ((data.ids and name in targets) or (_series_of(panel, data, name) >= 0).any())
-        and len(unread_cells(cells[name], np.full(len(cells), np.nan)))
+        and len(filled_cells(cells[name]))
     ]
 
 
@@ -104,17 +110,16 @@ def _given_in(
 ) -> pd.Series:
     """One column's values by their series and tick. A cell that cannot be used is refused."""
     series, options = _series_of(panel, data, column), reading.options
-    values = np.where(np.isinf(values), np.nan, values)
-    if len(unread := unread_cells(reading.table.cells[column], values)):
+    if len(unread := filled_cells(reading.table.cells[column][~np.isfinite(values)])):
         raise DistdiffError(
             f"The given value {unread.iloc[0]!r} in column {column!r}, row {unread.index[0]:,}, is "
             "no number. Correct it, or leave the cell empty."
         )
-    rows = np.flatnonzero(~np.isnan(values) & ~np.isin(values, data.choices["missing"] or ()))
+    rows = np.flatnonzero(~np.isnan(without(values, data.choices["missing"] or ())))
     if len(lost := rows[series[rows] < 0]):
         error = unknown("series", (data.ids or [])[data.groups[lost[0]]], panel.names)
         raise DistdiffError(f"In row {data.rows[lost[0]]:,} of the given values: {error}")
-    times = on_clock_of(panel.starts, data.times, data.groups, data.rows)[rows]
+    times = data.times[rows]
     if len(closed := times[panel.calendar.closed_at(times)]):
         raise DistdiffError(
             f"A value is given for {closed[0]}, which is no step of {panel.frequency}."
@@ -135,6 +140,7 @@ def _given_in(
 def with_targets(panel: Panel, reading: Reading, data: Observations, columns: list[str]) -> Panel:
     """Without any times, a table's first row is the first step of the forecast."""
     parsed = parse_numbers(reading.table, columns, reading.options.decimal)
+    data = _on_clock(panel, data)
     steps = pd.concat([_given_in(panel, reading, data, name, parsed[name]) for name in columns])
     owners, ticks = (steps.index.get_level_values(level).to_numpy() for level in (0, 1))
     if reading.axis is None and data.times[0] == 0:

@@ -111,7 +111,7 @@ def _parse_text(
         text = text.where(fullmatch(text, PLAIN_NUMBER))
         parsed[name] = text.astype("float64[pyarrow]").to_numpy(np.float64, na_value=np.nan)
         parsed[name] = parsed[name] * _factors(name, columns[name], table.notes)
-        if len(unread := unread_cells(columns[name], parsed[name])):
+        if len(unread := filled_cells(columns[name][np.isnan(parsed[name])])):
             table.notes.append(
                 f"Column {name!r} has {counted(len(unread), 'cell')} without a number, taken as "
                 f"missing, first {unread.iloc[0]!r} in row {unread.index[0]:,}."
@@ -119,10 +119,10 @@ def _parse_text(
     return parsed
 
 
-def unread_cells(cells: pd.Series, values: np.ndarray) -> pd.Series:
-    """The cells that gave no number, though they do not say that there is none."""
-    unread = cells[np.isnan(values)].dropna().astype(TEXT)
-    return unread[~is_missing(unread)]
+def filled_cells(cells: pd.Series) -> pd.Series:
+    """The cells that are neither empty nor a word for a missing value, as text."""
+    text = cells.dropna().astype(TEXT)
+    return text[~is_missing(text)]
 
 
 def parse_numbers(table: Table, names: list[str], decimal: str | None) -> dict[str, np.ndarray]:

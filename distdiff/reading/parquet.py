@@ -34,9 +34,8 @@ def _columns(schema: pa.Schema) -> list[pa.Field]:
 
 def _common_type(name: str, by_file: dict[str, pa.DataType]) -> pa.DataType:
     """A type that holds a column's values in all of these files, or else text."""
-    kinds = {k.value_type if pa.types.is_dictionary(k) else k for k in by_file.values()} - {
-        pa.null()
-    }
+    kinds = {k.value_type if pa.types.is_dictionary(k) else k for k in by_file.values()}
+    kinds.discard(pa.null())
     if len(kinds) < 2:
         return kinds.pop() if kinds else pa.null()
     if all(pa.types.is_timestamp(kind) or pa.types.is_date(kind) for kind in kinds):

@@ -32,7 +32,7 @@ def read_file(file: SeriesFile, config: Config) -> Panel:
     panel = read_panel(data_folder() / file.path, config.reading)
     if file.frequency is None:
         return panel
-    calendar, ends = Calendar.of(file.frequency), panel.clocks + panel.lengths
+    calendar, ends = Calendar.of(file.frequency), panel.ends
     starts = pd.DatetimeIndex([file.start or "2000-01-01"]).repeat(len(panel))
     starts = calendar.shift(starts, panel.clocks if file.start else -panel.lengths)
     dated = replace(panel, starts=starts, frequency=calendar.frequency)
@@ -46,7 +46,7 @@ def read_file(file: SeriesFile, config: Config) -> Panel:
 
 def without_last(panel: Panel, steps: int) -> tuple[Panel, np.ndarray]:
     """The panel without its last steps on the calendar, and where each series was cut."""
-    ends = (panel.clocks + panel.lengths).max() - steps - panel.clocks
+    ends = panel.ends.max() - steps - panel.clocks
     return panel.between(0 * ends, ends), ends
 
 

@@ -29,7 +29,7 @@ class Window(NamedTuple):
 
 def _window(panel: Panel, steps: int, horizon: int, season: int) -> Window:
     """The one that begins so many steps before the file ends."""
-    cuts = (panel.clocks + panel.lengths).max() - steps - panel.clocks
+    cuts = panel.ends.max() - steps - panel.clocks
     kept = np.flatnonzero(panel.observed(cuts) >= _LEAST_VALUES)
     ends, scale, outcome = cuts[kept], np.zeros(len(kept)), np.full((len(kept), horizon), np.nan)
     for row, index in enumerate(kept.tolist()):

@@ -49,6 +49,12 @@ def _is_dated(column: pd.Series) -> bool:
     return bool(looks_dated(sample_cells(column)).mean() >= 0.5)
 
 
+def _even(column: pd.Series) -> bool:
+    """Whether all values are equally common, as the steps of series are in any order of rows."""
+    counts = column.value_counts()
+    return bool(len(counts) >= _LEAST_STEPS and counts.nunique() == 1)
+
+
 def _is_axis(column: pd.Series) -> bool:
     """Whether numbers under a time-like name are times, and not, say, a temperature called T."""
     numbers = as_numbers(sample_cells(column))
@@ -61,9 +67,7 @@ def _is_axis(column: pd.Series) -> bool:
     steps = pd.to_numeric(column.head(500), errors="coerce").dropna()
     ordered = max((steps.diff() >= 0).mean(), (steps.diff() <= 0).mean()) > 0.8
     named = plain(str(column.name)) in ("ds", "year", "step")
-    counts = column.value_counts()  # in any order, every series has each step once
-    even = len(counts) >= _LEAST_STEPS and counts.nunique() == 1
-    return bool((numbers.dropna() % 1 == 0).all() and (ordered or even or named))
+    return bool((numbers.dropna() % 1 == 0).all() and (ordered or named or _even(column)))
 
 
 def _choose(table: Table) -> tuple[str | None, list[str]]:
