@@ -158,3 +158,10 @@ def test_a_checkpoint_between_two_stages_resumes(cli):
 def test_a_stored_budget_opens():
     budget = Budget.read(str(ROOT / "tests" / "fixtures" / "v4" / "budget.yaml"))
     assert budget.of("csdi") == {"evaluation.windows": 40, "model.width": 32}
+
+
+@pytest.mark.parametrize("name", ["csdi", "tmdm", "d3u", "nsdiff", "cndiff", "flow", "tuned"])
+def test_each_rival_and_a_tuned_prior_with_covariates_forecast_as_they_did(name):
+    folder = ROOT / "tests" / "fixtures" / "v4"
+    data = folder / ("shop.csv" if name == "tuned" else "history.csv")
+    assert_as_it_was(Forecaster.load(folder / name).predict(data), folder / f"{name}.csv")
