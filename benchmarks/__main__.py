@@ -23,7 +23,6 @@ OTHERS = [
     "gains",
     "large",
     "memory",
-    "release",
     "paths",
     "flow",
     "related",
@@ -32,7 +31,6 @@ OTHERS = [
     "gpu",
     "pilots",
     "auto",
-    "fit",
 ]
 
 

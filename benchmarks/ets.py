@@ -12,8 +12,8 @@ import numpy as np
 from benchmarks.measuring import Tables, command, timed
 from distdiff import Forecaster
 from distdiff.config import build_config
+from distdiff.forecast.held_back import Window, read_file
 from distdiff.runtime.threads import tune_process
-from distdiff.studies.held_back import read_file, without_last
 from distdiff.studies.spec import Study
 
 _PROGRAM = """
@@ -34,7 +34,7 @@ def run() -> Tables:
     if not (python := os.environ.get("STATSFORECAST_PYTHON")):
         raise SystemExit(__doc__)
     file = Study.read("sets").files["m3_monthly"]
-    past, _ = without_last(read_file(file, build_config(file.settings)), 18)
+    past = Window.of(read_file(file, build_config(file.settings)), 18, 18, file.season).past
     with tempfile.TemporaryDirectory() as folder:
         np.savez(path := Path(folder, "series.npz"), *map(past.series, range(len(past))))
         theirs = float(command(python, "-c", _PROGRAM, path, OMP_NUM_THREADS="1"))

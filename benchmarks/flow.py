@@ -4,14 +4,15 @@ from functools import partial
 
 from benchmarks.measuring import Tables, timed
 from distdiff.config import build_config
-from distdiff.fitting.fit import fit
 from distdiff.runtime.ranks import Ranks
 from distdiff.sources import load_panel
+from distdiff.training.fit import fit
+from distdiff.training.run import Run
 
 
 def _seconds(dataset: str, preset: str) -> float:
     config = build_config({"data.dataset": dataset, "preset": preset})
-    return timed(partial(fit, config, load_panel(config), Ranks(config.runtime)))
+    return timed(partial(fit, config, load_panel(config), Run(Ranks(config.runtime))))
 
 
 def run() -> Tables:

@@ -34,12 +34,12 @@ from distdiff.config.catalogue import benchmarks, dataset_title
 from distdiff.data.panel import Panel
 from distdiff.diffusion.grid import FULL
 from distdiff.evaluation.held_out import score_test_split
-from distdiff.fitting.fit import refit
-from distdiff.methods.cost import cost_of
-from distdiff.methods.inference import Inference
+from distdiff.methods.cost import flops_of, training_flops
+from distdiff.model.member import Member
 from distdiff.networks.compiling import compile_verdict
-from distdiff.runtime.journal import Journal
 from distdiff.sources.demo import synthetic_panel
+from distdiff.training.fit import finished_model
+from distdiff.training.run import Run
 from distdiff.training.trainer import Trainer
 from distdiff.tuning.ledger import Ledger
 
@@ -89,7 +89,7 @@ def _spelt(verdict: bool | str) -> str:
 
 
 def _step(trainer: Trainer) -> list[str]:
-    flops, stepper = trainer.plan.batch_rows * cost_of(trainer.method).of_training, trainer.stepper
+    flops, stepper = trainer.plan.batch_rows * training_flops(trainer.method), trainer.stepper
     figures = _beside_plain(plain_step(trainer), stepping(trainer), flops, stepper.dtype)
     return [*figures, *(_spelt(stepper.shortcuts[name]) for name in ("compiled", "graphs"))]
 
@@ -99,10 +99,10 @@ def _sampler(trainer: Trainer) -> list[str]:
     ours, test, samples = trainer.inference, trainer.dataset.test, trainer.config.evaluation.samples
     eager = changed(trainer.config, {"runtime.precision": "float32"})
     plain, batch = (
-        Inference(plain_network(trainer), eager),
+        Member(plain_network(trainer), eager),
         test.gather(torch.arange(_SAMPLED_ROWS)),
     )
-    each = len(ours.grid.down_to(FULL)) * cost_of(trainer.method).of(samples)
+    each = len(ours.grid.down_to(FULL)) * flops_of(trainer.method).of(samples)
 
     def sample() -> None:
         with ours.planned(test.rows * each):
@@ -116,7 +116,7 @@ def _sampler(trainer: Trainer) -> list[str]:
 def _phases(preset: str, name: str) -> list[str]:
     began = time.perf_counter()
     trainer = _trainer(preset, name, {} if name == "etth1" else _CUT)
-    seconds, journal, models = [time.perf_counter() - began], Journal(trainer.ranks), []
+    seconds, models, ranks = [time.perf_counter() - began], [], trainer.ranks
     while not trainer.finished:
         trainer.run_epoch()
     for column in ("training_seconds", "monitoring_seconds"):
@@ -125,8 +125,8 @@ def _phases(preset: str, name: str) -> list[str]:
         timed,
         (
             trainer.conclude,
-            lambda: models.append(refit(trainer, trainer.dataset.panel, journal)),
-            lambda: score_test_split(models[0], trainer.dataset, trainer.config, journal),
+            lambda: models.append(finished_model(trainer, trainer.dataset.panel, Run(ranks))),
+            lambda: score_test_split(models[0], trainer.dataset, ranks),
         ),
     )
     seconds.append(time.perf_counter() - began)

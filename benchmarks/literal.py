@@ -7,12 +7,12 @@ from torch import Tensor
 
 from distdiff.data.batch import Batch
 from distdiff.diffusion.schedules import alpha_bar
-from distdiff.methods.inference import Inference
+from distdiff.model.member import Member
 from distdiff.runtime.keyed import derive, normal
 
 
 @torch.no_grad()
-def literal_paths(inference: Inference, batch: Batch, samples: int, *, stop: int) -> Tensor:
+def literal_paths(inference: Member, batch: Batch, samples: int, *, stop: int) -> Tensor:
     """DDIM through every step from T, with each sample a row of its own, in float32."""
     method, config, horizon = inference.method.eval(), inference.config, batch.history.horizon
     copies = batch.map(lambda part: part.repeat_interleave(samples, 0))

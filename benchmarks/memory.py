@@ -13,9 +13,9 @@ from benchmarks.measuring import Tables, command
 from benchmarks.ranks import two_ranks
 from distdiff.config import build_config
 from distdiff.config.catalogue import dataset_title
-from distdiff.fitting.dry_run import dry_run
 from distdiff.runtime.cluster import loopback_interface
 from distdiff.sources import load_panel
+from distdiff.training.dry_run import dry_run
 
 # Each rank notes Linux's own mark of its peak: `ru_maxrss` would inherit the launcher's.
 _TRAIN = """
@@ -46,7 +46,7 @@ def _plans() -> list[list[str]]:
             config = build_config({"data.dataset": name, "preset": preset, "data.horizon": horizon})
             run = dry_run(config, panel, torch.device("cuda"), ranks)
             counts = horizon, ranks, run.plan.total_steps, run.scored_windows
-            sizes = (f"{size / 1e9:.1f}" for size in run.footprint.sizes)
+            sizes = (f"{size / 1e9:.1f}" for size in run.memory.values())
             table.append([dataset_title(name), preset, *(f"{n:,}" for n in counts), *sizes])
     return table
 
@@ -66,7 +66,7 @@ def _peaks(folder: Path) -> list[list[str]]:
         command(*two_ranks(), script, "train", *flags, GLOO_SOCKET_IFNAME=loopback_interface())
         scored, estimate = (
             json.loads((run / "metrics.json").read_text()),
-            planned.footprint.sizes[1],
+            planned.memory["host"],
         )
         peak = max(int(path.read_text()) for path in folder.glob("peak*")) * 1024
         figures = (f"{figure:.2f}" for figure in (estimate / 1e9, peak / 1e9, peak / estimate))

@@ -1,15 +1,10 @@
-"""Joint paths of many series on one core, beside a release's: their time, growth and memory."""
+"""Joint paths of many series on one core: their time, growth and memory."""
 
 import json
-import statistics
 import sys
-import tempfile
-from pathlib import Path
 
 from benchmarks.measuring import Tables, command
-from benchmarks.release import RELEASE, ROOT, unpacked
 
-_ROUNDS = 2
 _PROGRAM = """
 import json, resource, sys, time, warnings
 import numpy as np, pandas as pd
@@ -27,27 +22,9 @@ print(json.dumps([seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 
 """
 
 
-def _measured(root: Path, series: int) -> list[float]:
-    output = command(sys.executable, "-P", "-c", _PROGRAM, series, PYTHONPATH=str(root))
-    return list(json.loads(output))
-
-
 def run() -> Tables:
-    with tempfile.TemporaryDirectory() as scratch:
-        roots = unpacked(Path(scratch)), ROOT
-        rounds = [[_measured(root, 1000) for root in roots] for _ in range(_ROUNDS)]
-    then, now = (
-        [statistics.mean(figures) for figures in zip(*own, strict=True)]
-        for own in zip(*rounds, strict=True)
-    )
-    rows = (
-        (f"1,000 series, {RELEASE}", then, then),
-        ("1,000 series, now", now, then),
-        ("10,000 series, now", _measured(ROOT, 10_000), now),
-    )
-    head = ["The total of 200 paths of 24 days", "Seconds", "Over the row above", "Peak GB"]
-    cells = (
-        [name, f"{own[0]:.1f}", f"{own[0] / above[0]:.2f}x" * (own is not above), f"{own[1]:.2f}"]
-        for name, own, above in rows
-    )
-    return {"paths": [head, *cells]}
+    table = [["The total of 200 paths of 24 days", "Seconds", "Peak GB"]]
+    for series in (1000, 10_000):
+        seconds, peak = json.loads(command(sys.executable, "-c", _PROGRAM, series))
+        table.append([f"{series:,} series", f"{seconds:.1f}", f"{peak:.2f}"])
+    return {"paths": table}

@@ -5,25 +5,22 @@ from collections import Counter
 from benchmarks.measuring import Tables, trainer_for
 from distdiff.config import changed
 from distdiff.config.catalogue import dataset_title
-from distdiff.methods.inference import Inference
-from distdiff.runtime.journal import Journal
-from distdiff.training.plan import Pilot
+from distdiff.evaluation.drift import Pilot
+from distdiff.model.member import Member
+from distdiff.training.run import Run
 
 NETWORKS, SEEDS = 2, 10  # of each data set, and of each network's sampling noise
 
 
 def _row(name: str, seed: int) -> list[str]:
     trainer = trainer_for({"preset": "paper", "data.dataset": name, "training.seed": seed})
-    method, config, bounded = (
-        trainer.run(Journal(trainer.ranks)).method,
-        trainer.config,
-        trainer.plan.pilot,
-    )
+    Run(trainer.ranks).train(trainer, "Training")
+    method, config, bounded = trainer.trained().method, trainer.config, trainer.plan.pilot
     whole = Pilot(config.pilot.windows, len(trainer.dataset.panel), config.pilot.samples)
 
     def t_delta(size: Pilot, noise: int) -> int:
-        inference = Inference(method, changed(config, {"evaluation.seed": noise}))
-        return size.run(inference, trainer.dataset, trainer.ranks).t_delta
+        inference = Member(method, changed(config, {"evaluation.seed": noise}))
+        return size.run(inference, trainer.dataset.validation, trainer.ranks).t_delta
 
     reference, place = t_delta(whole, 0), trainer.inference.grid.steps.index
     found = [t_delta(bounded, 1 + seed * SEEDS + noise) for noise in range(SEEDS)]

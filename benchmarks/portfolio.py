@@ -18,11 +18,12 @@ import torch
 from benchmarks.measuring import Tables, trainer_for
 from distdiff.config.catalogue import dataset_title
 from distdiff.config.files import read_yaml
-from distdiff.evaluation.forecasts import Forecasts
-from distdiff.fitting.assembly import Assembly
-from distdiff.runtime.journal import Journal
+from distdiff.evaluation.validation import HeldOutRows
+from distdiff.model.model import Model
 from distdiff.settings import Settings
 from distdiff.storage import write_json
+from distdiff.training.assembly import Assembly
+from distdiff.training.run import Run
 from distdiff.tuning.ledger import MAX_COST
 
 FOLDER, SETS = Path("results/searches/portfolio"), ("etth1", "etth2", "ettm1", "weather")
@@ -66,11 +67,14 @@ class Record(NamedTuple):
 def _trial(dataset: str, settings: Settings) -> list[tuple[torch.Tensor, int]]:
     """The errors and the cost of each member that it gives."""
     trainer = trainer_for({"data.dataset": dataset} | settings)
-    trainer.run(journal := Journal(trainer.ranks))
+    Run(ranks := trainer.ranks).train(trainer, "Training")
     model, data = Assembly(trainer).uncalibrated(), trainer.dataset
-    held_out = Forecasts(data, data.validation, data.validation.evenly_spaced(ROWS), journal)
+    held_out = HeldOutRows(data, data.validation, data.validation.evenly_spaced(ROWS), ranks)
     return [
-        (held_out.combined(part)[0] - held_out.batch.target, part.flops_per_row(model.config))
+        (
+            held_out.combined(part)[0] - held_out.batch.target,
+            Model(model.config, part).calibrated_flops,
+        )
         for part in model.ensemble.apart()
     ]
 

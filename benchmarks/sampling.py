@@ -17,10 +17,10 @@ from distdiff.data.dataset import Dataset
 from distdiff.data.panel import Panel
 from distdiff.evaluation.held_out import held_out
 from distdiff.evaluation.metrics import INTERVAL_LEVELS, averages, forecast_terms, total
-from distdiff.forecasting.marginals import from_samples
-from distdiff.forecasting.stored import load_model
-from distdiff.forecasting.trained import TrainedModel
-from distdiff.methods.inference import Inference
+from distdiff.model.marginals import from_samples
+from distdiff.model.member import Member
+from distdiff.model.model import Model
+from distdiff.model.stored import load_model
 from distdiff.runtime.ranks import Ranks
 from distdiff.studies.cache import Cache
 from distdiff.studies.run import train
@@ -32,13 +32,13 @@ SCORED_WINDOWS = 100  # `predict` shares no noise with the loop, so a few rows w
 
 
 def _paths(
-    model: TrainedModel,
+    model: Model,
     dataset: Dataset,
     rows: Tensor,
     precision: str,
-    draw: Callable = Inference.paths,
+    draw: Callable = Member.paths,
 ) -> Tensor:
-    inference = model.predictor(changed(model.config, {"runtime.precision": precision})).inference
+    inference = model.with_config(changed(model.config, {"runtime.precision": precision})).sampling
     batches = inference.chunks(dataset.validation, rows, SAMPLES)
     return torch.cat([draw(inference, one, SAMPLES, stop=model.t_delta) for one in batches])
 
@@ -69,7 +69,7 @@ def run() -> Tables:
     config = Study.read("headline").models()[0].config
     train(config, folder := Cache(Path("runs/studies/models")).run_folder(config))
     model, forecaster = load_model(folder, DEVICE), Forecaster.load(folder)
-    dataset = held_out(model, config, Ranks(config.runtime))
+    dataset = held_out(model, Ranks(config.runtime))
     few, many = (
         dataset.validation.across(count, len(dataset.panel)).flatten()
         for count in (TIMED_WINDOWS, SCORED_WINDOWS)

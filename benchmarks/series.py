@@ -29,7 +29,7 @@ def run() -> Tables:
     table = [["50,000 series of 120 steps", "fit, s", "predict, s"]]
     for name, settings in (
         ("From scratch", {"model.prior": "none"}),
-        ("From the prior", {"model.prior": "synthetic-1"}),
+        ("From the prior", {"model.prior": "synthetic-3"}),
     ):
         times = json.loads(command(sys.executable, "-c", _PROGRAM, json.dumps(settings)))
         table.append([name, *(f"{seconds:.1f}" for seconds in times)])

@@ -21,7 +21,7 @@ from benchmarks.measuring import (
     trainer_for,
 )
 from distdiff.methods.base import Method
-from distdiff.methods.cost import cost_of
+from distdiff.methods.cost import training_flops
 from distdiff.networks.attention import Attention, fused_attention
 from distdiff.networks.dropout import Dropout
 from distdiff.training.step import TrainingLoss
@@ -71,7 +71,7 @@ def plain_step(trainer: Trainer) -> Callable[[], None]:
 
 
 def _flops(trainer: Trainer) -> int:
-    return trainer.config.training.batch_size * cost_of(trainer.method).of_training
+    return trainer.config.training.batch_size * training_flops(trainer.method)
 
 
 def _projection(trainer: Trainer) -> list[list[str]]:

@@ -1,4 +1,4 @@
-# What `distdiff pretrain` runs unless told otherwise: the recipe of `synthetic-3`.
+# What `distdiff pretrain` runs unless told otherwise: it trains the shipped prior further.
 data:  # training draws every frequency; these sizes are of the monthly series that validate it
   dataset: stream
   horizon: 24
@@ -6,7 +6,7 @@ data:  # training draws every frequency; these sizes are of the monthly series t
   test_fraction: 0
   guard: false
 model:
-  prior: synthetic-2
+  prior: synthetic-3
   network: prior-3
   width: 64
   feedforward: 256
@@ -35,6 +35,6 @@ training:
   lead_decay: 0
   validation_rows: 4000
   refit: false
-  seed: 3
+  seed: 4  # the shipped prior has seen the streams of lower seeds
 runtime:
   precision: float32

@@ -12,11 +12,11 @@ from distdiff.errors import DistdiffError, DistdiffWarning
 if TYPE_CHECKING:
     from distdiff.data.panel import Panel
     from distdiff.evaluation.report import Backtest
-    from distdiff.forecaster import Forecaster
+    from distdiff.forecast.forecaster import Forecaster
+    from distdiff.forecast.reading import read_series
     from distdiff.methods.base import Method
     from distdiff.methods.denoiser import Denoiser, JointDenoiser
-    from distdiff.reading import read_series
-    from distdiff.registry.parts import register
+    from distdiff.methods.registry import register
 
 __version__ = "0.1.0"
 __all__ = [
@@ -38,10 +38,10 @@ _HOMES = {
     "Denoiser": "distdiff.methods.denoiser",
     "JointDenoiser": "distdiff.methods.denoiser",
     "Method": "distdiff.methods.base",
-    "register": "distdiff.registry.parts",
+    "register": "distdiff.methods.registry",
     "Panel": "distdiff.data.panel",
-    "Forecaster": "distdiff.forecaster",
-    "read_series": "distdiff.reading",
+    "Forecaster": "distdiff.forecast.forecaster",
+    "read_series": "distdiff.forecast.reading",
 }
 
 

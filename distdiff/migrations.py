@@ -3,6 +3,7 @@
 A migration is a function from a record of one version to that of the next.
 """
 
+import json
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -11,20 +12,18 @@ from typing import Any
 from distdiff.errors import DistdiffError
 from distdiff.settings import Settings, flatten, nest
 
-FORMAT_VERSION = 5
-RETIRED_KEYS = ("reading.rules", "model.companion")
+FORMAT_VERSION = 6
+_BY_HAND = 4  # the version of a file that states none. Later steps change only retired names.
 Record = dict[str, Any]
 
 _IMPLIED_BY_1 = {
     "data.longest_context": 192,
     "data.seasons": None,
     "data.split": "lengths",
-    "data.follow_clock": False,
     "data.guard": False,
     "reading.skip_bad_times": True,
     "reading.rules": 1,
     "model.prior": "none",
-    "model.joint": False,
     "model.network": "patch",
     "model.weekly": False,
     "training.batch_windows": None,
@@ -34,7 +33,6 @@ _IMPLIED_BY_1 = {
     "training.refit": False,
     "evaluation.mean": "centre",
 }
-_IMPLIED_BY_2 = {"model.bounds": False, "data.plain_covariates": True}
 _PAPER_OF_2 = {
     "model.zero_gates": False,
     "model.affine_revin": False,
@@ -45,20 +43,24 @@ _PAPER_OF_2 = {
 }
 _IMPLIED_BY_3 = {"model.quantiles": "direct", "training.margin": 0.0}
 _PRETRAINED_EVIDENCE_OF_3 = 10.0
+_DROPPED_BY_6 = (
+    *("data.follow_clock", "data.plain_covariates", "data.split", "reading.working_calendar"),
+    *("model.bounds", "model.joint"),
+)
+_FIXED_BY_A_PRIOR = ("network", "width", "feedforward", "encoder_layers", "decoder_layers")
 _STEPS_OF_1 = 1600  # a model did not record its own, and this was the most by default
 
 
-def translate(settings: Settings) -> Settings:
-    """Replace retired keys, which users may still give."""
+def _without_retired(settings: Settings) -> Settings:
+    """Replace the keys that format 4 retired."""
     settings = dict(settings)
     if (companion := settings.pop("model.companion", None)) is not None:
         # Only a network from scratch had a companion.
         used = companion != "none" and settings.get("model.prior", "auto") in ("auto", "none")
         members = [{"model.prior": companion}] if used else []
         settings["model.members"] = None if companion == "auto" else members
-    if str(settings.pop("reading.rules", 2)) == "1":
-        return {"reading.working_calendar": False, "reading.all_numbers": True} | settings
-    return settings
+    rules = str(settings.pop("reading.rules", 2))
+    return ({"reading.all_numbers": True} if rules == "1" else {}) | settings
 
 
 def _settings_1(settings: Record) -> Settings:
@@ -66,9 +68,9 @@ def _settings_1(settings: Record) -> Settings:
 
 
 def _settings_2(settings: Record) -> Settings:
-    settings = translate(flatten(settings))
+    settings = _without_retired(flatten(settings))
     chosen = settings.get("model.prior", "auto") != "auto"
-    implied = _IMPLIED_BY_2 | (_PAPER_OF_2 if settings.get("preset") == "paper" else {})
+    implied = _PAPER_OF_2 if settings.get("preset") == "paper" else {}
     return implied | ({"model.companion": "none"} if chosen else {}) | settings
 
 
@@ -80,12 +82,12 @@ def _config_2(config: Record) -> Record:
 
 def _settings_3(settings: Record) -> Settings:
     """Every forecast came from one call of the network, and any gain made an epoch the best."""
-    return _IMPLIED_BY_3 | translate(flatten(settings))
+    return _IMPLIED_BY_3 | _without_retired(flatten(settings))
 
 
 def _config_3(config: Record) -> Record:
     settings = _settings_3({key: value for key, value in config.items() if key != "asked"})
-    asked = translate(flatten(config.get("asked", {})))
+    asked = _without_retired(flatten(config.get("asked", {})))
     if "evaluation.teraflops" not in asked:  # its default now follows the device
         settings["evaluation.teraflops"] = None
     return nest(settings) | {"asked": asked}
@@ -108,10 +110,6 @@ def _study_2(study: Record) -> Record:
     paper = any("paper" in grid.get("preset", ()) for grid in study.get("train", ()))
     settings = _settings_2(study.get("settings", {}))
     return study | {"settings": (_PAPER_OF_2 if paper else {}) | settings}
-
-
-def _study_3(study: Record) -> Record:
-    return study  # the retired keys of its settings are translated as a user's are
 
 
 def _checkpoint_1(record: Record) -> Record:
@@ -137,7 +135,7 @@ def _checkpoint_2(record: Record) -> Record:
 def _checkpoint_3(record: Record) -> Record:
     """The work that follows the epochs starts over, as its pieces have changed."""
     groups = {name: group for name, group in record["groups"].items() if "." not in name}
-    record = record | {"groups": groups, "journal": [], "unfinished": None}
+    record = record | {"groups": groups}
     if "tally" not in groups:  # of an update, which has only such pieces
         return record
     sums = groups["tally"]["sums"]
@@ -215,7 +213,7 @@ def _model_3(record: Record) -> Record:
         record, held_out = record | {"held_out": earlier}, earlier.pop("tensors")
     for index, member in enumerate(record["members"]):
         if member["kind"] == "network":
-            settings, prefix = translate(member["settings"]), f"members.{index}."
+            settings, prefix = _without_retired(member["settings"]), f"members.{index}."
             evidence = 0.0 if member["steps"] else _PRETRAINED_EVIDENCE_OF_3
             member = member | {"settings": settings, "evidence": evidence}
             network = settings.get("model.network", config["model"]["network"])
@@ -242,14 +240,14 @@ def _search_2(record: Record) -> Record:
             base["asked"] = {k: v for k, v in flatten(base["asked"]).items() if k in fixed}
         cells.append(cell | {"base": base})
     trials = [trial | {"history": _ranked(trial["history"])} for trial in record["ledger"]]
-    return record | {"settings": settings, "cells": cells, "ledger": trials, "members": False}
+    return record | {"settings": settings, "cells": cells, "ledger": trials}
 
 
 def _search_3(record: Record) -> Record:
-    """New trials are validated as the earlier ones were. From format 3 on, weights were kept."""
+    """New trials are validated as the earlier ones were. Which kept their weights was not noted."""
     trials = [
         trial | {"weights": "kept"}
-        if record.get("members", True) and trial["status"] == "completed" and not trial["test"]
+        if trial["number"] in record["members_kept"] and trial["status"] == "completed"
         else trial
         for trial in record["ledger"]
     ]
@@ -261,14 +259,107 @@ def _search_3(record: Record) -> Record:
     return record | {"settings": _settings_3(record["settings"]), "cells": cells, "ledger": trials}
 
 
+def _renamed_5(key: str, value: Any) -> Any:
+    """Rename an earlier prior or its network, also among the choices of a space or a study."""
+    if key not in ("model.prior", "model.network"):
+        return value
+    text = re.sub('"synthetic-[12]"', '"synthetic-3"', json.dumps(value))
+    return json.loads(text.replace('"prior-2"', '"prior-3"'))
+
+
+def _settings_5(given: Record, *, has_weights: bool = False) -> Settings:
+    """The earlier priors are no longer shipped. All that has no copy of theirs gets today's."""
+    old = _without_retired(flatten(given))
+    settings = {key: value for key, value in old.items() if key not in _DROPPED_BY_6}
+    if old.get("data.split") == "lengths" and not (
+        old.get("data.dataset") or old.get("data.borders")
+    ):
+        test_from = round(1.0 - old.get("data.test_fraction", 0.2), 9)
+        validation_from = round(test_from - old.get("data.validation_fraction", 0.1), 9)
+        settings["data.borders"] = [validation_from, test_from]
+    if old.get("model.prior") == "synthetic-1" and not has_weights:
+        for name in _FIXED_BY_A_PRIOR:
+            settings.pop(f"model.{name}", None)
+        settings |= {"model.network": "prior-3"} if "model.network" in old else {}
+    if members := old.get("model.members"):
+        settings["model.members"] = [_settings_5(one, has_weights=has_weights) for one in members]
+    kept = {k: v for k, v in settings.items() if has_weights and k == "model.prior"}
+    return {key: _renamed_5(key, value) for key, value in settings.items()} | kept
+
+
+def _config_5(config: Record, *, has_weights: bool = False) -> Record:
+    own = {key: value for key, value in config.items() if key != "asked"}
+    settings = nest(_settings_5(own, has_weights=has_weights))
+    return settings | {"asked": _settings_5(config["asked"])}
+
+
+def _study_5(study: Record) -> Record:
+    def axis(name: str, values: Any) -> Any:
+        if isinstance(values, dict):
+            return {label: _settings_5(own) for label, own in values.items()}
+        return None if name in _DROPPED_BY_6 else _renamed_5(name, values)
+
+    def grid(axes: Record) -> Record:
+        return {name: new for name, values in axes.items() if (new := axis(name, values))}
+
+    methods = {
+        name: method | {"settings": _settings_5(method.get("settings", {}))}
+        for name, method in study.get("methods", {}).items()
+    }
+    grids = {
+        "train": list(map(grid, study.get("train", [{}]))),
+        "score": grid(study.get("score", {})),
+    }
+    return study | grids | {"methods": methods, "settings": _settings_5(study.get("settings", {}))}
+
+
+def _checkpoint_5(record: Record) -> Record:
+    """What followed the epochs is done again. So is the short tuning of `synthetic-1`."""
+    groups = {name: group for name, group in record["groups"].items() if "." not in name}
+    prior = record.get("config", {}).get("model", {}).get("prior")
+    if prior in (None, "synthetic-1") and "mixer.0.weight" in groups.get("network", ()):
+        groups = {}
+    config = {"config": _config_5(record["config"])} if "config" in record else {}
+    history = [{"settled": float(n > 0)} | one for n, one in enumerate(record.get("history", ()))]
+    return record | config | {"groups": groups, "history": history}
+
+
+def _model_5(record: Record) -> Record:
+    members = [
+        one | {"settings": _settings_5(one.get("settings", {}), has_weights=True)}
+        for one in record["members"]
+    ]
+    held_out = {"held_out": _model_5(record["held_out"])} if record.get("held_out") else {}
+    config = _config_5(record["config"], has_weights=True)
+    return record | held_out | {"config": config, "members": members}
+
+
+def _search_5(record: Record) -> Record:
+    cells = [cell | {"base": _config_5(cell["base"])} for cell in record["cells"]]
+    trials = [
+        trial
+        | {key: _settings_5(trial[key]) for key in ("settings", "resolved")}
+        | {"history": [{"settled": float(n > 0)} | one for n, one in enumerate(trial["history"])]}
+        for trial in record["ledger"]
+    ]
+    space = {
+        key: _renamed_5(key, entry)
+        for key, entry in record["space"].items()
+        if key not in _DROPPED_BY_6
+    }
+    portfolio = [_settings_5(member) for member in record.get("portfolio", ())]
+    new = {"cells": cells, "ledger": trials, "space": space, "portfolio": portfolio}
+    return record | new | {"settings": _settings_5(record["settings"])}
+
+
 # `dict` stands where a record needs no change. Version 5 only added settings that have defaults.
 _MIGRATIONS: dict[str, list[Callable[[Record], Record]]] = {
-    "config": [_settings_1, _settings_2, _settings_3, dict],
-    "study": [_study_1, _study_2, _study_3, dict],
-    "budget": [dict] * 4,  # it began at version 4
-    "checkpoint": [_checkpoint_1, _checkpoint_2, _checkpoint_3, dict],
-    "model": [_model_1, _model_2, _model_3, dict],
-    "search": [_search_1, _search_2, _search_3, dict],
+    "config": [_settings_1, _settings_2, _settings_3, dict, _settings_5],
+    "study": [_study_1, _study_2, dict, dict, _study_5],
+    "budget": [dict] * 5,  # it began at version 4
+    "checkpoint": [_checkpoint_1, _checkpoint_2, _checkpoint_3, dict, _checkpoint_5],
+    "model": [_model_1, _model_2, _model_3, dict, _model_5],
+    "search": [_search_1, _search_2, _search_3, dict, _search_5],
 }
 
 
@@ -282,10 +373,10 @@ def migrate(kind: str, record: Record, source: Path) -> Record:
     """The record in today's terms, without its version. One written by hand states none.
 
     A model's record comes with its `tensors`, a checkpoint's with its `groups` of tensors, and a
-    search's with the `ledger` of its trials.
+    search's with the `ledger` of its trials and the numbers of those whose weights are on disk.
     """
     record = dict(record)
-    version = record.pop("format_version", None if "format" in record else FORMAT_VERSION)
+    version = record.pop("format_version", None if "format" in record else _BY_HAND)
     if not isinstance(version, int) or version < 1:
         raise DistdiffError(f"{source} has no valid format_version, so it is damaged.")
     if version > FORMAT_VERSION:

@@ -1,7 +1,8 @@
 """Tables of the parts that a setting can name: distdiff's own, and those that users register."""
 
 from dataclasses import dataclass, field
-from typing import Generic, TypeVar
+from pkgutil import resolve_name
+from typing import Any, Generic, TypeVar
 
 from distdiff.errors import DistdiffError, cli_or_python, unknown
 
@@ -24,3 +25,12 @@ class Named(Generic[Part]):
             f"{unknown(self.setting, name, self.built_in | self.plugged_in)} If it comes from a "
             f"plugin, {remedy} that registers it."
         )
+
+
+def application(name: str) -> Any:
+    """Find a part of the forecasting application, such as `reading:read_panel`.
+
+    This is the core's only way into `distdiff.forecast`, which is imported when a run first needs
+    the prior, a user's file or holidays.
+    """
+    return resolve_name(f"distdiff.forecast.{name}")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 
-from distdiff.forecaster import Forecaster
+from distdiff.forecast.forecaster import Forecaster
 
 _TABLES = ["pd.DataFrame", "pd-multiindex", "pd_multiindex_hier"]
 
@@ -117,7 +117,7 @@ class DistdiffForecaster(BaseForecaster):
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
         """The instances that sktime's `check_estimator` tries."""
         training = {"max_steps": 1, "batch_size": 4, "refit": False}
-        quick = {"training": training, "diffusion.sampling_steps": 1, "model.joint": False}
+        quick = {"training": training, "diffusion.sampling_steps": 1}
         return [{"pretrained": True}, {"horizon": 3, "settings": quick}]
 
 

@@ -9,7 +9,7 @@ from support import ROOT, TINY, wide_frame
 
 from distdiff import Forecaster
 from distdiff.cli import main
-from distdiff.registry.parts import KINDS
+from distdiff.methods.registry import KINDS
 
 settings.register_profile(
     "seeded",

@@ -7,7 +7,8 @@ import torch
 
 from distdiff.config import Config
 from distdiff.data.batch import Batch, History
-from distdiff.forecasting.ensemble import Ensemble, Network
+from distdiff.model.ensemble import Ensemble
+from distdiff.model.member import Member
 from distdiff.networks.quantiles import Marginals, normal_offsets
 
 
@@ -19,7 +20,7 @@ def made_up_validation(errors, evidence=0):
     count, periods, series, horizon = errors.shape
     errors = torch.as_tensor(errors, dtype=torch.float32).flatten(1, 2)
     rows = torch.arange(periods * series)
-    networks = [Network(None, 0, 1, {}, evidence * (number == 0)) for number in range(count)]
+    networks = [Member(None, None, 0, 1, {}, evidence * (number == 0)) for number in range(count)]
     made = {
         network: Marginals(error, normal_offsets(error))
         for network, error in zip(networks, errors, strict=True)

@@ -4,7 +4,6 @@ import os
 import socket
 import subprocess
 import sys
-import threading
 import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -17,10 +16,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from distdiff import Forecaster
 from distdiff.config import build_config
 from distdiff.config.loading import read_settings
-from distdiff.fitting.assembly import Assembly
-from distdiff.registry.plugins import load_plugins
-from distdiff.runtime.journal import Journal
+from distdiff.methods.plugins import load_plugins
 from distdiff.runtime.processes import is_alive
+from distdiff.training.assembly import Assembly
 
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES = {"mlp": "own_denoiser", "mixing": "mixing_series", "residual": "two_stages"}
@@ -61,7 +59,7 @@ def fit(data, **settings):
 
 
 def model_of(trainer):
-    return Assembly(trainer).model(Journal(trainer.ranks))
+    return Assembly(trainer).model()
 
 
 def long_form(frame):
@@ -162,36 +160,29 @@ def finish(command, cwd, status=0, **environment):
         return job.output
 
 
-@contextmanager
-def hanging_tracker(monkeypatch, hanging, patience=0.3):
-    """The only tracker of any run. Yields its calls, of which the one named never returns."""
-    calls, released = [], threading.Event()
+def failing_tracker(monkeypatch, released):
+    """The only tracker of any run. Its `log` hangs until it is released, and then fails."""
+    from accelerate.tracking import GeneralTracker
 
-    def called(name):
-        calls.append(name)
-        assert name != hanging or released.wait(PATIENCE)
+    calls = []
 
-    class Silent:
-        name, requires_logging_directory = "silent", False
-
-        def __init__(self, project):
-            called("start")
+    class Silent(GeneralTracker):
+        name, requires_logging_directory, tracker = "silent", False, None
 
         def store_init_configuration(self, settings):
-            pass
+            calls.append("start")
 
         def log(self, scalars, step):
-            called("log")
+            calls.append("log")
+            assert released.wait(PATIENCE)
+            raise ConnectionError("it did not answer")
 
-        def finish(self):
-            called("finish")
+    def chosen(config):
+        return [Silent() for _ in config.logging.trackers]
 
-    monkeypatch.setattr("distdiff.training.trackers.tracker_classes", lambda _: [Silent])
-    monkeypatch.setattr("distdiff.training.trackers._PATIENCE", patience)
-    try:
-        yield calls
-    finally:
-        released.set()
+    for module in ("trackers", "folder"):
+        monkeypatch.setattr(f"distdiff.training.{module}.tracker_names", chosen)
+    return calls
 
 
 def events(folder):

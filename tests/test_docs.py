@@ -1,6 +1,7 @@
 import re
 import runpy
 import subprocess
+from decimal import Decimal
 from importlib import import_module
 from operator import attrgetter
 
@@ -62,12 +63,13 @@ def test_the_functions_that_the_manual_names_exist():
 @pytest.mark.slow
 @pytest.mark.parametrize("page", sorted(RUNNABLE.keys() - {CLAIMS}), ids=lambda page: page.name)
 def test_the_examples_run_and_print_what_the_page_shows(page, tmp_path):
-    """Training differs a little from one machine to another, so numbers get some room."""
+    """Machines round differently, so a number may be off by 2% or in its last digit."""
     number = re.compile(r"[+-]?\d+\.\d+|\de-\d+")
     shown, printed = page.read_text(), with_outputs(page.read_text(), tmp_path)
     assert number.sub("", printed).split() == number.sub("", shown).split()
-    ours, theirs = (list(map(float, number.findall(text))) for text in (printed, shown))
-    assert ours == pytest.approx(theirs, rel=0.25, abs=0.1)
+    for ours, theirs in zip(number.findall(printed), number.findall(shown), strict=True):
+        last_digit = 10.0 ** Decimal(theirs).as_tuple().exponent
+        assert float(ours) == pytest.approx(float(theirs), rel=0.02, abs=1.5 * last_digit)
     for picture in RUNNABLE[page]:
         assert (tmp_path / picture).read_bytes().startswith(b"\x89PNG")
 

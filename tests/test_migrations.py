@@ -4,6 +4,7 @@ Each folder of `fixtures` holds a finished run, with its first checkpoint, and a
 The run of `v1` is older than release 7a302fa, so `v1/resumed` holds how that release ended it.
 """
 
+import json
 import re
 import shutil
 from pathlib import Path
@@ -12,12 +13,16 @@ import pandas as pd
 import pytest
 import torch
 from safetensors.torch import load_file
-from support import DISTDIFF, PLUGIN, PLUGINS, ROOT, finish
+from support import DISTDIFF, PLUGIN, PLUGINS, ROOT, finish, wide_frame
 
-from distdiff import Forecaster
-from distdiff.forecasting.stored import load_model
-from distdiff.migrations import FORMAT_VERSION
-from distdiff.registry.plugins import load_plugins
+from distdiff import Forecaster, read_series
+from distdiff.config.loading import build_config, read_settings, stored_config
+from distdiff.data.splits import split_borders
+from distdiff.methods.plugins import load_plugins
+from distdiff.methods.weights import weights_of
+from distdiff.migrations import FORMAT_VERSION, migrate
+from distdiff.model.resolve import with_network
+from distdiff.model.stored import load_model
 from distdiff.studies.spec import Budget
 from distdiff.training.checkpoints import load_checkpoint
 from distdiff.tuning.definition import define, resumed
@@ -109,10 +114,43 @@ def test_a_search_goes_on_with_further_trials(cli, tmp_path, stored):
     assert {trial.status for trial in after.trials} <= {"completed", "pruned"}
 
 
-def test_the_first_prior_forecasts_as_it_did():
+def test_a_run_that_was_tuning_the_first_prior_goes_on_with_todays():
     folder = ROOT / "tests" / "fixtures" / "v2"
-    table = Forecaster.pretrained(12, prior="synthetic-1").predict(folder / "history.csv")
-    assert_as_it_was(table, folder / "prior.csv")
+    stored = json.loads((folder / "other" / "model.json").read_text())["config"]
+    stored["model"]["prior"] = "synthetic-1"
+    old = {"format": "distdiff-checkpoint", "format_version": 2, "config": stored}
+    weights = load_file(folder / "other" / "model.safetensors")
+    groups = {"network": weights, "tally": {"sums": torch.zeros(20, 3)}}
+    record = migrate("checkpoint", old | {"groups": groups}, folder)
+    model = with_network(stored_config(record["config"]), 1000).model
+    assert (record["groups"], model.prior, model.network) == ({}, "synthetic-3", "prior-3")
+
+
+def test_a_config_of_format_1_still_cuts_each_series_by_its_own_length(tmp_path):
+    (path := tmp_path / "old.yaml").write_text("format_version: 1\ndata: {path: a.csv, horizon: 5}")
+    frame = wide_frame(400, ["a", "b"])
+    frame.iloc[:200, 1] = float("nan")
+    old, new = build_config(read_settings(path)), build_config({"data.horizon": 5})
+    assert split_borders(read_series(frame), old.data).tolist() == [
+        [280, 320, 400],
+        [140, 160, 200],
+    ]
+    assert split_borders(read_series(frame), new.data).tolist() == [[280, 320, 400], [80, 120, 200]]
+
+
+@pytest.mark.parametrize(
+    ("version", "name"), [(1, "run"), (2, "run"), (2, "other"), (3, "tuned"), (4, "tuned")]
+)
+def test_every_stored_weight_reaches_its_network(version, name):
+    """A member without weight in the ensemble, or the denoiser of a prior, moves no forecast."""
+    folder = ROOT / "tests" / "fixtures" / f"v{version}" / name
+    model = load_model(folder, CPU)
+    networks = {*model.ensemble.networks, *model.scored.ensemble.networks}
+    loaded = [one.numpy().tobytes() for net in networks for one in weights_of(net.method).values()]
+    stored = load_file(folder / "model.safetensors")
+    simple = re.compile(r"calibration\.|members\.\d\.weight$")
+    weights = [one.numpy().tobytes() for key, one in stored.items() if not simple.search(key)]
+    assert sorted(loaded) == sorted(weights)
 
 
 @pytest.mark.filterwarnings("ignore:The full sampler")

@@ -16,9 +16,9 @@ from support import DISTDIFF, TINY, finish, long_form, wide_frame
 
 from distdiff import DistdiffError, Forecaster
 from distdiff.display.tables import to_csv
-from distdiff.forecasting import model_files
-from distdiff.forecasting.export import write_table
-from distdiff.forecasting.model_files import read_model, write_model
+from distdiff.forecast.export import write_table
+from distdiff.model import files
+from distdiff.model.files import read_model, write_model
 from distdiff.storage import write_output
 from distdiff.training.trainer import Trainer
 
@@ -77,14 +77,14 @@ def test_two_failed_saves_in_a_row_each_leave_the_old_model_or_the_new(
 
 def test_a_reader_that_a_whole_save_overtakes_gets_the_new_model(tmp_path, monkeypatch):
     write_model(parts(0), tmp_path)
-    read = model_files.read_record
+    read = files.read_record
 
     def late(*arguments):
         monkeypatch.undo()
         write_model(parts(1), tmp_path)
         return read(*arguments)
 
-    monkeypatch.setattr(model_files, "read_record", late)
+    monkeypatch.setattr(files, "read_record", late)
     assert number_in(tmp_path) == 1
 
 

@@ -4,6 +4,7 @@ import atexit
 import gc
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 
@@ -48,6 +49,12 @@ def _root(version: bool = typer.Option(False, "--version", help="Print the versi
         raise typer.Exit
 
 
+def _unless_full_disk(failure: threading.ExceptHookArgs) -> None:
+    """TensorBoard's thread hands such an error on, so that it is reported once and plainly."""
+    if not isinstance(failure.exc_value, OSError):
+        threading.__excepthook__(failure)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     if "torch" not in sys.modules and "OMP_WAIT_POLICY" not in os.environ:
         # OpenMP reads these as torch is imported. Waiting threads that spin for long would slow a
@@ -56,6 +63,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         os.environ.setdefault("KMP_BLOCKTIME", "0")
     collect_garbage_rarely()
     atexit.register(gc.freeze)  # or Python ends by searching all of torch for cycles, several times
+    threading.excepthook = _unless_full_disk
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a series' name must never crash an ASCII terminal
             stream.reconfigure(errors="backslashreplace")

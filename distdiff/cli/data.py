@@ -37,7 +37,7 @@ def inspect(
     """Show how a file is read: each guess with its flag, the series, and anything doubtful."""
     options = changed(Config(), flags | flag.assigned(assignments, ("reading.",))).reading
 
-    from distdiff.reading import read_panel
+    from distdiff.forecast.reading import read_panel
 
     report = read_panel(file, options).describe()
     if as_json:

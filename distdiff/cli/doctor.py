@@ -49,7 +49,6 @@ def doctor(
 ) -> None:
     """Check that training is right on this machine, alone or under a launcher, and time it."""
     asked = changed(Config(), flag.assigned(assignments, ("runtime.",)))
-    flag.plug_in(plugins)
     with joined(asked) as ranks, progress_bar() as bar:
         from distdiff.doctor.report import diagnose
 

@@ -58,14 +58,16 @@ def evaluate(
         raise DistdiffError("--trajectory needs --save FILE.npz, which it is written to.")
     if save:
         check_output(save)
-    flag.plug_in(plugins)
     with joined(changed(Config(), settings)) as ranks, progress_bar() as bar:
         from distdiff.evaluation.held_out import open_for_scoring, score_stored
+        from distdiff.model.stored import load_model
 
-        opened = open_for_scoring(run, settings, ranks)
-        inputs = [data, *files_of(run, opened.model), *(plugins or ())]
+        model, dataset = open_for_scoring(
+            stored := load_model(run, ranks.device, ranks), settings, ranks
+        )
+        inputs = [data, *files_of(run, stored), *(plugins or ())]
         ranks.from_main(lambda: refuse_overwriting([save], inputs))
-        metrics = score_stored(opened, ranks, bar.show, joint, save, trajectory)
+        metrics = score_stored(model, dataset, ranks, bar.show, joint, save, trajectory)
     _print_json(metrics) if as_json else show_scores(metrics)
     if save:
         say(f"Wrote the samples to {save}.")
@@ -93,13 +95,12 @@ def drift(
     settings = given(sizes) | _settings(assignments, data, "pilot.")
     path = path or (run.parent if run.is_file() else run) / "drift.png"
     tables = path.with_suffix(".csv"), path.with_name(f"{path.stem}_scores.csv")
-    flag.plug_in(plugins)
     with joined(changed(Config(), settings)) as ranks, progress_bar() as bar:
         import pandas as pd
 
         from distdiff.display.figures import image_format, save_figure
         from distdiff.evaluation.drift import in_words, rerun_pilot
-        from distdiff.forecasting.stored import load_model
+        from distdiff.model.stored import load_model
         from distdiff.training.plots import pilot_figure
 
         def write() -> None:
@@ -153,7 +154,6 @@ def compare(
 ) -> None:
     """Score runs on the same test windows, and give each difference with its 95% interval."""
     settings = flags | _settings(assignments, data)
-    flag.plug_in(plugins)
     with joined(changed(Config(), settings)) as ranks, progress_bar() as bar:
         from distdiff.evaluation.comparison import COMPARED, compare_runs
 

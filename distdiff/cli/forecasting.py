@@ -6,12 +6,15 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from distdiff.cli import options as flag
+from distdiff.cli.training import files_of, joined
 from distdiff.config import Config, changed
 from distdiff.config.catalogue import SHIPPED_PRIOR, STREAM
+from distdiff.config.loading import parse_assignments
 from distdiff.display.columns import spelt
 from distdiff.display.terminal import grid, out, say
 from distdiff.errors import DistdiffError
@@ -22,13 +25,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from distdiff.data.panel import Panel
-    from distdiff.forecasting.sharing import SharedSeries
-    from distdiff.runtime.ranks import Ranks
+    from distdiff.forecast.forecaster import Forecaster
+    from distdiff.forecast.sharing import SharedSeries
 
-from distdiff.cli import options as flag
-from distdiff.cli.training import files_of, joined
-
-_TOTAL_SAMPLES, _ACCEPT_AFTER, _SHOWN_ANOMALIES = 500, 24, 10
+_ACCEPT_AFTER, _SHOWN_ANOMALIES = 24, 10
 
 
 @contextmanager
@@ -36,37 +36,38 @@ def _opened(
     run: Path | None,
     data: Path | None,
     horizon: int | None,
-    settings: Settings,
+    flags: Settings,
     assignments: list[str] | None,
-    plugins: list[str] | None,
 ) -> Iterator["SharedSeries"]:
-    """The model and the data, on however many ranks were launched."""
-    settings = {"evaluation.sampler": "calibrated", "runtime.precision": "float32"} | settings
-    settings |= flag.assigned(assignments, (*flag.OF_STORED_MODELS, "data.guard", "data.seasons"))
-    asked = changed(Config(), settings | given({"data.horizon": horizon}))
+    """Open the model and name its data, on however many ranks were launched."""
+    flags = flags | flag.assigned(
+        assignments, (*flag.OF_STORED_MODELS, "data.guard", "data.seasons")
+    )
+    asked = changed(Config(), flags | given({"data.horizon": horizon}))
     if run is None and not (data and horizon):
         raise DistdiffError("Give a RUN, or --data and --horizon to forecast with no training.")
+    from distdiff.forecast.sharing import SharedSeries
+    from distdiff.model.combinations import with_sampling
+    from distdiff.model.resolve import untrained
+    from distdiff.model.stored import load_model, load_prior
 
-    from distdiff.forecasting.sharing import SharedSeries
-    from distdiff.forecasting.stored import load_model, load_prior
-    from distdiff.registry.combinations import with_sampling
-
-    flag.plug_in(plugins)
     with joined(asked) as ranks:
-        device = ranks.device
-        model = load_model(run, device, ranks) if run else load_prior(SHIPPED_PRIOR, device)
+        model = (
+            load_model(run, ranks.device, ranks) if run else load_prior(SHIPPED_PRIOR, ranks.device)
+        )
         if model.config.data.dataset == STREAM:
             if not (data and horizon):
                 raise DistdiffError(f"{run} holds a prior, which needs --data and --horizon.")
-            model = model.for_settings(asked)
-        yield SharedSeries(model, with_sampling(model.config, settings), data, asked.reading, ranks)
+            model = untrained(model, asked)
+        config = with_sampling(model.config, {"evaluation.sampler": "calibrated"} | flags)
+        yield SharedSeries(model.with_config(config), data, asked.reading, ranks)
 
 
 def _check_outputs(
     series: "SharedSeries", run: Path | None, table: Path | None, plot: Path | None
 ) -> None:
     from distdiff.display.figures import image_format
-    from distdiff.forecasting.export import table_format
+    from distdiff.forecast.export import table_format
 
     def check() -> None:
         if table:
@@ -117,60 +118,50 @@ def forecast(
     plugins: flag.Plugins = None,
 ) -> None:
     """Forecast the steps after the end of each series; without RUN, with no training."""
-    if summed := bool(total or over_horizon):
-        flags["evaluation.samples"] = _TOTAL_SAMPLES
-        if plot or explain:
-            single = "--plot draws" if plot else "--explain is of"
-            raise DistdiffError(f"{single} single series. Leave it out to write totals.")
+    if (summed := bool(total or over_horizon)) and (plot or explain):
+        single = "--plot draws" if plot else "--explain is of"
+        raise DistdiffError(f"{single} single series. Leave it out to write totals.")
     each = [None if one == "all" else one.split(",") for one in total or ["unique_id"]]
     by = each if len(each) > 1 else each[0]
-    with _opened(run, data, horizon, flags, assignments, plugins) as series:
+    with _opened(run, data, horizon, flags, assignments) as series:
         from distdiff.display.figures import save_figure
-        from distdiff.forecasting.ahead import NextHorizon
-        from distdiff.forecasting.explanation import explanation
-        from distdiff.forecasting.export import write_table
-        from distdiff.forecasting.limits import parse_limits
-        from distdiff.forecasting.plots import explanation_figure, forecast_figure
-        from distdiff.forecasting.tables import checked_levels
-        from distdiff.forecasting.totals import total_quantiles, with_groups
+        from distdiff.evaluation.tables import checked_levels
+        from distdiff.forecast.limits import parse_limits
+        from distdiff.forecast.planning.totals import with_groups
+        from distdiff.forecast.plots import explanation_figure, forecast_figure
 
-        model, config, counts = series.model, series.config, []
-        levels, bounds = checked_levels(quantiles.split(",")), parse_limits(limits or [])
-        series = replace(series, future=future, given=supposed)
-        _check_outputs(series, run, path, plot)
+        config, bounds = series.model.config, parse_limits(limits or [])
+        levels = checked_levels(quantiles.split(","))
         grouped = partial(with_groups, data, series.options, config.reading, by)
-        series = replace(series, options=series.ranks.patiently_from_main(grouped))
+        options = series.ranks.patiently_from_main(grouped)
+        series = replace(series, options=options, future=future, given=supposed)
+        _check_outputs(series, run, path, plot)
+        counts: list[int] = []
+        drawn: list[Any] = []
 
-        def work(panel: "Panel", ranks: "Ranks") -> tuple["pd.DataFrame", "Panel | None"]:
-            ahead_of = partial(
-                NextHorizon.of,
-                model,
-                config,
-                horizon=horizon,
-                limits=bounds,
-                non_negative=non_negative,
-                track=track,
-                ranks=ranks,
-            )
+        def work(forecaster: "Forecaster", panel: "Panel") -> tuple["pd.DataFrame", Any]:
+            asked: Settings = {"horizon": horizon, "limits": bounds, "non_negative": non_negative}
             if summed:
-                return total_quantiles(ahead_of, panel, levels, by, over_horizon=over_horizon), None
-            ahead = ahead_of(panel)
-            table = explanation(ahead) if explain else ahead.quantiles(levels)
-            return table, panel if plot else None
+                samples = parse_assignments(assignments or []).get("evaluation.samples")
+                asked |= given({"by": by, "over_horizon": over_horizon, "samples": samples})
+                return forecaster.totals(panel, levels, **asked), None
+            if explain:
+                return forecaster._explanation(panel, **asked, track=track), plot and panel
+            table = forecaster.predict(
+                panel, levels, sampler=series.model.sampler, track=track, **asked
+            )
+            return table, plot and panel
 
-        def tables() -> Iterator["pd.DataFrame"]:
-            # Limits that name a series would be refused by every group but its own.
-            for table, panel in series.each(work, whole=bool(summed or track or any(bounds))):
-                if panel and not drawn:
-                    drawn.append((panel, table))
-                counts.append(table["unique_id"].nunique())
-                yield table
+        def note(table: "pd.DataFrame", panel: "Panel | None") -> None:
+            counts.append(table["unique_id"].nunique())
+            if panel and not drawn:
+                drawn.extend([panel, table])
 
-        drawn: list[tuple[Panel, pd.DataFrame]] = []
-        write_table(tables(), path)
+        # Limits that name a series would be refused by every group but its own.
+        series.write(path, work, note, whole=bool(summed or track or any(bounds)))
     say(f"Wrote {horizon or config.data.horizon} steps of {sum(counts):,} series to {path}.")
     if plot and drawn:
-        save_figure((explanation_figure if explain else forecast_figure)(*drawn[0]), plot)
+        save_figure((explanation_figure if explain else forecast_figure)(*drawn), plot)
         say(f"Drew them in {plot}.")
 
 
@@ -196,33 +187,22 @@ def backtest(
     as_json: flag.Json = False,
 ) -> None:
     """Forecast from origins that the model has not learnt from, beside the simple baselines."""
-    with _opened(run, data, horizon, flags, assignments, plugins) as series:
+    with _opened(run, data, horizon, flags, assignments) as series:
         import pandas as pd
 
-        from distdiff.evaluation.backtest import run_backtest
         from distdiff.evaluation.report import Sums, backtest_of
-        from distdiff.fitting.update import rolling_updates
-        from distdiff.forecasting.export import write_table
-        from distdiff.forecasting.tables import checked_levels
 
-        config, groups = series.config, []
-        if horizon not in (None, config.data.horizon):
-            raise DistdiffError(
-                f"This model is backtested at its own horizon, {config.data.horizon}."
-            )
-        levels = checked_levels(quantiles.split(",")) if quantiles else None
+        config, levels = series.model.config, quantiles.split(",") if quantiles else None
+        if horizon not in (None, own := config.data.horizon):
+            raise DistdiffError(f"This model is backtested at its own horizon, {own}.")
         _check_outputs(series, run, path, None)
+        groups: list[Sums] = []
+        options = {"update_every": update_every, "track": track, "joint": joint}
 
-        def work(panel: "Panel", ranks: "Ranks") -> tuple[Sums, pd.DataFrame]:
-            rolling = rolling_updates(config, update_every, ranks, track=track, joint=joint)
-            return run_backtest(series.model, config, panel, rolling, levels, ranks)
+        def work(forecaster: "Forecaster", panel: "Panel") -> tuple[pd.DataFrame, Sums]:
+            return forecaster._backtest(panel, levels, series.model.sampler, None, **options)
 
-        def tables() -> Iterator[pd.DataFrame]:
-            for sums, table in series.each(work, whole=bool(track or joint or update_every)):
-                groups.append(sums)
-                yield table
-
-        write_table(tables(), path)
+        series.write(path, work, lambda _, sums: groups.append(sums), whole=any(options.values()))
     if not series.ranks.is_main:
         return
     result = backtest_of(groups, pd.DataFrame())
@@ -262,29 +242,23 @@ def anomalies(
     """Flag readings that their forecast makes improbable; without RUN, with no training."""
     if run is None and data is None:
         raise DistdiffError("Give --data, and a RUN unless you want no training.")
-    with _opened(run, data, _ACCEPT_AFTER, flags, assignments, plugins) as series:
+    with _opened(run, data, _ACCEPT_AFTER, flags, assignments) as series:
         import pandas as pd
 
         from distdiff.display.figures import save_figure
-        from distdiff.forecasting.anomalies import find_anomalies
-        from distdiff.forecasting.export import write_table
-        from distdiff.forecasting.plots import anomaly_figure
+        from distdiff.forecast.plots import anomaly_figure
 
         _check_outputs(series, run, path, plot)
         kept, counts = [], []
 
-        def work(panel: "Panel", ranks: "Ranks") -> pd.DataFrame:
-            return find_anomalies(
-                series.model, series.config, panel, level, since, accept_after, ranks
-            )
+        def work(forecaster: "Forecaster", panel: "Panel") -> tuple[pd.DataFrame, None]:
+            return forecaster.anomalies(panel, level, since, accept_after=accept_after), None
 
-        def tables() -> Iterator[pd.DataFrame]:
-            for table in series.each(work, whole=bool(plot)):
-                kept.append(table if plot else table[table["anomaly"]])
-                counts.append(len(table))
-                yield table
+        def note(table: pd.DataFrame, _: None) -> None:
+            kept.append(table if plot else table[table["anomaly"]])
+            counts.append(len(table))
 
-        write_table(tables(), path)
+        series.write(path, work, note, whole=bool(plot))
     if not series.ranks.is_main:
         return
     table = pd.concat(kept, ignore_index=True)

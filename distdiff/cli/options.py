@@ -18,6 +18,14 @@ def text(*names: str, help: str, metavar: str) -> Any:
     return Option(*names, help=help, metavar=metavar, show_default=False)
 
 
+def _plug_in(plugins: list[str] | None) -> list[str] | None:
+    if plugins:
+        from distdiff.methods.plugins import load_plugins
+
+        load_plugins(plugins)
+    return plugins
+
+
 Run = Annotated[Path, Argument(help="A run's folder, or a saved model.", show_default=False)]
 RunOrPrior = Annotated[
     Path | None,
@@ -30,7 +38,9 @@ Assignments = Annotated[
 ]
 Plugins = Annotated[
     list[str] | None,
-    text("--plugin", help="Your own networks and parts; repeatable.", metavar="FILE_OR_MODULE"),
+    Option(
+        "--plugin", help="Your own parts; repeatable.", metavar="FILE_OR_MODULE", callback=_plug_in
+    ),
 ]
 RunOut = Annotated[
     Path | None, text("--out", help="Run folder; by default a new one in runs/.", metavar="RUN")
@@ -39,6 +49,9 @@ Resume = Annotated[bool, Option("--resume", help="Continue where it stopped.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the run at --out.")]
 Track = Annotated[bool, Option("--track", help="Let intervals follow their recent misses.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+DryRun = Annotated[
+    bool, Option("--dry-run", help="Print the work and the memory, and train nothing.")
+]
 Address = Annotated[
     str | None,
     text(help="Join this Ray cluster; else RAY_ADDRESS, or a private Ray.", metavar="HOST:PORT"),
@@ -90,13 +103,6 @@ def with_flags(*keys: str) -> Callable[[Callable[..., None]], Callable[..., None
         return run
 
     return decorate
-
-
-def plug_in(plugins: list[str] | None) -> None:
-    if plugins:
-        from distdiff.registry.plugins import load_plugins
-
-        load_plugins(plugins)
 
 
 def repeated(plugins: list[str] | None) -> str:

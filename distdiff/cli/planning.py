@@ -1,34 +1,26 @@
 """`--dry-run`, for `train` and `tune`."""
 
 import os
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Annotated, Literal
 
-from typer import Option
+import torch
 
 from distdiff.config import Config
 from distdiff.config.catalogue import dataset_title
 from distdiff.config.loading import source_name
+from distdiff.data.panel import Panel
 from distdiff.display.terminal import grid, out, say
-
-if TYPE_CHECKING:
-    from distdiff.data.panel import Panel
-    from distdiff.fitting.dry_run import DryRun
-
-DryRunFlag = Annotated[
-    bool, Option("--dry-run", help="Print the steps, windows, work and memory, and train nothing.")
-]
-DeviceKind = Literal["cpu", "cuda"]
+from distdiff.model.resolve import member_configs, with_network
+from distdiff.runtime.hardware import best_device, spelt_bytes
+from distdiff.runtime.launch import launched_ranks
+from distdiff.sources import load_panel
+from distdiff.training.dry_run import DryRun, dry_run
+from distdiff.training.footprint import check_memory
 
 
-def _column(run: "DryRun", *, scored: bool, trial: bool) -> dict[str, str]:
-    from distdiff.runtime.hardware import spelt_bytes
-
-    plan, (on_device, on_host) = run.plan, run.footprint.sizes
+def _column(run: DryRun, *, scored: bool, trial: bool) -> dict[str, str]:
     left_out = ["the final pilot"] * trial + ["test scores"] * (not scored)
-    flops = {name: 0 if name in left_out else one for name, one in run.flops.items()}
-    total = sum(flops.values()) / 1e12
-    shares = {name: one / 1e12 / total for name, one in flops.items()}
+    flops = {name: 0 if name in left_out else own for name, own in run.flops.items()}
+    plan, total = run.plan, sum(flops.values())
     return {
         "Network": str(run.config.model.network),
         "Most steps": f"{plan.total_steps:,}",
@@ -39,52 +31,39 @@ def _column(run: "DryRun", *, scored: bool, trial: bool) -> dict[str, str]:
         "The final pilot's": str(plan.final_pilot) if flops["the final pilot"] else "",
         "Rows validated each epoch": f"{run.validation_rows:,}",
         "Test windows scored": f"{run.scored_windows:,} of {run.test_windows:,}" if scored else "",
-        "Most work, TFLOP": f"{total:,.0f}" if total >= 10 else f"{total:.2g}",
-        **{f"  in {name}": f"{share:.1%}" if share else "" for name, share in shares.items()},
-        "Peak memory of each GPU": spelt_bytes(on_device) if on_device else "",
-        "Peak host memory of each rank": spelt_bytes(on_host),
+        "Most work, TFLOP": f"{total / 1e12:,.0f}" if total >= 1e13 else f"{total / 1e12:.2g}",
+        **{f"  in {name}": f"{own / total:.1%}" if own else "" for name, own in flops.items()},
+        "Peak memory of each GPU": spelt_bytes(run.memory["GPU"]) if "GPU" in run.needs else "",
+        "Peak host memory of each rank": spelt_bytes(run.memory["host"]),
     }
 
 
-def show_plans(
-    tables: Iterable[tuple[str, "Panel", dict[str, Config]]],
-    kind: DeviceKind | None,
+def show_plan(
+    title: str,
+    panel: Panel,
+    configs: dict[str, Config],
+    kind: str | None,
     ranks: int,
     *,
     tested: bool = True,
-    trials: bool = False,
+    trial: bool = False,
 ) -> None:
-    """A table for each title, with a column for each of its configs.
-
-    A plan for the kind of device that this machine has is also checked against the machine.
-    """
-    import torch
-
-    from distdiff.fitting.dry_run import dry_run
-    from distdiff.runtime.hardware import best_device
-
-    present = best_device()
-    device = torch.device(kind or present.type)
-    for title, panel, configs in tables:
-        runs = [dry_run(config, panel, device, ranks) for config in configs.values()]
-        columns = [_column(run, scored=tested and run is runs[0], trial=trials) for run in runs]
-        rows = [[name, *(one[name] for one in columns)] for name in columns[0] if columns[0][name]]
-        out.print(grid([[f"{title}, {ranks} x {device.type}", *configs], *rows]), "")
-        for run in runs if device.type == present.type else ():
-            run.footprint.check(present)
+    """Print a table with a column for each config, of which only the first may be tested."""
+    device = torch.device(kind or best_device().type)
+    runs = [dry_run(config, panel, device, ranks) for config in configs.values()]
+    columns = [_column(run, scored=tested and run is runs[0], trial=trial) for run in runs]
+    rows = [[name, *(one[name] for one in columns)] for name in columns[0] if columns[0][name]]
+    out.print(grid([[f"{title}, {ranks} x {device.type}", *configs], *rows]), "")
+    for run in runs if device.type == best_device().type else ():
+        check_memory(run.needs, device)
     say("Nothing was trained or written. The memory is an estimate.")
 
 
-def plan_training(config: Config, kind: DeviceKind | None, ranks: int | None) -> None:
+def plan_training(config: Config, kind: str | None, ranks: int | None) -> None:
     """Under a launcher, the main process plans for the ranks that were started."""
-    from distdiff.registry.choice import member_configs
-    from distdiff.runtime.launch import launched_ranks
-    from distdiff.sources import load_panel
-    from distdiff.training.preparation import with_network
-
-    if os.environ.get("RANK", "0") != "0":
-        return
-    members = member_configs(with_network(config, panel := load_panel(config)))
-    configs = {"the run": config} | {f"member {n}": one for n, one in enumerate(members, 2)}
-    title = f"{dataset_title(source_name(config))} {config.data.horizon}"
-    show_plans([(title, panel, configs)], kind, ranks or launched_ranks())
+    if os.environ.get("RANK", "0") == "0":
+        panel = load_panel(config)
+        members = member_configs(with_network(config, len(panel.values)))
+        configs = {"the run": config} | {f"member {n}": one for n, one in enumerate(members, 2)}
+        title = f"{dataset_title(source_name(config))} {config.data.horizon}"
+        show_plan(title, panel, configs, kind, ranks or launched_ranks())

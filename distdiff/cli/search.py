@@ -11,7 +11,6 @@ from rich.table import Table
 from typer import Argument, Option
 
 from distdiff.cli import options as flag
-from distdiff.cli.planning import DeviceKind, DryRunFlag, show_plans
 from distdiff.config import build_config
 from distdiff.config.loading import source_name
 from distdiff.display.tables import SUFFIXES, render
@@ -53,25 +52,21 @@ def _announce(ledger: Ledger, trial: Trial) -> None:
 
 def _plan(request: Request, space: Space, resources: Resources) -> None:
     """Each cell's default trial, and the largest that its space allows."""
+    from distdiff.cli.planning import show_plan
     from distdiff.tuning.definition import define, largest_trial
 
     definition, panels = define(request, space)
-    kind: DeviceKind | None = (
-        None if resources.gpus is None else "cuda" if resources.gpus else "cpu"
-    )
-    runs = (
-        (
-            f"{cell.title} {cell.horizon}",
-            panels[cell.dataset],
-            {
-                "default trial": build_config(cell.base.asked),
-                "largest trial": largest_trial(cell, space),
-            },
-        )
-        for cell in definition.cells
-    )
+    kind = None if resources.gpus is None else "cuda" if resources.gpus else "cpu"
     say(f"{counted(len(definition.cells), 'cell')} of {counted(definition.trials, 'trial')}.")
-    show_plans(runs, kind, resources.workers, tested=definition.seeds > 0, trials=True)
+    for cell in definition.cells:
+        title, tested = f"{cell.title} {cell.horizon}", definition.seeds > 0
+        configs = {
+            "default trial": build_config(cell.base.asked),
+            "largest trial": largest_trial(cell, space),
+        }
+        show_plan(
+            title, panels[cell.dataset], configs, kind, resources.workers, tested=tested, trial=True
+        )
 
 
 def _default_folder(request: Request, *, resume: bool) -> Path:
@@ -125,7 +120,7 @@ def tune(
         Path | None, Option(help="Search folder; by default a new one in runs/.", metavar="DIR")
     ] = None,
     resume: flag.Resume = False,
-    dry_run: DryRunFlag = False,
+    dry_run: flag.DryRun = False,
 ) -> None:
     """Search hyperparameters on validation data, and write their table and a model."""
     if dataset and "data.path" in flags:
@@ -157,7 +152,6 @@ def tune(
     from distdiff.tuning.search import run_search
 
     tune_process(None)
-    flag.plug_in(plugins)
     if dry_run:
         _plan(request, checked, resources)
         return

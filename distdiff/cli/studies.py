@@ -27,7 +27,7 @@ def _list_studies() -> None:
 
 
 def _run(study: Study, cache: "Cache", folder: Path, address: str | None, *, serial: bool) -> None:
-    from distdiff.registry.plugins import pack_plugins, unpack_plugins
+    from distdiff.methods.plugins import pack_plugins, unpack_plugins
     from distdiff.runtime.parallel import run_parallel
     from distdiff.runtime.threads import tune_process, usable_cores
     from distdiff.studies.run import run_study
@@ -98,7 +98,6 @@ def study(
     from distdiff.studies.cache import Cache
     from distdiff.studies.report import write_report
 
-    flag.plug_in(plugins)
     cache = Cache(runs, reuse=reuse)
     for name, one in studies.items():
         say(one.title, "bold")

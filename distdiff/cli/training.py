@@ -5,12 +5,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Option
 
 from distdiff.cli import options as flag
-from distdiff.cli.planning import DeviceKind, DryRunFlag, plan_training
 from distdiff.config import Config, build_config, changed
 from distdiff.config.catalogue import DEMO
 from distdiff.config.files import shipped
@@ -21,7 +20,7 @@ from distdiff.settings import Settings
 from distdiff.storage import numbered_folder, refuse_overwriting
 
 if TYPE_CHECKING:
-    from distdiff.forecasting.trained import TrainedModel
+    from distdiff.model.model import Model
     from distdiff.runtime.ranks import Ranks
 
 
@@ -37,9 +36,9 @@ def joined(config: Config) -> Iterator["Ranks"]:
         ranks.close()
 
 
-def files_of(run: Path | None, model: "TrainedModel") -> list[Path]:
+def files_of(run: Path | None, model: "Model") -> list[Path]:
     """What using a stored model must never write over: its own files and its data."""
-    from distdiff.forecasting.model_files import run_files
+    from distdiff.model.files import run_files
 
     return [*(run_files(run) if run else ()), *model.data_files]
 
@@ -61,7 +60,7 @@ def _locate(
 
 def _check_folder(path: Path, config: Config, config_file: Path | None) -> None:
     """A run may be trained again from its own stored config, but replaces no other input."""
-    from distdiff.forecasting.model_files import CHECKPOINTS, DRIFT, holds_model, run_files
+    from distdiff.model.files import CHECKPOINTS, DRIFT, holds_model, run_files
 
     stored = holds_model(path) or (path / CHECKPOINTS).is_dir()
     inputs = data_file(config), None if stored else config_file
@@ -81,20 +80,13 @@ def _run(
     config, locate = build_config(base, *layers), partial(_locate, base, layers, out, resume)
     # Each rank needs its runtime settings before it can ask the main one for the rest.
     with joined(locate()[1] if resume else config) as ranks, progress_bar() as bar:
-        from distdiff.cli.watching import introduce, report_epoch
-        from distdiff.fitting.run import train_run
+        from distdiff.cli.watching import WatchedRun
+        from distdiff.training.folder import train_run
 
         path, final = ranks.from_main(locate)
         ranks.from_main(lambda: _check_folder(path, final, config_file))
         metrics = train_run(
-            final,
-            path,
-            ranks,
-            bar.show,
-            introduce,
-            report_epoch,
-            resume=resume,
-            overwrite=overwrite,
+            final, WatchedRun(path, ranks, bar.show, resume=resume, overwrite=overwrite)
         )
     return path, metrics
 
@@ -108,12 +100,13 @@ def train(
     out: flag.RunOut = None,
     resume: flag.Resume = False,
     overwrite: flag.Overwrite = False,
-    dry_run: DryRunFlag = False,
+    dry_run: flag.DryRun = False,
     ranks: Annotated[
         int | None, Option(min=1, help="For --dry-run: plan for so many ranks.")
     ] = None,
     device: Annotated[
-        DeviceKind | None, Option(help="For --dry-run: plan for this device.", metavar="cpu|cuda")
+        Literal["cpu", "cuda"] | None,
+        Option(help="For --dry-run: plan for this device.", metavar="cpu|cuda"),
     ] = None,
 ) -> None:
     """Train a forecaster and score it on the test split."""
@@ -122,8 +115,9 @@ def train(
         raise DistdiffError(
             "--ranks and --device are for --dry-run. A run's come from its launcher."
         )
-    flag.plug_in(plugins)
     if dry_run:
+        from distdiff.cli.planning import plan_training
+
         plan_training(_locate({"data.dataset": DEMO}, layers, out, resume)[1], device, ranks)
         return
     path, metrics = _run({"data.dataset": DEMO}, layers, config_file, out, resume, overwrite)
@@ -149,9 +143,7 @@ def pretrain(
     layers = flag.layers(config_file, flags, assignments)
     recipe = read_settings(shipped("configs/pretrain.yaml"))
     asked = {key: value for layer in layers for key, value in layer.items()}
-    if any(
-        asked.get(key, recipe[key]) != recipe[key] for key in recipe if key.startswith("model.")
-    ):
+    if any(asked.get(key, own) != own for key, own in recipe.items() if key.startswith("model.")):
         recipe |= _FROM_SCRATCH  # the shipped weights do not fit another network
     path, _ = _run(recipe, layers, config_file, out, resume, overwrite)
     run = shlex.quote(str(path))
@@ -173,10 +165,10 @@ def update(
     """Continue a model on newer rows, and refresh its calibration."""
     settings = flags | flag.assigned(assignments, ("reading.", "runtime."))
     asked = changed(Config(), settings)
-    flag.plug_in(plugins)
     with joined(asked) as ranks, progress_bar() as bar:
-        from distdiff.fitting.run import update_run
+        from distdiff.training.folder import update_run
+        from distdiff.training.run import CheckpointedRun
 
-        update_run(run, data, out, asked, ranks, bar.show, resume)
+        update_run(run, data, asked, CheckpointedRun(out, ranks, bar.show), resume=resume)
     say(f"Saved {out}. Next:")
     say(f"  distdiff forecast {shlex.quote(str(out))}{flag.repeated(plugins)} --out forecast.csv")

@@ -1,12 +1,16 @@
 """A training run on the terminal."""
 
 from distdiff.config.catalogue import DEMO, STREAM, dataset_title
+from distdiff.diffusion.pilot_result import PilotResult
 from distdiff.display.terminal import say
-from distdiff.training.plan import Pilot
+from distdiff.evaluation.drift import Pilot
+from distdiff.training.folder import RunFolder
+from distdiff.training.loop import Loop
+from distdiff.training.reports import EpochReport
 from distdiff.training.trainer import Trainer
 
 
-def introduce(trainer: Trainer) -> None:
+def _introduce(trainer: Trainer) -> None:
     data, ranks = trainer.config.data, trainer.ranks
     source = data.path or dataset_title(str(data.dataset))
     start = f" from the prior {trainer.config.model.prior}" if trainer.pretrained else ""
@@ -32,7 +36,7 @@ def introduce(trainer: Trainer) -> None:
         )
 
 
-def report_epoch(trainer: Trainer) -> None:
+def _report_epoch(trainer: Trainer) -> None:
     progress, objective = trainer.progress, trainer.config.training.objective
     last = progress.history[-1]
     stage = f"  {trainer.method.stage.name}" if "stage" in last else ""
@@ -46,3 +50,16 @@ def report_epoch(trainer: Trainer) -> None:
         say(
             f"No gain: back to epoch {progress.best_epoch}, to anneal the learning rate from there."
         )
+
+
+class WatchedRun(RunFolder):
+    """It says what is trained, and how each epoch of the first network went."""
+
+    def begin(self, trainer: Trainer) -> None:
+        super().begin(trainer)
+        _introduce(trainer)
+
+    def reported(self, loop: Loop, report: EpochReport | PilotResult) -> None:
+        if loop is self.trainer and isinstance(report, EpochReport):
+            _report_epoch(loop)
+        super().reported(loop, report)

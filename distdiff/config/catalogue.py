@@ -10,9 +10,7 @@ from distdiff.config.schema import Section
 from distdiff.errors import unknown
 
 DEMO, STREAM = "demo", "stream"
-SHIPPED_PRIORS = {"synthetic-1": "prior", "synthetic-2": "prior-2", "synthetic-3": "prior-3"}
-"""With the network of each."""
-SHIPPED_PRIOR = "synthetic-3"
+SHIPPED_PRIOR, PRIOR_NETWORK = "synthetic-3", "prior-3"
 
 
 class Benchmark(Section):

@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
 from distdiff.config.catalogue import (
-    SHIPPED_PRIORS,
+    SHIPPED_PRIOR,
     benchmark_protocol,
     benchmarks,
     data_folder,
@@ -20,7 +20,7 @@ from distdiff.config.catalogue import (
 from distdiff.config.files import read_yaml, shipped
 from distdiff.config.schema import Config
 from distdiff.errors import DistdiffError, unknown
-from distdiff.migrations import RETIRED_KEYS, migrate, stamp, translate
+from distdiff.migrations import migrate, stamp
 from distdiff.settings import Settings, flatten, nest
 
 SOURCE_KEYS = ("data.dataset", "data.path")
@@ -39,7 +39,7 @@ KEYS = tuple(settings_of(_USUAL))
 
 @cache
 def check_key(key: str) -> None:
-    if key in KEYS or key in RETIRED_KEYS or re.fullmatch(rf"{OPTIONS}\w+", key):
+    if key in KEYS or re.fullmatch(rf"{OPTIONS}\w+", key):
         return
     section, _, name = key.rpartition(".")
     same_name = [known for known in KEYS if known.endswith(f".{name}")]
@@ -113,7 +113,7 @@ def _over(below: Settings, above: Settings) -> Settings:
 
 def changed(config: Config, settings: Mapping[str, Any]) -> Config:
     """With more of the user's settings."""
-    new = _over({}, _located(translate(flatten(settings))))
+    new = _over({}, _located(flatten(settings)))
     sections = _over(settings_of(config, new), new)
     return _from_settings(sections, _over(config.asked, new), new, config)
 
@@ -168,7 +168,7 @@ def _preset_settings(chosen: Config) -> Settings:
 def _located(settings: Settings) -> Settings:
     """With the folders of the user's own priors as absolute paths, which hold in any process."""
     settings, prior = dict(settings), settings.get("model.prior")
-    if isinstance(prior, str | Path) and prior not in ("auto", "none", *SHIPPED_PRIORS):
+    if isinstance(prior, str | Path) and prior not in ("auto", "none", SHIPPED_PRIOR):
         settings["model.prior"] = str(Path(prior).expanduser().absolute())
     members = settings.get("model.members")
     if isinstance(members, list | tuple) and all(isinstance(one, Mapping) for one in members):
@@ -182,7 +182,7 @@ def build_config(*layers: Mapping[str, Any]) -> Config:
     for layer in map(flatten, layers):
         if any(layer.get(key) for key in SOURCE_KEYS):  # a new source replaces either old one
             asked |= dict.fromkeys(SOURCE_KEYS)
-        asked = _over(asked, _located(translate(layer)))
+        asked = _over(asked, _located(layer))
     if asked.get("data.dataset"):
         asked["data.dataset"] = dataset_name(str(asked["data.dataset"]))
     if asked.get("data.path"):

@@ -1,5 +1,7 @@
 """Every setting, with its default and its valid range. The defaults are the `default` preset."""
 
+import json
+import re
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
@@ -10,6 +12,8 @@ Positive = Annotated[float, Field(gt=0)]
 Fraction = Annotated[float, Field(ge=0, lt=1)]
 Beta = Annotated[float, Field(gt=0, lt=1)]
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
+Border = int | float | str
+_BORDER = re.compile(r"0|[1-9]\d*|[01]\.\d+")
 Preset = Literal["default", "paper", "large", "flow", "csdi", "tmdm", "d3u", "nsdiff", "cndiff"]
 Sampler = Literal["calibrated", "early", "full", "instance"]
 Objective = Literal["mse", "mae", "crps"]
@@ -59,8 +63,6 @@ class ReadingConfig(Section):
     """Numbers that stand for a missing value, such as -9999; `[]` for none; detected if unset."""
     skip_bad_times: bool = False
     """Leave out rows of data whose time cannot be read, instead of refusing the table."""
-    working_calendar: bool = True
-    """Detect working hours, working weeks and half months, instead of taking them for gaps."""
     all_numbers: bool = False
     """Also forecast columns that repeat the time, count the rows or describe their series."""
     known: tuple[str, ...] = ()
@@ -112,21 +114,15 @@ class DataConfig(Section):
     """Steps in the cycles that the prior looks for, the shorter first; detected if unset."""
     own_cycles: bool | None = None
     """Search each series for other cycles too; if unset, where the network can use them."""
-    plain_covariates: bool = False
-    """Scale covariates over all series, do not clip them, and ignore what only later rows show."""
     whole_windows: bool = False
     """Align the series in time and read all of them together; set for a method that mixes them."""
     validation_fraction: Beta = 0.1
     """Share of the data that chooses the checkpoint, t_δ and calibration."""
     test_fraction: Fraction = 0.2
     """Share of the data held out for scores; 0 holds out nothing."""
-    borders: Annotated[tuple[int | str, ...], Field(min_length=2, max_length=3)] | None = None
+    borders: Annotated[tuple[Border, ...], Field(min_length=2, max_length=3)] | None = None
     """In place of the fractions: where validation and test begin, and perhaps where test ends. Each
-    is the first time of the later part, or the number of steps before it."""
-    split: Literal["dates", "lengths"] = "dates"
-    """Cut series that overlap in time on the same dates, or each by its own length."""
-    follow_clock: bool = True
-    """Let seasons follow a change of the clocks within a window."""
+    is a time, or a number of steps. Two decimals are shares of each series' own length."""
     guard: bool = True
     """Ignore lone spikes, respect constants and floors of zero, and recognise a renamed series."""
 
@@ -136,7 +132,7 @@ class DataConfig(Section):
         """A flag gives numbers as text, and YAML gives dates as objects."""
         if not isinstance(given, list | tuple):
             return given
-        return [int(text) if text.isdecimal() else text for text in map(str, given)]
+        return [json.loads(text) if _BORDER.fullmatch(text) else text for text in map(str, given)]
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -200,10 +196,6 @@ class ModelConfig(Section):
     """Let a naive forecast join it, unless validation clearly favours the other members."""
     covariate_dropout: Annotated[float, Field(ge=0, le=0.95)] = 0.2
     """Dropout where the covariates' recent window is read."""
-    bounds: bool = True
-    """Stay under a ceiling that a series rests on; keep counts whole, and close series in order."""
-    joint: bool = True
-    """Let series depend on each other, so that sample k of all of them is one future."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

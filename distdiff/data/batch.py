@@ -26,16 +26,12 @@ class History(NamedTuple):
     seasons: tuple[float, ...] = ()
     """The steps in each of the data's cycles, the shortest first."""
     covariates: Tensor | None = None  # [rows, context + horizon, width], NaN where unknown
-    roles: tuple[str, ...] = ()  # of those: known, observed, static, category or a further level
-    cycles: Tensor | None = None  # [rows, context + horizon] a series' own, beside the seasons
-    periods: Tensor | None = None  # [rows] a season of its own in place of `seasons`; 0 for none
     embedding: Tensor | None = None  # [rows, width] of the covariates, once they have been encoded
     rows_per_window: int = 1
     """Neighbouring rows that form one window: all series for a method that mixes them, else 1."""
-    holidays: Tensor | None = None  # [rows, context + horizon] a number for each name, 0 for none
-    slopes: Tensor | None = None  # [rows, width] of the logarithm, that related series agree on
-    borrowed: Tensor | None = None
-    """[rows, context + horizon, 2] a related series' known covariate, and one that leads."""
+    # What the application has worked out for its prior, by name. A tensor has a row's values, and
+    # one with three axes is [rows, context + horizon, n].
+    extras: dict[str, Any] = {}
 
     @classmethod
     def of(cls, context: Tensor, horizon: int, seasons: tuple[float, ...] = ()) -> "History":
@@ -62,14 +58,18 @@ class History(NamedTuple):
         return self.between(start, None)._replace(context=self.context[:, start:])
 
     def between(self, start: int, end: int | None) -> "History":
-        """With these steps of all that runs over the context and the horizon."""
-        names = "steps", "covariates", "cycles", "holidays", "borrowed"
-        parts = {name: getattr(self, name) for name in names}
-        return self._replace(**{k: v[:, start:end] for k, v in parts.items() if v is not None})
+        """Keep these steps of everything that runs over the context and the horizon."""
+        cut = self.map(lambda part: part[:, start:end] if part.ndim == 3 else part)
+        return cut._replace(steps=self.steps[:, start:end])
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "History":
-        parts: list[Any] = [change(part) if isinstance(part, Tensor) else part for part in self]
-        return History(*parts)
+        """Apply a change to each of its tensors."""
+
+        def changed(part: Any) -> Any:
+            return change(part) if isinstance(part, Tensor) else part
+
+        extras = {name: changed(part) for name, part in self.extras.items()}
+        return History(*map(changed, self))._replace(extras=extras)
 
 
 class Batch(NamedTuple):
@@ -102,7 +102,7 @@ class Batch(NamedTuple):
 
 
 class RowSource(Protocol):
-    """Numbered rows that can be gathered into a batch."""
+    """What the pilot needs to know of `Windows`."""
 
     @property
     def horizon(self) -> int: ...
@@ -110,7 +110,6 @@ class RowSource(Protocol):
     def width(self) -> int: ...
     @property
     def spans(self) -> float: ...
-    def gather(self, rows: Tensor) -> Batch: ...
 
 
 class Batches:

@@ -1,7 +1,7 @@
 """A panel made ready for training: split, scaled and on the device."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -28,39 +28,37 @@ class Dataset:
     """With all that was left to the data filled in."""
     panel: Panel
     borders: np.ndarray
-    scaler: Scaler
     train: Windows
     validation: Windows
     test: Windows
 
     @classmethod
     def cut(
-        cls,
-        config: Config,
-        panel: Panel,
-        borders: np.ndarray,
-        scaler: Scaler,
-        tensors: DevicePanel,
-        context: int,
+        cls, config: Config, panel: Panel, borders: np.ndarray, tensors: DevicePanel, context: int
     ) -> Self:
-        horizon = config.data.horizon
+        """Make the windows of each split, from the [series, 3] positions at which those end."""
         train_end, validation_end, test_end = borders.T
-        start = first_origins(config, train_end)
-        splits = (start, train_end), (train_end, validation_end), (validation_end, test_end)
-        train, validation, test = (
-            Windows.within(tensors, first, end, context, horizon) for first, end in splits
-        )
-        validation = validation.without(broken_series(panel, *splits[1], config.data))
-        return cls(config, panel, borders, scaler, train, validation, test)
+        within = partial(Windows.within, tensors, context=context, horizon=config.data.horizon)
+        train = within(first_origins(config, train_end), train_end)
+        broken = broken_series(panel, train_end, validation_end, config.data)
+        validation = within(train_end, validation_end).without(broken)
+        return cls(config, panel, borders, train, validation, within(validation_end, test_end))
 
     def with_context(self, context: int) -> Self:
         """For an ensemble, whose members may need more history than the network in training."""
         splits = {name: getattr(self, name) for name in ("train", "validation", "test")}
         return replace(self, **{name: one.with_context(context) for name, one in splits.items()})
 
+    def for_pilot(self, config: Config) -> Windows:
+        return self.train if config.pilot.score == "train_error" else self.validation
+
     @cached_property
     def season(self) -> int:
         return season_of(self.panel, self.config.data, self.borders[:, 0])
+
+    @property
+    def scaler(self) -> Scaler:
+        return self.train.panel.scaler
 
     @property
     def encoding(self) -> Encoding:

@@ -1,7 +1,7 @@
 """A standardised panel as tensors."""
 
 import hashlib
-from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,13 +12,10 @@ from torch import Tensor
 from distdiff.config.schema import DataConfig
 from distdiff.data.batch import History
 from distdiff.data.calendar import microseconds
-from distdiff.data.cycles import own_cycles
 from distdiff.data.encoding import Encoding
 from distdiff.data.panel import Panel
-from distdiff.data.related import Relations, relations
 from distdiff.data.scaling import Scaler
-from distdiff.data.seasons import strongest_period
-from distdiff.data.spikes import without_faults
+from distdiff.named import application
 
 _PROBE = 15 * 60 * 10**6  # microseconds; clocks change on a quarter of an hour
 
@@ -53,33 +50,31 @@ class LocalClock(NamedTuple):
         return (instants + offsets) // self.size
 
 
-@dataclass(frozen=True, eq=False)
-class DevicePanel:
-    data: DataConfig
-    values: Tensor
-    offsets: Tensor
-    identities: Tensor
-    clocks: Tensor
-    keys: Tensor
-    zeros: Tensor
-    local: LocalClock | None
-    seasons: tuple[float, ...]
-    encoding: Encoding
-    covariates: tuple[Tensor, Tensor] | None
-    """The parts of a `CovariateTable`."""
-    cycles: tuple[Tensor, Tensor] | None
-    """The parts of the series' own `Cycles`."""
-    periods: Tensor | None
-    """Each series' own season, or 0, where neither a calendar nor a setting gives one."""
-    holidays: Tensor | None
-    """The numbers of their names, on the steps of `covariates`."""
-    slopes: Tensor | None
-    borrowed: tuple[Tensor, Tensor] | None
-    """These two are the parts of the `Relations`."""
+class StepTable(NamedTuple):
+    """Values for every step of every series, which reach a horizon past its end."""
 
-    @classmethod
-    def of(
-        cls,
+    values: Any  # [steps of all series, n], an array or a tensor
+    starts: Any  # [series] the row of each one's first step
+    known: int | None = None
+    """If set, only so many columns are known ahead, and nothing is known before a series begins."""
+
+    def at(self, series: Tensor, origin: Tensor, leads: Tensor) -> Tensor:
+        """Gather [rows, leads, n] values, with NaN for what is not known at the origin."""
+        positions = origin[:, None] + leads
+        rows = self.starts[series, None] + positions.clamp(min=0)
+        values: Tensor = self.values[rows.clamp(max=len(self.values) - 1)]
+        if self.known is None:
+            return values
+        observed = torch.arange(values.shape[2], device=values.device) >= self.known
+        unknown = (positions < 0)[..., None] | ((leads >= 0)[:, None] & observed)
+        return values.masked_fill_(unknown, torch.nan)
+
+
+class DevicePanel:
+    """All that is estimated from a series comes from the steps before its position in `ends`."""
+
+    def __init__(
+        self,
         panel: Panel,
         ends: np.ndarray,
         scaler: Scaler,
@@ -87,74 +82,46 @@ class DevicePanel:
         encoding: Encoding,
         data: DataConfig,
         device: torch.device,
-    ) -> "DevicePanel":
-        """All that is estimated from a series comes from the steps before its end position."""
-        keys = np.array([_name_key(name) for name in panel.names])
-        parts = panel.offsets, identities, panel.clocks, keys, scaler.zero
-        values = torch.as_tensor(scaler.standardise(panel), device=device)
-        offsets, numbers, clocks, names, zeros = (torch.tensor(a, device=device) for a in parts)
-        local = LocalClock.of(panel, data.horizon, device) if panel.zoned else None
-        seasons = panel.calendar.seasons if data.seasons is None else data.seasons
-        periods, each = None, [seasons] * len(panel)
-        sound = without_faults(panel) if data.guard and data.own_cycles else panel
-        if data.own_cycles and data.seasons is None and panel.calendar.unit == "count":
-            each = [strongest_period(sound, ends, [index]) for index in range(len(panel))]
-            periods = torch.tensor([max(own, default=0) for own in each], device=device)
-
-        def moved(table: tuple[np.ndarray, np.ndarray] | None) -> tuple[Tensor, Tensor] | None:
-            if table is None:
-                return None
-            return torch.as_tensor(table[0], device=device), torch.tensor(table[1], device=device)
+    ) -> None:
+        moved = partial(torch.tensor, device=device)
+        self.data, self.scaler, self.encoding = data, scaler, encoding
+        self.values = torch.as_tensor(scaler.standardise(panel), device=device)
+        self.offsets, self.clocks = moved(panel.offsets), moved(panel.clocks)
+        self.identities, self.zeros = moved(identities), moved(scaler.zero)
+        self.keys = moved(np.array([_name_key(name) for name in panel.names]))
+        self.local = LocalClock.of(panel, data.horizon, device) if panel.zoned else None
+        self.seasons = panel.calendar.seasons if data.seasons is None else data.seasons
 
         table = encoding.table(panel, ends, data.horizon) if encoding.columns else None
-        related = Relations(None, None)
-        if encoding.related:
-            related = relations(sound, ends, encoding, table, seasons, data.horizon)
-        holidays, slopes = (
-            None if one is None else torch.tensor(one, device=device)
-            for one in (table.holidays if table else None, related.slopes)
+        by_series, by_step = {}, {}
+        if data.own_cycles or encoding.related:
+            estimate = application("effects.extras:extras_of")
+            by_series, by_step = estimate(panel, ends, encoding, table, data)
+        if table:
+            by_step["covariates"] = StepTable(table.values, table.starts, encoding.widths[0])
+        if table and table.holidays is not None:
+            by_step["holidays"] = StepTable(table.holidays[:, None], table.starts)
+        self.by_series = {name: moved(values) for name, values in by_series.items()}
+        self.by_step = {
+            name: StepTable(torch.as_tensor(values, device=device), moved(starts), known)
+            for name, (values, starts, known) in by_step.items()
+        }
+
+    def history(self, context: Tensor, series: Tensor, origin: Tensor, leads: Tensor) -> History:
+        """Add to these rows' context all else that is known of them."""
+        extras: dict[str, Any] = {name: own[series] for name, own in self.by_series.items()}
+        extras |= {name: own.at(series, origin, leads) for name, own in self.by_step.items()}
+        extras["roles"], covariates = self.encoding.roles, extras.pop("covariates", None)
+        known = (
+            self.identities[series],
+            *self.clock(series, origin, leads),
+            self.zeros[series, None],
         )
-        covariates, effects = (
-            moved(table and table[:2]),
-            (holidays, slopes, moved(related.borrowed)),
-        )
-        cycles = moved(own_cycles(sound, ends, each, data.horizon) if data.own_cycles else None)
-        identity = offsets, numbers, clocks, names, zeros
-        return cls(
-            data, values, *identity, local, seasons, encoding, covariates, cycles, periods, *effects
-        )
-
-    def around(self, history: History, series: Tensor, origin: Tensor, leads: Tensor) -> History:
-        """With all that is known of these rows beside their values. What is only observed is hidden
-        from the origin on."""
-        positions = origin[:, None] + leads
-
-        def at(table: Tensor, starts: Tensor) -> Tensor:
-            return table[(starts[series, None] + positions.clamp(min=0)).clamp(max=len(table) - 1)]
-
-        def hidden(values: Tensor, known: int) -> Tensor:
-            observed = torch.arange(values.shape[2], device=values.device) >= known
-            unknown = (positions < 0)[..., None] | ((leads >= 0)[:, None] & observed)
-            return values.masked_fill_(unknown, torch.nan)
-
-        parts: dict[str, Any] = {"roles": self.encoding.roles}
-        if self.covariates:
-            parts["covariates"] = hidden(at(*self.covariates), self.encoding.widths[0])
-            parts["holidays"] = (
-                None if self.holidays is None else at(self.holidays, self.covariates[1])
-            )
-        parts["cycles"] = self.cycles and at(*self.cycles)
-        parts["borrowed"] = self.borrowed and hidden(at(*self.borrowed), 1)
-        own = {"periods": self.periods, "slopes": self.slopes}
-        parts |= {name: part[series] for name, part in own.items() if part is not None}
-        return history._replace(**parts)
+        return History(context, *known, self.seasons, covariates, extras=extras)
 
     def clock(self, series: Tensor, origin: Tensor, leads: Tensor) -> tuple[Tensor, Tensor]:
-        """The local clock's tick at each origin, and the ticks from there to each of the leads."""
-        even = leads.expand(len(series), -1)
+        """Give the local clock's tick at each origin, and the ticks from there to each lead."""
         if self.local is None:
-            return self.clocks[series] + origin, even
-        if not self.data.follow_clock:
-            return self.local.ticks(series, origin[:, None] - 1)[:, 0] + 1, even
+            return self.clocks[series] + origin, leads.expand(len(series), -1)
         first = self.local.ticks(series, origin[:, None])
         return first[:, 0], self.local.ticks(series, origin[:, None] + leads) - first

@@ -11,9 +11,9 @@ import pandas as pd
 
 from distdiff.config import Config
 from distdiff.data.covariates import Covariates
-from distdiff.data.holidays import holidays_in, zone_of_dates
 from distdiff.data.panel import Panel, ranges
 from distdiff.errors import DistdiffError, listing
+from distdiff.named import application
 
 HOLIDAYS = "holidays"
 _MOST_LEVELS = 32  # of a category; rarer ones are treated as unseen
@@ -35,14 +35,12 @@ class Column(NamedTuple):
         return 1 if self.levels is None else len(self.levels)
 
     @classmethod
-    def fit(
-        cls, name: str, role: str, covariates: Covariates, early: np.ndarray, plain: bool
-    ) -> "Column":
+    def fit(cls, name: str, role: str, covariates: Covariates, early: np.ndarray) -> "Column":
         """From the `early` rows, unless the column or one of its levels only begins after them."""
-        every = covariates.facts[name][early] if plain else covariates.facts[name]
+        every = covariates.facts[name]
         if every.isna().all():
             raise DistdiffError(f"The covariate {name!r} has no values.")
-        values = every if plain or every[early].nunique() < 2 else every[early]
+        values = every if every[early].nunique() < 2 else every[early]
         if values.dtype.kind != "f":
             shares = values.value_counts(normalize=True)
             later = every.value_counts().drop(shares.index) * 0.0
@@ -50,7 +48,7 @@ class Column(NamedTuple):
             return cls(name, role, levels=tuple(shares.index), shares=tuple(shares))
         column = cls(name, role, float(values.mean()), float(values.std(ddof=0)) or 1.0)
         # A flag, a series' attribute and a column that all series share mean the same in each.
-        if plain or role == "static" or len(covariates.names or ()) < 2 or values.nunique() <= 2:
+        if role == "static" or len(covariates.names or ()) < 2 or values.nunique() <= 2:
             return column
         by_time = values.groupby(level=1)
         shared = by_time.count().max() > 1 and not (by_time.max() > by_time.min()).any()
@@ -101,13 +99,11 @@ def _early(panel: Panel, covariates: Covariates, ends: np.ndarray) -> np.ndarray
     return np.asarray(ticks < until[groups])
 
 
-def _holiday_columns(place: str, panel: Panel, plain: bool) -> list[Column]:
+def _holiday_columns(place: str, panel: Panel) -> list[Column]:
     """Dates do not tell which end of a week names it, so the data may choose between both."""
-    calendar, zone = panel.calendar, zone_of_dates(place, panel)
-    column = Column(
-        HOLIDAYS, HOLIDAYS, scale=0.5, ending=calendar.month_end and not plain, zone=zone
-    )
-    if calendar.unit == "day" and calendar.size > 1 and not plain:
+    calendar, zone = panel.calendar, application("effects.holidays:zone_of_dates")(place, panel)
+    column = Column(HOLIDAYS, HOLIDAYS, scale=0.5, ending=calendar.month_end, zone=zone)
+    if calendar.unit == "day" and calendar.size > 1:
         return [column, column._replace(name=f"{HOLIDAYS} up to the date", ending=True)]
     return [column]
 
@@ -129,15 +125,13 @@ class Encoding:
     @classmethod
     def fit(cls, panel: Panel, config: Config, ends: np.ndarray) -> Self:
         """From the steps before each series' end position."""
-        reading, plain = config.reading, config.data.plain_covariates
-        columns = _holiday_columns(reading.holidays, panel, plain) if reading.holidays else []
+        reading = config.reading
+        columns = _holiday_columns(reading.holidays, panel) if reading.holidays else []
         if reading.covariates:
             covariates = _required(panel, reading.covariates)
             early = _early(panel, covariates, ends)
             for role in ("known", "static", "observed"):
-                columns += [
-                    Column.fit(n, role, covariates, early, plain) for n in getattr(reading, role)
-                ]
+                columns += [Column.fit(n, role, covariates, early) for n in getattr(reading, role)]
         return cls(tuple(columns), reading.holidays, reading.related)
 
     @classmethod
@@ -173,12 +167,10 @@ class Encoding:
         units = np.ones((len(panel), sum(self.widths)))
         for column, span in self.spans():
             if column.own and (given := panel.covariates):
-                centres, scales = column.per_group(given, _early(panel, given, ends))[
-                    given.groups
-                ].T
-                units[:, span.start] = scales / (
-                    centres if (centres > scales).all() else column.scale
-                )
+                each = column.per_group(given, _early(panel, given, ends))
+                centres, scales = each[given.groups].T
+                usual = centres if (centres > scales).all() else column.scale
+                units[:, span.start] = scales / usual
         return units
 
     def table(self, panel: Panel, ends: np.ndarray, ahead: int) -> CovariateTable:
@@ -194,11 +186,11 @@ class Encoding:
         steps = pd.MultiIndex.from_arrays([used.repeat(lengths), ranges(first, lengths)])
 
         free = {
-            column.name: holidays_in(
+            column.name: application("effects.holidays:holidays_in")(
                 self.holidays, panel, earliest, lengths, column.ending, column.zone
             )
             for column in self.columns
-            if self.holidays and column.role == HOLIDAYS
+            if column.role == HOLIDAYS
         }
 
         def values(column: Column) -> pd.Series:
@@ -213,9 +205,8 @@ class Encoding:
         def scaling(column: Column) -> np.ndarray | None:
             if not (column.own and covariates):
                 return None
-            return column.per_group(covariates, _early(panel, covariates, ends))[
-                used.repeat(lengths)
-            ]
+            each = column.per_group(covariates, _early(panel, covariates, ends))
+            return each[used.repeat(lengths)]
 
         parts = [c.encode(values(c), scaling(c)).astype(np.float32) for c in self.columns]
         starts = (np.cumsum(lengths) - lengths - first)[groups] + panel.clocks

@@ -122,6 +122,13 @@ class Panel:
     def series(self, index: int) -> np.ndarray:
         return self.values[self.offsets[index] : self.offsets[index] + self.lengths[index]]
 
+    def at(self, series: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """Look up [series, n] positions, with NaN for those outside their series."""
+        inside = (positions >= 0) & (positions < self.lengths[series, None])
+        return np.where(
+            inside, self.values[self.offsets[series, None] + positions * inside], np.nan
+        )
+
     def times(self, series: np.ndarray, positions: np.ndarray) -> pd.Index:
         """The time of each (series, position) pair; positions may lie past the end."""
         times = self.calendar.shift(self.starts.take(series), positions)

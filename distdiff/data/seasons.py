@@ -5,8 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from distdiff.config.schema import DataConfig
-from distdiff.data.calendar import LONGEST_SEASON
+from distdiff.config.schema import LONGEST_SEASON, DataConfig
 from distdiff.data.panel import Panel
 
 _PROBED_SERIES, _PROBED_STEPS, _LONGEST_PERIOD = 200, 2000, 400

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.nn import functional as F
 
@@ -12,7 +13,7 @@ from distdiff.data.panel import Panel
 
 _RANGES = 3  # a spike lies this many times the range of the other values outside that range
 _FAULT_RANGES = 30  # one that lies so far out would also set its series' scale
-_MOST, _VALUES_PER_SPIKE, _LEAST_VALUES = 8, 200, 12
+_MOST, VALUES_PER_OUTLIER, _LEAST_VALUES = 8, 200, 12
 
 
 def _shifted(mask: Tensor, steps: int) -> Tensor:
@@ -21,28 +22,35 @@ def _shifted(mask: Tensor, steps: int) -> Tensor:
     return padded[:, : mask.shape[1]] | padded[:, 2 * steps :]
 
 
+def excess(values: Tensor, rank: Tensor, most: int) -> Tensor:
+    """Measure how far each of [..., steps] values lies outside the others, in their range.
+
+    The others are all but the `rank` highest and lowest, which must be fewer than `most`. Where
+    they are all equal, nothing counts as outside. Every mask of outliers is a bound on this.
+    """
+    most = min(most, values.shape[-1])
+    rank = rank.clamp(max=most - 1)
+    high = values.nan_to_num(-math.inf).topk(most).values.gather(-1, rank)
+    low = -(-values).nan_to_num(-math.inf).topk(most).values.gather(-1, rank)
+    return ((values - high).maximum(low - values) / (high - low)).where(high > low, 0)
+
+
 def spikes(history: History) -> Tensor:
     """[rows, context]. A peak that comes back a season later is no spike, nor is a rare sale."""
     context, count = history.context, (~history.context.isnan()).sum(1, keepdim=True)
-    most = min(_MOST + 1, context.shape[1])
-    rank = (1 + count // _VALUES_PER_SPIKE).clamp(max=most - 1)
-    high, low = (
-        sign * (sign * context).nan_to_num(-math.inf).topk(most).values.gather(1, rank)
-        for sign in (1, -1)
-    )
-    excess = (context - high).maximum(low - context) / (high - low)
+    outside = excess(context, 1 + count // VALUES_PER_OUTLIER, _MOST + 1)
     sparse = 2 * (context == history.zero).sum(1, keepdim=True) > count
-    judged = (high > low) & (count >= _LEAST_VALUES) & ~sparse
-    unusual = excess > 1
+    judged = (count >= _LEAST_VALUES) & ~sparse
+    unusual = outside > 1
     echoed = _shifted(unusual, 1)
     for season in history.seasons:
         echoed |= _shifted(unusual | _shifted(unusual, 1), round(season))
-    if history.cycles is not None:  # nor is one that its series' own cycle foretells
-        cycles = history.cycles[:, : context.shape[1]].abs()
+    if "cycles" in history.extras:  # nor is one that its series' own cycle foretells
+        cycles = history.extras["cycles"][:, : context.shape[1], 0].abs()
         echoed |= 2 * cycles > cycles.amax(1, keepdim=True)
     # Nor is the largest of a long tail, which has others between it and the rest.
-    tailed = ((excess > 0.5) & (excess <= _RANGES)).sum(1, keepdim=True) >= 2
-    return (excess > _RANGES + tailed * _FAULT_RANGES) & judged & ~echoed
+    tailed = ((outside > 0.5) & (outside <= _RANGES)).sum(1, keepdim=True) >= 2
+    return (outside > _RANGES + tailed * _FAULT_RANGES) & judged & ~echoed
 
 
 def without_faults(panel: Panel) -> Panel:
@@ -56,13 +64,10 @@ def without_faults(panel: Panel) -> Panel:
         suspects += (np.flatnonzero(far <= 2 * _MOST + 1) + block.series.start).tolist()
     faults = []
     for index in suspects:
-        values = panel.series(index)
-        if len(ordered := np.sort(values[~np.isnan(values)])) < _LEAST_VALUES:
-            continue
-        rank = min(max(1 + len(ordered) // _VALUES_PER_SPIKE, len(ordered) // 25), _MOST)
-        least, most = ordered[rank], ordered[-1 - rank]
-        out = np.maximum(values - most, least - values) > _FAULT_RANGES * (most - least)
-        faults += (panel.offsets[index] + np.flatnonzero(out & (most > least))).tolist()
+        own = torch.tensor(panel.series(index))
+        if (count := int((~own.isnan()).sum())) >= _LEAST_VALUES:
+            out = excess(own, torch.tensor([max(count // 25, 1)]), _MOST + 1) > _FAULT_RANGES
+            faults += (panel.offsets[index] + np.flatnonzero(out.numpy())).tolist()
     if not faults:
         return panel
     values = panel.values.copy()

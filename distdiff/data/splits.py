@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from distdiff.config.catalogue import benchmarks
-from distdiff.config.schema import DataConfig
+from distdiff.config.schema import Border, DataConfig
 from distdiff.data.joint import on_shared_times
 from distdiff.data.panel import Panel
 from distdiff.errors import DistdiffError, TooShortError, cli_or_python, listing, option, warn
@@ -16,6 +16,7 @@ _SPARE = 4  # steps that training needs beyond one horizon
 
 
 def _by_length(lengths: np.ndarray, data: DataConfig) -> np.ndarray:
+    """Cut each series at the fractions of its own length."""
     # A held-out part takes a whole horizon if it can, else what training can spare.
     parts = 2 if data.test_fraction else 1
     spare = lengths - data.horizon - _SPARE
@@ -42,14 +43,14 @@ def _by_date(panel: Panel, data: DataConfig) -> np.ndarray:
     return np.clip(cuts[groups] - starts[:, None], 0, panel.lengths[:, None])
 
 
-def _tick(panel: Panel, border: int | str) -> int:
+def _tick(panel: Panel, border: Border) -> int:
     """On the panel's clock. Steps are counted from the earliest start."""
     if isinstance(border, int):
         return int(panel.clocks.min()) + border
     if panel.calendar.unit == "count":
         raise DistdiffError(f"This data has no dates, so give the border {border!r} as a number.")
     try:
-        time, zone = pd.Timestamp(datetime.fromisoformat(border)), panel.starts.tz
+        time, zone = pd.Timestamp(datetime.fromisoformat(str(border))), panel.starts.tz
     except ValueError:
         raise DistdiffError(
             f"Cannot read the border {border!r}. Write it like 2024-03-01 or 2024-03-01T06:00."
@@ -61,7 +62,7 @@ def _tick(panel: Panel, border: int | str) -> int:
     return int((panel.clocks + panel.steps_before(pd.DatetimeIndex([time])))[0])
 
 
-def _at_borders(panel: Panel, given: Sequence[int | str]) -> np.ndarray:
+def _at_borders(panel: Panel, given: Sequence[Border]) -> np.ndarray:
     first, end = int(panel.clocks.min()), int(panel.ends.max())
     ticks = np.array([*(_tick(panel, border) for border in given), end][:3])
     if not first < ticks[0] < ticks[1] <= ticks[2] <= end:
@@ -76,11 +77,14 @@ def _at_borders(panel: Panel, given: Sequence[int | str]) -> np.ndarray:
 def split_borders(panel: Panel, data: DataConfig) -> np.ndarray:
     """[series, 3] positions at which training, validation and test end."""
     benchmark = benchmarks().get(data.dataset or "")
-    if given := data.borders or (benchmark and benchmark.borders):
-        return _at_borders(panel, given)
-    if data.split == "dates" and panel.calendar.unit != "count":
-        return _by_date(panel, data)
-    return _by_length(panel.lengths, data)
+    match data.borders or (benchmark and benchmark.borders):
+        case (float(first), float(second)) if 0 < first < second <= 1:
+            shares = {"validation_fraction": second - first, "test_fraction": round(1 - second, 9)}
+            return _by_length(panel.lengths, data.model_copy(update=shares))
+        case tuple(given):
+            return _at_borders(panel, given)
+    counted = panel.calendar.unit == "count"
+    return _by_length(panel.lengths, data) if counted else _by_date(panel, data)
 
 
 def split(panel: Panel, data: DataConfig) -> tuple[Panel, np.ndarray]:

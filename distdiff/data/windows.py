@@ -7,13 +7,14 @@ indices can split one.
 
 import itertools
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from distdiff.data.batch import Batch, History
+from distdiff.data.batch import Batch
 from distdiff.data.device import DevicePanel
 from distdiff.data.panel import ranges
 from distdiff.data.spikes import spikes
@@ -21,29 +22,29 @@ from distdiff.data.spikes import spikes
 _LEAST_WINDOWS = 4
 
 
+@dataclass(eq=False)
 class Windows:
     """The rows whose origins run from `first` to `last`; targets are masked from `end` on."""
 
-    def __init__(
-        self,
-        panel: DevicePanel,
-        first: np.ndarray,
-        last: np.ndarray,
-        end: np.ndarray,
-        context: int,
-        horizon: int,
-        stride: int = 1,
-    ) -> None:
-        self.panel, self.context, self.horizon, self.stride = panel, context, horizon, stride
-        self.first, self.last, self.end = first, last, end
-        self.counts = np.maximum((last - first) // stride + 1, 0)
+    panel: DevicePanel
+    first: np.ndarray
+    last: np.ndarray
+    end: np.ndarray
+    context: int
+    horizon: int
+    stride: int = 1
+    whole: bool = True
+    """Whether an index stands for a whole window, where the data is read in whole windows."""
+
+    def __post_init__(self) -> None:
+        self.counts = np.maximum((self.last - self.first) // self.stride + 1, 0)
         self.row_offsets = np.cumsum(self.counts) - self.counts
-        self.width = len(first) if panel.data.whole_windows else 1  # rows per index
-        self.device = panel.values.device
-        self._first, self._end, self._row_offsets = (
-            torch.tensor(array, device=self.device) for array in (first, end, self.row_offsets)
-        )
-        self._leads = torch.arange(-context, horizon, device=self.device)
+        self.width = len(self.first) if self.whole and self.panel.data.whole_windows else 1
+        self.device = self.panel.values.device
+        moved = partial(torch.tensor, device=self.device)
+        self._first, self._end = moved(self.first), moved(self.end)
+        self._row_offsets = moved(self.row_offsets)
+        self._leads = torch.arange(-self.context, self.horizon, device=self.device)
 
     @classmethod
     def within(
@@ -75,32 +76,24 @@ class Windows:
         return 1 + (self.windows - 1) * self.stride / self.horizon
 
     def with_context(self, context: int) -> "Windows":
-        bounds = self.first, self.last, self.end
-        return Windows(self.panel, *bounds, context, self.horizon, self.stride)
+        return replace(self, context=context)
 
     def by_rows(self) -> "Windows":
-        """With an index for each row, even where the data is read in whole windows."""
-        data = self.panel.data.model_copy(update={"whole_windows": False})
-        bounds = self.first, self.last, self.end
-        return Windows(
-            replace(self.panel, data=data), *bounds, self.context, self.horizon, self.stride
-        )
+        """Give each row an index, even where the data is read in whole windows."""
+        return replace(self, whole=False)
 
     def strided(self, stride: int) -> "Windows":
-        bounds = self.first, self.last, self.end
-        return Windows(self.panel, *bounds, self.context, self.horizon, stride)
+        return replace(self, stride=stride)
 
     def without(self, series: np.ndarray) -> "Windows":
-        """With no outcome of the series in this mask. Whole windows keep them as gaps."""
+        """Leave out every outcome of the series in this mask. Whole windows keep them as gaps."""
         last = np.where(series & (self.width == 1), self.first - 1, self.last)
-        bounds = self.first, last, np.where(series, self.first, self.end)
-        return Windows(self.panel, *bounds, self.context, self.horizon, self.stride)
+        return replace(self, last=last, end=np.where(series, self.first, self.end))
 
     def halves(self) -> list["Windows"]:
-        """The earlier origins of each series, and the later ones."""
-        middle, shape = (self.first + self.last) // 2, (self.context, self.horizon, self.stride)
-        spans = (self.first, middle), (middle + 1, self.last)
-        return [Windows(self.panel, first, last, self.end, *shape) for first, last in spans]
+        """Split each series' origins into the earlier and the later ones."""
+        middle = (self.first + self.last) // 2
+        return [replace(self, last=middle), replace(self, first=middle + 1)]
 
     def evenly_spaced(self, most: int) -> Tensor:
         """Indices of up to `most` rows or a few whole windows, spread over series and time."""
@@ -154,13 +147,10 @@ class Windows:
         context, target = values.where(inside, torch.nan).split([self.context, horizon], 1)
         # Nothing can be forecast from inside a gap, so such rows count nowhere.
         target = target.masked_fill(context.isnan().all(1, keepdim=True), torch.nan)
-        clock, steps = panel.clock(series, origin, leads)
-        identity, zero = panel.identities[series], panel.zeros[series, None]
-        history = History(context, identity, clock, steps, zero, panel.seasons)
-        history = panel.around(history._replace(rows_per_window=self.width), series, origin, leads)
+        history = panel.history(context, series, origin, leads)._replace(rows_per_window=self.width)
         if panel.data.guard and guarded:
             history = history._replace(context=context.masked_fill(spikes(history), torch.nan))
-        return Batch(history, target, panel.keys[series] + clock, series, origin)
+        return Batch(history, target, panel.keys[series] + history.clock, series, origin)
 
 
 def coprime_stride(least: float, season: int) -> int:

@@ -5,7 +5,7 @@ over S even if nothing drifts, so that much is taken off its squared error.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -19,17 +19,15 @@ from distdiff.diffusion.grid import Grid
 from distdiff.diffusion.pilot_result import PilotResult
 from distdiff.diffusion.uncertainty import mean_over_windows
 
-_TERMS = 6
-
 
 class Sampling(Protocol):
-    """A network's reverse process, as `methods.inference.Inference` offers it."""
+    """A network's reverse process, as `model.member.Member` offers it."""
 
     @property
     def config(self) -> Config: ...
     @property
     def grid(self) -> Grid: ...
-    def chunks(self, windows: RowSource, rows: Tensor, samples: int) -> Iterator[Batch]: ...
+    def chunks(self, windows: Any, rows: Tensor, samples: int) -> Iterator[Batch]: ...
     def condition(self, batch: Batch) -> Condition: ...
     def trajectory(
         self, batch: Batch, samples: int, steps: Sequence[int], condition: Condition
@@ -41,8 +39,9 @@ class Team(Protocol):
 
     def shard(self, items: Tensor) -> Tensor: ...
     def sum(self, tensor: Tensor) -> Tensor: ...
-    def gather(self, pieces: list[Tensor], *shape: int) -> Tensor: ...
-    def broadcast(self, number: int) -> int: ...
+    def gather(self, work: Callable[[], list[Tensor]]) -> list[Tensor]: ...
+
+    def from_main(self, work: Callable[[], int]) -> int: ...
 
 
 def run_pilot(
@@ -69,8 +68,8 @@ def run_pilot(
         pieces.append(torch.stack(terms, 1))
         spectra += torch.stack(powers).cpu()
         show(sum(map(len, pieces)), mine.numel() * windows.width)
-    own = [torch.cat(pieces).unflatten(0, (len(mine), -1)).sum(1)] if pieces else []
-    sums = team.gather(own, len(rows), len(grid), _TERMS).double()
+    own = [torch.cat(pieces).unflatten(0, (len(mine), -1)).sum(1).cpu()] if pieces else []
+    sums = torch.cat(team.gather(lambda: own)).double()
 
     # A window's score s_t is its mean estimate. An oracle looks at the squared error instead.
     estimate, of_samples, of_mean, noise, squared_scale, observed = sums.unbind(-1)
@@ -79,7 +78,7 @@ def run_pilot(
 
     # Fit two line segments to each window's curve; t_δ is the median of their breakpoints.
     bends = breakpoints(grid, curves)
-    t_delta = team.broadcast(median_step(bends))
+    t_delta = team.from_main(lambda: median_step(bends))
 
     # That ends Algorithm 1. The rest asks how much of the error's rise is sampling noise.
     at = grid.index(process.grid.down_to(settings.stop or t_delta)[-1])
@@ -108,7 +107,7 @@ def run_pilot(
 
 
 def _terms(estimate: Tensor, target: Tensor, scale: Tensor, paired: bool) -> tuple[Tensor, Tensor]:
-    """[rows, `_TERMS`] sums over the leads, and the [horizon] summed power of the mean's error."""
+    """Give [rows, 6] sums over the leads, and the [horizon] summed power of the mean's error."""
     observed, mean = ~target.isnan(), estimate.mean(1)
     error = (mean - target).where(observed, 0)
     independent = estimate.unflatten(1, (1 + paired, -1)).mean(1)  # the samples, or pairs' means

@@ -1,10 +1,11 @@
-"""The 95% interval of a mean over forecast windows, which overlap and so are not independent."""
+"""Is a gain real? The uncertainty of a mean over forecast windows, which are not independent."""
 
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
-_LEVEL = 0.95
 _SPANS_PER_TERM = 2  # a cosine's period is then at least four horizons
 
 
@@ -15,11 +16,19 @@ class Interval(NamedTuple):
 
 
 def student_quantile(freedom: int) -> float:
-    """The two-sided one at `_LEVEL`. For t = √ν tan θ, the density of θ goes with cos^(ν-1) θ."""
-    angles = np.linspace(0, np.pi / 2, 4001)
-    density = np.cos(angles) ** (freedom - 1)
-    mass = np.append(0, (density[1:] + density[:-1]).cumsum())
-    return float(np.sqrt(freedom) * np.tan(np.interp(_LEVEL * mass[-1], mass, angles)))
+    """Give the number of standard errors that a two-sided 95% interval reaches."""
+    from scipy.special import stdtrit  # it is `scipy.stats.t.ppf`, and far quicker to import
+
+    return float(stdtrit(freedom, 0.975))
+
+
+def standard_error(values: Tensor, clusters: Tensor) -> float:
+    """Estimate that of a mean of paired differences, which depend on each other within a cluster.
+
+    It is the cluster-robust estimate, and 0 where there is only one cluster.
+    """
+    sums = torch.bincount(clusters.unique(return_inverse=True)[1], values - values.mean())
+    return float(sums.var() * len(sums)) ** 0.5 / len(values) if len(sums) > 1 else 0.0
 
 
 def mean_over_windows(sums: np.ndarray, counts: np.ndarray, spans: float) -> Interval:

@@ -1,5 +1,6 @@
 """Each check returns how far two results lie apart that should be the same."""
 
+import math
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from distdiff.config import Config, changed
 from distdiff.data.panel import Panel
 from distdiff.diffusion.grid import FULL
 from distdiff.methods.weights import as_real
+from distdiff.runtime.agreement import distance
 from distdiff.runtime.ranks import Ranks
 from distdiff.training.checkpoints import load_checkpoint, on_cpu, save_checkpoint
 from distdiff.training.trainer import Trainer
@@ -21,8 +23,7 @@ _NUDGE = 0.02  # of each weight, since those that start at zero would hide whole
 
 
 def _apart(ours: Tensor, reference: Tensor) -> float:
-    difference = ours.detach().cpu().double() - reference.detach().cpu().double()
-    return float(difference.norm() / reference.detach().cpu().double().norm().clamp(min=1e-12))
+    return distance([ours.cpu()], [reference.cpu()]) if ours.isfinite().all() else math.inf
 
 
 def _gradient(trainer: Trainer) -> Tensor:
@@ -79,7 +80,7 @@ class Subject:
         for trainer in (self.trainer(), self.trainer(reference=True)):
             windows, inference = trainer.dataset.validation, trainer.inference
             batch = windows.gather(windows.evenly_spaced(_ROWS))
-            parts = *inference.marginals(batch), inference.paths(batch, _SAMPLES, stop=FULL)
+            parts = *inference.forecast(batch), inference.paths(batch, _SAMPLES, stop=FULL)
             results.append([part for part in parts if part is not None])
         return max(map(_apart, *results))
 
@@ -89,8 +90,7 @@ class Subject:
         return _apart(each, each[:1].expand_as(each))
 
     def t_delta(self) -> float:
-        trainer = self.trainer()
-        pilot = trainer.plan.pilot.run(trainer.inference, trainer.dataset, self.ranks)
+        pilot = self.trainer().run_pilot()
         each = self.ranks.each(torch.tensor([pilot.t_delta, *pilot.breakpoints]).float())
         return _apart(each, each[:1].expand_as(each))
 

@@ -15,7 +15,7 @@ from distdiff.config.catalogue import SHIPPED_PRIOR
 from distdiff.data.panel import Panel
 from distdiff.doctor.checks import CHECKS, Check, Subject
 from distdiff.errors import DistdiffError, counted
-from distdiff.registry.parts import NETWORKS
+from distdiff.methods.registry import NETWORKS
 from distdiff.runtime.agreement import in_one_line
 from distdiff.runtime.hardware import choose_precision, unusable_gpus
 from distdiff.runtime.ranks import Ranks

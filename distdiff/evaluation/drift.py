@@ -1,9 +1,9 @@
-"""Rerun the pilot on a stored model, and say in words what it found."""
+"""Size a pilot and run it, also on a stored model, and say in words what it found."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,68 +14,90 @@ from distdiff.diffusion.pilot_result import DRIFTS, PilotResult
 from distdiff.errors import DistdiffError, counted, warn
 from distdiff.evaluation.held_out import data_of
 from distdiff.evaluation.scoring import Progress, affordable_flops, silently
-from distdiff.forecasting.alignment import adapt_to_data, align_to_model, as_trained, build_dataset
-from distdiff.forecasting.recent import steps_seen
-from distdiff.forecasting.trained import TrainedModel
-from distdiff.methods.cost import cost_of
-from distdiff.methods.inference import Inference
-from distdiff.registry.combinations import with_sampling
+from distdiff.methods.cost import flops_of
+from distdiff.model.alignment import align, as_trained, build_dataset, last_share, steps_seen
+from distdiff.model.combinations import with_sampling
+from distdiff.model.member import Member
+from distdiff.model.model import Model
+from distdiff.model.resolve import untrained
 from distdiff.runtime.ranks import Ranks
 
-_LEAST_SAMPLES, _LAST_SHARE = 8, 0.2
+_LAST_SHARE = 0.2
+LEAST_SAMPLES, _LEAST_WINDOWS = 8, 3
 
 
-def _windows(model: TrainedModel, config: Config, ranks: Ranks) -> tuple[TrainedModel, Windows]:
-    """The split that training's pilot ran on, or the last fifth of any other data."""
-    panel = data_of(model, config, ranks)
+class Pilot(NamedTuple):
+    """The size of a pilot."""
+
+    windows: int
+    series: int
+    samples: int
+
+    def __str__(self) -> str:
+        return f"{self.windows:,} x {self.series:,} x {self.samples:,}"
+
+    def flops(self, network: Member) -> int:
+        each = flops_of(network.method).of(self.samples)
+        return self.windows * self.series * len(network.grid.steps) * each
+
+    def within(self, flops: float, network: Member, width: int, kept: int) -> "Pilot":
+        """Cut it to a budget. t_δ is a median over windows, so trajectories go first.
+
+        Series go next, for as long as that keeps `kept` windows, and then the windows.
+        """
+        cost, per_step = flops_of(network.method), flops / len(network.grid.steps)
+        affordable = (per_step / (self.windows * self.series) - cost.per_row) / cost.per_sample
+        samples = int(np.clip(affordable, LEAST_SAMPLES, self.samples))
+        rows = per_step / cost.of(samples)
+        series = int(np.clip(rows / min(kept, self.windows), width, self.series))
+        return Pilot(int(np.clip(rows / series, _LEAST_WINDOWS, self.windows)), series, samples)
+
+    def run(
+        self, network: Member, windows: Windows, ranks: Ranks, show: Callable = silently
+    ) -> PilotResult:
+        """Run Algorithm 1 on these windows."""
+        rows, oracle = (
+            windows.across(self.windows, self.series),
+            network.config.pilot.score != "mean",
+        )
+        with network.planned(self.flops(network) / ranks.size):
+            return run_pilot(network, windows, rows, self.samples, ranks, oracle=oracle, show=show)
+
+
+def _windows(model: Model, ranks: Ranks) -> tuple[Model, Windows]:
+    """Take the split that training's pilot ran on, or the last fifth of any other data."""
+    panel = data_of(model, ranks)
     if panel.fingerprint == model.fingerprint:
-        dataset = build_dataset(panel, model.config, ranks.device)
-        windows = dataset.train if config.pilot.score == "train_error" else dataset.validation
-        return model, windows.with_context(model.context_for(dataset.panel))
+        dataset = build_dataset(panel, model.config, ranks.device, model.encoding)
+        return model, dataset.for_pilot(model.config).with_context(model.context_for(dataset.panel))
     panel = as_trained(model, panel)
-    first = panel.lengths - np.ceil(_LAST_SHARE * panel.lengths).astype(np.int64)
-    model = adapt_to_data(model, config, panel, first)
-    if config.data.horizon > (reach := model.ensemble.reach):
-        raise DistdiffError(f"This prior forecasts at most {reach} steps in one call.")
-    if model.names and (steps_seen(model, panel) > first).any():
+    model, windows = align(model, panel, last_share(panel, _LAST_SHARE))
+    if model.names and (steps_seen(model, panel) > windows.first).any():
         warn("The model has learnt from the last fifth of this data, which flatters its errors.")
-    tensors, context = align_to_model(model, panel, first)[0], model.context_for(panel)
-    return model, Windows.within(tensors, first, panel.lengths, context, config.data.horizon)
-
-
-def _sizes(inference: Inference, windows: Windows, given: Mapping[str, Any]) -> tuple[int, int]:
-    """The samples and the series. Unless samples are given, both are cut to scoring's budget."""
-    pilot, cost = inference.config.pilot, cost_of(inference.method)
-    samples, series = pilot.samples, len(windows.counts)
-    if "pilot.samples" not in given:
-        budget = affordable_flops(inference.config, windows.device)
-        budget /= min(pilot.windows, windows.windows) * len(inference.grid.steps)
-        samples = int(min(max(budget / series / cost.per_sample, _LEAST_SAMPLES), samples))
-        series = int(min(max(budget / cost.of(samples), 1), series))
-    if samples < (least := 4 if inference.config.evaluation.paired else 2):
-        raise DistdiffError(f"Telling drift from noise needs at least {least} samples.")
-    return samples, series
+    return model, windows
 
 
 def rerun_pilot(
-    model: TrainedModel, settings: Mapping[str, Any], ranks: Ranks, progress: Progress = silently
+    model: Model, settings: Mapping[str, Any], ranks: Ranks, progress: Progress = silently
 ) -> PilotResult:
     model = model.scored
     if not model.fitted:
         if not {"data.path", "data.horizon"} <= settings.keys():
             raise DistdiffError("This run holds a prior, which needs --data and --horizon.")
-        model = model.for_settings(changed(Config(), settings))
+        model = untrained(model, changed(Config(), settings))
     elif settings.get("data.horizon") not in (None, horizon := model.config.data.horizon):
         raise DistdiffError(f"This model's pilot runs at its own horizon, {horizon}.")
-    config = with_sampling(model.config, settings)
-    model, windows = _windows(model, config, ranks)
-    inference = model.ensemble.first.inference(with_sampling(model.config, settings))
-    samples, series = _sizes(inference, windows, settings)
-    rows, oracle = windows.across(config.pilot.windows, series), config.pilot.score != "mean"
-    show = partial(progress, "Pilot")
-    each = len(inference.grid.steps) * cost_of(inference.method).of(samples)
-    with inference.planned(rows.numel() * windows.width * each / ranks.size):
-        pilot = run_pilot(inference, windows, rows, samples, ranks, oracle=oracle, show=show)
+    model, windows = _windows(model.with_config(with_sampling(model.config, settings)), ranks)
+    network, asked = model.networks[0], model.config.pilot
+    size = Pilot(min(asked.windows, windows.windows), len(windows.counts), asked.samples)
+    if "pilot.samples" not in settings:  # then it is cut to the budget of scoring
+        budget = min(affordable_flops(model.config, ranks.device), size.flops(network) + 1)
+        size = size.within(budget, network, windows.width, size.windows)
+    if size.samples < (least := 4 if model.config.evaluation.paired else 2):
+        raise DistdiffError(f"Telling drift from noise needs at least {least} samples.")
+    pilot = size._replace(windows=asked.windows).run(
+        network, windows, ranks, partial(progress, "Pilot")
+    )
     if not np.isfinite(pilot.rise.mean).all():
         raise DistdiffError("The pilot's windows hold no value, or its estimates are not finite.")
     return pilot

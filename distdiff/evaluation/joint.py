@@ -1,7 +1,6 @@
 """Scores of whole paths: of their sums, and those that the field reports for many series."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,14 +11,17 @@ from distdiff.data.windows import Windows
 from distdiff.evaluation.metrics import (
     INTERVAL_LEVELS,
     POINT_SCORES,
+    added,
     averages,
     forecast_terms,
     quantile_terms,
     total,
     variogram_score,
 )
-from distdiff.forecasting.marginals import from_samples
-from distdiff.forecasting.samplers import Predictor
+from distdiff.migrations import Record
+from distdiff.model.marginals import from_samples
+from distdiff.model.model import Model
+from distdiff.model.paths import draw_paths, path_chunk_size, usual_copula
 from distdiff.runtime.keyed import derive, uniform
 from distdiff.runtime.ranks import Ranks
 
@@ -52,7 +54,7 @@ def window_terms(drawn: Iterable[tuple[Batch, Tensor]], scaler: Scaler) -> dict[
             "summed_in_own_units": own_units.sum(0),
             "squares": gaps.square().sum((1, 3)),
         }
-        sums = {name: sums.get(name, 0) + term for name, term in terms.items()}
+        sums = added([sums, terms])
         draws = uniform(batch.key.cpu(), derive("variogram"), values.shape[2])[observed[:, 0]]
         lots, order = torch.cat([lots, draws]).sort()
         picked = torch.cat([picked, values.mT[observed[:, 0]]])[order[:_VARIOGRAM_VALUES]]
@@ -72,23 +74,24 @@ def window_terms(drawn: Iterable[tuple[Batch, Tensor]], scaler: Scaler) -> dict[
 
 
 def joint_scores(
-    predictor: Predictor, windows: Windows, most: int, scaler: Scaler, ranks: Ranks | None = None
-) -> list[dict[str, Any]]:
-    """A record for each of `SUMS`, from at most this many origins. Both hold the `PATH_SCORES`."""
+    model: Model, windows: Windows, ranks: Ranks, most: int | None = None
+) -> list[Record]:
+    """Give a record for each of `SUMS`, from at most this many origins. Both hold `PATH_SCORES`."""
 
     def terms(rows: Tensor) -> dict[str, Tensor]:
-        batches = predictor.chunks(windows, rows[rows >= 0], paths=True)
-        drawn = ((one, predictor.paths(one, predictor.usual_law(one, windows))) for one in batches)
-        return window_terms(drawn, scaler)
+        batches = map(windows.gather, rows[rows >= 0].split(path_chunk_size(model, windows)))
+        drawn = (
+            (one, draw_paths(model, one, usual_copula(model, one, windows))) for one in batches
+        )
+        return window_terms(drawn, windows.panel.scaler)
 
-    ranks, origins = ranks or Ranks.alone(windows.device), windows.at_shared_origins(most)
-    parts = ranks.concatenate(lambda: map(terms, ranks.shard(origins)))
-    sums = {name: torch.stack([part[name] for part in parts]).sum(0) for name in parts[0]}
+    origins = windows.at_shared_origins(most or windows.windows)
+    sums = added(ranks.map_chunks(lambda one: terms(one[0]), origins, 1))
     shared = {name: float(sums[name][1] / sums[name][0]) for name in PATH_SCORES}
+    of_sums = (
+        {k: v for k, v in averages(sums[name]).items() if k not in POINT_SCORES} for name in SUMS
+    )
     return [
-        {"sum_over": name}
-        | {k: v for k, v in averages(sums[name]).items() if k not in POINT_SCORES}
-        | shared
-        | {"windows": len(parts)}
-        for name in SUMS
+        {"sum_over": name, **own, **shared, "windows": len(origins)}
+        for name, own in zip(SUMS, of_sums, strict=True)
     ]

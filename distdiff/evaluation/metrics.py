@@ -1,9 +1,12 @@
 """Scores as sums over values, so that chunks and ranks simply add up."""
 
+from collections.abc import Iterable, Mapping
+
 import torch
 from torch import Tensor
 
-from distdiff.forecasting.marginals import Forecast
+from distdiff.model.marginals import Forecast
+from distdiff.networks.quantiles import pinball
 
 SCORES = ("mse", "mae", "crps", "coverage_50", "coverage_90")
 UNIT_POWERS = (2, 1, 1, 0, 0)  # how each of them grows with the size of the values
@@ -17,9 +20,9 @@ def crps(samples: Tensor, target: Tensor) -> Tensor:
     count = samples.shape[-1]
     if (
         samples.is_cpu
-        and len(samples) > 1
         and samples.ndim > 1
         and samples.numel() > _CACHED_VALUES
+        and len(samples) > 1
     ):
         rows = max(_CACHED_VALUES // samples[0].numel(), 1)
         return torch.cat([*map(crps, samples.split(rows), target.split(rows))])
@@ -37,8 +40,7 @@ def quantile_terms(samples: Tensor, target: Tensor) -> Tensor:
     """
     levels = torch.arange(1, 20, dtype=torch.float64) / 20
     nearest = (levels * (samples.shape[1] - 1)).round().long()
-    over = samples.sort(1).values[:, nearest] - target[:, None]
-    loss = 2 * (over.relu() - over * levels[:, None]).mean(1)
+    loss = pinball(samples.sort(1).values[:, nearest].movedim(1, 0) - target, levels)
     return torch.stack([target.abs().sum(), loss.sum()])
 
 
@@ -80,7 +82,15 @@ def forecast_terms(forecast: Forecast, target: Tensor) -> Tensor:
 
 
 def total(terms: Tensor) -> Tensor:
-    return terms.sum(dim=1).sum(dim=0, dtype=torch.float64)
+    return terms.sum(dim=1).sum(dim=0, dtype=torch.float64).cpu()
+
+
+def added(parts: Iterable[Mapping[str, Tensor]]) -> dict[str, Tensor]:
+    """Add up the tensors of each name."""
+    sums: dict[str, Tensor] = {}
+    for part in parts:
+        sums |= {name: sums.get(name, 0) + value for name, value in part.items()}
+    return sums
 
 
 def averages(sums: Tensor) -> dict[str, float]:

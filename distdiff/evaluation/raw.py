@@ -1,73 +1,41 @@
-"""Write the test split's samples into one `.npz`, a chunk at a time."""
+"""Write the test split's samples into one `.npz`. They need not fit into memory."""
 
-import shutil
 import tempfile
-import zipfile
-from collections.abc import Mapping
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 import pandas as pd
 import torch
-from numpy.lib import format as npy
 from torch import Tensor
 
-from distdiff.data.dataset import Dataset
+from distdiff.data.panel import Panel
 from distdiff.data.windows import Windows
 from distdiff.evaluation.scoring import Progress
-from distdiff.forecasting.samplers import Predictor
+from distdiff.migrations import Record
+from distdiff.model.model import Model
+from distdiff.model.paths import draw_paths, path_chunk_size, usual_copula
 from distdiff.runtime.ranks import Ranks
 from distdiff.storage import output_file
 
-_PIECE_VALUES = 2**23
 
-
-class _Arrays:
-    """Arrays that grow along their first axis, each in a temporary file."""
-
-    def __init__(self, rows: int, folder: Path, stack: ExitStack) -> None:
-        self.rows, self.folder, self.stack = rows, folder, stack
-        self.files: dict[str, IO[bytes]] = {}
-
-    def append(self, pieces: Mapping[str, np.ndarray]) -> None:
-        for name, piece in pieces.items():
-            if name not in self.files:
-                file = self.stack.enter_context(tempfile.TemporaryFile(dir=self.folder))  # noqa: SIM115
-                header = {"descr": piece.dtype.str, "shape": (self.rows, *piece.shape[1:])}
-                npy.write_array_header_1_0(file, header | {"fortran_order": False})
-                self.files[name] = file
-            self.files[name].write(piece.tobytes())
-
-    def write(self, output: IO[bytes], whole: Mapping[str, np.ndarray]) -> None:
-        with zipfile.ZipFile(output, "w") as archive:
-            for name, array in whole.items():
-                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                    npy.write_array(member, array, allow_pickle=False)
-            for name, file in self.files.items():
-                with file, archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                    file.seek(0)
-                    shutil.copyfileobj(file, member)
-
-
-def _labels(dataset: Dataset, windows: Windows) -> dict[str, np.ndarray]:
-    """Of each row, in the order in which the windows' indices gather them."""
+def _labels(panel: Panel, windows: Windows) -> dict[str, np.ndarray]:
+    """Label each row, in the order in which the windows' indices gather them."""
     series = np.repeat(np.arange(len(windows.counts)), windows.counts)
     places = np.arange(windows.rows) - windows.row_offsets[series]
     if windows.width > 1:
         places, series = np.divmod(np.arange(windows.rows), windows.width)
-    times = dataset.panel.times(series, windows.first[series] + places * windows.stride)
+    times = panel.times(series, windows.first[series] + places * windows.stride)
     if isinstance(times, pd.DatetimeIndex) and times.tz:
         times = times.tz_convert(None)
-    scaler, names = dataset.scaler, np.array(dataset.panel.names)
-    return {"origins": times.to_numpy(), "series": series, "names": names} | vars(scaler)
+    labels = {"origins": times.to_numpy(), "series": series, "names": np.array(panel.names)}
+    return labels | vars(windows.panel.scaler)
 
 
 def save_samples(
-    predictor: Predictor,
-    dataset: Dataset,
+    model: Model,
+    panel: Panel,
     windows: Windows,
     path: Path,
     ranks: Ranks,
@@ -75,41 +43,36 @@ def save_samples(
     *,
     trajectory: bool,
 ) -> None:
-    """The ranks share each piece, and the main one writes it."""
-    network = predictor.ensemble.first.inference(predictor.config)
+    """The ranks share the work, and the main one collects it in a file beside the output."""
+    network = model.networks[0]
     steps = network.grid.steps if trajectory else ()
-    shape = windows.width, 1 + (1 + len(steps)) * predictor.samples, windows.horizon
 
-    def draw(rows: Tensor) -> list[Tensor]:
-        chunks = []
-        for batch in predictor.chunks(windows, ranks.shard(rows), paths=True):
-            estimates = network.trajectory(batch, predictor.samples, steps) if steps else ()
-            paths = predictor.paths(batch, predictor.usual_law(batch, windows))
-            parts = batch.target[:, None], paths, *(y for _, y in estimates)
-            chunks.append(torch.cat(parts, 1).view(-1, *shape))
-        return chunks
+    def draw(rows: Tensor) -> np.ndarray:
+        batch = windows.gather(rows)
+        estimates = network.trajectory(batch, model.samples, steps) if steps else ()
+        paths = draw_paths(model, batch, usual_copula(model, batch, windows))
+        return (
+            torch.cat([batch.target[:, None], paths, *(y for _, y in estimates)], 1).cpu().numpy()
+        )
 
     def begin() -> None:
         folder = path.parent if path.is_file() or not path.exists() else Path(tempfile.gettempdir())
         folder.mkdir(parents=True, exist_ok=True)
-        writers.append(_Arrays(windows.rows, folder, stack))
-
-    def append(values: np.ndarray) -> None:
-        drawn = values[:, 1:].reshape(len(values), -1, predictor.samples, windows.horizon)
-        pieces = {"truth": values[:, 0], "samples": drawn[:, 0]}
-        writers[0].append(pieces | ({"trajectory": drawn[:, 1:]} if steps else {}))
+        files.append(stack.enter_context(tempfile.TemporaryFile(dir=folder, buffering=0)))  # noqa: SIM115
 
     def end() -> None:
-        grid = {"steps": np.array(steps)} if steps else {}
+        values = np.memmap(files[0], np.float32, "r").reshape(windows.rows, -1, windows.horizon)
+        drawn = values[:, 1:].reshape(windows.rows, -1, model.samples, windows.horizon)
+        arrays: Record = _labels(panel, windows) | {"truth": values[:, 0], "samples": drawn[:, 0]}
+        arrays |= {"steps": np.array(steps), "trajectory": drawn[:, 1:]} if steps else {}
         with output_file(path) as output:
-            writers[0].write(output, _labels(dataset, windows) | grid)
+            np.savez(output, **arrays)
 
-    writers: list[_Arrays] = []  # only the main rank has one
-    pieces = torch.arange(len(windows)).split(max(_PIECE_VALUES // int(np.prod(shape)), ranks.size))
+    files: list[IO[bytes]] = []  # only the main rank has one
+    size, done = max(path_chunk_size(model, windows) // (1 + len(steps)), 1), 0
     with ExitStack() as stack:
         ranks.from_main(begin)
-        for done, rows in enumerate(pieces, 1):
-            values = ranks.gather(ranks.all_or_none(partial(draw, rows)), len(rows), *shape)
-            ranks.from_main(partial(append, values.flatten(0, 1).numpy()))
-            progress("Saving samples", done, len(pieces))
+        for values in ranks.map_chunks(draw, torch.arange(len(windows)), size):
+            ranks.from_main(lambda: values.tofile(files[0]))  # noqa: B023
+            progress("Saving samples", done := done + len(values), windows.rows)
         ranks.patiently_from_main(end)

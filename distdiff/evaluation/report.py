@@ -2,15 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from distdiff.data.encoding import Encoding
+from distdiff.data.panel import Panel
 from distdiff.errors import listing
-from distdiff.evaluation.metrics import SCORES
+from distdiff.evaluation.metrics import SCORES, added
 from distdiff.evaluation.scoring import MODEL
+from distdiff.migrations import Record
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,29 +64,41 @@ def verdict_of(scores: pd.DataFrame, by_series: pd.DataFrame) -> str:
     return f"distdiff beats every baseline overall ({figures}).{exceptions}"
 
 
-class Sums(NamedTuple):
+class Sums:
     """What a backtest has added up over one group of series."""
 
-    by_lead: dict[str, Tensor]
-    by_series: pd.DataFrame
-    covariates: list[tuple[str, str]]  # each one's name and role
-    errors: Tensor  # the absolute error, and that without each covariate
-    totals: list[dict[str, Any]]
+    def __init__(self, panel: Panel, encoding: Encoding) -> None:
+        self.ids, self.covariates = panel.labels(np.arange(len(panel))), encoding.columns
+        self.by_lead: dict[str, Tensor] = {}
+        self.by_series: dict[str, Tensor] = {}
+        self.errors = torch.zeros(1 + len(self.covariates))  # with all covariates, and without each
+        self.totals: list[Record] = []
+
+    def add(self, series: Tensor, terms: dict[str, Tensor], errors: Tensor) -> None:
+        self.by_lead = added([self.by_lead, {name: own.sum(0) for name, own in terms.items()}])
+        self.errors += errors
+        for name, own in terms.items():
+            self.by_series.setdefault(name, own.new_zeros(len(self.ids), own.shape[2]))
+            self.by_series[name].index_add_(0, series, own.sum(1))
 
 
 def backtest_of(groups: Sequence[Sums], forecasts: pd.DataFrame) -> Backtest:
-    first = groups[0]
-    names = (name for name in first.by_lead if all(name in one.by_lead for one in groups))
-    by_lead = {name: torch.stack([one.by_lead[name] for one in groups]).sum(0) for name in names}
+    """Join the sums of all groups. A baseline counts only if every group has it."""
+    by_lead = added(one.by_lead for one in groups)
+    by_lead = {
+        name: own for name, own in by_lead.items() if all(name in one.by_lead for one in groups)
+    }
     scores = score_table({name: part.sum(0, keepdim=True) for name, part in by_lead.items()})
-    each = pd.concat([one.by_series for one in groups], ignore_index=True)
-    without = (
-        pd.DataFrame(one.covariates, columns=["covariate", "role"]).assign(
-            own=one.errors[1:].numpy(), base=one.errors[0].item()
-        )
-        for one in groups
+    each = pd.concat(
+        [score_table(one.by_series, unique_id=one.ids) for one in groups], ignore_index=True
     )
-    errors = pd.concat(without).groupby(["covariate", "role"], sort=False).sum()
+    without = [
+        (column.name, column.role, float(error), float(one.errors[0]))
+        for one in groups
+        for column, error in zip(one.covariates, one.errors[1:], strict=True)
+    ]
+    errors = pd.DataFrame(without, columns=["covariate", "role", "own", "base"])
+    errors = errors.groupby(["covariate", "role"], sort=False).sum()
     return Backtest(
         scores,
         each,
@@ -91,5 +106,5 @@ def backtest_of(groups: Sequence[Sums], forecasts: pd.DataFrame) -> Backtest:
         forecasts,
         verdict_of(scores, each),
         (errors["own"] / errors["base"] - 1).reset_index(name="mae_rise"),
-        pd.DataFrame(first.totals),
+        pd.DataFrame(groups[0].totals),
     )

@@ -1,8 +1,9 @@
-"""Score a predictor and the baselines on the same rows."""
+"""The one scorer: forecast windows on all ranks, and give terms for each row that callers sum."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,30 +14,29 @@ from distdiff.data.windows import Windows, coprime_stride
 from distdiff.errors import counted, option, warn
 from distdiff.evaluation.metrics import (
     INTERVAL_LEVELS,
-    POINT_SCORES,
-    SCORES,
+    added,
     forecast_terms,
     point_terms,
     total,
 )
-from distdiff.forecasting.marginals import Forecast
-from distdiff.forecasting.samplers import Predictor
 from distdiff.methods.simple import Ridge, Simple, naive_forecasts
-from distdiff.runtime.journal import Journal
+from distdiff.model.marginals import Forecast
+from distdiff.model.model import Model
+from distdiff.runtime.ranks import Ranks
 
 MODEL = "distdiff"
 Progress = Callable[[str, int, int], None]  # (what, done, of)
 _CPU_TERAFLOPS, _FEW_WINDOWS = 2.0, 30
-_PIECE_FLOPS, _MOST_PIECES = 1e11, 200  # a piece takes a CPU a few seconds
+T = TypeVar("T")
 
 
 def silently(*_: object) -> None:
     """Shows no progress."""
 
 
-def simple_baselines(train: Windows, season: int, journal: Journal) -> dict[str, Simple]:
+def simple_baselines(train: Windows, season: int, ranks: Ranks) -> dict[str, Simple]:
     """The forecasts that a model has to beat."""
-    ridge = {"least squares": Ridge.fit(train, journal)} if len(train) else {}
+    ridge = {"least squares": Ridge.fit(train, ranks)} if len(train) else {}
     return {**naive_forecasts(season, train.context), **ridge}
 
 
@@ -56,14 +56,12 @@ def asked_stride(config: Config, windows: Windows, season: int) -> int | None:
 
 
 def scoring_stride(
-    windows: Windows, predictors: Sequence[Predictor], season: int, device: torch.device
+    windows: Windows, models: Sequence[Model], season: int, device: torch.device
 ) -> int:
-    """The stride that is set, or the smallest at which the budget pays for all these predictors."""
-    config = predictors[0].config
-    flops = windows.rows * sum(predictor.flops_per_row for predictor in predictors)
-    return asked_stride(config, windows, season) or coprime_stride(
-        flops / affordable_flops(config, device), season
-    )
+    """Take the stride that is set, or the smallest at which the budget pays for these models."""
+    config, flops = models[0].config, windows.rows * sum(model.flops_per_row for model in models)
+    least = flops / affordable_flops(config, device)
+    return asked_stride(config, windows, season) or coprime_stride(least, season)
 
 
 def warn_if_few(windows: Windows) -> None:
@@ -76,54 +74,46 @@ def warn_if_few(windows: Windows) -> None:
     warn(f"These scores rest on only {scored}, so they are rough. {remedy}.")
 
 
-def scored_batches(
-    predictor: Predictor,
-    baselines: Mapping[str, Simple],
-    windows: Windows,
-    rows: Tensor,
-    levels: Sequence[float] = (),
-) -> Iterator[tuple[Batch, Forecast, dict[str, Tensor]]]:
-    """Each batch, with the model's forecast at these levels, its terms and every baseline's."""
-    for batch in predictor.chunks(windows, rows):
-        forecast = predictor.forecast(batch, (*INTERVAL_LEVELS, *levels))
+class Scored(NamedTuple):
+    """One batch, with the model's forecast of it."""
+
+    batch: Batch
+    forecast: Forecast
+    terms: dict[str, Tensor]
+    """For the model and each baseline, [rows, horizon, 1 + scores] that add up to `averages`."""
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """Scores a model and the baselines on the same windows."""
+
+    model: Model
+    windows: Windows
+    ranks: Ranks
+    baselines: Mapping[str, Simple] = field(default_factory=dict)
+    levels: Sequence[float] = ()
+    """The quantiles that each forecast is handed on with."""
+    progress: Progress = silently
+
+    def _scored(self, rows: Tensor) -> Scored:
+        batch = self.windows.gather(rows)
+        forecast = self.model.forecast(batch, (*INTERVAL_LEVELS, *self.levels))
         terms = {MODEL: forecast_terms(forecast, batch.target)}
-        for name, baseline in baselines.items():
+        for name, baseline in self.baselines.items():
             terms[name] = point_terms(baseline.forecast(batch).centre, batch.target)
         wanted = forecast.quantiles[..., len(INTERVAL_LEVELS) :]
-        yield batch, forecast._replace(quantiles=wanted), terms
+        return Scored(batch, forecast._replace(quantiles=wanted), terms)
 
+    def each(self, summarise: Callable[[Scored], T], rows: Tensor | None = None) -> Iterator[T]:
+        """Yield a summary of each batch, in order and on every rank. Unset, `rows` are all."""
+        model, windows, ranks = self.model, self.windows, self.ranks
+        rows, size = torch.arange(len(windows)) if rows is None else rows, model.chunk_size(windows)
+        summaries = ranks.map_chunks(lambda some: summarise(self._scored(some)), rows, size)
+        with model.sampling.planned(len(rows) * windows.width * model.flops_per_row / ranks.size):
+            for done, summary in enumerate(summaries, 1):
+                self.progress("Scoring", min(done * size, len(rows)), len(rows))
+                yield summary
 
-def score_rows(
-    predictor: Predictor,
-    baselines: Mapping[str, Simple],
-    windows: Windows,
-    rows: Tensor,
-    journal: Journal,
-    progress: Progress = silently,
-) -> dict[str, Tensor]:
-    """The model's and each baseline's sums over the rows, for `averages`."""
-    widths = {MODEL: len(SCORES)} | dict.fromkeys(baselines, len(POINT_SCORES))
-    ranks, label = journal.ranks, f"scores of {len(rows)} rows, {predictor.config.evaluation}"
-
-    def own_sums(some: Tensor) -> dict[str, Tensor]:
-        sums = {
-            name: torch.zeros(1 + width, dtype=torch.float64, device=windows.device)
-            for name, width in widths.items()
-        }
-        for _, _, terms in scored_batches(predictor, baselines, windows, ranks.shard(some)):
-            for name in sums:
-                sums[name] += total(terms[name])
-        return sums
-
-    def score(some: Tensor) -> dict[str, Tensor]:
-        sums = ranks.all_or_none(partial(own_sums, some))
-        return {name: ranks.sum(part).cpu() for name, part in sums.items()}
-
-    flops = len(rows) * windows.width * predictor.flops_per_row
-    count = min(math.ceil(flops / _PIECE_FLOPS), _MOST_PIECES, len(rows))
-    pieces = []
-    with predictor.inference.planned(flops / ranks.size):
-        for some in rows.tensor_split(max(count, 1)):
-            pieces.append(journal.piece(label, partial(score, some)))
-            progress("Scoring", len(pieces), count)
-    return {name: torch.stack([piece[name] for piece in pieces]).sum(0) for name in widths}
+    def totals(self, rows: Tensor | None = None) -> dict[str, Tensor]:
+        """Sum the terms of the model and of each baseline."""
+        return added(self.each(lambda one: {k: total(v) for k, v in one.terms.items()}, rows))

@@ -1,7 +1,12 @@
-"""What a forward pass takes, as torch counts it. Budgets follow from it, and not from clocks."""
+"""What a call of a method takes, as torch counts it on the CPU, and so on every machine alike.
+
+Budgets and chunk sizes follow from these counts, and never from clocks.
+"""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
 
 import torch
@@ -11,30 +16,24 @@ from torch.utils._pytree import tree_leaves
 from torch.utils.flop_counter import FlopCounterMode, sdpa_flop_count
 
 from distdiff.data.batch import Batch, History
+from distdiff.diffusion.condition import Condition
 from distdiff.methods.base import Method
 from distdiff.methods.weights import copy_of
 from distdiff.networks.compiling import compiling
 from distdiff.runtime.keyed import global_seed, normal
 
 Shape = tuple[int, ...]
+T = TypeVar("T")
 
 
 class Cost(NamedTuple):
-    """Floating-point operations, and the numbers that are kept for the backward pass."""
+    """Floating-point operations or bytes: those of a row's condition, and those of each sample."""
 
     per_row: int
     per_sample: int
-    row_floats: int
-    sample_floats: int
-    has_quantiles: bool
 
     def of(self, samples: int) -> int:
         return self.per_row + samples * self.per_sample
-
-    @property
-    def of_training(self) -> int:
-        """A row's forward and backward pass."""
-        return 3 * self.of(1)
 
 
 def _attention(query: Shape, key: Shape, value: Shape, *_: Any, **__: Any) -> int:
@@ -49,8 +48,6 @@ _UNCOUNTED_BY_TORCH = {
     torch.ops.aten._scaled_dot_product_flash_attention_for_cpu: _attention,
     torch.ops.aten.mkldnn_rnn_layer: _recurrent,
 }
-_COUNTED: WeakKeyDictionary[Method, Cost] = WeakKeyDictionary()
-_PEAKS: WeakKeyDictionary[Method, tuple[int, int]] = WeakKeyDictionary()
 
 
 def made_up_batch(method: Method, windows: int = 1) -> Batch:
@@ -63,43 +60,6 @@ def made_up_batch(method: Method, windows: int = 1) -> Batch:
         covariates = torch.zeros(len(rows), context + horizon, len(method.covariates.active))
         history = history._replace(covariates=covariates)
     return Batch(history, future, rows, rows, rows)
-
-
-def _count(method: Method, samples: int) -> tuple[int, int, bool]:
-    """The operations and the kept numbers of one row, and whether its condition has quantiles."""
-    batch, kept = made_up_batch(method), []
-    weights = {weight.data_ptr() for weight in method.parameters()}
-
-    def keep(tensor: Tensor) -> Tensor:
-        kept.append(tensor.numel() * (tensor.data_ptr() not in weights))
-        return tensor.detach()  # a network may take gradients itself
-
-    with (
-        FlopCounterMode(display=False, custom_mapping=_UNCOUNTED_BY_TORCH) as counter,
-        torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor),
-        torch.enable_grad(),
-        global_seed(0),
-        compiling(False),
-    ):
-        condition = method.conditioned(batch.history)
-        noisy = batch.target[:, None].repeat(1, samples, 1)
-        method.denoise(noisy, method.process.level(torch.ones_like(batch.key)), condition)
-    flops, floats = counter.get_total_flops(), sum(kept)
-    return (
-        flops // method.rows_per_window,
-        floats // method.rows_per_window,
-        condition.quantiles is not None,
-    )
-
-
-def cost_of(method: Method) -> Cost:
-    """Counted on the CPU, so that every machine gets the same numbers."""
-    if method not in _COUNTED:
-        shell = copy_of(method).cpu().eval()
-        (one, kept, quantiles), (two, more, _) = _count(shell, 1), _count(shell, 2)
-        per_row, floats = max(2 * one - two, 0), (max(2 * kept - more, 0), more - kept)
-        _COUNTED[method] = Cost(per_row, max(two - one, 1), *floats, quantiles)
-    return _COUNTED[method]
 
 
 class _Peak(TorchDispatchMode):
@@ -127,24 +87,60 @@ class _Peak(TorchDispatchMode):
         return result
 
 
-def _peak_floats(method: Method) -> tuple[int, int]:
-    """What a row's condition and one of its samples take without gradients, counted on the CPU."""
-    if method not in _PEAKS:
-        shell, batch = copy_of(method).cpu().eval(), made_up_batch(method)
-        level = shell.process.level(torch.ones_like(batch.key))
-        with torch.no_grad(), global_seed(0), compiling(False):
-            with _Peak() as conditioning:
-                condition = shell.conditioned(batch.history)
-            with _Peak() as denoising:
-                shell.denoise(batch.target[:, None].clone(), level, condition)
-        unit = torch.float32.itemsize * method.rows_per_window
-        _PEAKS[method] = conditioning.most // unit, denoising.most // unit
-    return _PEAKS[method]
+def _measured(measure: Callable[[Method, Batch], T]) -> Callable[[Method], T]:
+    """Take a measure once for each method, on a copy of it and a made-up window."""
+    known: WeakKeyDictionary[Method, T] = WeakKeyDictionary()
+
+    @wraps(measure)
+    def remembered(method: Method) -> T:
+        if method not in known:
+            with global_seed(0), compiling(False), torch.enable_grad():
+                known[method] = measure(copy_of(method).cpu().eval(), made_up_batch(method))
+        return known[method]
+
+    return remembered
 
 
-def floats_per_row(method: Method, samples: int) -> int:
-    """The working memory of a call without gradients."""
-    if floats := method.recipe.floats_per_row(samples):
-        return floats
-    per_row, per_sample = _peak_floats(method)
-    return per_row + samples * per_sample
+def _denoise(method: Method, batch: Batch, condition: Condition, samples: int = 1) -> None:
+    noisy = batch.target[:, None].repeat(1, samples, 1)
+    method.denoise(noisy, method.process.level(torch.ones_like(batch.key)), condition)
+
+
+@_measured
+def flops_of(method: Method, batch: Batch) -> Cost:
+    """Count the operations of a forward pass."""
+    counts = []
+    for samples in (1, 2):
+        with FlopCounterMode(display=False, custom_mapping=_UNCOUNTED_BY_TORCH) as counter:
+            _denoise(method, batch, method.conditioned(batch.history), samples)
+        counts.append(counter.get_total_flops() // method.rows_per_window)
+    one, two = counts
+    return Cost(max(2 * one - two, 0), max(two - one, 1))
+
+
+def training_flops(method: Method) -> int:
+    """Count the operations of a row's forward and backward pass."""
+    return 3 * flops_of(method).of(1)
+
+
+def _peak_bytes(method: Method, batch: Batch) -> Cost:
+    with _Peak() as conditioning:
+        condition = method.conditioned(batch.history)
+    with _Peak() as denoising:
+        _denoise(method, batch, condition)
+    return Cost(*(peak.most // method.rows_per_window for peak in (conditioning, denoising)))
+
+
+training_bytes, _sampling_bytes = _measured(_peak_bytes), _measured(torch.no_grad()(_peak_bytes))
+
+
+def sampling_bytes(method: Method, samples: int) -> int:
+    """Give the working memory of one row in a call without gradients."""
+    floats = method.recipe.floats_per_row(samples)
+    return torch.float32.itemsize * floats if floats else _sampling_bytes(method).of(samples)
+
+
+@_measured
+def has_quantiles(method: Method, batch: Batch) -> bool:
+    """Tell whether its condition holds quantiles."""
+    return method.conditioned(batch.history).quantiles is not None

@@ -29,7 +29,6 @@ from distdiff.networks.mixing import Neighbours, SeriesMap
 from distdiff.networks.quantiles import Marginals, deviation_of, pinball_loss
 from distdiff.networks.revin import fill_forward
 from distdiff.runtime.hardware import full_precision
-from distdiff.runtime.journal import Journal
 from distdiff.runtime.ranks import Ranks
 
 if TYPE_CHECKING:
@@ -80,10 +79,6 @@ class FlowRecipe(PaperRecipe):
     def decays(self, name: str, weight: Tensor) -> bool:
         return super().decays(name, weight) and not name.startswith(("spectrum", "ridge"))
 
-    def floats_per_row(self, samples: int) -> int:
-        each = 6 * (self.config.model.options["hidden"] + self.config.data.horizon)
-        return super().floats_per_row(1) + samples * each
-
 
 class FlowMethod(PaperMethod):
     """The `model.*` sizes are the first part's, and `hidden` and `layers` the second's."""
@@ -119,13 +114,13 @@ class FlowMethod(PaperMethod):
     def start_from_data(self, dataset: Dataset) -> None:
         super().start_from_data(dataset)
         windows = dataset.train.with_context(self.context)
-        journal = Journal(Ranks.alone(windows.device))
+        alone = Ranks.alone(windows.device)
 
         def over_last_value(fitted: Windows, batch: Batch) -> tuple[Tensor, Tensor]:
             last = fill_forward(batch.context)[:, -1:]
-            return Ridge.fit(fitted, journal).centre(batch.context) - last, batch.target - last
+            return Ridge.fit(fitted, alone).centre(batch.context) - last, batch.target - last
 
-        self.ridge.copy_((ridge := Ridge.fit(windows, journal)).weight)
+        self.ridge.copy_((ridge := Ridge.fit(windows, alone)).weight)
         self.trust.fill_(_trust(windows.by_rows(), over_last_value))
         if (neighbours := self.neighbours) is None or self.mix is None:
             return

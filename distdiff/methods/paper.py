@@ -58,11 +58,6 @@ class PaperRecipe(Recipe):
     def decays(self, name: str, weight: Tensor) -> bool:
         return super().decays(name, weight) and not name.startswith("profile")
 
-    def floats_per_row(self, samples: int) -> int:
-        config, model = self.config, self.config.model
-        past, future = (-(-n // (model.patch or 1)) for n in (config.context, config.data.horizon))
-        return (past + samples * future) * (8 * model.width + 2 * model.feedforward)
-
     @property
     def covariate_width(self) -> int:
         return self.config.model.width

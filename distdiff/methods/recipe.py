@@ -77,7 +77,7 @@ class Recipe:
         return weight.ndim == 2 and name.endswith("weight")
 
     def floats_per_row(self, samples: int) -> int | None:
-        """The working memory of a call, by a formula that spares a forecast the cost probe."""
+        """Give a call's working memory, if its sizes change too often to measure it each time."""
         return None
 
     @property

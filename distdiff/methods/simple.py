@@ -9,11 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from distdiff.config import Config
 from distdiff.data.batch import Batch
 from distdiff.networks.quantiles import Marginals
 from distdiff.networks.revin import fill_forward, moments
-from distdiff.runtime.journal import Journal
+from distdiff.runtime.ranks import Ranks
 
 if TYPE_CHECKING:
     from distdiff.data.windows import Windows
@@ -29,7 +28,7 @@ class Naive:
 
     period: int
 
-    def forecast(self, batch: Batch, _config: Config | None = None) -> Marginals:
+    def forecast(self, batch: Batch) -> Marginals:
         leads = torch.arange(batch.history.horizon, device=batch.context.device)
         return Marginals(fill_forward(batch.context)[:, -self.period :][:, leads % self.period])
 
@@ -54,21 +53,16 @@ class Ridge:
         return min(steps, _LONGEST_CONTEXT)
 
     @classmethod
-    def fit(cls, windows: Windows, journal: Journal) -> Self:
+    def fit(cls, windows: Windows, ranks: Ranks) -> Self:
         windows = windows.by_rows().with_context(cls.context_within(windows.context))
-        rows, ranks = fitting_rows(windows), journal.ranks
-
-        def products() -> Tensor:
-            batch = windows.gather(ranks.shard(rows))
-            values = fill_forward(torch.cat([batch.context, batch.target], dim=1))
-            values = (values - moments(batch.context)[0]).double()
-            if windows.panel.data.guard:  # a row counts the less, the further it is past the bound
-                values *= (_WILD_VARIANCE / values.square().mean(1, keepdim=True)).clamp(max=1)
-            return ranks.sum(values[:, : windows.context].T @ values)  # xᵀ[x, y]
-
-        gram, cross = (
-            journal.tensor("ridge", products).cpu().clone().tensor_split([windows.context], 1)
-        )
+        rows = fitting_rows(windows)
+        batch = windows.gather(ranks.shard(rows))
+        values = fill_forward(torch.cat([batch.context, batch.target], dim=1))
+        values = (values - moments(batch.context)[0]).double()
+        if windows.panel.data.guard:  # a row counts the less, the further it is past the bound
+            values *= (_WILD_VARIANCE / values.square().mean(1, keepdim=True)).clamp(max=1)
+        products = ranks.sum(values[:, : windows.context].T @ values).cpu()  # xᵀ[x, y]
+        gram, cross = products.tensor_split([windows.context], 1)
         penalty = _PENALTY + _PENALTY_PER_COEFFICIENT * len(gram) / len(rows)
         gram.diagonal().add_(gram.diagonal().mean() * penalty + 1e-9)
         return cls(torch.linalg.solve(gram, cross).T.float())
@@ -79,7 +73,7 @@ class Ridge:
         mean = moments(context.detach())[0]
         return (fill_forward(context) - mean) @ self.weight.to(context.device).T + mean
 
-    def forecast(self, batch: Batch, _config: Config | None = None) -> Marginals:
+    def forecast(self, batch: Batch) -> Marginals:
         return Marginals(self.centre(batch.context))
 
 

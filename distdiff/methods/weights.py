@@ -7,6 +7,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
+Tensors = dict[str, Tensor]
 Module = TypeVar("Module", bound=nn.Module)
 
 

@@ -66,7 +66,6 @@ class CovariateEncoder(nn.Module):
         context, horizon = config.context, config.data.horizon
         self.ahead, total, self.season = widths[0], sum(widths), season
         self.window = min(context, max(7 * season, _LEAST_WINDOW), MOST_WINDOW)
-        self.limit = math.inf if config.data.plain_covariates else _LIMIT
         self.span = self.window if recent_zero else context
         self.floats_per_step = 3 * total + 4 * _HIDDEN  # of working memory
         channels = min(total, _CHANNELS)
@@ -91,7 +90,7 @@ class CovariateEncoder(nn.Module):
     def forward(self, history: History) -> Effects:
         assert history.covariates is not None
         context, horizon = history.context.shape[1], history.horizon
-        values = history.covariates.nan_to_num().clamp(-self.limit, self.limit) * self.active
+        values = history.covariates.nan_to_num().clamp(-_LIMIT, _LIMIT) * self.active
         clock = season_waves(history)
         own = self.series(history.identity)
         steps = self.step(torch.cat([values[..., : self.ahead], clock], 2))

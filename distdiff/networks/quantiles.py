@@ -41,13 +41,17 @@ def deviation_of(quantiles: Tensor) -> Tensor:
     return (quantiles[..., HIGH] - quantiles[..., LOW]) / (NORMAL_SCORES[HIGH] - NORMAL_SCORES[LOW])
 
 
+def pinball(over: Tensor, levels: Tensor) -> Tensor:
+    """Average twice the pinball loss over the levels of [levels, a, b] quantile less outcome."""
+    return 2 * torch.addcmul(over.relu(), over, levels[:, None, None], value=-1).mean(0)
+
+
 def pinball_loss(quantiles: Tensor, target: Tensor) -> Tensor:
     """Twice each row's mean pinball loss. A NaN target counts for nothing."""
     observed = ~target.isnan()
     over = quantiles.permute(2, 0, 1) - target.nan_to_num()  # levels first: long inner loops
-    levels = numbers(LEVELS, target.device)[:, None, None]
-    loss = torch.addcmul(over.relu(), over, levels, value=-1).mean(0)
-    return 2 * (loss * observed).sum(1) / observed.sum(1).clamp(min=1)
+    loss = pinball(over, numbers(LEVELS, target.device))
+    return (loss * observed).sum(1) / observed.sum(1).clamp(min=1)
 
 
 class QuantileHead(nn.Module):

@@ -8,9 +8,10 @@ import socket
 import sys
 import tempfile
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from unittest.mock import patch
 
 import psutil
 
@@ -30,20 +31,6 @@ _ALWAYS = {
 }
 _LONGEST_TEMPORARY_ROOT = 24  # Ray's socket paths must fit in 107 bytes
 _TOKEN = secrets.token_hex(32)  # Ray reads it once per process, however many clusters that starts
-
-
-@contextmanager
-def _environment(values: Mapping[str, str]) -> Iterator[None]:
-    previous = {name: os.environ.get(name) for name in values}
-    os.environ.update(values)
-    try:
-        yield
-    finally:
-        for name, value in previous.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
 
 
 def loopback_interface() -> str:
@@ -85,7 +72,7 @@ def local_environment() -> Iterator[None]:
         token.write_text(_TOKEN)
         private = dict.fromkeys(("HOME", "USERPROFILE", "RAY_TMPDIR"), home)
         private["RAY_worker_niceness"] = "0"  # at Ray's 15, trials starve beside any busy program
-        with _environment(_ALWAYS | _loopback() | _found_through_home() | private):
+        with patch.dict(os.environ, _ALWAYS | _loopback() | _found_through_home() | private):
             yield
 
 
@@ -103,7 +90,7 @@ def connected(address: str | None) -> Iterator[None]:
                 f"This process already uses the Ray at {own}, so it cannot join {address}. Call "
                 "ray.shutdown() first."
             )
-        with _environment(_ALWAYS):
+        with patch.dict(os.environ, _ALWAYS):
             yield
         return
     address = address or os.environ.get("RAY_ADDRESS") or "local"
@@ -113,7 +100,7 @@ def connected(address: str | None) -> Iterator[None]:
             stack.enter_context(local_environment())
         else:
             nearby = address.startswith(("127.", "localhost", "[::1]"))
-            stack.enter_context(_environment(_ALWAYS | (_loopback() if nearby else {})))
+            stack.enter_context(patch.dict(os.environ, _ALWAYS | (_loopback() if nearby else {})))
             _require_listener(address)
         stack.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("ignore", module=r"ray\.")

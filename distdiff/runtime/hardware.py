@@ -3,17 +3,17 @@
 import math
 import os
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 
 import psutil
 import torch
 
 from distdiff.errors import DistdiffError, counted, warn
+from distdiff.runtime.processes import container_limit
 
 GPU_MEMORY_MB = 2048
 _HALF = {"bfloat16": torch.bfloat16, "float16": torch.float16}
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def is_set(variable: str) -> bool:
@@ -125,11 +125,8 @@ def working_bytes(memory_mb: int | None, device: torch.device) -> int:
 
 def host_bytes() -> float:
     """This rank's share of the machine's memory, or of its container's."""
-    limits = [psutil.virtual_memory().total]
-    for path in _CGROUP_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits) / int(os.environ.get("LOCAL_WORLD_SIZE") or 1)
+    total = min(psutil.virtual_memory().total, container_limit("memory"))
+    return total / int(os.environ.get("LOCAL_WORLD_SIZE") or 1)
 
 
 def device_bytes(device: torch.device) -> float:

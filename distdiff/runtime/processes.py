@@ -1,10 +1,13 @@
 """The processes that distdiff owns: start them quickly, and make sure that they are gone."""
 
 import gc
+import math
 import time
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from itertools import chain
+from pathlib import Path
+from typing import Literal
 
 import psutil
 
@@ -53,3 +56,12 @@ def ending(parents: Collection[psutil.Process]) -> Iterator[None]:
         deadline = time.monotonic() + _PATIENCE
         while any(map(is_alive, killed)) and time.monotonic() < deadline:
             time.sleep(0.02)
+
+
+def container_limit(resource: Literal["cpu", "memory"]) -> float:
+    """Read the cores or the bytes that this process's control group allows, or infinity."""
+    for name in (f"{resource}.max", f"{resource}/{resource}.limit_in_bytes"):  # version 2, then 1
+        with suppress(OSError, ValueError):
+            limit, *period = Path("/sys/fs/cgroup", name).read_text().split()
+            return int(limit) / math.prod(map(int, period))
+    return math.inf

@@ -3,9 +3,10 @@
 import atexit
 import gc
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import wait
-from contextlib import closing, contextmanager, nullcontext
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager, nullcontext
+from contextvars import copy_context
 from datetime import timedelta
 from importlib import import_module
 from typing import Any, Self, TypeVar
@@ -15,7 +16,6 @@ from torch import Tensor, distributed, nn
 
 from distdiff.config.schema import RuntimeConfig
 from distdiff.errors import DistdiffError, RankLostError
-from distdiff.runtime.background import Background
 from distdiff.runtime.hardware import best_device, choose_dtype
 from distdiff.runtime.launch import LAUNCH_LINE, check_launch, launched_ranks
 from distdiff.runtime.threads import patient_threads
@@ -135,32 +135,51 @@ class Ranks:
         votes = self.sum(torch.tensor([kind == own for kind in kinds], dtype=torch.long)).tolist()
         return next(kind for kind, count in zip(kinds, votes, strict=True) if count)
 
-    def span(self, count: int) -> slice:
-        """This rank's share of `count` items, which may be empty."""
-        return slice(count * self.index // self.size, count * (self.index + 1) // self.size)
-
-    def shard(self, items: Tensor) -> Tensor:
-        return items[self.span(len(items))]
+    def shard(self, items: Any) -> Any:
+        """Take this rank's share of a tensor or a list, which may be empty."""
+        count = len(items)
+        return items[count * self.index // self.size : count * (self.index + 1) // self.size]
 
     def sum(self, tensor: Tensor) -> Tensor:
         if self.size == 1:
             return tensor
         return self.accelerator.reduce(tensor.to(self.device), "sum").to(tensor.device)
 
-    def gather(self, pieces: list[Tensor], *shape: int) -> Tensor:
-        """Undo `shard`: from the pieces of each rank's share, the whole tensor on the CPU."""
-        whole = torch.zeros(shape, device=self.device)
-        if pieces:
-            whole[self.span(shape[0])] = torch.cat(pieces)
-        return self.sum(whole).cpu()
-
     def each(self, own: Tensor) -> Tensor:
-        """[ranks, ...] every rank's tensor."""
-        return self.gather([own[None].to(self.device)], self.size, *own.shape)
+        """Collect every rank's tensor into one of [ranks, ...], on the CPU."""
+        if self.size == 1:
+            return own[None].cpu()
+        return self.accelerator.gather(own[None].to(self.device)).cpu()
 
-    def broadcast(self, number: int) -> int:
-        """The main process's number."""
-        return self.from_main(lambda: number)
+    def gather(self, work: Callable[[], Iterable[T]]) -> list[T]:
+        """Let each rank make its own items, and give all ranks all of them, in the ranks' order.
+
+        Tensors among them belong on the CPU. What one rank refuses, all refuse.
+        """
+        if self.size == 1:
+            return list(work())
+        from accelerate.utils import gather_object
+
+        try:
+            own: list[Any] = list(work())
+        except DistdiffError as error:
+            own = [error]
+        items: list[T] = gather_object(own)
+        if refusals := [item for item in items if isinstance(item, DistdiffError)]:
+            raise refusals[0]
+        return items
+
+    def map(self, work: Callable[[Any], T], items: Any) -> list[T]:
+        """Share the items among the ranks, and give all of them every result."""
+        return self.gather(lambda: map(work, self.shard(items)))
+
+    def map_chunks(self, work: Callable[[Tensor], T], rows: Tensor, size: int) -> Iterator[T]:
+        """Yield the result for each chunk of at most `size` rows, in order and on every rank.
+
+        The ranks take a chunk each and then meet, so no rank waits for long or holds all results.
+        """
+        for some in rows.split(size * self.size) if len(rows) else ():
+            yield from self.map(work, [own for own in some.tensor_split(self.size) if len(own)])
 
     def from_main(self, work: Callable[[], T]) -> T:
         """Run on the main process alone; every rank gets the result, or raises the error."""
@@ -179,41 +198,15 @@ class Ranks:
             raise failure
         return result
 
-    def all_or_none(self, work: Callable[[], T]) -> T:
-        """Each rank does its own share of some work. What one of them refuses, all refuse."""
-        if self.size == 1:
-            return work()
-        outcome: list = [None, None]
-        try:
-            outcome[0] = work()
-        except DistdiffError as error:
-            outcome[1] = error
-        if self.sum(torch.tensor(int(outcome[1] is not None))):
-            raise next(filter(None, self.map(lambda _: outcome[1], range(self.size))))
-        return outcome[0]
-
     def patiently_from_main(self, work: Callable[[], T]) -> T:
-        """The same for work that may outlast the ranks' timeout, such as a download."""
+        """Do as `from_main`, for work that may outlast the ranks' timeout, such as a download."""
         if self.size == 1:
             return work()
-        if self.is_main:
-            with closing(Background()) as thread:
-                future = thread.submit(work)
-        while not self.from_main(lambda: bool(wait([future], _HEARTBEAT_SECONDS).done)):
-            pass
+        with ThreadPoolExecutor(1) as thread:
+            future: Any = thread.submit(copy_context().run, work) if self.is_main else None
+            while not self.from_main(lambda: bool(wait([future], _HEARTBEAT_SECONDS).done)):
+                pass
         return self.from_main(lambda: future.result())
-
-    def map(self, work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-        """Each rank works on its share of the items, and all get every result."""
-        shares: list = [[work(item) for item in items[self.span(len(items))]]] * self.size
-        if self.size > 1:
-            distributed.all_gather_object(shares, shares[0])
-        return [result for share in shares for result in share]
-
-    def concatenate(self, work: Callable[[], Iterable[T]]) -> list[T]:
-        """Each rank makes its own items, and all get those of every rank, in the ranks' order."""
-        own = self.all_or_none(lambda: list(work()))
-        return [item for share in self.map(lambda _: own, range(self.size)) for item in share]
 
     def deal(self, work: Callable[[Any], T], items: Iterator[Any], count: int) -> Iterator[T]:
         """The main rank hands each rank an item in turn, and alone gets the results, in order.
@@ -226,10 +219,8 @@ class Ranks:
         for _ in range(0, count, self.size):
             dealt = [next(items, None) for _ in range(self.size)] if self.is_main else None
             distributed.scatter_object_list(own := [None], dealt)
-            result = self.all_or_none(lambda: [work(item) for item in own if item is not None])
-            results: list = [[]] * self.size
-            distributed.gather_object(result, results if self.is_main else None)
-            yield from (one for share in results for one in share)
+            results = self.gather(lambda: (work(item) for item in own if item is not None))
+            yield from results if self.is_main else ()
 
     def close(self) -> None:
         if self.size > 1:

@@ -6,20 +6,18 @@ from distdiff.config import Config
 from distdiff.config.catalogue import DEMO, STREAM
 from distdiff.data.panel import Panel
 from distdiff.errors import DistdiffError, warn
+from distdiff.named import application
 from distdiff.sources.benchmarks import load_benchmark
 from distdiff.sources.demo import synthetic_panel
-from distdiff.sources.stream import stream_sample
 
 
 def load_panel(config: Config) -> Panel:
     if config.data.path:
-        from distdiff.reading import read_panel  # its libraries serve only users' own files
-
-        panel = read_panel(Path(config.data.path), config.reading)
+        panel: Panel = application("reading:read_panel")(Path(config.data.path), config.reading)
     elif config.data.dataset == DEMO:
         panel = synthetic_panel()
     elif config.data.dataset == STREAM:
-        panel = stream_sample()
+        panel = application("prior.stream:stream_sample")()
     elif config.data.dataset:
         panel = load_benchmark(config.data.dataset)
     else:

@@ -1,12 +1,12 @@
 """Score a rival on the same splits, windows and metrics as the forecaster."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from distdiff.calibration.intervals import at_levels
 from distdiff.data.batch import Batch
 from distdiff.data.dataset import Dataset
 from distdiff.errors import unknown
@@ -18,10 +18,10 @@ from distdiff.evaluation.metrics import (
     total,
 )
 from distdiff.evaluation.scoring import asked_stride, simple_baselines
-from distdiff.forecasting.marginals import Forecast, even_levels
 from distdiff.methods.simple import Simple, fitting_rows
+from distdiff.model.calibration.intervals import at_levels
+from distdiff.model.marginals import Forecast, even_levels
 from distdiff.networks.quantiles import NORMAL_SCORES
-from distdiff.runtime.journal import Journal
 from distdiff.runtime.ranks import Ranks
 from distdiff.studies.peers import PEERS, Peer
 
@@ -53,7 +53,7 @@ def _gaussian(linear: Simple, dataset: Dataset) -> Terms:
 def score_baseline(name: str, dataset: Dataset) -> dict[str, Any]:
     config = dataset.config
     windows = dataset.test.strided(asked_stride(config, dataset.test, dataset.season) or 1)
-    simple = simple_baselines(dataset.train, dataset.season, Journal(Ranks.alone(windows.device)))
+    simple = simple_baselines(dataset.train, dataset.season, ranks := Ranks.alone(windows.device))
     terms: Terms
     if name in PEERS:
         means = Peer.fit(name, dataset, config.training.max_steps).forecast(windows)
@@ -65,10 +65,10 @@ def score_baseline(name: str, dataset: Dataset) -> dict[str, Any]:
     else:
         raise unknown("baseline", name, [*simple, GAUSSIAN, *PEERS])
     size = max(1, _CHUNK_VALUES // (windows.horizon * config.evaluation.samples))
-    sums = [
-        total(terms(windows.gather(rows), rows)) for rows in torch.arange(len(windows)).split(size)
-    ]
-    return averages(torch.stack(sums).sum(0)) | {
+    sums = ranks.map_chunks(
+        lambda rows: total(terms(windows.gather(rows), rows)), torch.arange(len(windows)), size
+    )
+    return averages(reduce(torch.add, sums)) | {
         "windows": windows.windows,
         "stride": windows.stride,
     }

@@ -13,10 +13,10 @@ from pathlib import Path
 from distdiff.config import Config
 from distdiff.config.files import shipped
 from distdiff.config.loading import SOURCE_KEYS, settings_of, source_name
-from distdiff.forecasting.model_files import WEIGHTS
-from distdiff.registry.choice import left_to_the_recipe, member_configs, own_priors
-from distdiff.registry.parts import KINDS
-from distdiff.registry.plugins import plugin_modules
+from distdiff.methods.plugins import plugin_modules
+from distdiff.methods.registry import KINDS
+from distdiff.model.files import WEIGHTS
+from distdiff.model.resolve import left_to_the_recipe, member_configs, own_priors
 from distdiff.sources import load_panel
 from distdiff.training.folder import FREE_ON_RESUME
 

@@ -17,28 +17,24 @@ from distdiff.display.tables import quoting_for, spreadsheet_safe
 from distdiff.errors import DistdiffWarning, counted, warn
 from distdiff.evaluation.held_out import held_out
 from distdiff.evaluation.scoring import asked_stride, scoring_stride
-from distdiff.fitting.run import train_run
-from distdiff.forecasting.alignment import build_dataset
-from distdiff.forecasting.model_files import holds_model
-from distdiff.forecasting.stored import load_model
+from distdiff.model.alignment import build_dataset
+from distdiff.model.files import holds_model
+from distdiff.model.stored import load_model
+from distdiff.named import application
 from distdiff.runtime.ranks import Ranks
 from distdiff.sources import load_panel
 from distdiff.storage import write_atomically, write_json
 from distdiff.studies.baselines import score_baseline
 from distdiff.studies.cache import Cache, chosen_settings, digest_of_files
-from distdiff.studies.held_back import last_horizon, rolling
 from distdiff.studies.measures import MEASURES, Subject
 from distdiff.studies.spec import BUDGET, Measure, Point, Study
-from distdiff.studies.tasks import path_sums, windows
-from distdiff.training.folder import FREE_ON_RESUME, SCORING
+from distdiff.training.folder import FREE_ON_RESUME, SCORING, RunFolder, train_run
 
 Job = Callable[[], None]
-Executor = Callable[
-    [str, Sequence[Job], bool], None
-]  # (label, jobs, whether several may run at once)
+Executor = Callable[[str, Sequence[Job], bool], None]  # (label, jobs, whether side by side)
 Records = list[dict[str, Any]]
-HELD_BACK = {measure.__name__: measure for measure in (last_horizon, rolling, windows, path_sums)}
-"""The measures of `files` and `methods`."""
+HELD_BACK = ("last_horizon", "rolling", "windows", "path_sums")
+"""The measures of `files` and `methods`, which the application takes."""
 
 
 class Piece(NamedTuple):
@@ -64,19 +60,18 @@ def _measure(name: str, trained: Config, scorings: list[Point], folder: Path) ->
     every scoring of one model takes the stride of the dearest."""
     ranks = Ranks(scorings[0].config.runtime)
     model = load_model(folder, ranks.device).scored
-    dataset = held_out(model, scorings[0].config, ranks)
-    configs = [_as_scored(config, trained, model.config) for _, config in scorings]
-    predictors = [[model.predictor(config)] for config in configs]
+    models = [model.with_config(_as_scored(one, trained, model.config)) for _, one in scorings]
+    dataset = held_out(models[0], ranks)
     stride = max(
-        scoring_stride(dataset.test, one, dataset.season, ranks.device)
-        if config.evaluation.teraflops
-        else asked_stride(config, dataset.test, dataset.season) or 1
-        for config, one in zip(configs, predictors, strict=True)
+        scoring_stride(dataset.test, [one], dataset.season, ranks.device)
+        if one.config.evaluation.teraflops
+        else asked_stride(one.config, dataset.test, dataset.season) or 1
+        for one in models
     )
     return [
         labels | record
-        for (labels, _), config in zip(scorings, configs, strict=True)
-        for record in MEASURES[name](Subject(model, folder, dataset, config, stride, ranks))
+        for (labels, _), one in zip(scorings, models, strict=True)
+        for record in MEASURES[name](Subject(one.as_scored, folder, dataset, stride, ranks))
     ]
 
 
@@ -89,7 +84,8 @@ def train(config: Config, folder: Path) -> None:
     """Finish the run, from its checkpoint if it has one. The test split is left alone."""
     if not holds_model(folder):
         plain = changed(config, {key: settings_of(Config())[key] for key in SCORING})
-        train_run(plain, folder, Ranks(config.runtime), resume=folder.exists(), score=False)
+        run = RunFolder(folder, Ranks(config.runtime), resume=folder.exists())
+        train_run(plain, run, score=False)
 
 
 def _model_pieces(study: Study, cache: Cache) -> Iterator[Piece]:
@@ -121,7 +117,7 @@ def _held_back_pieces(study: Study, cache: Cache) -> Iterator[Piece]:
         data = digest_of_files([data_folder() / file.path])
         folder = cache.folder(name, [file.model_dump(), chosen_settings(config), data], config)
         path = cache.measure(folder, measure, method.model_dump(), config)
-        work = partial(_listed, HELD_BACK[measure], file, method, config, folder)
+        work = partial(_listed, application(f"held_back:{measure}"), file, method, config, folder)
         labels = {"method": label, "dataset": name, "seed": config.training.seed}
         yield Piece(measure, labels, path, work)
 
@@ -154,9 +150,7 @@ def run_study(study: Study, cache: Cache, out: Path, execute: Executor) -> None:
         named = labels | {"dataset": spreadsheet_safe(labels["dataset"])}
         records[measure] += [named | record for record in json.loads(path.read_bytes())["records"]]
     for measure, rows in records.items():
-        quoting = quoting_for(
-            cell for row in rows for cell in row.values() if isinstance(cell, str)
-        )
+        quoting = quoting_for(str(cell) for row in rows for cell in row.values())
         text = pd.DataFrame(rows).to_csv(index=False, float_format="%.5g", quoting=quoting)
         write_atomically(out / f"{measure}.csv", text)
     (out / BUDGET).unlink(missing_ok=True)

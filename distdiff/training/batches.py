@@ -11,8 +11,8 @@ from distdiff.data.batch import Batch, Batches
 from distdiff.data.dataset import Dataset
 from distdiff.data.windows import Windows
 from distdiff.methods.base import Method
+from distdiff.named import application
 from distdiff.runtime.keyed import derive, step_keys, uniform
-from distdiff.sources.stream import Stream
 
 
 def _golden_stride(count: int) -> int:
@@ -82,7 +82,7 @@ def for_method(windows: Windows, method: Method) -> Windows:
 def training_batches(method: Method, dataset: Dataset, rows: int) -> Batches:
     training, windows = dataset.config.training, for_method(dataset.train, method)
     if dataset.config.data.dataset == STREAM:
-        return Stream(training.seed)
+        return application("prior.stream:Stream")(training.seed)
     if training.batch_windows and not method.mixes_series:
         return AllSeries(windows, rows, training.seed)
     return Passes(windows, rows, training.seed)

@@ -75,7 +75,7 @@ def load_checkpoint(folder: Path) -> tuple[Groups, dict[str, Any]] | None:
             for damaged in paths[:index]:
                 warn(f"{damaged} is damaged; resuming from {path.name} instead.")
                 damaged.replace(damaged.with_suffix(".damaged"))
-            return checkpoint
+            return checkpoint if checkpoint[0] else None  # a migration may have left nothing
     if paths:
         raise DistdiffError(
             f"Every checkpoint in {folder} is damaged. Start anew with --overwrite."

@@ -1,17 +1,11 @@
-"""TensorBoard's event files, written without a thread so that a full disk is an ordinary error."""
+"""What TensorBoard shows of a run, under the names that the trackers get too."""
 
-import os
-import socket
 import textwrap
-import time
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from tensorboard.compat.proto.event_pb2 import Event, SessionLog
-from tensorboard.summary.writer.record_writer import RecordWriter
-from torch.utils.tensorboard import summary
+from torch.utils.tensorboard import SummaryWriter
 
 from distdiff.config import Config, dump_config
 from distdiff.diffusion.pilot_result import PilotResult
@@ -41,59 +35,42 @@ def tagged(row: Mapping[str, float]) -> dict[str, float]:
     return {_TAGS[name]: value for name, value in row.items() if name in _TAGS}
 
 
-def pilot_scalars(pilot: PilotResult) -> dict[str, float]:
-    found = pilot.findings().items()
-    return {f"drift/{name}": value for name, value in found if name in _FINDINGS or "mse" in name}
+def scalars_of(report: EpochReport | PilotResult) -> dict[str, float]:
+    if isinstance(report, PilotResult):
+        found = report.findings().items()
+        return {
+            f"drift/{name}": value for name, value in found if name in _FINDINGS or "mse" in name
+        }
+    losses = {f"loss/{name}": loss for name, loss in report.tally.means.items()}
+    return losses | tagged(report.summary()) | (scalars_of(report.pilot) if report.pilot else {})
 
 
-def scalars_of(report: EpochReport) -> dict[str, float]:
-    values = {f"loss/{name}": loss for name, loss in report.tally.means.items()}
-    return values | tagged(report.summary()) | (pilot_scalars(report.pilot) if report.pilot else {})
-
-
-class EventLog:
+class EventLog(SummaryWriter):
     """Everything is logged once per epoch, against the optimiser step."""
 
     def __init__(self, folder: Path, resumed_at: int) -> None:
         """Whatever an earlier process logged after that step is withdrawn."""
-        folder.mkdir(parents=True, exist_ok=True)
-        # TensorBoard reads a folder's files in the order of their names.
-        name = f"events.out.tfevents.{time.time():.6f}.{socket.gethostname()}.{os.getpid()}"
-        self.path, start = folder / name, SessionLog(status=SessionLog.START)
-        self._append(
-            Event(file_version="brain.Event:2"), Event(step=resumed_at + 1, session_log=start)
-        )
+        super().__init__(str(folder), purge_step=resumed_at + 1)
 
-    def _append(self, *events: Any) -> None:
-        with naming(self.path), self.path.open("ab") as file:
-            for event in events:
-                event.wall_time = time.time()
-                RecordWriter(file).write(event.SerializeToString())
-
-    def _add(self, summaries: list[Any], step: int = 0) -> None:
-        self._append(*(Event(summary=one, step=step) for one in summaries))
-
-    def scalars(self, report: EpochReport) -> None:
-        self._numbers(scalars_of(report), report.pilot, report.step)
-
-    def pilot(self, pilot: PilotResult, step: int) -> None:
-        self._numbers(pilot_scalars(pilot), pilot, step)
-
-    def _numbers(self, scalars: Mapping[str, float], pilot: PilotResult | None, step: int) -> None:
-        summaries = [summary.scalar(tag, value) for tag, value in scalars.items()]
-        if pilot:
-            summaries.append(summary.histogram("drift/breakpoints", pilot.breakpoints, "auto"))
-        self._add(summaries, step)
+    def log(
+        self, report: EpochReport | PilotResult, images: Mapping[str, np.ndarray], step: int
+    ) -> None:
+        with naming(Path(self.log_dir)):
+            for tag, value in scalars_of(report).items():
+                self.add_scalar(tag, value, step)
+            if pilot := report if isinstance(report, PilotResult) else report.pilot:
+                self.add_histogram("drift/breakpoints", pilot.breakpoints, step, "auto")
+            self.images(images, step)
 
     def images(self, images: Mapping[str, np.ndarray], step: int) -> None:
-        self._add([summary.image(*pair, dataformats="HWC") for pair in images.items()], step)
+        for tag, pixels in images.items():
+            self.add_image(tag, pixels, step, dataformats="HWC")
+        self.flush()
 
     def config(self, config: Config) -> None:
-        """For the Text tab. Indented, Markdown shows it as it is."""
-        self._add([summary.text("config", textwrap.indent(dump_config(config), "    "))])
+        """Fill the Text tab. Indented, Markdown shows the config as it is."""
+        self.add_text("config", textwrap.indent(dump_config(config), "    "), 0)
 
-    def hyperparameters(self, settings: dict[str, Any], scores: dict[str, float]) -> None:
-        """A row of the HParams tab."""
-        self._add(
-            [*summary.hparams(settings, scores), *map(summary.scalar, scores, scores.values())]
-        )
+    def close(self) -> None:
+        with naming(Path(self.log_dir)):
+            super().close()

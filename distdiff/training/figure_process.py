@@ -3,13 +3,13 @@
 Matplotlib holds the interpreter's lock, so in a thread it would stall the steps of all ranks.
 """
 
-import atexit
+import multiprocessing
 import os
-import pickle
-import subprocess
-import sys
-from contextlib import suppress
+import signal
+import threading
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -18,41 +18,31 @@ from distdiff.errors import warn
 from distdiff.training.reports import EpochReport
 
 
+def _end_with_parent() -> None:
+    """A pool's worker would wait for ever for a parent that has been killed."""
+    parent: Any = multiprocessing.parent_process()
+    threading.Thread(target=lambda: parent.join() or os._exit(0), daemon=True).start()
+
+
 @cache
-def _process() -> subprocess.Popen:
-    """It ends with its input, and so with this process. Its own session keeps Ctrl-C from it."""
-    paths = {"PYTHONPATH": os.pathsep.join(sys.path)}
-    pipe = subprocess.PIPE
-    command = [sys.executable, "-P", "-m", __name__]
-    process = subprocess.Popen(
-        command, stdin=pipe, stdout=pipe, env=os.environ | paths, start_new_session=True
-    )
-    atexit.register(process.communicate)
-    return process
+def _pool() -> ProcessPoolExecutor:
+    deaf = signal.SIGINT, signal.SIG_IGN  # Ctrl-C is for the run, which still draws its last epoch
+    pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), signal.signal, deaf)
+    pool.submit(_end_with_parent)
+    return pool
+
+
+def _draw(report: Any) -> dict[str, np.ndarray]:
+    from distdiff.training.plots import images_of
+
+    return images_of(report)
 
 
 def draw_figures(report: EpochReport | PilotResult) -> dict[str, np.ndarray]:
-    """The images by name. A run goes on without them if that process has died."""
-    process = _process()
-    assert process.stdin and process.stdout
+    """Give the images by name. A run goes on without them if that process has died."""
     try:
-        process.stdin.write(pickle.dumps(report))
-        process.stdin.flush()
-        return pickle.load(process.stdout)
-    except (EOFError, OSError, pickle.UnpicklingError):
-        _process.cache_clear()
+        return _pool().submit(_draw, report).result()
+    except BrokenExecutor:
+        _pool.cache_clear()
         warn("The figures of a pilot could not be drawn.")
         return {}
-
-
-def _serve() -> None:
-    from distdiff.training.plots import images_of
-
-    with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
-        while report := pickle.load(sys.stdin.buffer):
-            pickle.dump(images_of(report), sys.stdout.buffer)
-            sys.stdout.buffer.flush()
-
-
-if __name__ == "__main__":
-    _serve()

@@ -7,19 +7,16 @@ from dataclasses import asdict, dataclass, field
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
-import torch
-
 from distdiff.config import Config
 from distdiff.data.batch import Batches
 from distdiff.errors import DivergedError
 from distdiff.evaluation.scoring import silently
-from distdiff.forecasting.ensemble import Network
 from distdiff.methods.base import Method, Stage
-from distdiff.methods.weights import load_weights, weights_of
-from distdiff.runtime.journal import Journal, State, Tensors
+from distdiff.methods.weights import Tensors, load_weights, weights_of
+from distdiff.model.member import Member
 from distdiff.runtime.ranks import Ranks
-from distdiff.training.monitoring import LossTally
-from distdiff.training.step import Stepper
+from distdiff.training.reports import LossTally
+from distdiff.training.step import State, Stepper
 
 Pause = Callable[[], None]  # is called where `state` is consistent, and may raise to stop
 Show = Callable[[int, int], None]  # (steps done, of)
@@ -127,9 +124,11 @@ class Loop:
         """What the present stage hands on."""
         return weights_of(self.method)
 
-    def trained(self) -> Network:
+    def trained(self) -> Member:
         """The method with the weights that are kept."""
-        return Network(self.method, self.progress.t_delta or 0, self.progress.step)
+        return Member(
+            self.method, self.method.config, self.progress.t_delta or 0, self.progress.step
+        )
 
     def _begin_epoch(self) -> None:
         progress = self.progress
@@ -184,25 +183,6 @@ class Loop:
     def conclude(self) -> Any:
         """Do what follows the last epoch."""
 
-    def run(self, journal: Journal, show: Show = silently) -> Network:
-        """Train to the end as one piece of a journal, which can stop and resume it at any step."""
-
-        def train() -> Tensors:
-            if journal.unfinished:
-                self.restore(*journal.unfinished())
-            journal.unfinished = self.state
-            while not self.finished:
-                self.run_epoch(journal.pause or silently, show)
-            self.conclude()
-            network, journal.unfinished = self.trained(), None
-            return weights_of(network.method) | {"": torch.tensor([network.t_delta, network.steps])}
-
-        weights = dict(journal.piece("weights", train))
-        t_delta, steps = weights.pop("").tolist()  # no weight can have that name
-        load_weights(self.method, weights)
-        self.method.stage = self.method.stages[-1]
-        return Network(self.method, t_delta, steps)
-
     def state(self) -> State:
         """All that a resumed run needs. A collective."""
         groups, record = self.stepper.state()
@@ -210,6 +190,16 @@ class Loop:
         return groups | {"tally": sums}, record | {"progress": asdict(self.progress)}
 
     def restore(self, groups: dict[str, Tensors], record: dict[str, Any]) -> None:
+        """Go on from a state. Weights of covariates that are now encoded otherwise begin anew."""
+        fresh = {
+            k: v.clone() for k, v in weights_of(self.method).items() if k.startswith("covariates.")
+        }
+        if any(
+            groups.get("network", fresh)[name].shape != new.shape for name, new in fresh.items()
+        ):
+            groups |= {
+                name: groups[name] | fresh for name in groups.keys() & {"network", "live", "best"}
+            }
         self.progress = RunState(**record["progress"])
         if self.progress.stage:
             self._enter_stage()

@@ -46,11 +46,7 @@ def draw_curve(axes: Axes, pilot: PilotResult) -> None:
         grid[index + 1 :], fitted[index + 1 :], color=ORANGE, linewidth=2.2, label="drift fit"
     )
     axes.set_ylabel(f"change since t = {grid[0]}")
-    _heading(
-        axes,
-        "The pilot's score",
-        "Example: the upper quartile, by range, of those that bend at $t_\\delta$",
-    )
+    _heading(axes, "The pilot's score", "One window whose break is at $t_\\delta$")
     _reverse_axis(axes, pilot.t_delta)
 
 

@@ -18,9 +18,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
+from distdiff.methods.weights import Tensors
 from distdiff.networks.constants import held_constants
 from distdiff.runtime.agreement import distance
-from distdiff.runtime.journal import Tensors
 from distdiff.training.optimiser import Optimiser
 
 Step = Callable[[], tuple[Tensor, Tensors]]

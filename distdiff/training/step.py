@@ -20,14 +20,13 @@ from distdiff.diffusion.grid import Grid
 from distdiff.diffusion.timesteps import draw_timesteps
 from distdiff.errors import DistdiffError, RankLostError, warn
 from distdiff.methods.base import Draw, Method, Stage
-from distdiff.methods.cost import cost_of
-from distdiff.methods.inference import Inference
-from distdiff.methods.weights import copy_of, load_weights, weights_of
+from distdiff.methods.cost import training_bytes, training_flops
+from distdiff.methods.weights import Tensors, copy_of, load_weights, weights_of
+from distdiff.model.member import Member
 from distdiff.networks.compiling import MOST_SHAPES, compile_verdict, compiled_blocks
 from distdiff.networks.dropout import own_generator
 from distdiff.runtime.agreement import in_one_line
 from distdiff.runtime.hardware import autocast, tensor_float, working_bytes
-from distdiff.runtime.journal import State, Tensors
 from distdiff.runtime.keyed import derive, global_seed, step_keys, to_normal, uniform
 from distdiff.runtime.ranks import Ranks
 from distdiff.training.optimiser import Optimiser
@@ -38,6 +37,7 @@ _TRAINING_MEMORY = 4  # times that of sampling
 _PAUSE_STEPS = 20  # reading the loss stalls a GPU, and makes ranks wait for each other
 _AGREEMENT = 1e-6  # of the weights' size; unlike hardware may round differently
 _EAGER_STEPS = 2  # before a capture: the first makes what is made once, and the second is watched
+State = tuple[dict[str, Tensors], dict[str, Any]]  # groups of tensors, and a JSON record
 
 
 class TrainingLoss(nn.Module):
@@ -90,20 +90,13 @@ def _in_training(method: Method, stage: Stage) -> Method:
     return live
 
 
-def training_bytes(method: Method) -> int:
-    """What one row holds at the peak of a step: the activations that are kept, and gradients."""
-    cost = cost_of(method)
-    return round(torch.float32.itemsize * (cost.row_floats + cost.sample_floats))
-
-
 def passes_per_step(method: Method, config: Config, rows: int, device: torch.device) -> int:
     """Into how many parts a rank's rows are split: as set, or as the memory requires."""
     if config.training.accumulation:
         return config.training.accumulation
     memory = _TRAINING_MEMORY * working_bytes(config.runtime.memory_mb, device)
-    return max(
-        1, min(math.ceil(rows * training_bytes(method) / memory), rows // method.rows_per_window)
-    )
+    parts = math.ceil(rows * training_bytes(method).of(1) / memory)
+    return max(1, min(parts, rows // method.rows_per_window))
 
 
 class Stepper:
@@ -123,11 +116,8 @@ class Stepper:
         self.rows = rows = rows or training.rows
         parts = passes_per_step(method, config, rows // ranks.size, device)
         if (slots := rows // method.rows_per_window) < ranks.size * parts:
-            unit, key = (
-                ("windows", "batch_windows")
-                if method.rows_per_window > 1
-                else ("rows", "batch_size")
-            )
+            whole = method.rows_per_window > 1
+            unit, key = ("windows", "batch_windows") if whole else ("rows", "batch_size")
             raise DistdiffError(
                 f"A batch has {slots} {unit}, but {ranks.size} ranks with {parts} passes each need "
                 f"{ranks.size * parts}. Raise training.{key}."
@@ -135,7 +125,7 @@ class Stepper:
         self.config, self.batches, self.ranks, self.start = config, batches, ranks, start
         self.dtype = ranks.dtype(config.runtime.precision)
         self.precision = str(self.dtype).removeprefix("torch.")
-        if self.dtype == torch.float32 and Inference(method, config).precision == "tf32":
+        if self.dtype == torch.float32 and Member(method, config).precision == "tf32":
             self.precision = "tf32"
         self.pause_steps = 1 if device.type == "cpu" and ranks.size == 1 else _PAUSE_STEPS
         self.kept, self.live = method, _in_training(method, method.stage)
@@ -143,16 +133,15 @@ class Stepper:
         loss = TrainingLoss(self.live, config)
         if config.runtime.compile is True:
             loss.compile(dynamic=False)
-        self.flops = steps * rows // ranks.size * cost_of(method).of_training
+        self.flops = steps * rows // ranks.size * training_flops(method)
         """What this rank's steps will take."""
         self._unused = loss.unused if method.recipe.skips_weights and ranks.size > 1 else None
         self.loss = ranks.synchronised(loss, find_unused=method.recipe.skips_weights)
         # Only now do the weights stay where they are: moving a recurrent layer gives it new memory.
         self.optimiser = Optimiser(self.live, method, training, steps, self.dtype)
         self.passes = ranks.shard(torch.arange(slots, device=device)).tensor_split(parts)
-        self.step, self.t_delta = (
-            torch.zeros(1, dtype=torch.long, device=device) for _ in range(2)
-        )
+        self.step = torch.zeros(1, dtype=torch.long, device=device)
+        self.t_delta = torch.zeros_like(self.step)
         self._forget_graph()
 
     def _forget_graph(self) -> None:
@@ -267,9 +256,8 @@ class Stepper:
 
     def state(self) -> State:
         groups = {"network": weights_of(self.kept), "live": weights_of(self.live)}
-        return groups | {"adam": self.optimiser.moments()}, {
-            "scaler": self.optimiser.scaler.state_dict()
-        }
+        groups["adam"] = self.optimiser.moments()
+        return groups, {"scaler": self.optimiser.scaler.state_dict()}
 
     def restore(self, groups: dict[str, Tensors], record: dict[str, Any]) -> None:
         self.load(groups.get("network", {}), groups.get("live"))

@@ -12,21 +12,20 @@ from distdiff.config.catalogue import STREAM
 from distdiff.data.panel import Panel
 from distdiff.diffusion.pilot_result import PilotResult
 from distdiff.errors import DistdiffError, NotFiniteError
-from distdiff.evaluation.forecasts import Forecasts
-from distdiff.evaluation.validation import validate
-from distdiff.forecasting.ensemble import PRETRAINED_EVIDENCE, Ensemble, Network
-from distdiff.methods.inference import Inference
-from distdiff.methods.weights import copy_of, load_weights, weights_of
-from distdiff.runtime.journal import Journal, State, Tensors
+from distdiff.evaluation.validation import HeldOutRows, validate
+from distdiff.methods.checks import method_for
+from distdiff.methods.weights import Tensors, copy_of, load_weights, weights_of
+from distdiff.model.ensemble import PRETRAINED_EVIDENCE, Ensemble
+from distdiff.model.member import Member
+from distdiff.model.resolve import resolve, starting_model
 from distdiff.runtime.ranks import Ranks
 from distdiff.training.batches import training_batches
-from distdiff.training.footprint import Footprint
+from distdiff.training.footprint import check_memory, memory_needs
 from distdiff.training.loop import Loop
-from distdiff.training.monitoring import sample_fans
 from distdiff.training.plan import Plan, for_validation
-from distdiff.training.preparation import method_for, starting_model, training_dataset, with_network
-from distdiff.training.reports import EpochReport
+from distdiff.training.reports import EpochReport, sample_fans
 from distdiff.training.selection import best_epoch, stalled_epoch
+from distdiff.training.step import State
 
 
 class Trainer(Loop):
@@ -34,8 +33,7 @@ class Trainer(Loop):
 
     def __init__(self, config: Config, panel: Panel, ranks: Ranks) -> None:
         self.fingerprint = panel.fingerprint
-        config = ranks.from_main(lambda: with_network(config, panel))
-        self.dataset = dataset = training_dataset(config, panel, ranks.size, ranks.device)
+        self.dataset = dataset = resolve(config, panel, ranks)
         config = dataset.config
         self.endless = config.data.dataset == STREAM
         method = method_for(dataset).to(ranks.device)
@@ -44,19 +42,21 @@ class Trainer(Loop):
                 f"The network {config.model.network!r} has fixed sizes, so it cannot be pretrained."
             )
         method.start_from_data(dataset)
-        self.pretrained: Network | None = None
+        self.pretrained: Member | None = None
         """The network that training starts from, if that has been pretrained."""
         if start := ranks.from_main(lambda: starting_model(config)):
             load_weights(method, weights_of(start.ensemble.first.method), strict=False)
-            self.pretrained = Network(copy_of(method), start.t_delta, 0, {}, PRETRAINED_EVIDENCE)
-        self.inference = Inference(method, config)
+            self.pretrained = Member(
+                copy_of(method), config, start.t_delta, 0, {}, PRETRAINED_EVIDENCE
+            )
+        self.inference = Member(method, config)
         self.plan = plan = Plan.of(self.inference, dataset.train)
-        footprint = Footprint.of(self.inference, dataset, plan, ranks.device, ranks.size)
-        ranks.all_or_none(lambda: footprint.check(ranks.device))
+        needs = memory_needs(self.inference, dataset, plan, ranks.device, ranks.size)
+        ranks.map(lambda _: check_memory(needs, ranks.device), range(ranks.size))
         batches = training_batches(method, dataset, plan.batch_rows)
         super().__init__(method, config, batches, plan.batch_rows, plan.lengths, ranks)
         self.best_weights: Tensors = {}
-        self._validated = Network(method, 0, 0)
+        self._validated = Member(method, config)
 
     @property
     def stalled(self) -> int | None:
@@ -90,26 +90,29 @@ class Trainer(Loop):
         if within and self.method.stage.denoises and 0 < before <= count:
             super().run_steps(before)
             self.stepper.share_buffers()
-            progress.t_delta = self.plan.pilot.run(self.inference, self.dataset, self.ranks).t_delta
+            progress.t_delta = self.run_pilot().t_delta
             count -= before
         super().run_steps(count)
+
+    def run_pilot(self) -> PilotResult:
+        return self.plan.pilot.run(self.inference, self.dataset.for_pilot(self.config), self.ranks)
 
     def kept_weights(self) -> Tensors:
         return self.best_weights
 
-    def trained(self) -> Network:
+    def trained(self) -> Member:
         """A copy of the method as it was at its best epoch."""
         best, method = self.progress.best, copy_of(self.method)
         load_weights(method, self.best_weights)
         t_delta = self.progress.final_t_delta or int(best["t_delta"])
-        return Network(method, t_delta, int(best["step"]))
+        return Member(method, method.config, t_delta, int(best["step"]))
 
     def conclude(self) -> PilotResult | None:
         """Run the whole pilot on the kept weights, if the plan ends with it. No trial does this."""
         if not self.plan.final_pilot or self.progress.final_t_delta:
             return None
-        inference = Inference(self.trained().method, self.config)
-        pilot = self.plan.final_pilot.run(inference, self.dataset, self.ranks)
+        windows = self.dataset.for_pilot(self.config)
+        pilot = self.plan.final_pilot.run(self.trained().under(self.config), windows, self.ranks)
         self.progress.final_t_delta = pilot.t_delta
         return pilot
 
@@ -123,11 +126,11 @@ class Trainer(Loop):
                 self.stepper.load(self.best_weights)
 
     @cached_property
-    def held_out(self) -> Forecasts:
+    def held_out(self) -> HeldOutRows:
         """A sample of the rows that validate each epoch."""
-        return Forecasts.of_validation(self.dataset, Journal(self.ranks), self.plan.validation_rows)
+        return HeldOutRows.of_validation(self.dataset, self.ranks, self.plan.validation_rows)
 
-    def present(self) -> Network:
+    def present(self) -> Member:
         """The network as it is now. `held_out` forecasts with it only once."""
         if self._validated.steps != self.progress.step:
             self.stepper.share_buffers()
@@ -156,7 +159,7 @@ class Trainer(Loop):
         progress, dataset, started = self.progress, self.dataset, time.perf_counter()
         scores = self.validate(lambda: Ensemble((self.present(),)))
         denoises = self.method.stage.denoises
-        pilot = self.plan.pilot.run(self.inference, dataset, self.ranks) if denoises else None
+        pilot = self.run_pilot() if denoises else None
         monitoring_seconds = time.perf_counter() - started
         report = EpochReport(
             progress.epoch + 1,

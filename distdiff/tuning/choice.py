@@ -4,18 +4,19 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from distdiff.evaluation.forecasts import Forecasts
-from distdiff.fitting.weighting import LEAST_TRAINED, Judge, combine
-from distdiff.forecasting.ensemble import Ensemble
+from distdiff.diffusion.uncertainty import standard_error, student_quantile
+from distdiff.evaluation.validation import HeldOutRows
+from distdiff.model.ensemble import Ensemble
+from distdiff.training.weighting import LEAST_TRAINED, Judge, combine
 
-Cost = Callable[[Ensemble], float]
+Price = Callable[[Ensemble], float]
 LEAST_BLOCKS, _MOST_BLOCKS = 4, 8
-_STUDENT_975 = {4: 3.18, 5: 2.78, 6: 2.57, 7: 2.45, 8: 2.36}  # by the number of blocks
 
 
-def _blocks(held_out: Forecasts) -> list[Tensor]:
+def _blocks(held_out: HeldOutRows) -> list[Tensor]:
     """Masks of the rows in stretches of the validation period, each at least a horizon long."""
     count = int(np.clip(held_out.dataset.validation_spans.max(), 1, _MOST_BLOCKS))
     numbers = held_out.elapsed * count // held_out.windows.windows
@@ -27,7 +28,7 @@ class Choice:
     leading: Sequence[Ensemble]
     """The trials that make what `fit` would deliver."""
     others: Sequence[Ensemble]
-    cost: Cost
+    cost: Price
     limit: float
 
     def ensemble(self, judge: Judge) -> Ensemble:
@@ -43,12 +44,12 @@ class Choice:
             partner = fitting[np.argmax(self._gains(start, fitting, judge))]
             rest = [one for one in everyone if one is not partner]
             second = self._grown(partner, rest, judge, lambda _: 1)
-            if not second.only_pretrained and judge.earned_share(best, second) > 0.5:
+            if not second.only_pretrained and judge.best_weight(best, second) > 0.5:
                 best = second
         return best.in_order_of([member for one in everyone for member in one.members])
 
     def _grown(
-        self, ensemble: Ensemble, offered: Sequence[Ensemble], judge: Judge, price: Cost
+        self, ensemble: Ensemble, offered: Sequence[Ensemble], judge: Judge, price: Price
     ) -> Ensemble:
         """Forward selection: of the trials that still fit within the limit, the one that gains
         most for its price is next offered an equal share."""
@@ -57,7 +58,7 @@ class Choice:
             gains = self._gains(ensemble, waiting, judge)
             best = waiting.pop(np.argmax(np.divide(gains, list(map(price, waiting)))))
             most = 1 - LEAST_TRAINED * best.only_pretrained
-            share = judge.earned_share(ensemble, best, self._equal_share(ensemble), most)
+            share = judge.best_weight(ensemble, best, self._equal_share(ensemble), most)
             ensemble = ensemble.joined(best, share)
         return ensemble
 
@@ -70,7 +71,7 @@ class Choice:
     def _equal_share(self, ensemble: Ensemble) -> float:
         return 1 / (1 + sum(is_in(one, ensemble) for one in (*self.leading, *self.others)))
 
-    def held_out_gain(self, held_out: Forecasts) -> tuple[float, float] | None:
+    def held_out_gain(self, held_out: HeldOutRows) -> tuple[float, float] | None:
         """What the ensemble saves of the leading trials' loss, and the 95% margin of that.
 
         It is cross-validation: each block is scored with the members and weights that the other
@@ -86,7 +87,9 @@ class Choice:
                 for one in (self.ensemble(others), combine(self.leading, others))
             )
             gains.append(1 - whole / default)
-        margin = _STUDENT_975[len(gains)] * np.std(gains, ddof=1) / len(gains) ** 0.5
+        margin = student_quantile(len(gains) - 1) * standard_error(
+            torch.tensor(gains), torch.arange(len(gains))
+        )
         return float(np.mean(gains)), float(margin)
 
 

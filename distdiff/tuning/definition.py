@@ -12,14 +12,16 @@ from distdiff.config.catalogue import dataset_title
 from distdiff.config.loading import OPTIONS, source_name
 from distdiff.data.panel import Panel
 from distdiff.errors import DistdiffError, listing
-from distdiff.evaluation.forecasts import sample_rows
-from distdiff.methods.inference import Inference
-from distdiff.registry.combinations import check_names
-from distdiff.registry.parts import family_of
+from distdiff.evaluation.validation import sample_rows
+from distdiff.methods.checks import method_for
+from distdiff.methods.registry import family_of
+from distdiff.model.combinations import check_names
+from distdiff.model.member import Member
+from distdiff.model.resolve import resolve, with_network
+from distdiff.runtime.ranks import Ranks
 from distdiff.sources import load_panel
 from distdiff.training.folder import FREE_ON_RESUME
 from distdiff.training.plan import Plan
-from distdiff.training.preparation import method_for, training_dataset, with_network
 from distdiff.tuning.choice import LEAST_BLOCKS
 from distdiff.tuning.ledger import MAX_COST, Cell, Definition
 from distdiff.tuning.request import RERUNS, TRIALS, Request
@@ -47,14 +49,12 @@ def _cell(asked: Config, panel: Panel, request: Request, space: Space) -> Cell:
     for point in space.extremes():
         check_names(tried := changed(asked, point))
         if any(key.startswith(OPTIONS) for key in point):
-            with_network(tried, panel)
+            with_network(tried, len(panel.values))
         if family_of(tried).method.mixes_series:  # all trials are validated on the same rows
             asked = changed(asked, {"data.whole_windows": True})
-    dataset = training_dataset(
-        with_network(asked, panel), panel, request.ranks, torch.device("cpu")
-    )
+    dataset = resolve(asked, panel, Ranks.alone(torch.device("cpu")), request.ranks)
     config, name = dataset.config, source_name(asked)
-    plan = Plan.of(inference := Inference(method_for(dataset), config), dataset.train)
+    plan = Plan.of(inference := Member(method_for(dataset), config), dataset.train)
     rows = min(plan.validation_rows, sample_rows(config.data.horizon))
     fixed = {
         "validation_rows": config.training.validation_rows or rows,

@@ -9,22 +9,22 @@ from distdiff.config import Config, resolved
 from distdiff.config.loading import settings_of
 from distdiff.data.panel import Panel
 from distdiff.errors import listing, warn
-from distdiff.evaluation.forecasts import Forecasts
 from distdiff.evaluation.scoring import Progress, silently
-from distdiff.evaluation.validation import fit_intervals
-from distdiff.fitting.fit import with_newest_rows
-from distdiff.fitting.weighting import Judge, combine
-from distdiff.forecasting.alignment import build_dataset
-from distdiff.forecasting.ensemble import Ensemble, Network, own_settings
-from distdiff.forecasting.model_files import Parts, holds_model, read_model, write_model
-from distdiff.forecasting.stored import model_of, parts_of
-from distdiff.forecasting.trained import TrainedModel
+from distdiff.evaluation.validation import HeldOutRows, fit_intervals
+from distdiff.methods.plugins import pack_plugins, unpack_plugins
 from distdiff.migrations import Record
-from distdiff.registry.plugins import pack_plugins, unpack_plugins
-from distdiff.runtime.journal import Journal
+from distdiff.model.alignment import build_dataset
+from distdiff.model.ensemble import Ensemble, own_settings
+from distdiff.model.files import Parts, holds_model, read_model, write_model
+from distdiff.model.member import Member
+from distdiff.model.model import Model
+from distdiff.model.stored import model_of, parts_of
 from distdiff.runtime.parallel import side_by_side
 from distdiff.runtime.ranks import Ranks
 from distdiff.runtime.resources import Resources
+from distdiff.training.fit import with_newest_rows
+from distdiff.training.run import Run
+from distdiff.training.weighting import Judge, combine
 from distdiff.tuning.choice import Choice, is_in
 from distdiff.tuning.ledger import Cell, Delivery, Ledger, Trial
 from distdiff.tuning.members import kept, place
@@ -34,7 +34,7 @@ def model_folder(ledger: Ledger, cell: Cell) -> Path:
     return ledger.folder / "models" / cell.name
 
 
-def _within(model: TrainedModel, config: Config) -> Ensemble:
+def _within(model: Model, config: Config) -> Ensemble:
     """A trial's ensemble, as a part of a model with another config."""
     ensemble, settings = model.ensemble, own_settings(model.config, config)
     for network in ensemble.networks:
@@ -42,7 +42,7 @@ def _within(model: TrainedModel, config: Config) -> Ensemble:
     return ensemble
 
 
-def _like_a_fit_first(models: list[TrainedModel]) -> tuple[list[int], int]:
+def _like_a_fit_first(models: list[Model]) -> tuple[list[int], int]:
     """An order of the trials, and how many of them make what `fit` would deliver.
 
     Those are the first trial, and the best one for each further member of its recipe.
@@ -62,10 +62,10 @@ def _offered(leading: list[Ensemble], others: list[Ensemble], config: Config) ->
     A prior is offered once at each context.
     """
 
-    def identity(network: Network) -> object:
+    def identity(network: Member) -> object:
         if not network.evidence:
             return network
-        own = network.inference(config).config
+        own = network.under(config).config
         return own.model.prior, own.context
 
     held = {identity(network) for one in leading for network in one.networks}
@@ -113,18 +113,19 @@ def make_model(asked: Order, progress: Progress = silently) -> tuple[Parts, Deli
     others = _offered(candidates[:leading], candidates[leading:], config)
     networks = (network for one in (*candidates[:leading], *others) for network in one.networks)
     everyone = Ensemble(tuple(networks))
-    dataset, journal = build_dataset(panel, config, ranks.device), Journal(ranks)
-    held_out = Forecasts.for_ensemble(everyone, dataset, journal)
+    dataset = build_dataset(panel, config, ranks.device)
+    held_out = HeldOutRows.for_ensemble(everyone, dataset, ranks)
 
     judge, by_default = Judge(held_out), trials[0].origin == "default"
     default = combine(candidates[:leading], judge)
 
     @cache
     def flops(ensemble: Ensemble) -> int:
-        return replace(models[0], ensemble=ensemble).predictor(config).calibrated_flops
+        return Model(config, ensemble).calibrated_flops
 
     # If the default's trial failed, the leading one stands in, scaled to the default's network.
-    scale = 1 if by_default else cell.flops_per_row / max(default.flops_per_row(config), 1)
+    own = sum(network.flops_per_row for network in Model(config, default).networks)
+    scale = 1 if by_default else cell.flops_per_row / max(own, 1)
 
     def cost(ensemble: Ensemble) -> float:
         return flops(ensemble) / max(scale * flops(default), 1)
@@ -134,9 +135,9 @@ def make_model(asked: Order, progress: Progress = silently) -> tuple[Parts, Deli
     # With a negative gain, the trials lose on the blocks that did not choose them.
     ensemble = default if gain and gain[0] < 0 else choice.ensemble(judge)
     model = replace(models[0], config=config, ensemble=ensemble)
-    model = replace(model, calibration=fit_intervals(ensemble, held_out))
+    model = replace(model, corrections=fit_intervals(ensemble, held_out))
 
-    model = with_newest_rows(model, dataset, panel, journal, progress)
+    model = with_newest_rows(model, dataset, panel, Run(ranks, progress))
     used = (trials[i] for i, one in zip(order, candidates, strict=True) if is_in(one, ensemble))
     numbers = sorted(trial.number for trial in used)
     return parts_of(model), Delivery(trials=numbers, cost=cost(ensemble), gain=gain)

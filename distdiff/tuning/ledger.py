@@ -157,7 +157,12 @@ class Ledger:
         try:
             for path in sorted((folder / TRIALS).glob("[0-9]*.json")):
                 stored.append(Trial.model_validate_json(path.read_bytes()).model_dump())
-            record = migrate("search", record | {"ledger": stored}, path := folder / DEFINITION)
+            kept = [int(place.name) for place in (folder / "members").glob("[0-9]" * 6)]
+            record = migrate(
+                "search",
+                record | {"ledger": stored, "members_kept": kept},
+                path := folder / DEFINITION,
+            )
             trials = [Trial.model_validate(trial) for trial in record["ledger"]]
             return cls(folder, Definition.model_validate(record), trials)
         except ValidationError as error:

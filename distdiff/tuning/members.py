@@ -4,7 +4,7 @@ import shutil
 from pathlib import Path
 
 from distdiff.errors import DistdiffError, warn
-from distdiff.forecasting.model_files import Parts, read_model, write_model
+from distdiff.model.files import Parts, read_model, write_model
 from distdiff.tuning.ledger import Cell, Ledger, Trial
 
 _MOST_KEPT = 8
@@ -40,8 +40,6 @@ def keep(ledger: Ledger, trial: Trial, parts: Parts) -> None:
 def reopen_lost(ledger: Ledger) -> None:
     """A trial whose weights are gone or damaged counts as interrupted, and so trains again."""
     for cell in ledger.definition.cells:
-        for surplus in _surplus(ledger, cell):  # formats before 4 did not note which were dropped
-            surplus.weights = "none"
         for trial in kept(ledger, cell):
             try:
                 read_model(place(ledger, trial))

@@ -2,8 +2,8 @@
 
 from distdiff.config import build_config
 from distdiff.config.loading import settings_of
+from distdiff.model.resolve import is_possible
 from distdiff.settings import Settings, given
-from distdiff.training.preparation import is_possible
 from distdiff.tuning.ledger import Cell, Ledger, Origin
 
 

@@ -8,11 +8,11 @@ import torch
 
 from distdiff.config import Config
 from distdiff.errors import DivergedError
-from distdiff.forecasting.model_files import Parts
 from distdiff.migrations import Record
+from distdiff.model.files import Parts
 from distdiff.training.reports import EpochReport
+from distdiff.training.step import State
 from distdiff.tuning.ledger import Status
-from distdiff.tuning.states import State
 
 _DEVICE_ERRORS = re.compile(r"CUDA (driver )?error|CUDA GPUs|CUBLAS_|CUDNN_|CUFFT_|NCCL|ECC error")
 _FULL = re.compile(r"allocate memory|out of memory|ALLOC_FAILED|cudaErrorMemoryAllocation")
@@ -43,7 +43,7 @@ class Task:
     state: State | None
 
 
-@dataclass
+@dataclass(repr=False)
 class Outcome:
     """What a trial has to say after an epoch, or early in its first."""
 

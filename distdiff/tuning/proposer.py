@@ -16,7 +16,7 @@ from optuna.trial import TrialState
 from distdiff.config import build_config
 from distdiff.config.loading import settings_of
 from distdiff.errors import DistdiffError
-from distdiff.registry.combinations import with_parts
+from distdiff.model.combinations import with_parts
 from distdiff.runtime.keyed import derive
 from distdiff.settings import Settings
 from distdiff.training.selection import latest_stage
@@ -128,7 +128,7 @@ class Proposer:
         stage = [trial.history[index] for index in latest_stage(trial.history[:epochs])]
         score = min((epoch[self.ledger.score] for epoch in stage), default=trial.early)
         looks = [0] * (trial.early is not None)
-        looks += [n for n, epoch in enumerate(stage, 1) if epoch.get("settled", n > 1)]
+        looks += [n for n, epoch in enumerate(stage, 1) if epoch["settled"]]
         if score is None or (look := len(stage)) not in looks:
             return False
         with warnings.catch_warnings(action="ignore"):  # TPE ranks pruned trials by these

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from distdiff.config.loading import settings_of
 from distdiff.errors import DistdiffError
-from distdiff.forecasting.model_files import read_model
-from distdiff.registry.choice import own_priors
-from distdiff.registry.plugins import pack_plugins
+from distdiff.methods.plugins import pack_plugins
+from distdiff.model.files import read_model
+from distdiff.model.resolve import own_priors
 from distdiff.training.event_log import EventLog
 from distdiff.tuning.ledger import RETRIES, Ledger, Trial
 from distdiff.tuning.members import keep
@@ -50,14 +50,13 @@ class Recorder:
             folder = ledger.folder / "tensorboard" / trial.cell / f"trial-{trial.number}"
             if not (state := load_state(ledger.folder, trial.number)):
                 shutil.rmtree(folder, ignore_errors=True)
-            step = state.record["progress"]["step"] if state else 0
+            step = state[1]["progress"]["step"] if state else 0
             self.boards[trial.number] = EventLog(folder, step)
             ledger.save(trial)
             self.listener(ledger, None)
             dataset = ledger.cells[trial.cell].dataset
-            return trial, Task(
-                config, dataset, trial.origin == "final", self.plugins, priors, state
-            )
+            test = trial.origin == "final"
+            return trial, Task(config, dataset, test, self.plugins, priors, state)
         return None
 
     def _note_scores(self, trial: Trial, outcome: Outcome) -> None:
@@ -72,7 +71,7 @@ class Recorder:
             assert outcome.delivered is not None
             own = {self.ledger.score: outcome.delivered, "settled": float(outcome.settled)}
             trial.history.append(outcome.report.summary() | own)
-            self.boards[trial.number].scalars(outcome.report)
+            self.boards[trial.number].log(outcome.report, {}, outcome.report.step)
         else:
             trial.early = outcome.delivered
 

@@ -4,7 +4,7 @@ All of it is made in the background, because every worker waits while Tune's loo
 """
 
 from collections.abc import Callable, Mapping
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -12,7 +12,6 @@ import numpy as np
 from distdiff.config import resolved
 from distdiff.config.loading import settings_of
 from distdiff.errors import DistdiffError, warn
-from distdiff.runtime.background import Background
 from distdiff.training.event_log import EventLog, tagged
 from distdiff.training.plots import images_of
 from distdiff.training.reports import EpochReport
@@ -30,18 +29,22 @@ def _log_hparams(ledger: Ledger, trial: Trial, board: EventLog) -> None:
     scores = {f"best/{ledger.objective}": ledger.value(trial)}
     if trial.history and (t_delta := ledger.best_epoch(trial).get("t_delta")):
         scores["best/t_delta"] = t_delta
-    board.hyperparameters(labels | searched, scores)
+    board.add_hparams(labels | searched, scores, run_name=".")
 
 
 class Reporter:
     def __init__(self, ledger: Ledger) -> None:
-        self.ledger, self.files, self.trackers = ledger, Background(), Background()
+        self.ledger, self.files, self.trackers = (
+            ledger,
+            ThreadPoolExecutor(1),
+            ThreadPoolExecutor(1),
+        )
         self.pending: list[Future] = []
         self.tables: Future | None = None
         self.working: list[str] | None = None
         """The trackers that have taken every trial so far."""
 
-    def _submit(self, thread: Background, work: Callable[[], object]) -> Future:
+    def _submit(self, thread: ThreadPoolExecutor, work: Callable[[], object]) -> Future:
         """A job that has failed, as on a full disk, raises its error here."""
         for job in [one for one in self.pending if one.done()]:
             self.pending.remove(job)
@@ -55,40 +58,41 @@ class Reporter:
             self.tables.cancel()  # if they have not been begun, the newer ones replace them
         self.tables = self._submit(self.files, partial(write_tables, self.ledger.snapshot()))
         trial = trial.model_copy(deep=True)
-        if board and (report or trial.status == "pruned"):
-            self._submit(self.files, partial(_log_hparams, self.ledger, trial, board))
-        if board and report:
-            images = self._submit(self.files, partial(self._draw, board, report))
-            if self.ledger.config(trial).logging.trackers:
+        if board:
+            images = self._submit(self.files, partial(self._finish, trial, board, report))
+            if report and self.ledger.config(trial).logging.trackers:
                 self._submit(self.trackers, lambda: self._track(trial, images.result()))
 
-    def _draw(self, board: EventLog, report: EpochReport) -> Mapping[str, np.ndarray]:
-        board.images(images := images_of(report.pilot) if report.pilot else {}, report.step)
+    def _finish(
+        self, trial: Trial, board: EventLog, report: EpochReport | None
+    ) -> Mapping[str, np.ndarray]:
+        images = images_of(report.pilot) if report and report.pilot else {}
+        with board:
+            board.images(images, report.step if report else 0)
+            if report or trial.status == "pruned":
+                _log_hparams(self.ledger, trial, board)
         return images
 
     def _track(self, trial: Trial, images: Mapping[str, np.ndarray]) -> None:
         """Trials run side by side, but a tracker has one run open, so each is sent as it ends."""
         ledger, config = self.ledger, self.ledger.config(trial)
         name = f"{ledger.folder.absolute().name}-{trial.cell}-{trial.number}"
-        offered = config.logging.trackers if self.working is None else self.working
-        self.working = []
-        for kind in offered:
-            try:
-                trackers = Trackers(
-                    resolved(config, {"logging.trackers": [kind]}), name, ledger.folder
-                )
-            except DistdiffError as error:
-                warn(f"{error} It gets no more trials.")
-                continue
-            for row in trial.history:
-                last = row is trial.history[-1]
-                trackers.log(tagged(row), images if last else {}, int(row["step"]))
-            self.working += trackers.close()
+        if self.working is not None:
+            config = resolved(config, {"logging.trackers": self.working})
+        try:
+            trackers = Trackers(config, name, ledger.folder)
+        except DistdiffError as error:
+            warn(f"{error} They get no more trials.")
+            self.working = []
+            return
+        for row in trial.history:
+            trackers.log(tagged(row), images if row is trial.history[-1] else {}, int(row["step"]))
+        self.working = trackers.close()
 
     def close(self) -> None:
         """Wait until all is written."""
-        self.files.close()
-        self.trackers.close()
+        self.files.shutdown()
+        self.trackers.shutdown()
         for job in self.pending:
             if not job.cancelled():
                 job.result()

@@ -16,19 +16,25 @@ from distdiff.tuning.space import Space, usual_space
 
 HORIZONS = (96, 192, 336, 720)
 TRIALS, RERUNS = 20, 2
-_SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
 _RUNG_EPOCHS = 4  # with more, the early rungs come before scores tell trials apart
 _LEAST_EPOCH_STEPS, _MOST_EPOCH_STEPS = 10, 200
 
 
 def parse_duration(text: str) -> float:
-    part = r"(\d+(?:\.\d+)?)\s*(min|[smhd]|$)\s*"
-    if not re.fullmatch(f"(?:{part})+", text.lower()):
-        raise DistdiffError(f"Cannot read the duration {text!r}. Write it like 90s, 45m or 1h30m.")
-    seconds = sum(float(n) * _SECONDS[unit] for n, unit in re.findall(part, text.lower()))
-    if not seconds:
-        raise DistdiffError("A time budget must be longer than zero.")
-    return seconds
+    """Read a time budget, in which a bare number counts seconds."""
+    import pandas as pd
+
+    try:
+        seconds = pd.Timedelta(
+            re.sub(r"(?<=\d)$", "s", text.strip().lower()).replace("d", "D")
+        ).total_seconds()
+    except ValueError:
+        seconds = math.nan
+    if not seconds > 0:
+        raise DistdiffError(
+            f"A time budget is a duration above zero, such as 90s, 45m or 1h30m, not {text!r}."
+        )
+    return float(seconds)
 
 
 def parse_datasets(text: str) -> list[str]:

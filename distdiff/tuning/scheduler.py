@@ -139,7 +139,7 @@ class Scheduler:
         """The scores that the trial had when its checkpoint was written, if it has one."""
         if not (state := load_state(self.ledger.folder, trial.number)):
             return None, []
-        return state.record["early"], state.record["history"]
+        return state[1]["early"], state[1]["history"]
 
     def start(self, slots: int) -> Trial | None:
         """The next trial, now marked as running, if one of `slots` is free and there is one."""

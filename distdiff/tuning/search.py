@@ -13,8 +13,8 @@ from distdiff.data.panel import Panel
 from distdiff.display.terminal import err, grid
 from distdiff.errors import DistdiffError, SearchFailedError, StoppedError
 from distdiff.evaluation.scoring import Progress, silently
-from distdiff.forecasting.stored import load_model
-from distdiff.forecasting.trained import TrainedModel
+from distdiff.model.model import Model
+from distdiff.model.stored import load_model
 from distdiff.runtime.cluster import connected
 from distdiff.runtime.hardware import best_device
 from distdiff.runtime.resources import Resources
@@ -124,7 +124,7 @@ def tuned_model(
     folder: Path | None = None,
     progress: Progress = silently,
     max_cost: float | None = None,
-) -> TrainedModel | None:
+) -> Model | None:
     """The model of a search of all that the config leaves open; None if no trial ended in time."""
     began, asked = time.monotonic(), config.asked | {"data.dataset": None}
     most, horizons = trials or (_ENDLESS if seconds else None), [config.data.horizon]

@@ -9,8 +9,8 @@ import yaml
 from support import TINY, long_form, started, tiny_config, wide_frame
 
 from distdiff import DistdiffError, Forecaster
-from distdiff.fitting.run import train_run
 from distdiff.runtime.ranks import Ranks
+from distdiff.training.folder import RunFolder, train_run
 
 
 @pytest.fixture(scope="module")
@@ -24,7 +24,7 @@ def home(tmp_path_factory):
     (folder / "link.csv").symlink_to("sales.csv")
     long_form(wide_frame()).to_parquet(folder / "table", partition_cols=["unique_id"])
     config = tiny_config({"data.path": str(folder / "sales.csv")})
-    train_run(config, folder / "run", Ranks(config.runtime))
+    train_run(config, RunFolder(folder / "run", Ranks(config.runtime)))
     study = {"title": "", "settings": {"data.path": "mine/history.csv"}}
     tables = {"tables": {"history": {"rows": ["dataset"], "values": ["mse"]}}}
     (folder / "mine.yaml").write_text(yaml.safe_dump(study | tables))
@@ -89,15 +89,15 @@ def test_a_runs_own_outputs_can_be_made_again(cli, home):
 STOPPED = """
 import os, signal, sys
 from distdiff.cli import main
-from distdiff.reading import large
-from distdiff.forecasting.samplers import Predictor
+from distdiff.forecast.reading import large
+from distdiff.model.samplers import Model
 large.LARGE_ROWS, large.GROUP_ROWS = 300, 250
 def stopping(work):
     return lambda *a, **k: (os.kill(os.getpid(), signal.SIGTERM), work(*a, **k))[1]
 if sys.argv[1] == "writing":
     os.fsync = stopping(os.fsync)
 else:
-    setattr(Predictor, sys.argv[1], stopping(getattr(Predictor, sys.argv[1])))
+    setattr(Model, sys.argv[1], stopping(getattr(Model, sys.argv[1])))
 main(sys.argv[2:])
 """
 

@@ -4,7 +4,7 @@ from support import ROOT
 from distdiff import DistdiffError
 from distdiff.config import build_config, changed, dump_config
 from distdiff.config.catalogue import benchmarks
-from distdiff.config.loading import parse_assignments, read_settings, settings_of
+from distdiff.config.loading import differences, parse_assignments, read_settings, settings_of
 from distdiff.tuning.request import parse_duration
 from distdiff.tuning.space import Space
 
@@ -34,15 +34,16 @@ def test_the_papers_table_has_every_data_set_and_horizon():
         assert {key.split(".")[0] for key in keys} == {"96", "192", "336", "720"}
 
 
-def test_the_default_preset_knows_no_data_set():
-    """But for what the catalogue itself says of one."""
-    configs = {
-        build_config({"data.dataset": name, "model.weekly": False}).model_dump_json(
-            exclude={"data", "asked"}
-        )
+def test_the_default_preset_differs_between_data_sets_only_by_what_the_catalogue_says():
+    usual = build_config({"data.dataset": "etth1"})
+    found = {
+        name: differences(usual, build_config({"data.dataset": name}), ("data.dataset",))
         for name in benchmarks()
     }
-    assert len(configs) == 1
+    weekly = ["model.weekly was False and is now True"]
+    assert {name: own for name, own in found.items() if own} == dict.fromkeys(
+        ("electricity", "traffic"), weekly
+    )
 
 
 def test_a_dumped_config_reads_back_and_later_layers_win(tmp_path):

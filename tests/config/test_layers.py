@@ -8,26 +8,23 @@ import pandas as pd
 import pytest
 from support import wide_frame
 
-from distdiff import Forecaster, read_series
+from distdiff import Forecaster
 from distdiff.config import Config, build_config
-from distdiff.config.loading import settings_of
-from distdiff.pretrained.recipe import FINE_TUNING
-from distdiff.sources.demo import synthetic_panel
-from distdiff.training.preparation import with_network
+from distdiff.config.loading import read_settings, settings_of
+from distdiff.errors import DistdiffError
+from distdiff.model.resolve import _FINE_TUNING, with_network
 
 QUICK = {"training.max_steps": 2, "training.batch_size": 8}
 
 
 def chosen(**settings):
-    return settings_of(
-        with_network(build_config({"data.horizon": 6}, settings), synthetic_panel(99))
-    )
+    return settings_of(with_network(build_config({"data.horizon": 6}, settings), 4 * 99))
 
 
-@pytest.mark.parametrize("key", FINE_TUNING)
+@pytest.mark.parametrize("key", _FINE_TUNING)
 def test_a_value_that_equals_the_default_beats_the_recipe(key):
     usual = settings_of(Config())[key]
-    assert chosen()[key] == FINE_TUNING[key] != usual
+    assert chosen()[key] == _FINE_TUNING[key] != usual
     assert chosen(**{key: usual}) == chosen() | {key: usual}
 
 
@@ -62,10 +59,10 @@ def test_without_the_guard_the_prior_may_forecast_below_zero(cli):
         assert (pd.read_csv("out.csv")["0.05"].min() >= 0) == guard
 
 
-def test_a_retired_key_is_translated():
-    frame = wide_frame(400, ["a"]).between_time("09:00", "16:00")
-    frame = frame.assign(hour=frame.index.hour)
-    with pytest.warns(UserWarning):
-        now, then = read_series(frame), read_series(frame, rules=1)
-    assert (now.names, then.names) == (("a",), ("a", "hour"))
-    assert (now.frequency, then.frequency) == ("h Mon-Sun 09:00-16:00", "h")
+def test_a_retired_key_is_translated_in_a_file_and_refused_anywhere_else(tmp_path):
+    old = {"companion": "synthetic-2", "joint": False}
+    (path := tmp_path / "old.yaml").write_text(json.dumps({"model": old, "reading": {"rules": 1}}))
+    members = [{"model.prior": "synthetic-3"}]
+    assert read_settings(path) == {"model.members": members, "reading.all_numbers": True}
+    with pytest.raises(DistdiffError, match=r"Unknown config key 'model\.companion'"):
+        build_config({"model": old})

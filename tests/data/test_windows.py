@@ -5,7 +5,7 @@ from support import tiny_config, wide_frame
 
 from distdiff import read_series
 from distdiff.data.splits import split
-from distdiff.forecasting.alignment import build_dataset
+from distdiff.model.alignment import build_dataset
 
 
 def test_series_of_unequal_length_are_cut_on_the_same_dates():

@@ -12,8 +12,8 @@ import pytest
 import scoringrules
 from support import PLUGINS, ROOT, accelerate, finish, tiny_config, wide_frame
 
-from distdiff.fitting.run import train_run
 from distdiff.runtime.ranks import Ranks
+from distdiff.training.folder import RunFolder, train_run
 
 FULL = ["--sampler", "full", "--samples", 20, "--stride", 7]
 
@@ -36,7 +36,7 @@ def runs(tmp_path_factory):
         patch.setattr("distdiff.training.folder.draw_figures", lambda _: {})
         for name, (settings, family) in variants.items():
             config = tiny_config({"data.path": folder / "data.csv"} | settings, family)
-            train_run(config, folder / name, Ranks(config.runtime), score=False)
+            train_run(config, RunFolder(folder / name, Ranks(config.runtime)), score=False)
     return folder
 
 
@@ -65,7 +65,7 @@ def test_drift_writes_its_curves_and_ends_with_a_verdict(cli, runs):
 
 def test_drift_runs_on_a_prior_and_on_a_model_that_was_fitted_in_memory(cli, runs, fitted):
     small = ["--samples", 4, "--windows", 3, "--out", "drift.svg", "--json"]
-    data, prior = ["--data", runs / "data.csv"], ROOT / "priors" / "synthetic-2"
+    data, prior = ["--data", runs / "data.csv"], ROOT / "priors" / "synthetic-3"
     assert "--data and --horizon" in cli("drift", prior, *small, status=2).err
     fitted.save("model")
     for run in ([prior, "--horizon", 6], ["model"]):
@@ -104,12 +104,12 @@ def test_the_saved_samples_are_those_that_were_scored(cli, runs, name):
     assert json.loads(cli("evaluate", *flags, *stop).out)["mse"] == expected
 
 
-def test_saving_holds_only_a_piece_in_memory(cli, runs, monkeypatch):
-    monkeypatch.setattr("distdiff.evaluation.raw._PIECE_VALUES", 2**17)
+@pytest.mark.slow
+def test_saving_holds_only_a_piece_in_memory(cli, runs):
     flags = ["evaluate", runs / "good", "--sampler", "full", "--save", "raw.npz", "--trajectory"]
     cli(*flags, "--stride", 200)  # imports are not counted
     tracemalloc.start()
-    cli(*flags, "--stride", 2, "--samples", 100)
+    cli(*flags, "--stride", 2, "--samples", 1000, "--set", "runtime.memory_mb=16")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < Path("raw.npz").stat().st_size / 4
@@ -170,7 +170,7 @@ def test_compare_scores_all_runs_in_one_unit_and_on_the_same_outcomes(cli):
     frame.to_csv("data.csv")
     for name, own in {"guarded": {}, "plain": {"data.guard": False, "data.context": 48}}.items():
         config = tiny_config({"data.path": "data.csv"} | own)
-        train_run(config, Path(name), Ranks(config.runtime))
+        train_run(config, RunFolder(Path(name), Ranks(config.runtime)))
     found = json.loads(cli("compare", "plain", "guarded", *FULL, "--json").out)
     squares = {}
     for name in ("guarded", "plain"):

@@ -6,13 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import model_of, tiny_config
 
-from distdiff.calibration.dependence import Law
 from distdiff.config import changed
 from distdiff.evaluation.held_out import score_test_split
 from distdiff.evaluation.joint import joint_scores
 from distdiff.evaluation.metrics import INTERVAL_LEVELS, averages, crps, forecast_terms, total
-from distdiff.forecasting.marginals import from_samples
-from distdiff.runtime.journal import Journal
+from distdiff.model.calibration.dependence import GaussianCopula
+from distdiff.model.marginals import from_samples
 from distdiff.runtime.ranks import Ranks
 from distdiff.sources.demo import synthetic_panel
 from distdiff.training.trainer import Trainer
@@ -44,11 +43,13 @@ def test_streamed_scores_equal_numpys_over_the_observed_values(random, count):
 
 def independent_leads(errors, paths, joint):
     rows, _, horizon = errors.shape
-    return Law(0 * paths[:, 0], 0 * paths[:, :1], torch.eye(horizon).expand(rows, -1, -1))
+    return GaussianCopula(
+        0 * paths[:, 0], 0 * paths[:, :1], torch.eye(horizon).expand(rows, -1, -1)
+    )
 
 
 def sum_coverage(model, windows):
-    return joint_scores(model.predictor(), windows, 999, model.scaler)[1]["coverage_90"]
+    return joint_scores(model, windows, Ranks.alone(model.device))[1]["coverage_90"]
 
 
 @pytest.mark.parametrize("preset", ["default", "paper"])
@@ -63,7 +64,7 @@ def test_forecasts_of_an_autoregression_are_near_its_known_law(preset, monkeypat
     while not trainer.finished:
         trainer.run_epoch()
     trained, dataset = model_of(trainer), trainer.dataset
-    scores = score_test_split(trained, dataset, config, Journal(trainer.ranks))
+    scores = score_test_split(trained.with_config(config), dataset, trainer.ranks)
 
     windows, leads = dataset.test.strided(11), np.arange(1, 13)
     batch = windows.gather(torch.arange(len(windows)))
@@ -79,10 +80,10 @@ def test_forecasts_of_an_autoregression_are_near_its_known_law(preset, monkeypat
     held = sum_coverage(trained, windows)
     print(f"{preset}: the sum's 90% interval holds {held:.1%}")
     assert 0.85 < held < 0.95
-    monkeypatch.setattr("distdiff.forecasting.samplers.law_of", independent_leads)
+    monkeypatch.setattr("distdiff.model.paths.fit_copula", independent_leads)
     assert sum_coverage(trained, dataset.test.strided(55)) < 0.7
 
     early = changed(config, {"evaluation.sampler": "early"})
-    early_scores = score_test_split(trained, dataset, early, Journal(trainer.ranks))
+    early_scores = score_test_split(trained.with_config(early), dataset, trainer.ranks)
     assert early_scores["coverage_90"] < 0.6
     assert scores["mse"] < early_scores["mse"] * 1.005

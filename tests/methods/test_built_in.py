@@ -11,7 +11,7 @@ import pytest
 import scipy.signal
 import torch
 import yaml
-from methods_probe import config_of
+from methods_probe import config_of, without_what_each_rank_does_alone
 from pandas.testing import assert_frame_equal
 from shrunk import METHODS, shrunk
 from support import DISTDIFF, ROOT, accelerate, finish, wide_frame
@@ -21,14 +21,14 @@ from distdiff import DistdiffError, Forecaster, parts, read_series
 from distdiff.config import build_config
 from distdiff.data.panel import Panel
 from distdiff.diffusion.grid import FULL, Grid
-from distdiff.fitting.run import train_run
-from distdiff.methods.cost import cost_of, made_up_batch
+from distdiff.methods.building import build_method
+from distdiff.methods.cost import flops_of, made_up_batch
 from distdiff.methods.nsdiff import own_variance
-from distdiff.registry.building import build_method
+from distdiff.model.resolve import with_network
 from distdiff.runtime.ranks import Ranks
 from distdiff.sources.demo import synthetic_panel
+from distdiff.training.folder import RunFolder, train_run
 from distdiff.training.optimiser import learning_rates
-from distdiff.training.preparation import with_network
 from distdiff.training.trainer import Trainer
 from distdiff.tuning.request import Request
 
@@ -37,7 +37,7 @@ PRESETS = ["flow", *RIVALS]
 
 
 def built(settings, series=3):
-    config = with_network(build_config(settings), synthetic_panel(50))
+    config = with_network(build_config(settings), 4 * 50)
     return build_method(config, series, 24).eval()
 
 
@@ -191,7 +191,7 @@ def test_flow_learns_from_a_leading_series_only_if_it_mixes_them():
 
 
 def test_mixing_costs_flow_the_same_per_series_however_many_there_are():
-    few, many = (cost_of(built(shrunk("flow-mixing"), series)).of(10) for series in (20, 400))
+    few, many = (flops_of(built(shrunk("flow-mixing"), series)).of(10) for series in (20, 400))
     assert many == pytest.approx(few, rel=0.02)
 
 
@@ -247,18 +247,15 @@ def test_it_fits_a_users_file_with_gaps_and_a_covariate_and_is_saved(method, tmp
 @pytest.mark.slow
 def test_two_ranks_train_each_as_one_does(tmp_path, monkeypatch):
     monkeypatch.setattr("distdiff.training.folder.draw_figures", lambda _: {})
+    without_what_each_rank_does_alone(monkeypatch.setattr)
     wide_frame(200).to_csv(file := tmp_path / "data.csv")
     finish([*accelerate(), Path(__file__).with_name("methods_probe.py"), file, tmp_path], tmp_path)
     for method in METHODS:
         config = config_of(method, file)
-        alone = train_run(config, tmp_path / f"{method}-alone", Ranks(config.runtime))
+        alone = train_run(config, RunFolder(tmp_path / f"{method}-alone", Ranks(config.runtime)))
         pair = json.loads((tmp_path / method / "metrics.json").read_text())
-        # Each rank draws TMDM's latent, and takes D3U's batch statistics, by itself.
-        tolerance = 0.2 if method in ("tmdm", "d3u") else 0.01
-        assert (pair["world_size"], pair["crps"]) == (
-            2,
-            pytest.approx(alone["crps"], rel=tolerance),
-        )
+        assert pair["world_size"] == 2
+        assert pair["crps"] == pytest.approx(alone["crps"], rel=0.01), method
 
 
 @pytest.mark.parametrize("preset", PRESETS)

@@ -11,7 +11,7 @@ from torch import nn
 import distdiff
 from distdiff import DistdiffError, DistdiffWarning, Forecaster, read_series
 from distdiff.diffusion.grid import FULL
-from distdiff.registry.plugins import load_plugins
+from distdiff.methods.plugins import load_plugins
 from distdiff.runtime.ranks import Ranks
 from distdiff.training.trainer import Trainer
 
@@ -168,9 +168,9 @@ def test_a_network_that_mixes_windows_is_caught():
 
 @pytest.mark.slow
 def test_it_joins_the_prior_in_one_model_with_covariates(frame, tmp_path):
-    members = [{"model.prior": "synthetic-2", "training.max_steps": 6}]
+    members = [{"model.prior": "synthetic-3", "training.max_steps": 6}]
     fitted = fit_mixing(frame, **{"model.members": members, "reading.holidays": "DE"})
     kinds = {one.method.config.model.network for one in fitted._model.ensemble.networks}
-    assert kinds == {"mixing", "prior-2"}
+    assert kinds == {"mixing", "prior-3"}
     fitted.save(tmp_path)
     assert_frame_equal(Forecaster.load(tmp_path).sample(frame, 2), fitted.sample(frame, 2))

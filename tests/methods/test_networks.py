@@ -1,3 +1,4 @@
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -7,24 +8,25 @@ import torch
 from support import tiny_config
 
 from benchmarks.literal import literal_paths
-from distdiff.calibration.dependence import law_of
-from distdiff.calibration.record import Calibration
 from distdiff.config import build_config
 from distdiff.diffusion.drift import run_pilot
 from distdiff.diffusion.grid import FULL
 from distdiff.evaluation.metrics import INTERVAL_LEVELS, forecast_terms
-from distdiff.forecasting.alignment import build_dataset
-from distdiff.forecasting.ensemble import Ensemble, Network
-from distdiff.forecasting.samplers import Predictor
 from distdiff.methods.base import clean_future
-from distdiff.methods.inference import Inference
+from distdiff.methods.building import build_method
+from distdiff.methods.cost import sampling_bytes
 from distdiff.methods.simple import Naive, Ridge
+from distdiff.model.alignment import build_dataset
+from distdiff.model.calibration.dependence import fit_copula
+from distdiff.model.ensemble import Ensemble
+from distdiff.model.member import Member
+from distdiff.model.model import Model
+from distdiff.model.paths import draw_paths, path_chunk_size
 from distdiff.networks.attention import attend, fused_attention
 from distdiff.networks.dropout import Dropout
 from distdiff.networks.layers import asinh
 from distdiff.networks.profile import profile_gain
 from distdiff.networks.quantiles import LEVELS, pinball_loss
-from distdiff.registry.building import build_method
 from distdiff.runtime.ranks import Ranks
 from distdiff.sources.demo import synthetic_panel
 from distdiff.training.batches import Passes
@@ -34,7 +36,7 @@ PRESETS = pytest.mark.parametrize("preset", ["default", "paper"])
 DEVICES = ["meta", pytest.param("cuda", marks=pytest.mark.gpu)]
 
 
-class Drifting(Inference):
+class Drifting(Member):
     """Estimates that are steady down to each row's kink, and then jump and run away."""
 
     def __init__(self, inference, kinks):
@@ -58,7 +60,8 @@ def parts(settings, device="cpu"):
     generator = torch.Generator().manual_seed(0)
     for parameter in network.parameters():
         parameter.data += 0.1 * torch.randn(parameter.shape, generator=generator)
-    return dataset, Inference(network.to(device), dataset.config)
+    sampling_bytes(network, 1)  # it is measured on a copy, which `meta` could not give
+    return dataset, Member(network.to(device), dataset.config)
 
 
 @PRESETS
@@ -115,9 +118,9 @@ def test_affine_revin_is_the_published_map_and_its_inverse():
 
 def test_the_papers_point_forecast_is_the_mean_of_30_early_stopped_samples():
     dataset, inference = parts({"preset": "paper"})
-    batch, calibration = dataset.test.gather(torch.arange(3)), Calibration(torch.zeros(12, 9))
-    ensemble = Ensemble((Network(inference.method, 300, 1),))
-    predictor = Predictor(ensemble, calibration, dataset.config).as_scored
+    batch = dataset.test.gather(torch.arange(3))
+    ensemble = Ensemble((replace(inference, t_delta=300, steps=1),))
+    predictor = Model(dataset.config, ensemble).as_scored
     found, centred = (p.forecast(batch, [0.9]) for p in (predictor, predictor.under(mean="centre")))
     torch.testing.assert_close(found.mean, inference.paths(batch, 30, stop=300).mean(1))
     assert not torch.allclose(found.mean, centred.mean, atol=1e-3)
@@ -151,15 +154,18 @@ def test_training_and_sampling_stay_on_the_device(preset, device):
     t, losses = loss(Passes(dataset.train, 16, 0)(3, keys), keys, t_delta)
     assert {(one.device.type, one.shape) for one in (t, *losses.values())} == {(device, (16,))}
 
-    members = Network(inference.method, 350, 1), Ridge(torch.zeros(12, 24)), Naive(1)
-    calibration = Calibration(torch.zeros(12, len(LEVELS)))
-    every = Predictor(Ensemble(members, (0.5, 0.25, 0.25)), calibration, dataset.config)
+    members = (
+        replace(inference, t_delta=350, steps=1),
+        Ridge(torch.zeros(12, 24)),
+        Naive(1),
+    )
+    every = Model(dataset.config, Ensemble(members, (0.5, 0.25, 0.25)))
     batch = dataset.test.gather(torch.arange(3))
     for sampler in ("calibrated", "early", "full"):
         predictor = every.under(sampler=sampler)
         terms = forecast_terms(predictor.forecast(batch, INTERVAL_LEVELS), batch.target)
-        law = law_of(batch.target[:, None], batch.target[:, None].expand(-1, 4, -1))
-        assert terms.device.type == predictor.paths(batch, law).device.type == device
+        law = fit_copula(batch.target[:, None], batch.target[:, None].expand(-1, 4, -1))
+        assert terms.device.type == draw_paths(predictor, batch, law).device.type == device
 
 
 @pytest.mark.gpu
@@ -219,14 +225,16 @@ def test_attention_never_gets_more_rows_than_flash_attention_takes(preset, horiz
     monkeypatch.setattr(torch.nn.functional, "scaled_dot_product_attention", attention)
     config = build_config({"preset": preset, "data.horizon": horizon, "model.prior": "none"})
     dataset = build_dataset(wide_panel(), config, torch.device("meta"))
-    inference = Inference(build_method(dataset.config, 64, 24).to("meta"), dataset.config)
+    sampling_bytes(network := build_method(dataset.config, 64, 24), 1)
+    inference = Member(network.to("meta"), dataset.config)
     ensemble, rows = (
-        Ensemble((Network(inference.method, 350, 1),)),
+        Ensemble((replace(inference, t_delta=350, steps=1),)),
         torch.arange(len(dataset.train)),
     )
-    predictor = Predictor(ensemble, Calibration.none(), dataset.config)
+    predictor = Model(dataset.config, ensemble)
     for sampler in ("calibrated", "early", "full", "instance"):
-        batch = next(predictor.under(sampler=sampler).chunks(dataset.train, rows, paths=True))
+        size = path_chunk_size(predictor.under(sampler=sampler), dataset.train)
+        batch = dataset.train.gather(rows[:size])
         assert len(batch.key) < len(rows)
         next(inference.trajectory(batch, 100, [450]))  # each step's calls are of the same shape
     assert 0 < max(seen) <= 65_535

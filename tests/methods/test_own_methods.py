@@ -13,7 +13,7 @@ from torch import nn
 
 import distdiff
 from distdiff import DistdiffError, Forecaster
-from distdiff.methods.cost import cost_of
+from distdiff.methods.cost import flops_of
 from distdiff.networks.quantiles import deviation_of
 from distdiff.parts import Condition, Process, Stage, clean_future
 from distdiff.runtime.ranks import Ranks
@@ -45,7 +45,7 @@ def test_an_exact_denoisers_forecast_has_its_own_mean_and_deviation(prediction, 
     trainer.run_epoch()
     batch = trainer.dataset.test.gather(torch.arange(20))
     mean, scale, *_ = trainer.method.condition(batch.history)
-    centre, offsets = trainer.inference.marginals(batch)
+    centre, offsets = trainer.inference.forecast(batch)
     torch.testing.assert_close(centre, (mean + 0.5 * scale).expand_as(centre), atol=0.02, rtol=0)
     assert (deviation_of(offsets) / scale).mean() == pytest.approx(deviation, rel=0.06)
 
@@ -69,9 +69,9 @@ def test_validation_from_samples_keeps_to_the_share_of_the_work():
     trainer = trainer_of(
         {"model.options.hidden": 256, "training": {"batch_size": 256, "steps_per_epoch": 400}}
     )
-    plan, validated = trainer.plan, trainer.present().inference(trainer.config)
+    plan, validated = trainer.plan, trainer.present().under(trainer.config)
     assert (validated.sampled, validated.calls, validated.draws) == (True, 9, 8)
-    training = plan.epoch_steps * plan.batch_rows * 3 * cost_of(trainer.method).of(1)
+    training = plan.epoch_steps * plan.batch_rows * 3 * flops_of(trainer.method).of(1)
     assert 0.05 * training < plan.validation_rows * validated.flops_per_row < 0.1 * training
 
 

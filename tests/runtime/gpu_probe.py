@@ -15,38 +15,38 @@ from unittest.mock import patch
 
 ctypes.CDLL(sys.argv[1], ctypes.RTLD_GLOBAL)
 
-import numpy as np  # noqa: E402
-import stand_in  # noqa: E402
-import torch  # noqa: E402
+import numpy as np
+import stand_in
+import torch
 
 stand_in.install()
 
-from shrunk import METHODS, shrunk  # noqa: E402
-from support import FAMILIES, TINY, events, tiny_config, wide_frame  # noqa: E402
-from torch import nn  # noqa: E402
+from shrunk import METHODS, shrunk
+from support import FAMILIES, TINY, events, tiny_config, wide_frame
+from torch import nn
 
-import distdiff  # noqa: E402
-from distdiff import Forecaster  # noqa: E402
-from distdiff.cli import main  # noqa: E402
-from distdiff.config import build_config, changed  # noqa: E402
-from distdiff.config.files import shipped  # noqa: E402
-from distdiff.config.loading import read_settings  # noqa: E402
-from distdiff.evaluation.scoring import silently  # noqa: E402
-from distdiff.fitting.weighting import Judge  # noqa: E402
-from distdiff.networks import attention, layers  # noqa: E402
-from distdiff.runtime.ranks import Ranks  # noqa: E402
-from distdiff.runtime.resources import Resources  # noqa: E402
-from distdiff.sources import load_panel  # noqa: E402
-from distdiff.sources.demo import synthetic_panel  # noqa: E402
-from distdiff.training.plan import Pilot  # noqa: E402
-from distdiff.training.trainer import Trainer  # noqa: E402
-from distdiff.tuning.definition import define  # noqa: E402
-from distdiff.tuning.delivery import deliver  # noqa: E402
-from distdiff.tuning.execution.worker import Worker  # noqa: E402
-from distdiff.tuning.ledger import Ledger  # noqa: E402
-from distdiff.tuning.recorder import Recorder  # noqa: E402
-from distdiff.tuning.request import Request  # noqa: E402
-from distdiff.tuning.stages import Stages  # noqa: E402
+import distdiff
+from distdiff import Forecaster
+from distdiff.cli import main
+from distdiff.config import build_config, changed
+from distdiff.config.files import shipped
+from distdiff.config.loading import read_settings
+from distdiff.evaluation.drift import Pilot
+from distdiff.evaluation.scoring import silently
+from distdiff.networks import attention, layers
+from distdiff.runtime.ranks import Ranks
+from distdiff.runtime.resources import Resources
+from distdiff.sources import load_panel
+from distdiff.sources.demo import synthetic_panel
+from distdiff.training.trainer import Trainer
+from distdiff.training.weighting import Judge
+from distdiff.tuning.definition import define
+from distdiff.tuning.delivery import deliver
+from distdiff.tuning.execution.worker import Worker
+from distdiff.tuning.ledger import Ledger
+from distdiff.tuning.recorder import Recorder
+from distdiff.tuning.request import Request
+from distdiff.tuning.stages import Stages
 
 SHORT = {"training.epochs": 1, "training.steps_per_epoch": 3, "pilot.windows": 2}
 SHORT |= {"diffusion.sampling_steps": 5}

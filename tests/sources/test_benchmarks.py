@@ -13,8 +13,8 @@ from support import TINY, wide_frame
 from distdiff import DistdiffError, DistdiffWarning, read_series
 from distdiff.config import build_config
 from distdiff.config.catalogue import benchmarks
-from distdiff.forecasting.alignment import build_dataset
 from distdiff.methods.simple import Naive
+from distdiff.model.alignment import build_dataset
 from distdiff.sources import load_panel
 from distdiff.sources.benchmarks import load_benchmark
 from distdiff.studies.baselines import score_baseline

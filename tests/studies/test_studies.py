@@ -13,7 +13,7 @@ from support import DISTDIFF, ROOT, TINY, finish, tiny_config, wide_frame
 from distdiff import Forecaster
 from distdiff.config.loading import read_settings
 from distdiff.display.columns import title
-from distdiff.forecasting.alignment import build_dataset
+from distdiff.model.alignment import build_dataset
 from distdiff.sources.demo import synthetic_panel
 from distdiff.studies.baselines import score_baseline
 from distdiff.studies.peers import PEERS, Peer

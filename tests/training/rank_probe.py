@@ -17,13 +17,13 @@ from distdiff.config import build_config, changed
 from distdiff.config.files import shipped
 from distdiff.config.loading import read_settings
 from distdiff.evaluation.held_out import score_test_split
-from distdiff.fitting.fit import refit
-from distdiff.registry.building import build_method
-from distdiff.runtime.journal import Journal
+from distdiff.forecast.prior.stream import KINDS, Stream
+from distdiff.methods.building import build_method
 from distdiff.runtime.ranks import Ranks
 from distdiff.sources import load_panel
 from distdiff.sources.demo import synthetic_panel
-from distdiff.sources.stream import KINDS, Stream
+from distdiff.training.fit import finished_model
+from distdiff.training.run import Run
 from distdiff.training.step import Stepper
 from distdiff.training.trainer import Trainer
 
@@ -59,11 +59,11 @@ def probe(family, settings):
     gradients = [weight.grad.clone() for weight in trainer.stepper.optimiser.weights]
     reports = [trainer.run_epoch(), trainer.run_epoch()]
     pilots = [report.pilot for report in reports if report.pilot]
-    final = refit(trainer, panel, Journal(ranks))
+    final = finished_model(trainer, panel, Run(ranks))
     model, scores = final.scored, []
     for sampler in ("calibrated", "full"):
         chosen = changed(model.config, {"evaluation.sampler": sampler})
-        metrics = score_test_split(model, trainer.dataset, chosen, Journal(ranks))
+        metrics = score_test_split(model.with_config(chosen), trainer.dataset, ranks)
         scores.append([metrics[name] for name in ("values", "mse", "mae", "crps")])
     return {
         "size": ranks.size,

@@ -9,10 +9,10 @@ from support import TINY, long_form, tiny_config, wide_frame
 from distdiff import Forecaster, read_series
 from distdiff.config import build_config, changed
 from distdiff.migrations import migrate
+from distdiff.model.resolve import resolve
 from distdiff.runtime.ranks import Ranks
 from distdiff.sources.demo import synthetic_panel
 from distdiff.training.plan import Plan
-from distdiff.training.preparation import training_dataset
 from distdiff.training.trainer import Trainer
 
 SMALL = {"model": {"width": 8, "feedforward": 8}, "data": {"horizon": 12, "context": 24}}
@@ -101,7 +101,7 @@ def test_a_batch_is_split_to_fit_the_memory_and_the_step_stays_the_same():
 def test_the_large_batch_follows_the_ranks_and_the_data(series, ranks, scale):
     panel = synthetic_panel(1900, series)
     config = build_config(SMALL, {"preset": "large", "training.batch_size": 64})
-    resolved = training_dataset(config, panel, ranks, torch.device("cpu")).config
+    resolved = resolve(config, panel, Ranks.alone(torch.device("cpu")), ranks).config
     trainer = Trainer(resolved, panel, Ranks(config.runtime))  # as when resumed on one rank
     assert trainer.plan.batch_rows == 64 * scale
     assert trainer.plan.passes >= 20

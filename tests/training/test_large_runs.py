@@ -10,16 +10,15 @@ from support import TINY, model_of, sets, tiny_config
 
 from distdiff import DistdiffError, DistdiffWarning
 from distdiff.config import build_config, changed
-from distdiff.evaluation import forecasts
 from distdiff.evaluation.held_out import score_test_split
-from distdiff.fitting.assembly import Assembly
-from distdiff.fitting.dry_run import dry_run
-from distdiff.forecasting.ensemble import Ensemble, Network
-from distdiff.methods.inference import Inference
+from distdiff.evaluation.validation import HeldOutRows
+from distdiff.model.ensemble import Ensemble
+from distdiff.model.member import Member
 from distdiff.runtime.hardware import choose_precision
-from distdiff.runtime.journal import Journal
 from distdiff.runtime.ranks import Ranks
 from distdiff.sources.demo import synthetic_panel
+from distdiff.training.assembly import Assembly
+from distdiff.training.dry_run import dry_run
 from distdiff.training.trainer import Trainer
 
 CPU, GPU = torch.device("cpu"), torch.device("cuda")
@@ -40,9 +39,11 @@ def test_validation_gathers_a_bounded_sample_and_still_scores_every_row(monkeypa
         assert Assembly(trainer).present_score() == found[objective]
         return found
 
-    whole, sizes, gather = scores(), [], Ranks.gather
-    monkeypatch.setattr(forecasts, "_MOST_ROWS", 200)
-    monkeypatch.setattr(Ranks, "gather", lambda *given: sizes.append(given[2]) or gather(*given))
+    whole, sizes, init = scores(), [], HeldOutRows.__init__
+    monkeypatch.setattr("distdiff.evaluation.validation._MOST_ROWS", 200)
+    monkeypatch.setattr(
+        HeldOutRows, "__init__", lambda *given: sizes.append(len(given[3])) or init(*given)
+    )
     bounded = scores()
     assert max(sizes) <= 200 < 4 * 289  # the rows of validation
     assert [bounded[name] for name in ("mse", "mae")] == pytest.approx([whole["mse"], whole["mae"]])
@@ -73,11 +74,11 @@ def test_pilots_are_a_small_part_of_the_papers_trials_on_electricity():
 @pytest.mark.slow
 def test_csdi_fits_one_gpu_on_hundreds_of_series():
     config = build_config({"preset": "csdi", "data.dataset": "electricity"})
-    assert dry_run(config, synthetic_panel(26_304, 321), GPU, 1).footprint.sizes[0] < 20e9
+    assert dry_run(config, synthetic_panel(26_304, 321), GPU, 1).memory["GPU"] < 20e9
 
 
 @pytest.mark.parametrize(
-    ("method", "samples"), [("csdi", 51), ("nsdiff", 601), ("cndiff", 51), ("flow-mixing", 51)]
+    ("method", "samples"), [("csdi", 51), ("nsdiff", 601), ("cndiff", 51), ("flow-mixing", 201)]
 )
 def test_a_window_that_is_too_large_is_sampled_in_slices_with_the_same_result(
     method, samples, monkeypatch
@@ -90,7 +91,7 @@ def test_a_window_that_is_too_large_is_sampled_in_slices_with_the_same_result(
     monkeypatch.setattr(
         trainer.method, "denoise", lambda x, *rest: sizes.append(x.shape[1]) or denoise(x, *rest)
     )
-    small = Inference(trainer.method, changed(trainer.config, {"runtime.memory_mb": 1}))
+    small = Member(trainer.method, changed(trainer.config, {"runtime.memory_mb": 1}))
     torch.testing.assert_close(small.paths(batch, samples, stop=1), whole, rtol=1e-4, atol=1e-4)
     assert 1 <= max(sizes) < samples
 
@@ -100,8 +101,10 @@ def test_a_short_run_of_a_dear_method_is_judged_on_few_rows_and_a_long_one_on_ma
     for steps in (30, None):
         config = build_config({"preset": "csdi", "training.max_steps": steps})
         trainer = Trainer(config, synthetic_panel(), Ranks(config.runtime))
-        ensemble = Ensemble((Network(trainer.method, 1, trainer.plan.total_steps),))
-        held = forecasts.Forecasts.for_ensemble(ensemble, trainer.dataset, Journal(trainer.ranks))
+        ensemble = Ensemble(
+            (Member(trainer.method, trainer.method.config, 1, trainer.plan.total_steps),)
+        )
+        held = HeldOutRows.for_ensemble(ensemble, trainer.dataset, trainer.ranks)
         rows[steps] = trainer.plan.validation_rows, len(held.batch.target)
     assert rows == {30: (8, 4), None: (64, 200)}
 
@@ -148,7 +151,7 @@ def test_a_score_from_few_windows_warns_and_records_its_precision(recwarn):
 
     def score(stride):
         config = changed(model.config, {"evaluation.stride": stride})
-        return score_test_split(model, trainer.dataset, config, Journal(trainer.ranks))
+        return score_test_split(model.with_config(config), trainer.dataset, trainer.ranks)
 
     assert [score(1)[key] for key in ("windows", "device", "precision")] == [49, "cpu", "float32"]
     assert not [one for one in recwarn if "rest on" in str(one.message)]

@@ -1,10 +1,11 @@
 import json
 import sys
+import threading
 from pathlib import Path
 
 import pandas as pd
 import pytest
-from support import DISTDIFF, TINY, events, finish, hanging_tracker
+from support import DISTDIFF, TINY, events, failing_tracker, finish
 
 from distdiff.training.trackers import Trackers
 
@@ -63,19 +64,22 @@ def test_a_tracker_that_is_not_there_is_refused_before_the_run(cli, tmp_path, na
 
 
 @pytest.mark.slow
-def test_a_tracker_that_hangs_holds_up_no_checkpoint_and_is_dropped_at_the_end(cli, monkeypatch):
-    with hanging_tracker(monkeypatch, "log") as calls:
-        close = Trackers.close
-        monkeypatch.setattr(
-            Trackers,
-            "close",
-            lambda own: calls.append(Path("run/metrics.json").exists()) or close(own),
-        )
-        assert "silent failed, and gets nothing more: it did not answer" in cli(*TRAIN).err
-        assert calls == ["start", "log", True]
+def test_a_tracker_that_hangs_holds_up_no_checkpoint_and_is_dropped_when_it_fails(cli, monkeypatch):
+    calls, close = failing_tracker(monkeypatch, released := threading.Event()), Trackers.close
+
+    def release(trackers):
+        calls.append(Path("run/metrics.json").exists())
+        released.set()
+        return close(trackers)
+
+    monkeypatch.setattr(Trackers, "close", release)
+    said = cli(*TRAIN, "--set", "logging.trackers=[silent]").err
+    assert "silent failed, and gets nothing more: it did not answer" in said
+    assert calls == ["start", "log", True]
     assert len([*Path("run/checkpoints").iterdir()]) == 2
 
 
-def test_a_tracker_that_hangs_at_its_start_ends_the_run_with_its_name(cli, monkeypatch):
-    with hanging_tracker(monkeypatch, "start"):
-        assert "silent cannot start: it did not answer" in cli(*TRAIN, status=2).err
+def test_a_tracker_that_cannot_start_ends_the_run_with_its_name(cli, monkeypatch):
+    monkeypatch.setattr("accelerate.Accelerator.init_trackers", lambda *_: 1 / 0)
+    said = cli(*TRAIN, "--set", "logging.trackers=[mlflow]", status=2).err
+    assert "'mlflow' cannot start: division by zero" in said

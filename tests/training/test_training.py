@@ -12,7 +12,7 @@ from support import TINY, events, model_of, sets, tiny_config, wide_frame
 from distdiff import Forecaster, read_series
 from distdiff.config import build_config
 from distdiff.errors import RankLostError
-from distdiff.methods.cost import cost_of
+from distdiff.methods.cost import flops_of
 from distdiff.runtime.ranks import Ranks, explained_silence
 from distdiff.sources.demo import synthetic_panel
 from distdiff.training.selection import best_epoch
@@ -224,7 +224,7 @@ def test_half_precision_learns_what_float32_does(precision):
 def test_pilot_and_validation_plan_under_a_fifth_of_the_work_at_any_width(series, preset):
     config = build_config({"preset": preset, "data.dataset": "demo", "model.prior": "none"})
     trainer = trainer_of(config, synthetic_panel(1200, series))
-    plan, cost = trainer.plan, cost_of(trainer.method)
+    plan, cost = trainer.plan, flops_of(trainer.method)
     pilot = plan.pilot.windows * plan.pilot.series * 20 * cost.of(plan.pilot.samples)
     validation = plan.validation_rows * cost.of(trainer.inference.draws)
     assert pilot + validation < 0.2 * plan.epoch_steps * plan.batch_rows * 3 * cost.of(1)

@@ -22,7 +22,7 @@ def test_two_rank_trials_span_two_nodes_are_pruned_and_survive_a_lost_node(tmp_p
     (driver := tmp_path / "driver").mkdir()
     wide_frame().to_csv(driver / "data.csv")
     (driver / "space.yaml").write_text(
-        "model.network: {sweep: [patch, prior-2, mlp]}\n"
+        "model.network: {sweep: [patch, prior-3, mlp]}\n"
         "model.options.hidden: {by: model.network, cases: {mlp: [4, 8]}}\n"
         "training.learning_rate: {low: 1.0e-6, high: 0.01, log: true}"
     )
@@ -40,7 +40,7 @@ def test_two_rank_trials_span_two_nodes_are_pruned_and_survive_a_lost_node(tmp_p
     completed = [trial for trial in after.values() if trial["status"] == "completed"]
     assert {t["settings"].get("model.network", "patch") for t in completed} == {
         "patch",
-        "prior-2",
+        "prior-3",
         "mlp",
     }
     assert (driver / "search" / "models" / "data_12" / "model.json").exists()

@@ -16,12 +16,12 @@ from distdiff import Forecaster
 from distdiff.config import changed
 from distdiff.config.loading import read_settings
 from distdiff.evaluation.scoring import silently
-from distdiff.fitting.weighting import Judge
-from distdiff.forecasting.ensemble import Ensemble
-from distdiff.forecasting.stored import load_model, parts_of
+from distdiff.model.ensemble import Ensemble
+from distdiff.model.stored import load_model, parts_of
 from distdiff.runtime.ranks import Ranks
 from distdiff.runtime.threads import usable_cores
 from distdiff.training.trainer import Trainer
+from distdiff.training.weighting import Judge
 from distdiff.tuning.choice import Choice
 from distdiff.tuning.definition import define
 from distdiff.tuning.delivery import deliver, model_folder
@@ -158,13 +158,13 @@ def test_the_cost_of_a_delivered_model_is_what_torch_counts_in_its_forecast(
         trial = ledger.add(cell, origin, {})
         trial.status, trial.early = "completed", 1.0
         keep(ledger, trial, parts_of(models[-1]))
-    monkeypatch.setattr(Judge, "earned_share", lambda *_: 0.5)  # so that both trials are in it
+    monkeypatch.setattr(Judge, "best_weight", lambda *_: 0.5)  # so that both trials are in it
     deliver(ledger, panels, silently)
     delivery = cell.delivery
 
     def counted(model):
         with FlopCounterMode(display=False) as counter:
-            model.predictor().forecast(trainer.dataset.validation.gather(torch.arange(4)), [0.5])
+            model.forecast(trainer.dataset.validation.gather(torch.arange(4)), [0.5])
         return counter.get_total_flops()
 
     delivered = load_model(model_folder(ledger, cell), torch.device("cpu"))

@@ -9,7 +9,7 @@ from functools import partial
 from types import SimpleNamespace
 
 import pytest
-from support import PATIENCE, TINY, hanging_tracker, model_of
+from support import PATIENCE, TINY, failing_tracker, model_of
 
 from distdiff.config import build_config, changed, differences
 from distdiff.config.loading import read_settings
@@ -52,7 +52,7 @@ def play(scheduler, trial, score=None, handicap=0):
             trial.status = "pruned"
             break
         own = {"validation_mse": 99 - loss + 1 / epoch, "validation_mae": 1, "t_delta": 1}
-        trial.history.append(own | {"delivered_mse": loss + 1 / epoch})
+        trial.history.append(own | {"delivered_mse": loss + 1 / epoch, "settled": float(epoch > 1)})
     else:
         scheduler.should_stop(trial)
     scheduler.end(trial)
@@ -174,7 +174,8 @@ def test_no_trial_waits_for_the_tables_or_for_a_tracker(tmp_path, monkeypatch):
         reporter, "write_tables", lambda one: released.wait(PATIENCE) and write(one)
     )
     recorder, worker = Recorder(Stages(ledger), 1, lambda *_: None), Worker(Resources())
-    with hanging_tracker(monkeypatch, "log") as calls, pytest.warns(UserWarning, match="silent"):
+    calls = failing_tracker(monkeypatch, released)
+    with pytest.warns(UserWarning, match="silent"):
         while started := recorder.start(1):
             trial, task = started
             while trial.status == "running":
@@ -358,7 +359,7 @@ def test_a_short_budget_cuts_the_portfolio_and_leaves_the_sampler_a_third(tmp_pa
 def test_a_wide_search_opens_with_the_recipes_that_the_user_leaves_open(
     tmp_path, settings, opening
 ):
-    settings = settings | {"model.companion": "none"}
+    settings = settings | {"model.members": []}
     request = Request(settings, settings, horizons=[96], space="wide")
     definition = define(request, request.checked_space(None), synthetic_panel(9000))[0]
     scheduler = Scheduler(ledger := Ledger(tmp_path, definition, []))
@@ -473,7 +474,7 @@ def test_an_interrupted_trial_goes_on_from_its_last_epoch_and_scores_what_is_del
     trainer = Trainer(config, load_panel(config), Ranks(config.runtime))
     while not trainer.finished:
         trainer.run_epoch()
-    predictor, windows = model_of(trainer).predictor(), trainer.dataset.validation
+    predictor, windows = model_of(trainer), trainer.dataset.validation
     batch = windows.gather(windows.evenly_spaced(9999))
     forecast = predictor.quantiles(batch)[0]
     mse = float((forecast - batch.target).square().mean())
@@ -496,11 +497,11 @@ def test_a_searched_prior_or_context_decides_what_follows_from_it(tmp_path):
     request = Request({"training.max_steps": 4}, horizons=[96], space="wide")
     definition, panels = define(request, request.checked_space(None))
     ledger, trainers = Ledger(tmp_path, definition, []), []
-    for settings in ({"model.prior": "synthetic-1"}, {"model.prior": "none", "data.context": 336}):
+    for settings in ({"model.prior": "synthetic-3"}, {"model.prior": "none", "data.context": 336}):
         config = ledger.asked(ledger.add(definition.cells[0], "sampled", settings))
         trainers.append(Trainer(config, panels["demo"], Ranks(config.runtime)))
     tuned, scratch = (trainer.config for trainer in trainers)
-    assert (tuned.model.network, tuned.training.batch_size) == ("prior", 128)
+    assert (tuned.model.network, tuned.training.batch_size) == ("prior-3", 128)
     assert (scratch.model.network, scratch.model.patch) == ("patch", 48)
     first, second = (
         t.dataset.validation.gather(

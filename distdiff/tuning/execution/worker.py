@@ -14,19 +14,18 @@ from torch import distributed
 from distdiff.config import Config, resolved
 from distdiff.data.panel import Panel
 from distdiff.evaluation.held_out import score_test_split
-from distdiff.fitting.assembly import Assembly
-from distdiff.forecasting.stored import SENT_PRIORS, parts_of
-from distdiff.registry.plugins import unpack_plugins
+from distdiff.methods.plugins import unpack_plugins
+from distdiff.model.stored import SENT_PRIORS, parts_of
 from distdiff.runtime.cluster import loopback_interface
 from distdiff.runtime.hardware import GPU_MEMORY_MB, unusable_gpus
-from distdiff.runtime.journal import Journal
 from distdiff.runtime.ranks import Ranks
 from distdiff.runtime.resources import Resources
 from distdiff.runtime.threads import patient_threads, prepare_process
+from distdiff.training.assembly import Assembly
 from distdiff.training.checkpoints import on_cpu
+from distdiff.training.step import State
 from distdiff.training.trainer import Trainer
 from distdiff.tuning.outcome import Outcome, Task
-from distdiff.tuning.states import State
 
 Places = Sequence[tuple[str, list[str]]]  # each rank's node and GPUs
 
@@ -53,38 +52,27 @@ def within_share(config: Config, gpus: float | None) -> Config:
 
 def _state(trainer: Trainer) -> State | None:
     groups, record = trainer.state()
-    return State(on_cpu(groups), record) if trainer.ranks.is_main else None
+    return (on_cpu(groups), record) if trainer.ranks.is_main else None
 
 
 def _advance(assembly: Assembly, task: Task) -> Outcome:
     """To the next point at which the trial may be pruned."""
     trainer = assembly.trainer
     config, early = trainer.config, 2 * (trainer.config.pilot.first_step or 0)
-    if (
-        not trainer.progress.step
-        and len(trainer.lengths) == 1
-        and 0 < early < trainer.length.epoch_steps
-    ):
+    fresh = not trainer.progress.step and len(trainer.lengths) == 1
+    if fresh and 0 < early < trainer.length.epoch_steps:
         trainer.run_steps(early)
         return Outcome("running", delivered=assembly.present_score(), config=config)
     report = trainer.run_epoch()
-    outcome = Outcome(
-        "running",
-        report,
-        delivered=assembly.present_score(),
-        settled=trainer.settled,
-        config=config,
-    )
+    score, settled = assembly.present_score(), trainer.settled
+    outcome = Outcome("running", report, delivered=score, settled=settled, config=config)
     if not trainer.finished:
         return replace(outcome, state=_state(trainer))
     if task.test:
-        journal = Journal(trainer.ranks)
-        scores = score_test_split(assembly.model(journal), trainer.dataset, config, journal)
+        scores = score_test_split(assembly.model(), trainer.dataset, trainer.ranks)
         return replace(outcome, status="completed", test=scores)
-    model = assembly.uncalibrated()
-    return replace(
-        outcome, status="completed", model=parts_of(model) if trainer.ranks.is_main else None
-    )
+    model = parts_of(assembly.uncalibrated())
+    return replace(outcome, status="completed", model=model if trainer.ranks.is_main else None)
 
 
 class Worker:
@@ -148,7 +136,7 @@ class Worker:
                 config = within_share(task.config, self.gpus)
                 self.assembly = Assembly(Trainer(config, panel, Ranks(config.runtime)))
                 if task.state:
-                    self.assembly.trainer.restore(task.state.groups, task.state.record)
+                    self.assembly.trainer.restore(*task.state)
             return _advance(self.assembly, task)
         except Exception as error:  # whatever it is, it ends this trial and not the search
             self.assembly = None

@@ -1,1 +1,0 @@
-"""The pipeline from a panel to a table; the ensemble and its stored form."""

@@ -1,0 +1,1 @@
+"""A model: members with weights, their calibration, and the form in which they are stored."""

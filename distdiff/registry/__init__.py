@@ -1,1 +1,0 @@
-"""Parts by name: registering them, choosing them for a run, and building them."""
