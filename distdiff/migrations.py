@@ -6,6 +6,7 @@ A migration is a function from a record of one version to that of the next.
 import json
 import re
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -287,79 +288,41 @@ def _settings_5(given: Record, *, has_weights: bool = False) -> Settings:
     return {key: _renamed_5(key, value) for key, value in settings.items()} | kept
 
 
-def _config_5(config: Record, *, has_weights: bool = False) -> Record:
-    own = {key: value for key, value in config.items() if key != "asked"}
-    settings = nest(_settings_5(own, has_weights=has_weights))
-    return settings | {"asked": _settings_5(config["asked"])}
-
-
-def _study_5(study: Record) -> Record:
-    def axis(name: str, values: Any) -> Any:
-        if isinstance(values, dict):
-            return {label: _settings_5(own) for label, own in values.items()}
-        return None if name in _DROPPED_BY_6 else _renamed_5(name, values)
-
-    def grid(axes: Record) -> Record:
-        return {name: new for name, values in axes.items() if (new := axis(name, values))}
-
-    methods = {
-        name: method | {"settings": _settings_5(method.get("settings", {}))}
-        for name, method in study.get("methods", {}).items()
-    }
-    grids = {
-        "train": list(map(grid, study.get("train", [{}]))),
-        "score": grid(study.get("score", {})),
-    }
-    return study | grids | {"methods": methods, "settings": _settings_5(study.get("settings", {}))}
+def _within_5(record: Any, key: str = "", *, has_weights: bool = False) -> Any:
+    """Migrate the settings, wherever in a record they lie."""
+    if key in ("config", "base"):
+        own = {name: section for name, section in record.items() if name != "asked"}
+        asked = _settings_5(record["asked"])
+        return nest(_settings_5(own, has_weights=has_weights)) | {"asked": asked}
+    if key in ("settings", "resolved"):
+        return _settings_5(record, has_weights=has_weights)
+    if key == "history":  # of a trial, which could be judged from its second epoch on
+        return [{"settled": float(index > 0)} | epoch for index, epoch in enumerate(record)]
+    if isinstance(record, list):
+        return [_within_5(one, has_weights=has_weights) for one in record]
+    if not isinstance(record, dict) or key in ("groups", "tensors", "progress", "covariates"):
+        return record
+    # A study's axes, and a search's space and portfolio, have the names of settings too.
+    kept = {name: one for name, one in record.items() if name not in _DROPPED_BY_6}
+    return {k: _within_5(_renamed_5(k, v), k, has_weights=has_weights) for k, v in kept.items()}
 
 
 def _checkpoint_5(record: Record) -> Record:
     """What followed the epochs is done again. So is the short tuning of `synthetic-1`."""
     groups = {name: group for name, group in record["groups"].items() if "." not in name}
     prior = record.get("config", {}).get("model", {}).get("prior")
-    if prior in (None, "synthetic-1") and "mixer.0.weight" in groups.get("network", ()):
-        groups = {}
-    config = {"config": _config_5(record["config"])} if "config" in record else {}
-    history = [{"settled": float(n > 0)} | one for n, one in enumerate(record.get("history", ()))]
-    return record | config | {"groups": groups, "history": history}
-
-
-def _model_5(record: Record) -> Record:
-    members = [
-        one | {"settings": _settings_5(one.get("settings", {}), has_weights=True)}
-        for one in record["members"]
-    ]
-    held_out = {"held_out": _model_5(record["held_out"])} if record.get("held_out") else {}
-    config = _config_5(record["config"], has_weights=True)
-    return record | held_out | {"config": config, "members": members}
-
-
-def _search_5(record: Record) -> Record:
-    cells = [cell | {"base": _config_5(cell["base"])} for cell in record["cells"]]
-    trials = [
-        trial
-        | {key: _settings_5(trial[key]) for key in ("settings", "resolved")}
-        | {"history": [{"settled": float(n > 0)} | one for n, one in enumerate(trial["history"])]}
-        for trial in record["ledger"]
-    ]
-    space = {
-        key: _renamed_5(key, entry)
-        for key, entry in record["space"].items()
-        if key not in _DROPPED_BY_6
-    }
-    portfolio = [_settings_5(member) for member in record.get("portfolio", ())]
-    new = {"cells": cells, "ledger": trials, "space": space, "portfolio": portfolio}
-    return record | new | {"settings": _settings_5(record["settings"])}
+    again = prior in (None, "synthetic-1") and "mixer.0.weight" in groups.get("network", ())
+    return dict(_within_5(record), groups={} if again else groups)
 
 
 # `dict` stands where a record needs no change. Version 5 only added settings that have defaults.
 _MIGRATIONS: dict[str, list[Callable[[Record], Record]]] = {
     "config": [_settings_1, _settings_2, _settings_3, dict, _settings_5],
-    "study": [_study_1, _study_2, dict, dict, _study_5],
+    "study": [_study_1, _study_2, dict, dict, _within_5],
     "budget": [dict] * 5,  # it began at version 4
     "checkpoint": [_checkpoint_1, _checkpoint_2, _checkpoint_3, dict, _checkpoint_5],
-    "model": [_model_1, _model_2, _model_3, dict, _model_5],
-    "search": [_search_1, _search_2, _search_3, dict, _search_5],
+    "model": [_model_1, _model_2, _model_3, dict, partial(_within_5, has_weights=True)],
+    "search": [_search_1, _search_2, _search_3, dict, _within_5],
 }
 
 

@@ -64,7 +64,7 @@ def _copy_rights(old: Path, new: Path) -> None:
 
 
 def check_output(path: Path) -> None:
-    """Before the work that makes a file for the user."""
+    """Refuse a folder as an output, before the work that makes the file."""
     if path.is_dir():
         raise DistdiffError(f"{str(path)!r} is a folder. Give the name of a file to write.")
 
@@ -102,7 +102,7 @@ def refuse_overwriting(outputs: Iterable[Path | None], inputs: Iterable[object])
 
 @contextmanager
 def output_file(path: Path) -> Iterator[IO[bytes]]:
-    """To where the user says: through a link, into a pipe or a device, or over a file.
+    """Write where the user says: through a link, into a pipe or a device, or over a file.
 
     A signal to stop waits until a file is whole, so open it only once its content is ready.
     """

@@ -131,12 +131,10 @@ def drift(
 
 
 def _pair_row(pair: Mapping[str, Any], numbers: Mapping[str, int]) -> list[str]:
-    first, second, low, high = (
-        numbers[pair["first"]],
-        numbers[pair["second"]],
-        pair["low"],
-        pair["high"],
-    )
+    first = numbers[pair["first"]]
+    second = numbers[pair["second"]]
+    low = pair["low"]
+    high = pair["high"]
     interval = "none" if math.isnan(low) else f"{low:+.4f} to {high:+.4f}"
     better = f"run {first}" if high < 0 else f"run {second}" if low > 0 else "not clear"
     metric, difference = title(pair["metric"]), f"{pair['difference']:+.4f}"

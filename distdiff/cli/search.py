@@ -19,11 +19,10 @@ from distdiff.errors import DistdiffError, counted, unknown
 from distdiff.runtime.resources import Resources
 from distdiff.settings import Settings
 from distdiff.storage import locked, numbered_folder
-from distdiff.tuning.gain import gain_rows
 from distdiff.tuning.ledger import DEFINITION, FAILURES, Ledger, Trial
 from distdiff.tuning.request import Request, parse_datasets, parse_duration, parse_horizons
 from distdiff.tuning.space import Space
-from distdiff.tuning.table import MISSING, hyperparameter_rows, write_tables
+from distdiff.tuning.table import MISSING, gain_rows, hyperparameter_rows, write_tables
 
 
 def _summary(ledger: Ledger) -> Table:

@@ -53,7 +53,7 @@ def _report_epoch(trainer: Trainer) -> None:
 
 
 class WatchedRun(RunFolder):
-    """It says what is trained, and how each epoch of the first network went."""
+    """This run says what is trained, and how each epoch of the first network went."""
 
     def begin(self, trainer: Trainer) -> None:
         super().begin(trainer)

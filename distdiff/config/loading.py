@@ -112,14 +112,14 @@ def _over(below: Settings, above: Settings) -> Settings:
 
 
 def changed(config: Config, settings: Mapping[str, Any]) -> Config:
-    """With more of the user's settings."""
+    """Override a config with more of the user's settings."""
     new = _over({}, _located(flatten(settings)))
     sections = _over(settings_of(config, new), new)
     return _from_settings(sections, _over(config.asked, new), new, config)
 
 
 def resolved(config: Config, settings: Settings) -> Config:
-    """With values that the data decided. What the user asked for is remembered as it was."""
+    """Fill in values that the data decided. What the user asked for is remembered as it was."""
     if not settings:
         return config
     sections = _without_foreign_options(settings_of(config, settings), settings) | settings
@@ -166,7 +166,7 @@ def _preset_settings(chosen: Config) -> Settings:
 
 
 def _located(settings: Settings) -> Settings:
-    """With the folders of the user's own priors as absolute paths, which hold in any process."""
+    """Write the folders of the user's own priors as absolute paths, which hold in any process."""
     settings, prior = dict(settings), settings.get("model.prior")
     if isinstance(prior, str | Path) and prior not in ("auto", "none", SHIPPED_PRIOR):
         settings["model.prior"] = str(Path(prior).expanduser().absolute())

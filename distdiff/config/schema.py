@@ -187,7 +187,7 @@ class ModelConfig(Section):
     quantile_head: bool = True
     """Predict quantiles beside the clean estimate."""
     quantiles: Literal["auto", "direct", "samples"] = "auto"
-    """From one call of the network or from its samples; `auto` is `direct` if it has a head."""
+    """Read from one call of the network or from samples; `auto` is `direct` if it has a head."""
     samples: Annotated[int, Field(ge=2, multiple_of=2)] = 64
     """Samples that such quantiles are read from, in pairs of opposite noise."""
     linear_blend: bool = True
@@ -308,7 +308,7 @@ class TrainingConfig(Section):
 
     @property
     def rows(self) -> int:
-        """Of a batch that is not made of whole windows."""
+        """The rows of a batch that is not made of whole windows."""
         return self.batch_size * (self.scale or 1)
 
 

@@ -35,7 +35,7 @@ class History(NamedTuple):
 
     @classmethod
     def of(cls, context: Tensor, horizon: int, seasons: tuple[float, ...] = ()) -> "History":
-        """Of nameless series in their own units, on a clock that never changes."""
+        """Make the history of nameless series in their own units, on a clock that never changes."""
         rows, length = context.shape
         nothing = torch.zeros(rows, dtype=torch.long, device=context.device)
         steps = torch.arange(-length, horizon, device=context.device).expand(rows, -1)
@@ -53,7 +53,7 @@ class History(NamedTuple):
         return self.zero.where(lowest == self.zero, -math.inf)
 
     def last(self, steps: int) -> "History":
-        """With at most so many steps of context."""
+        """Keep at most so many steps of context."""
         start = max(self.context.shape[1] - steps, 0)
         return self.between(start, None)._replace(context=self.context[:, start:])
 
@@ -94,7 +94,7 @@ class Batch(NamedTuple):
         return self._replace(history=self.history._replace(**parts))
 
     def without(self, span: slice) -> "Batch":
-        """As if these covariates were unknown."""
+        """Make these covariates unknown."""
         assert self.history.covariates is not None
         covariates = self.history.covariates.clone()
         covariates[..., span] = torch.nan

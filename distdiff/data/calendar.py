@@ -47,7 +47,7 @@ class Calendar:
 
     @classmethod
     def of(cls, frequency: str) -> Self:
-        """From a pandas alias, or from a whole number for series that are merely counted."""
+        """Make one from a pandas alias, or from a whole number for series that are counted."""
         if frequency.isdigit() and int(frequency) > 0:
             return cls(frequency, "count", int(frequency))
         step, _, week = frequency.strip().partition(" ")

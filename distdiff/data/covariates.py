@@ -8,7 +8,7 @@ import pandas as pd
 
 
 def one_row_per_step(facts: pd.DataFrame) -> pd.DataFrame:
-    """Of rows that share a step, the mean of each number and the last of each word."""
+    """Join the rows that share a step, by the mean of each number and the last of each word."""
     if facts.index.is_unique:
         return facts
     how = {name: "mean" if dtype.kind == "f" else "last" for name, dtype in facts.dtypes.items()}
@@ -22,7 +22,7 @@ class Covariates:
     facts: pd.DataFrame
     """Floats and text, by group and tick of the calendar. It may reach past the series' ends."""
     names: tuple[str, ...] | None
-    """Of the groups, if the table had keys."""
+    """The names of the groups, if the table had keys."""
     groups: np.ndarray
     """The group of each series."""
 

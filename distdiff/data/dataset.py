@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 
 from distdiff.config import Config
-from distdiff.data.breaks import broken_series
 from distdiff.data.device import DevicePanel
 from distdiff.data.encoding import Encoding
+from distdiff.data.outliers import broken_series
 from distdiff.data.panel import Panel
 from distdiff.data.scaling import Scaler
 from distdiff.data.seasons import season_of
@@ -25,7 +25,7 @@ def first_origins(config: Config, ends: np.ndarray) -> np.ndarray:
 @dataclass(frozen=True, eq=False)
 class Dataset:
     config: Config
-    """With all that was left to the data filled in."""
+    """The config, with all that was left to the data filled in."""
     panel: Panel
     borders: np.ndarray
     train: Windows
@@ -45,7 +45,10 @@ class Dataset:
         return cls(config, panel, borders, train, validation, within(validation_end, test_end))
 
     def with_context(self, context: int) -> Self:
-        """For an ensemble, whose members may need more history than the network in training."""
+        """Change the windows' context.
+
+        An ensemble's members may need more history than the network in training.
+        """
         splits = {name: getattr(self, name) for name in ("train", "validation", "test")}
         return replace(self, **{name: one.with_context(context) for name, one in splits.items()})
 

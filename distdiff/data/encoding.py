@@ -36,7 +36,8 @@ class Column(NamedTuple):
 
     @classmethod
     def fit(cls, name: str, role: str, covariates: Covariates, early: np.ndarray) -> "Column":
-        """From the `early` rows, unless the column or one of its levels only begins after them."""
+        """Fit its scale or levels to the `early` rows, unless the column or one of its levels only
+        begins after them."""
         every = covariates.facts[name]
         if every.isna().all():
             raise DistdiffError(f"The covariate {name!r} has no values.")
@@ -124,7 +125,7 @@ class Encoding:
 
     @classmethod
     def fit(cls, panel: Panel, config: Config, ends: np.ndarray) -> Self:
-        """From the steps before each series' end position."""
+        """Fit the columns to the steps before each series' end position."""
         reading = config.reading
         columns = _holiday_columns(reading.holidays, panel) if reading.holidays else []
         if reading.covariates:
@@ -147,7 +148,10 @@ class Encoding:
 
     @cached_property
     def roles(self) -> tuple[str, ...]:
-        """Of each number of a step. A known category's first level is followed by its others."""
+        """The role of each number of a step.
+
+        A known category's first level is followed by its others.
+        """
         roles: list[str] = []
         for column in self.columns:
             if column.levels and column.role == "known":

@@ -13,6 +13,7 @@ import pandas as pd
 
 from distdiff.data.calendar import Calendar
 from distdiff.data.covariates import Covariates, Planned
+from distdiff.errors import warn
 
 _BLOCK_VALUES = 2**20
 
@@ -37,7 +38,7 @@ class Panel:
     """Series of unequal start and length on one regular grid, stored end to end."""
 
     names: tuple[str, ...]
-    """Of the series."""
+    """The names of the series."""
     values: np.ndarray
     """float64, in the data's own units; NaN masks a missing value."""
     lengths: np.ndarray
@@ -71,7 +72,7 @@ class Panel:
     def from_matrix(
         cls, matrix: np.ndarray, names: Sequence[str], start: pd.Timestamp, frequency: str
     ) -> Self:
-        """From [time, series] values that start together."""
+        """Make a panel of [time, series] values that start together."""
         length, count = matrix.shape
         values = np.ascontiguousarray(matrix.T, dtype=np.float64).ravel()
         starts = pd.Index([start]).repeat(count)
@@ -118,6 +119,12 @@ class Panel:
         if self.covariates:
             digest.update(pd.util.hash_pandas_object(self.covariates.facts).to_numpy().data)
         return digest.hexdigest()
+
+    def warned(self) -> Self:
+        """Tell the user what was doubtful in reading."""
+        for warning in self.warnings:
+            warn(warning)
+        return self
 
     def series(self, index: int) -> np.ndarray:
         return self.values[self.offsets[index] : self.offsets[index] + self.lengths[index]]
@@ -225,7 +232,7 @@ class Panel:
         )
 
     def tail(self, steps: int) -> Self:
-        """At most the last `steps` of each series."""
+        """Keep at most the last `steps` of each series."""
         return self.between(np.maximum(self.lengths - steps, 0), self.lengths)
 
     def to_frame(self) -> pd.DataFrame:

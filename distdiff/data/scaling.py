@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
+from distdiff.data.outliers import without_faults
 from distdiff.data.panel import Panel
-from distdiff.data.spikes import without_faults
 
 _LIMIT = 1e9  # deviations; keeps squares finite in float32
 _RESOLVED = 1e3
@@ -21,7 +21,7 @@ class Scaler:
 
     @classmethod
     def fit(cls, panel: Panel, ends: np.ndarray, *, guard: bool = False) -> Self:
-        """From each series' values before its end position; under the `guard`, its sound ones."""
+        """Fit it to each series' values before its end position. The `guard` leaves out faults."""
         panel = without_faults(panel) if guard else panel
         mean, std = np.zeros(len(panel)), np.ones(len(panel))
         for series, span, starts, owners, positions in panel.blocks():

@@ -38,7 +38,10 @@ def strongest_period(panel: Panel, ends: np.ndarray, chosen: Iterable[int]) -> t
 def seasons_of(
     panel: Panel, data: DataConfig, ends: np.ndarray, longest: int = LONGEST_SEASON
 ) -> tuple[float, ...]:
-    """As set, or as the frequency says; for counted rows, as the values before `ends` show."""
+    """Take the seasons that are set, or the calendar's.
+
+    Undated values before `ends` show their own.
+    """
     if data.seasons is not None:
         return tuple(sorted(data.seasons))
     if panel.calendar.unit != "count":

@@ -16,8 +16,8 @@ from torch import Tensor
 
 from distdiff.data.batch import Batch
 from distdiff.data.device import DevicePanel
+from distdiff.data.outliers import spikes
 from distdiff.data.panel import ranges
-from distdiff.data.spikes import spikes
 
 _LEAST_WINDOWS = 4
 

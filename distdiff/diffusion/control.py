@@ -20,7 +20,8 @@ _TRAJECTORIES = 128
 
 
 def run_control(grid: Grid, spectrum: Tensor) -> tuple[int, Tensor]:
-    """Its t_δ, and the [steps] variance of its estimates, on that grid and with its sampler.
+    """Find the control's t_δ, and the [steps] variance of its estimates, on that grid and with its
+    sampler.
 
     `spectrum` is the [horizon] variance at each frequency, in the space of the diffusion. The
     frequencies are independent, so the process runs on them. It is linear, so the mean of any

@@ -33,7 +33,7 @@ def _even_in_snr(log_snr: Tensor, count: int) -> list[int]:
 class Grid:
     config: DiffusionConfig
     levels: tuple[Level[float], ...]
-    """For t = 0..T."""
+    """The levels of t = 0..T."""
     highest: int
     """The highest timestep at which the prediction can be inverted."""
     steps: tuple[int, ...]

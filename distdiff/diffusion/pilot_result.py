@@ -21,20 +21,20 @@ class PilotResult:
     grid: tuple[int, ...]
     samples: int
     series: int
-    """In each window."""
+    """The number of series in each window."""
     breakpoints: np.ndarray  # [windows]
     curves: np.ndarray  # [windows, steps] of the score
     errors: np.ndarray
-    """Of the mean of the samples, which is the paper's curve."""
+    """The error of the mean of the samples, which is the paper's curve."""
     sample_errors: np.ndarray
-    """Of a single trajectory."""
+    """The error of a single trajectory."""
     corrected: np.ndarray
-    """Of the mean of infinitely many samples. It is NaN unless two samples are independent."""
+    """The error of infinitely many samples' mean. It is NaN unless two samples are independent."""
     rise: Interval
-    """Of the corrected error over that at `stop`."""
+    """The rise of the corrected error over that at `stop`."""
     control_t_delta: int
     control_errors: np.ndarray
-    """Of a denoiser that cannot drift, with as many samples and the corrected error at `stop`."""
+    """The error of a denoiser that cannot drift, with as many samples, from that at `stop`."""
 
     @property
     def at_stop(self) -> int:

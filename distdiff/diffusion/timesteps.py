@@ -4,7 +4,8 @@ from torch import Tensor
 
 
 def draw_timesteps(draws: Tensor, steps: int, t_delta: Tensor, p: float | None) -> Tensor:
-    """With probability p uniform on t_δ..T, else on 1..t_δ-1, from [rows, 2] uniform draws.
+    """Draw timesteps that are with probability p uniform on t_δ..T, else on 1..t_δ-1, from [rows,
+    2] uniform draws.
 
     `steps` is T, or the highest step that the prediction allows. Where t_δ is 1, or without p, all
     steps are equally likely.

@@ -32,7 +32,7 @@ def standard_error(values: Tensor, clusters: Tensor) -> float:
 
 
 def mean_over_windows(sums: np.ndarray, counts: np.ndarray, spans: float) -> Interval:
-    """From [windows, n] sums over [windows] values each, in the order of time.
+    """Estimate a mean from [windows, n] sums over [windows] values each, in the order of time.
 
     `spans` is how many horizons the windows cover. The variance is the equal-weighted cosine
     estimate of Lazarus, Lewis, Stock and Watson (2018): slow cosines of a dependent series are

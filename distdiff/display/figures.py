@@ -25,10 +25,8 @@ def panels(rows: int, columns: int, size: tuple[float, float] = (5.0, 3.4)) -> F
 
 def image_format(path: Path) -> str:
     check_output(path)
-    kind, kinds = (
-        path.suffix.lower().lstrip(".") or "png",
-        FigureCanvasBase.get_supported_filetypes(),
-    )
+    kind = path.suffix.lower().lstrip(".") or "png"
+    kinds = FigureCanvasBase.get_supported_filetypes()
     if kind not in kinds:
         raise unknown("plot format", kind, ["png", "pdf", "svg", "jpg"])
     return kind

@@ -37,7 +37,7 @@ def _weights(trainer: Trainer) -> Tensor:
 
 
 def _switch_off_dropout(network: nn.Module) -> None:
-    """It draws differently on each device and rank, so the comparisons do without it."""
+    """Dropout draws differently on each device and rank, so the comparisons do without it."""
     for module in network.modules():
         if isinstance(module, nn.modules.dropout._DropoutNd):
             module.p = 0.0
@@ -117,7 +117,7 @@ class Check:
     claim: str
     measure: Callable[[Subject], float]
     limits: tuple[float, float]
-    """In float32, and in half precision."""
+    """The largest distance that passes in float32, and in half precision."""
     remedy: str
 
 

@@ -17,7 +17,7 @@ from distdiff.doctor.checks import CHECKS, Check, Subject
 from distdiff.errors import DistdiffError, counted
 from distdiff.methods.registry import NETWORKS
 from distdiff.runtime.agreement import in_one_line
-from distdiff.runtime.hardware import choose_precision, unusable_gpus
+from distdiff.runtime.hardware import unusable_gpus
 from distdiff.runtime.ranks import Ranks
 from distdiff.settings import Settings
 from distdiff.sources.demo import synthetic_panel
@@ -36,12 +36,6 @@ _PRESETS: dict[str, Settings] = {
 _LARGE_ROWS_ON_CPU, _TIMED_SECONDS = 64, 1.5
 
 
-def _precision(config: Config, ranks: Ranks) -> str:
-    shared = str(ranks.dtype(config.runtime.precision)).removeprefix("torch.")
-    tf32 = choose_precision(config.runtime.precision, ranks.device) == "tf32"
-    return "tf32" if tf32 and shared == "float32" else shared
-
-
 def _machine(ranks: Ranks, asked: Config) -> Record:
     device, host = ranks.device, socket.gethostname()
     name = f"CPU ({counted(torch.get_num_threads(), 'thread')})"
@@ -50,7 +44,7 @@ def _machine(ranks: Ranks, asked: Config) -> Record:
     return {
         "versions": versions | {"cuda": torch.version.cuda},
         "devices": ranks.map(lambda _: f"{name} on {host}", range(ranks.size)),
-        "precision": _precision(asked, ranks),
+        "precision": ranks.precision(asked.runtime.precision),
     }
 
 
@@ -63,7 +57,7 @@ def _attempt(work: Callable[[], float]) -> tuple[float, str]:
 
 def _verdict(family: str, subject: Subject, check: Check) -> Record:
     ranks = subject.ranks
-    limit = check.limits[_precision(subject.config, ranks) != "float32"]
+    limit = check.limits[ranks.precision(subject.config.runtime.precision) != "float32"]
     own = _attempt(lambda: check.measure(subject))
     results = ranks.map(lambda _: own, range(ranks.size))
     apart, cause = max(results, key=lambda result: (math.isnan(result[0]), result[0]))
@@ -73,7 +67,7 @@ def _verdict(family: str, subject: Subject, check: Check) -> Record:
 
 
 def _rows_per_second(config: Config, panel: Panel, ranks: Ranks, record: Record) -> float:
-    """It also notes in the record whether the first steps that it times are replayed."""
+    """Time some steps, and note in the record whether they are replayed."""
     trainer, steps, seconds = Trainer(config, panel, ranks), 0, 0.0
     trainer.run_steps(3)  # compiles, captures the graph, and lets DDP arrange its buckets
     record.setdefault("graphs", trainer.stepper.shortcuts["graphs"])

@@ -56,10 +56,8 @@ class Pilot(NamedTuple):
         self, network: Member, windows: Windows, ranks: Ranks, show: Callable = silently
     ) -> PilotResult:
         """Run Algorithm 1 on these windows."""
-        rows, oracle = (
-            windows.across(self.windows, self.series),
-            network.config.pilot.score != "mean",
-        )
+        rows = windows.across(self.windows, self.series)
+        oracle = network.config.pilot.score != "mean"
         with network.planned(self.flops(network) / ranks.size):
             return run_pilot(network, windows, rows, self.samples, ranks, oracle=oracle, show=show)
 
@@ -104,7 +102,7 @@ def rerun_pilot(
 
 
 def in_words(found: Mapping[str, Any]) -> list[str]:
-    """From a pilot's `findings`. Shares are of the full process's MSE."""
+    """Explain a pilot's `findings`. Shares are of the full process's MSE."""
 
     def share(name: str) -> str:
         return f"{found[name] / max(found['mse_full'], 1e-12):.1%}"

@@ -45,7 +45,7 @@ def quantile_terms(samples: Tensor, target: Tensor) -> Tensor:
 
 
 def variogram_score(values: Tensor) -> Tensor:
-    """Of order 1/2 (Scheuerer and Hamill, 2015), as a mean over pairs.
+    """Compute the variogram score of order 1/2 (Scheuerer and Hamill, 2015), as a mean over pairs.
 
     `values` is [values, 1 + samples], with the outcome first.
     """

@@ -42,7 +42,7 @@ class Backtest:
 
 
 def score_table(sums: dict[str, Tensor], **labels: pd.Index) -> pd.DataFrame:
-    """From each model's [n, 1 + scores] sums."""
+    """Make a table of scores from each model's [n, 1 + scores] sums."""
     frames = [
         pd.DataFrame({"model": name, **labels}, index=range(len(part))).assign(
             **dict(zip(SCORES, (part[:, 1:] / part[:, :1]).T.numpy(), strict=False))

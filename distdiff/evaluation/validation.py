@@ -29,7 +29,7 @@ _SAMPLING_FLOPS = 4e11  # for the members that forecast from samples; a CPU take
 
 
 def affordable_rows(wanted: int, flops_per_row: float, trained: float) -> int:
-    """As many of the wanted rows as cost no more than the training that they judge, or little."""
+    """Cut the wanted rows to what costs little, or no more than the training that they judge."""
     return max(min(wanted, int(max(trained, _SAMPLING_FLOPS) / flops_per_row)), 1)
 
 
@@ -62,7 +62,7 @@ class HeldOutRows:
 
     @classmethod
     def for_ensemble(cls, ensemble: Ensemble, dataset: Dataset, ranks: Ranks) -> "HeldOutRows":
-        """As many validation rows as weighing and calibrating these members needs and affords."""
+        """Take as many rows as weighing and calibrating these members needs and affords."""
         model = Model(dataset.config, ensemble)
         few = np.clip(ROWS_PER_HORIZON * dataset.validation_spans.sum(), *_FEW_ROWS)
         most = few if ensemble.evidence else _MOST_ROWS

@@ -13,8 +13,8 @@ from torch.nn import functional as F
 
 from distdiff.config import changed
 from distdiff.data.batch import Batch
+from distdiff.data.outliers import spikes
 from distdiff.data.panel import Panel
-from distdiff.data.spikes import spikes
 from distdiff.data.windows import Windows, coprime_stride
 from distdiff.errors import DistdiffError, counted, listing, warn
 from distdiff.evaluation.tables import keys_of, stacked
@@ -236,7 +236,10 @@ def tracking(model: Model, panel: Panel) -> Tracker:
 
 
 def _rounded(values: np.ndarray, keys: Tensor, seed: int) -> np.ndarray:
-    """Up with the chance of the fraction, which keeps the mean. A mere rounding error has none."""
+    """Round up with the chance of the fraction, which keeps the mean.
+
+    A mere rounding error has none.
+    """
     lots = uniform(keys, derive(seed, "rounding"), *values.shape[1:]).numpy()
     return np.floor(values + lots.clip(_ROUNDING_ERROR, 1 - _ROUNDING_ERROR))
 

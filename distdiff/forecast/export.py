@@ -43,7 +43,7 @@ def _text_columns(frame: pd.DataFrame) -> list[str]:
 
 
 def _with_text(frame: pd.DataFrame, change: Callable[[str], str]) -> pd.DataFrame:
-    """With the user's words changed: series' names, keys, and the headings of keys."""
+    """Change the user's words in a table: series' names, keys, and the headings of keys."""
     columns = {
         name: frame[name].astype(TEXT).map(change, na_action="ignore")
         for name in _text_columns(frame)

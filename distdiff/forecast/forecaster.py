@@ -381,7 +381,7 @@ class Forecaster:
         non_negative: bool = False,
         limits: Limits = None,
     ) -> pd.DataFrame:
-        """As `predict`, but for sums of series, with a group's name as its `unique_id`.
+        """Forecast sums of series, with a group's name as its `unique_id`.
 
         Args:
             data: The history to continue.

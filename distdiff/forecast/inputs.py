@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from distdiff.config.schema import ReadingConfig
 from distdiff.data.panel import Panel
-from distdiff.errors import DistdiffError, warn
+from distdiff.errors import DistdiffError
 from distdiff.forecast.reading import Part, Source, read_future, read_given, read_panel
 from distdiff.model.model import Model
 
@@ -47,9 +47,7 @@ def read_for(
 ) -> Panel:
     """Read a table with those that go with it, and warn of what is doubtful."""
     options = options or ReadingConfig()
-    if (panel := read_quietly(model, source, options)) is not source:
-        for warning in panel.warnings:
-            warn(warning)
+    panel = source if isinstance(source, Panel) else read_quietly(model, source, options).warned()
     both = model.config.reading.model_copy(update=options.model_dump(exclude_defaults=True))
     panel = panel if future is None else read_future(panel, future, both)
     return panel if given is None else read_given(panel, given, both)

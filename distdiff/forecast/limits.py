@@ -30,7 +30,7 @@ def _pair(given: Any) -> tuple[float, float]:
 
 
 def parse_limits(texts: Sequence[str]) -> dict[Any, Sequence[float | None]]:
-    """From `LOW,HIGH` for all series, and `NAME=LOW,HIGH` for one."""
+    """Read `LOW,HIGH` for all series, and `NAME=LOW,HIGH` for one."""
     parts = (text.rpartition("=") for text in texts)
     return {name or None: _pair(numbers.split(",")) for name, _, numbers in parts}
 

@@ -21,8 +21,8 @@ def _size_of_changes(values: np.ndarray) -> np.ndarray:
 
 
 def _stays_above(upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
-    """For each pair of rows: the gap was never negative, does not wander, and is small beside the
-    series' own moves."""
+    """Tell for each pair of rows whether the gap was never negative, does not wander, and is small
+    beside the series' own moves."""
     gap = np.ma.masked_invalid(upper - lower)
     steady = gap.std(1) < _STEADY * _size_of_changes(upper - lower)
     close = gap.mean(1) < _CLOSE * _size_of_changes(upper)

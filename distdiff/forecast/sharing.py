@@ -94,8 +94,10 @@ class SharedSeries:
         write_table(tables(), path)
 
     def _on_group(self, work: Work[T], part: Part) -> tuple[T | TooShortError, list[str]]:
-        """With its warnings, since only the main rank speaks. That none of its series has enough
-        values is an error only if no other group's has."""
+        """Work on one group, and return its warnings too, since only the main rank speaks.
+
+        That none of its series has enough values is an error only if no other group's has.
+        """
         result: T | TooShortError
         with warnings.catch_warnings(record=True) as said:
             try:

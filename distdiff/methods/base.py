@@ -147,7 +147,7 @@ class Method(nn.Module):
         return normal_around(centre, condition)
 
     def has_quantile_head(self) -> bool | None:
-        """None leaves it to the cost probe, which sees whether a condition holds quantiles."""
+        """Tell whether its conditions hold quantiles. With None, distdiff looks at one."""
         return None
 
     def start_from_data(self, dataset: Dataset) -> None:

@@ -82,7 +82,7 @@ def _check_independence(method: Method, name: str) -> None:
 
 
 def check_method(method: Method) -> None:
-    """Before it is trained. A stored model is opened as it is."""
+    """Check a user's method before it is trained. A stored model is opened as it is."""
     name = str(method.config.model.network)
     _check_stages(method, name)
     flops_of(method)  # its first call shows a wrong shape on the smallest input

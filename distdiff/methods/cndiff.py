@@ -39,7 +39,7 @@ class CNDiffProcess(Process):
         return self.mix_series(mixed.movedim(1, -1)).movedim(-1, 1).flatten(0, 1).float().tanh()
 
     def mean(self, clean: Tensor, t: Tensor, condition: Condition) -> Tensor:
-        """Of y_t, given y_0."""
+        """Give the mean of y_t, given y_0."""
         return condition.features[:, None].lerp(self.transform(clean, t), self.alpha[t])
 
     def posterior(self, t: Tensor, following: Tensor) -> tuple[Tensor, Tensor]:
@@ -68,10 +68,8 @@ class CNDiffProcess(Process):
 class _Unit(nn.Module):
     def __init__(self, inputs: int, width: int) -> None:
         super().__init__()
-        self.curved, self.straight = (
-            stack([inputs, width, width], nn.Sigmoid),
-            nn.Linear(inputs, width),
-        )
+        self.curved = stack([inputs, width, width], nn.Sigmoid)
+        self.straight = nn.Linear(inputs, width)
         self.norm = LayerNorm(width)
 
     def forward(self, x: Tensor) -> Tensor:

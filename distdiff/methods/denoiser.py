@@ -40,7 +40,7 @@ class JointDenoiser(nn.Module):
     """
 
     def forward(self, noisy: Tensor, t: Tensor, context: Tensor) -> Tensor:
-        """As `Denoiser.forward`, but it returns [windows, series, horizon].
+        """Denoise as `Denoiser.forward` does, but return [windows, series, horizon].
 
         Args:
             noisy: [windows, series, horizon], the futures with noise.
@@ -57,16 +57,14 @@ class DenoiserMethod(Method):
 
     def __init__(self, network: nn.Module) -> None:
         super().__init__()
-        self.network, further = (
-            network,
-            list(inspect.signature(network.forward).parameters.values())[3:],
-        )
+        self.network = network
+        further = list(inspect.signature(network.forward).parameters.values())[3:]
         # An argument with a default of its own, such as a slope `alpha=0.1`, asks for nothing.
         wanted = (one.name for one in further if one.default is one.empty or one.default is None)
         self.extras = [name for name in wanted if name in ("alpha", "sigma")]
 
     def _as_input(self, values: Tensor) -> Tensor:
-        """From [rows, samples, steps]."""
+        """Lay out [rows, samples, steps] values as the network takes them."""
         return values.flatten(0, 1)
 
     def _as_rows(self, output: Tensor, samples: int) -> Tensor:

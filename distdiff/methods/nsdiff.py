@@ -60,7 +60,10 @@ class NsDiffProcess(Process):
         return u * condition.features.forecast + w * own
 
     def posterior_variance(self, t: Tensor, own: Tensor, condition: Condition) -> Tensor:
-        """Of y_(t-1), given y_t and y_0. At t = 1 the authors take y_0 to have the variance v."""
+        """Give the variance of y_(t-1), given y_t and y_0.
+
+        At t = 1 the authors take that to be v.
+        """
         a = (self.alpha[t] / self.alpha[t - 1]).square()
         added = (1 - a) ** 2 * condition.features.forecast + a * (1 - a) * own
         before = self.variance(t - 1, own, condition) + own * (t == 1)
@@ -91,10 +94,8 @@ class NsDiffProcess(Process):
         forecast, own = condition.features.forecast, transition.output[1]
         (u, w), (later_u, later_w) = self.table[following.t], self.table[now.t]
         a = (now.alpha / following.alpha) ** 2
-        before, added = (
-            u * forecast + w * own,
-            (later_u - a * u) * forecast + (later_w - a * w) * own,
-        )
+        before = u * forecast + w * own
+        added = (later_u - a * u) * forecast + (later_w - a * w) * own
         total = a * before + added
         mean = following.alpha * added * transition.clean + a**0.5 * before * transition.noisy
         return mean / total + (added * before / total).sqrt() * transition.noise()
@@ -141,10 +142,8 @@ class NsDiff(Method):
         clean, forecast = clean_future(batch.target, condition), condition.location
         moving = clean + (forecast.detach() - forecast)[:, None]  # the authors detach nothing
         noisy = self.process.noise(moving, draw.noise, draw.level, condition)
-        (noise, guess), own = (
-            self.denoise(noisy, draw.level, condition),
-            own_variance(clean, condition),
-        )
+        (noise, guess) = self.denoise(noisy, draw.level, condition)
+        own = own_variance(clean, condition)
         true, guessed = (
             self.process.posterior_variance(draw.level.t, v, condition) for v in (own, guess)
         )

@@ -36,7 +36,7 @@ def _import(plugin: str) -> None:
 
 
 def load_plugins(plugins: Iterable[str]) -> None:
-    """Each is a Python file or a module's name."""
+    """Import each plugin, which is a Python file or a module's name."""
     for plugin in plugins:
         try:
             _import(plugin)
@@ -97,6 +97,6 @@ def pack_plugins() -> bytes:
 
 
 def unpack_plugins(packed: bytes) -> None:
-    """Only ever called on what the user's own driver has sent, never on a stored file."""
+    """Register the parts that the user's own driver has sent. No stored file ever comes here."""
     for kind, parts in pickle.loads(packed).items():
         KINDS[kind].plugged_in.update(parts)

@@ -127,5 +127,5 @@ def family_of(config: Config) -> Family:
 
 
 def recipe_of(config: Config) -> Recipe:
-    """For a method that has not been built yet."""
+    """Give the recipe of a method that has not been built yet."""
     return family_of(config).method.recipe_type(config)

@@ -28,7 +28,8 @@ def copy_of(module: Module) -> Module:
 
 
 def weights_of(module: nn.Module) -> dict[str, Tensor]:
-    """Its state without complex numbers, which not every release of safetensors can store."""
+    """Give a module's state without complex numbers, which not every release of safetensors can
+    store."""
     return {name: as_real(tensor) for name, tensor in module.state_dict().items()}
 
 

@@ -11,11 +11,10 @@ from distdiff.data.batch import UNSEEN
 from distdiff.data.dataset import Dataset
 from distdiff.data.device import DevicePanel
 from distdiff.data.encoding import Encoding
-from distdiff.data.joint import in_order_of, on_shared_times
 from distdiff.data.panel import Panel
 from distdiff.data.scaling import Scaler
 from distdiff.data.seasons import seasons_of
-from distdiff.data.splits import split
+from distdiff.data.splits import in_order_of, on_shared_times, split
 from distdiff.data.windows import Windows
 from distdiff.errors import DistdiffError, TooShortError, listing, option, warn
 from distdiff.methods.recipe import Extent
@@ -89,7 +88,7 @@ def check_untrained(config: Config) -> None:
 
 
 def as_trained(model: Model, panel: Panel) -> Panel:
-    """For a model that reads whole windows: its series, in its order, and on the same times."""
+    """Give a model that reads whole windows its own series, in its order and on the same times."""
     if not (model.config.data.whole_windows and model.names):
         return panel
     check_frequency(model, panel)

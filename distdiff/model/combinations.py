@@ -61,7 +61,7 @@ def _require(config: Config, cause: str, needed: Settings) -> None:
 
 
 def with_parts(config: Config) -> Config:
-    """With the network's defaults and all that its parts need. Both must agree with the user's."""
+    """Add the network's defaults and all that its parts need. Both must agree with the user's."""
     defaults = family_of(config).defaults
     # A preset's one-call forecast was chosen for the paper's network and parts. It relies on many
     # timesteps of pure noise, and on a clean output there.

@@ -75,7 +75,7 @@ class Ensemble:
         return Marginals(sum(centres[1:], centres[0]), sum(offsets[1:], offsets[0]))
 
     def joined(self, other: "AnyMember | Ensemble", share: float) -> Self:
-        """With more members, which take that share of the weight.
+        """Add more members, which take that share of the weight.
 
         Members without weight leave, except for a last network, which gives the spread.
         """
@@ -96,7 +96,7 @@ class Ensemble:
         return type(self)(tuple(weights), tuple(w / (1 - share) for w in weights.values())), share
 
     def apart(self) -> list[Self]:
-        """Of one run: what it trained, and the pretrained network that it started as, if any."""
+        """Split one run's ensemble into what it trained, and any prior that it started as."""
         if not (untouched := self.pretrained) or self.only_pretrained:
             return [self]
         return [self.without(untouched)[0], type(self)((untouched,))]

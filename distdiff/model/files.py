@@ -73,7 +73,7 @@ def write_model(parts: Parts, folder: Path) -> None:
 
 
 def read_model(folder: Path) -> Record:
-    """Its record in today's format, with its `tensors`."""
+    """Read a model's record in today's format, with its `tensors`."""
     earlier = None
     while (folder / WEIGHTS).is_file() and (weights := (folder / WEIGHTS).read_bytes()) != earlier:
         for name in (NEXT_RECORD, RECORD):  # in the order in which a record moves

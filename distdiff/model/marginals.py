@@ -21,6 +21,6 @@ def even_levels(samples: int) -> list[float]:
 
 
 def from_samples(samples: Tensor, levels: Sequence[float]) -> Forecast:
-    """From [rows, samples, horizon]. Quantiles lie on lines through `even_levels`."""
+    """Summarise [rows, samples, horizon] paths. Quantiles lie on lines through `even_levels`."""
     ordered = samples.transpose(1, 2).sort(dim=-1).values
     return Forecast(samples.mean(1), ordered, sample_quantiles(ordered, levels))

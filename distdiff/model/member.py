@@ -108,7 +108,7 @@ class Member:
         return working_bytes(self.config.runtime.memory_mb, self.method.device)
 
     def _samples_per_call(self, rows: int, samples: int) -> int:
-        """As many of these rows' samples as the network can take within the working memory."""
+        """Count the samples of so many rows that the network can take within the working memory."""
         one, two = (sampling_bytes(self.method, count) for count in (1, 2))
         return min(samples, 1 + max(int((self._memory / rows - one) / max(two - one, 1)), 0))
 
@@ -151,7 +151,7 @@ class Member:
 
     @torch.no_grad()
     def condition(self, batch: Batch) -> Condition:
-        """In an ensemble, each network has its own context and seasons."""
+        """Compute the condition. In an ensemble, each network has its own context and seasons."""
         if self.method.training:
             self.method.eval()
         history, seasons = batch.history.last(self.config.context), self.config.data.seasons

@@ -106,14 +106,14 @@ def _assemble(record: Record, tensors: Tensors, device: torch.device) -> Model:
 
 
 def load_model(folder: Path, device: torch.device, ranks: Ranks | None = None) -> Model:
-    """Of several `ranks`, only the main one needs the folder."""
+    """Open a stored model. Only the main one of the `ranks` needs the folder."""
     folder = folder_of(folder)
     record = (ranks or Ranks.alone(device)).from_main(lambda: read_model(folder))
     return model_of(record, folder, device)
 
 
 def model_of(record: Record, folder: Path, device: torch.device) -> Model:
-    """From what `read_model` found in that folder, which need not be on this machine."""
+    """Build a model from what `read_model` found in a folder, perhaps on another machine."""
     try:
         return _assemble(record, record["tensors"], device)
     except (AttributeError, KeyError, RuntimeError, TypeError) as error:

@@ -32,10 +32,8 @@ class Support:
         self.high = context.new_full((len(context),), math.inf)
         self.low = -self.high
         if guard:
-            least, most = (
-                context.nan_to_num(math.inf).amin(1),
-                context.nan_to_num(-math.inf).amax(1),
-            )
+            least = context.nan_to_num(math.inf).amin(1)
+            most = context.nan_to_num(-math.inf).amax(1)
             constant = (least == most) & ((~context.isnan()).sum(1) >= _LEAST_CONSTANT)
             self.low = least.where(constant, history.floor[:, 0])
             self.high = most.where(constant, _ceiling(context, most[:, None]))

@@ -48,7 +48,7 @@ def season_waves(history: History) -> Tensor:
 
 
 class CovariateEncoder(nn.Module):
-    """It starts at zero, where it changes nothing."""
+    """The network that reads the covariates starts at zero, where it changes nothing."""
 
     active: Tensor
 

@@ -15,7 +15,8 @@ def _mask_pool(p: float, size: int, dtype: torch.dtype) -> Tensor:
 
 
 class Dropout(nn.Dropout):
-    """On a CPU, each mask is cut from one long random mask at a random offset.
+    """This dropout is quick on a CPU, where each mask is cut from one long random mask at a random
+    offset.
 
     Drawing a number per element would take a third of a CPU training step. A GPU has a fused kernel
     for that, which draws from the device's own generator.

@@ -59,7 +59,8 @@ class Neighbours(nn.Module):
         return means.unflatten(0, (-1, len(self.down))).mT
 
     def fit(self, context: Tensor, errors: Tensor) -> Self:
-        """To the [rows, horizon] errors that a forecast of each series alone has made."""
+        """Fit the weights to the [rows, horizon] errors that a forecast of each series alone has
+        made."""
         latest = self._latest(context)
         axes = torch.linalg.svd(latest[:, 0], full_matrices=False).Vh[: self.down.shape[1]]
         self.down.zero_()[:, : len(axes)] = axes.T

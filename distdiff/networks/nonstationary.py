@@ -44,7 +44,7 @@ class _Projector(nn.Module):
         self.layers = stack([2 * series, _PROJECTOR, _PROJECTOR, outputs], nn.ReLU)
 
     def forward(self, raw: Tensor, statistic: Tensor) -> Tensor:
-        """From [windows, series, context] and the [rows, 1] means or deviations."""
+        """Project [windows, series, context] and the [rows, 1] means or deviations."""
         return self.layers(
             torch.cat([self.collapse(raw.mT)[:, 0], statistic.view(len(raw), -1)], 1)
         )
@@ -66,7 +66,7 @@ class _Embedding(nn.Module):
 
 class _Attention(Attention):
     def attend(self, x: Tensor, source: Tensor, tau: Tensor, delta: Tensor | None) -> Tensor:
-        """Without δ it is causal."""
+        """Apply de-stationary attention, which without δ is causal."""
         query = self.query(x)
         q, k, v = (
             rearrange(part, "n token (head d) -> n head token d", head=self.heads)

@@ -29,7 +29,8 @@ def normal_offsets(centre: Tensor) -> Tensor:
 
 
 def sample_quantiles(ordered: Tensor, levels: Sequence[float]) -> Tensor:
-    """From [..., samples] ascending values, of which the i-th stands at level (i - 1/2) / S."""
+    """Read quantiles off [..., samples] ascending values, of which the i-th stands at level (i -
+    1/2) / S."""
     last = ordered.shape[-1] - 1
     place = (ordered.new_tensor(levels) * (last + 1) - 0.5).clamp(0, last)
     below, above = ordered[..., place.floor().long()], ordered[..., place.ceil().long()]
@@ -37,7 +38,8 @@ def sample_quantiles(ordered: Tensor, levels: Sequence[float]) -> Tensor:
 
 
 def deviation_of(quantiles: Tensor) -> Tensor:
-    """That of the normal law with the same 80% interval as the [..., levels] quantiles."""
+    """Give the deviation of the normal law with the same 80% interval as the [..., levels]
+    quantiles."""
     return (quantiles[..., HIGH] - quantiles[..., LOW]) / (NORMAL_SCORES[HIGH] - NORMAL_SCORES[LOW])
 
 

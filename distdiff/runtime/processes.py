@@ -15,7 +15,7 @@ _PATIENCE = 30  # seconds; a process that waits for a dead disk cannot be killed
 
 
 def collect_garbage_rarely() -> None:
-    """At its usual threshold, the collector takes a quarter of the time to import torch and Ray."""
+    """Collect garbage less often. It would take a quarter of the time to import torch and Ray."""
     gc.set_threshold(max(gc.get_threshold()[0], 10_000))
 
 

@@ -16,7 +16,7 @@ from torch import Tensor, distributed, nn
 
 from distdiff.config.schema import RuntimeConfig
 from distdiff.errors import DistdiffError, RankLostError
-from distdiff.runtime.hardware import best_device, choose_dtype
+from distdiff.runtime.hardware import best_device, choose_dtype, choose_precision
 from distdiff.runtime.launch import LAUNCH_LINE, check_launch, launched_ranks
 from distdiff.runtime.threads import patient_threads
 
@@ -106,7 +106,7 @@ class Ranks:
 
     @classmethod
     def alone(cls, device: torch.device) -> Self:
-        """For work that each process does by itself, however it was launched."""
+        """Make a single rank, for work that each process does alone however it was launched."""
         ranks = cls.__new__(cls)
         ranks.device = device
         return ranks
@@ -134,6 +134,15 @@ class Ranks:
             return own
         votes = self.sum(torch.tensor([kind == own for kind in kinds], dtype=torch.long)).tolist()
         return next(kind for kind, count in zip(kinds, votes, strict=True) if count)
+
+    def precision(self, asked: str) -> str:
+        """Name the precision that all ranks train in."""
+        shared = str(self.dtype(asked)).removeprefix("torch.")
+        return (
+            "tf32"
+            if (shared, choose_precision(asked, self.device)) == ("float32", "tf32")
+            else shared
+        )
 
     def shard(self, items: Any) -> Any:
         """Take this rank's share of a tensor or a list, which may be empty."""

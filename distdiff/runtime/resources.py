@@ -74,7 +74,7 @@ class Resources:
         return sum(map(fitting, _nodes() if nodes is None else nodes)) // self.workers
 
     def on_cluster(self, nodes: list[dict[str, float]] | None = None) -> Self:
-        """With GPUs assigned. A request that can never be met is refused, as Ray would wait."""
+        """Assign the GPUs. A request that can never be met is refused, as Ray would wait."""
         if nodes is None:
             nodes = _nodes() if self.gpus == 0 else _nodes_with_usable_gpus()
         cpus, gpus = (sum(node.get(kind, 0) for node in nodes) for kind in ("CPU", "GPU"))

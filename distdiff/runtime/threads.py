@@ -56,7 +56,7 @@ class _Calls:
 
 @contextmanager
 def isolated_torch(threads: int | None) -> Iterator[None]:
-    """For library calls, which work in any state of their host and leave it as they found it."""
+    """Let a library call work in any state of its host, and leave torch as it found it."""
     before = torch.get_num_threads()
     with _Calls.lock:
         if not _Calls.count:
@@ -82,7 +82,7 @@ def isolated_torch(threads: int | None) -> Iterator[None]:
 
 
 def tune_process(threads: int | None) -> None:
-    """For processes that distdiff owns."""
+    """Set the threads and the allocator of a process that distdiff owns."""
     asked = os.environ.get("OMP_NUM_THREADS", "")
     # Launchers set OMP_NUM_THREADS=1 by themselves, which says nothing of the user's wishes.
     launched = "ACCELERATE_MIXED_PRECISION" in os.environ or "LOCAL_RANK" in os.environ
@@ -95,7 +95,7 @@ def tune_process(threads: int | None) -> None:
 
 
 def prepare_process(threads: int, *, gpu: bool) -> None:
-    """For a worker on Ray."""
+    """Prepare a worker on Ray."""
     for name in ("RANK", "WORLD_SIZE", "LOCAL_RANK", "LOCAL_WORLD_SIZE", "MASTER_ADDR"):
         os.environ.pop(name, None)  # a scheduler's, inherited through Ray
     os.environ["ACCELERATE_USE_CPU"] = str(not gpu)

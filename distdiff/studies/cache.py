@@ -26,12 +26,15 @@ def digest(content: object) -> str:
 
 
 def digest_of_files(paths: Iterable[Path]) -> str:
-    """Of their contents, wherever they lie. One that is missing is reported where it is read."""
+    """Hash the files' contents, wherever they lie.
+
+    One that is missing is reported where it is read.
+    """
     return digest(sorted(hashlib.sha256(p.read_bytes()).hexdigest() for p in paths if p.is_file()))
 
 
 def chosen_settings(config: Config) -> dict[str, object]:
-    """Those that differ from the schema's, so that a new setting renames nothing."""
+    """Keep the settings that differ from the schema's, so that a new setting renames nothing."""
     defaults = settings_of(Config())
     return {k: v for k, v in settings_of(config).items() if (k, v) not in defaults.items()}
 

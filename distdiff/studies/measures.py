@@ -77,11 +77,9 @@ def _with_variance(scored: Scored) -> Tensor:
 def scores(subject: Subject) -> Records:
     """Score the test split after a new pilot. The corrected MSE is of infinitely many samples."""
     started, t_delta, piloted = time.perf_counter(), subject.new_t_delta(), time.perf_counter()
-    ensemble, windows, settings = (
-        subject.model.ensemble,
-        subject.test,
-        subject.model.config.evaluation,
-    )
+    ensemble = subject.model.ensemble
+    windows = subject.test
+    settings = subject.model.config.evaluation
     ensemble = ensemble.replacing(ensemble.first, replace(ensemble.first, t_delta=t_delta))
     model = replace(subject.model, ensemble=ensemble)
     warn_if_few(windows)
@@ -132,7 +130,7 @@ def tracked(subject: Subject) -> Records:
 
 
 def drift(subject: Subject) -> Records:
-    """On test windows, the gain from stopping at t_δ and its parts, as shares of the full MSE."""
+    """Split the gain from stopping at t_δ on test windows, as shares of the full process's MSE."""
     found = (pilot := subject.on_test_windows()).findings()
     found["steps_saved"] = 1 - (pilot.at_stop + 1) / len(pilot.grid)
     shares = {name: found[name] / found["mse_full"] for name in _GAINS}
@@ -141,7 +139,7 @@ def drift(subject: Subject) -> Records:
 
 @torch.no_grad()
 def by_step(subject: Subject) -> Records:
-    """At each grid step: the signal, the training loss, and the test error if sampling stops."""
+    """Give each grid step's signal, training loss, and test error if sampling stops there."""
     config, windows, inference = subject.model.config, subject.dataset.test, subject.model.sampling
     batch = windows.gather(windows.across(_CURVE_WINDOWS, _CURVE_SERIES).flatten())
     method, condition = inference.method, inference.condition(batch)

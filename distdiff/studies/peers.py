@@ -57,7 +57,7 @@ class Peer:
     def fit(
         cls, name: str, dataset: Dataset, steps: int | None, precision: str = "32-true"
     ) -> Self:
-        """On the training split alone, with the library's sizes or those of `model.options`."""
+        """Train on the training split alone, with the library's sizes or `model.options`."""
         panel, config = dataset.panel, dataset.config
         if np.ptp(panel.lengths) or np.isnan(panel.values).any():
             raise DistdiffError(f"{name} is run only on series of equal length without gaps.")

@@ -111,7 +111,7 @@ class SeriesFile(Section):
     path: str
     settings: dict[str, Any] = {}
     frequency: str | None = None
-    """For a file without dates. Its series all end together, unless `start` is given."""
+    """The step of a file without dates. Its series all end together, unless `start` is given."""
     start: str | None = None
     season: int = 1
     """The lag of the naive forecast in MASE."""
@@ -166,11 +166,11 @@ class Study(Section):
     figures: dict[str, Chart] = {}
     quoted: Quoted | None = None
     overrides: dict[str, Any] = {}
-    """From the command line; they beat all else."""
+    """Settings from the command line, which beat all else."""
     axes: dict[str, list[Any]] = {}
-    """From the command line; they join every grid."""
+    """Axes from the command line, which join every grid."""
     budget: Budget = Budget()
-    """From the command line."""
+    """The budget that the command line names."""
 
     @classmethod
     def read(cls, name: str) -> "Study":
@@ -218,7 +218,8 @@ class Study(Section):
         return self.model_copy(update=update)
 
     def config(self, *layers: Mapping[str, Any], baseline: str | None = None) -> Config:
-        """Of one model, from the study's settings, these, the budget's and the overrides."""
+        """Build one model's config from the study's settings, these, the budget's and the
+        overrides."""
         own = [self.settings, *layers, self.baseline_settings if baseline else {}]
         plain = build_config(*own, self.overrides)
         # As on a benchmark, no preset's guard may give a file's scores another unit.
@@ -226,7 +227,7 @@ class Study(Section):
         return build_config(unit, *own, self.budget.of(baseline or plain.preset), self.overrides)
 
     def _free(self, grid: Grid) -> Grid:
-        """Without any axis that the overrides fix."""
+        """Leave out any axis that the overrides fix."""
         fixed = {*self.overrides, *(SOURCE_KEYS if self.overrides.keys() & SOURCE_KEYS else ())}
         return {name: axis for name, axis in grid.items() if name not in fixed}
 

@@ -74,7 +74,7 @@ class Newest(Batches):
 
 
 def for_method(windows: Windows, method: Method) -> Windows:
-    """With the context that it trains on, and in whole windows only if it mixes series."""
+    """Cut windows to the context that a method trains on, and into rows unless it mixes series."""
     windows = windows.with_context(method.recipe.training_context(windows.context))
     return windows if method.mixes_series else windows.by_rows()
 

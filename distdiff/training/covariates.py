@@ -45,10 +45,8 @@ def drop_useless_covariates(network: Member, dataset: Dataset, ranks: Ranks) -> 
     encoder, windows = network.method.covariates, dataset.validation
     if encoder is None or network.method.recipe.estimates_effects:
         return
-    model, rows = (
-        Model(dataset.config, Ensemble((network,))),
-        windows.evenly_spaced(_COVARIATE_ROWS),
-    )
+    model = Model(dataset.config, Ensemble((network,)))
+    rows = windows.evenly_spaced(_COVARIATE_ROWS)
     least, moved = point_scores(model, windows, rows, ranks)["mae"], _moved(dataset.train)
     for span in (span for _, span in dataset.encoding.spans() if moved[span].any()):
         encoder.active[span] = 0

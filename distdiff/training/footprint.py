@@ -22,10 +22,8 @@ _WEIGHT_COPIES = 8  # kept, live and best; the gradient, DDP's, Adam's two, and 
 _SAMPLE_COPIES = 8  # of the calibration's forecasts, while they are combined and corrected
 _DOUBT = 0.25  # by which an estimate may be off
 
-_LESS_DATA, _FEWER_RANKS = (
-    "Give fewer series or a shorter history",
-    "Start fewer ranks on a machine",
-)
+_LESS_DATA = "Give fewer series or a shorter history"
+_FEWER_RANKS = "Start fewer ranks on a machine"
 _SMALLER_STEP = "Lower the batch, or set training.accumulation=null with a lower runtime.memory_mb"
 
 

@@ -23,7 +23,7 @@ Show = Callable[[int, int], None]  # (steps done, of)
 
 
 class Length(NamedTuple):
-    """Of one stage."""
+    """The steps and the epochs of one stage."""
 
     steps: int
     epochs: int
@@ -56,7 +56,7 @@ class RunState:
     steps_before_stage: int = 0
     epochs_before_stage: int = 0
     final_t_delta: int | None = None
-    """From the whole pilot on the kept weights, if the run ends with one."""
+    """The t_δ of the whole pilot on the kept weights, if the run ends with one."""
     shortcuts: list[dict[str, bool | str]] = field(default_factory=list)
     """`Stepper.shortcuts` of each stage."""
 
@@ -104,7 +104,7 @@ class Loop:
 
     @property
     def last_epoch(self) -> int:
-        """Of the present stage, counted from its start."""
+        """The last epoch of the present stage, counted from its start."""
         return self.length.epochs
 
     @property
@@ -135,10 +135,8 @@ class Loop:
         if self.stage_epoch >= self.last_epoch:
             load_weights(self.method, self.kept_weights())
             progress.stage += 1
-            progress.steps_before_stage, progress.epochs_before_stage = (
-                progress.step,
-                progress.epoch,
-            )
+            progress.steps_before_stage = progress.step
+            progress.epochs_before_stage = progress.epoch
             self._enter_stage()
 
     def run_steps(self, count: int) -> None:

@@ -70,7 +70,7 @@ class Optimiser:
         self.scaler = torch.amp.GradScaler(device.type, enabled=dtype == torch.float16)
 
     def _table(self) -> Tensor:
-        """For each step: every group's learning rate, and the new weights' share of the average."""
+        """Tabulate by step each group's learning rate, and the new weights' share of the mean."""
         step = torch.arange(len(self.rates))
         share = 1 - (step / (step + 4)).clamp(max=self.averaging)  # forget the start
         return torch.stack([*(times * self.rates.float() for times in self.multiples), share], 1)

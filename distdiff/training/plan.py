@@ -54,18 +54,18 @@ class Plan:
 
     batch_rows: int
     lengths: tuple[Length, ...]
-    """Of the method's stages."""
+    """The length of each of the method's stages."""
     passes: float
     """Over the training rows, unless patience ends the run first."""
     pilot: Pilot
-    """After each epoch."""
+    """The size of the pilot after each epoch."""
     final_pilot: Pilot | None
-    """On the kept weights, where a run on GPUs ends with the whole one."""
+    """That of the pilot on the kept weights, where a run on GPUs ends with the whole one."""
     validation_rows: int
 
     @classmethod
     def of(cls, inference: Member, train: Windows, device: torch.device | None = None) -> Self:
-        """For that device, or the one that the method is on."""
+        """Plan a run for that device, or for the one that the method is on."""
         config, method = inference.config, inference.method
         training, batch, least = config.training, batch_rows(method), LEAST_EPOCH_STEPS
         one_pass = train.rows / batch
@@ -83,10 +83,8 @@ class Plan:
         half = epoch_cost * training.monitoring_share * _HEADROOM / 2
         asked = Pilot(config.pilot.windows, len(train.counts), config.pilot.samples)
         # Where training takes whole windows, the pilot gives up windows before series.
-        bounded, kept = (
-            config.pilot.bounded,
-            _FEW_WINDOWS if training.batch_windows else asked.windows,
-        )
+        bounded = config.pilot.bounded
+        kept = _FEW_WINDOWS if training.batch_windows else asked.windows
         pilot = asked if bounded is False else asked.within(half, inference, train.width, kept)
         concludes = bounded is None and pilot != asked and (device or method.device).type == "cuda"
 
@@ -113,7 +111,7 @@ class Plan:
 
     @property
     def epoch_steps(self) -> int:
-        """Of the first stage."""
+        """The steps of an epoch in the first stage."""
         return self.lengths[0].epoch_steps
 
     @property

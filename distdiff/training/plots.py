@@ -58,10 +58,8 @@ def draw_error(axes: Axes, pilot: PilotResult) -> None:
     axes.plot(
         grid, pilot.corrected, "o-", color=BLUE, markersize=3, label="infinitely many samples"
     )
-    band, label = (
-        (curves["corrected_low"], curves["corrected_high"]),
-        f"its change from t = {pilot.stop}, 95%",
-    )
+    band = (curves["corrected_low"], curves["corrected_high"])
+    label = f"its change from t = {pilot.stop}, 95%"
     axes.fill_between(grid, *band, color=BLUE, alpha=0.2, linewidth=0, label=label)
     label = f"control that cannot drift, $t_\\delta$ = {pilot.control_t_delta}"
     axes.plot(grid, pilot.control_errors, "--", color=GREY, label=label)
@@ -79,7 +77,7 @@ def pilot_figure(pilot: PilotResult) -> Figure:
 
 
 def pilot_figures(pilot: PilotResult) -> dict[str, Figure]:
-    """Its two halves, each sized for a TensorBoard card."""
+    """Draw the pilot's two figures, each sized for a TensorBoard card."""
     figures = {name: panels(1, 1, _PANEL) for name in ("curve", "error_by_step")}
     draw_curve(figures["curve"].axes[0], pilot)
     draw_error(figures["error_by_step"].axes[0], pilot)

@@ -94,7 +94,10 @@ def _undone(network: nn.Module, optimiser: Optimiser) -> Iterator[list[Tensor]]:
 
 @dataclass
 class Replay:
-    """Its outputs are the same tensors at every step, so the next step overwrites them."""
+    """A captured step.
+
+    Its outputs are always the same tensors, so the next step overwrites them.
+    """
 
     graph: torch.cuda.CUDAGraph
     outputs: tuple[Tensor, Tensors]

@@ -73,7 +73,7 @@ _BINS, _FAN_SAMPLES = 20, 40
 
 
 class LossTally:
-    """For each named loss, [bins of timesteps, 2] rows and summed losses, kept on the device."""
+    """The rows and the sum of each loss by bin of timesteps, kept on the device."""
 
     def __init__(self, steps: int, device: torch.device) -> None:
         self.steps, self.bins, self.device = steps, min(_BINS, steps), device

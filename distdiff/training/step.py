@@ -22,7 +22,6 @@ from distdiff.errors import DistdiffError, RankLostError, warn
 from distdiff.methods.base import Draw, Method, Stage
 from distdiff.methods.cost import training_bytes, training_flops
 from distdiff.methods.weights import Tensors, copy_of, load_weights, weights_of
-from distdiff.model.member import Member
 from distdiff.networks.compiling import MOST_SHAPES, compile_verdict, compiled_blocks
 from distdiff.networks.dropout import own_generator
 from distdiff.runtime.agreement import in_one_line
@@ -41,7 +40,7 @@ State = tuple[dict[str, Tensors], dict[str, Any]]  # groups of tensors, and a JS
 
 
 class TrainingLoss(nn.Module):
-    """From a batch to its losses, as one module: DDP wraps it, and it compiles to one graph."""
+    """One module turns a batch into its losses, so that DDP can wrap it and it compiles whole."""
 
     def __init__(self, method: Method, config: Config) -> None:
         super().__init__()
@@ -124,9 +123,9 @@ class Stepper:
             )
         self.config, self.batches, self.ranks, self.start = config, batches, ranks, start
         self.dtype = ranks.dtype(config.runtime.precision)
-        self.precision = str(self.dtype).removeprefix("torch.")
-        if self.dtype == torch.float32 and Member(method, config).precision == "tf32":
-            self.precision = "tf32"
+        self.precision = ranks.precision(config.runtime.precision)
+        if self.precision == "tf32" and not method.recipe.bears_tf32:
+            self.precision = "float32"
         self.pause_steps = 1 if device.type == "cpu" and ranks.size == 1 else _PAUSE_STEPS
         self.kept, self.live = method, _in_training(method, method.stage)
         self.generator = own_generator(self.live)

@@ -52,7 +52,7 @@ def _start(config: Config, name: str, folder: Path) -> list[Any]:
 
 
 class Trackers:
-    """They run on a thread of their own, so a slow one holds up no checkpoint and no rank."""
+    """The trackers have a thread of their own, so a slow one holds up no checkpoint or rank."""
 
     def __init__(self, config: Config, name: str, folder: Path) -> None:
         self.thread, self.open = ThreadPoolExecutor(1), []

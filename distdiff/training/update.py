@@ -9,8 +9,8 @@ import torch
 
 from distdiff.config import resolved
 from distdiff.data.batch import UNSEEN, Batches
-from distdiff.data.breaks import broken_series
 from distdiff.data.dataset import Dataset, first_origins
+from distdiff.data.outliers import broken_series
 from distdiff.data.panel import Panel
 from distdiff.data.scaling import Scaler
 from distdiff.data.windows import Windows
@@ -59,10 +59,8 @@ def _with_series(model: Model, panel: Panel, device: torch.device) -> Model:
         load_weights(method, _for_more_series(weights, method, len(model.names), len(new)))
         ensemble = ensemble.replacing(network, replace(network, method=method.to(device)))
     own = Scaler.fit(panel, panel.lengths, guard=model.config.data.guard)
-    mean, std = (
-        np.append(model.scaler.mean, own.mean[new]),
-        np.append(model.scaler.std, own.std[new]),
-    )
+    mean = np.append(model.scaler.mean, own.mean[new])
+    std = np.append(model.scaler.std, own.std[new])
     until = np.append(model.fitted_until, panel.ticks_at(0 * new, new) - 1)
     return replace(
         model, ensemble=ensemble, names=names, scaler=Scaler(mean, std), fitted_until=until

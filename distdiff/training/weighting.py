@@ -141,7 +141,7 @@ def share_of_trained(pretrained: Member, trained: Ensemble, judge: Judge) -> flo
 
 
 def combine(candidates: Sequence[Ensemble], judge: Judge) -> Ensemble:
-    """Each is presumed to deserve an equal share. The members keep the order of the candidates.
+    """Join the candidates, each presumed to deserve an equal share. Their members keep their order.
 
     Those with the most evidence join first.
     """

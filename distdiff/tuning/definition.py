@@ -23,8 +23,8 @@ from distdiff.sources import load_panel
 from distdiff.training.folder import FREE_ON_RESUME
 from distdiff.training.plan import Plan
 from distdiff.tuning.choice import LEAST_BLOCKS
-from distdiff.tuning.ledger import MAX_COST, Cell, Definition
-from distdiff.tuning.request import RERUNS, TRIALS, Request
+from distdiff.tuning.ledger import Cell, Definition
+from distdiff.tuning.request import Request
 from distdiff.tuning.space import Dimension, Space
 
 _MOST_VALIDATION = 0.3
@@ -72,7 +72,7 @@ def _cell(asked: Config, panel: Panel, request: Request, space: Space) -> Cell:
 
 
 def largest_trial(cell: Cell, space: Space) -> Config:
-    """With every searched number that sets a size at its dearest, for a plan of the memory."""
+    """Set every searched size to its dearest value, for a plan of the memory."""
 
     def dearest(dimension: Dimension) -> Any:
         values = [point[dimension.key] for point in dimension.extremes()]
@@ -106,13 +106,8 @@ def define(
         space_name=request.space_name,
         space=space.entries,
         portfolio=list(space.portfolio),
-        max_cost=request.max_cost or MAX_COST,
-        trials=request.trials or TRIALS,
-        seeds=request.seeds or 0,
-        method=request.method or "tpe",
-        prune=request.prune is not False,
-        reruns=RERUNS if request.reruns is None else request.reruns,
         ranks=request.ranks,
+        **request.options(),
     )
     return definition, panels
 

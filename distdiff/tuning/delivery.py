@@ -88,7 +88,7 @@ class Order:
 
 
 def order_for(ledger: Ledger, cell: Cell, panel: Panel) -> Order | None:
-    """From the trials that have completed, if any has."""
+    """Collect the trials that have completed, if any has."""
     folder, own = model_folder(ledger, cell), ledger.searched(cell)
     lost = [trial.number for trial in own if trial.weights == "lost" and not trial.ended]
     if lost and holds_model(folder):

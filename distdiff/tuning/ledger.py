@@ -55,7 +55,7 @@ class Cell(BaseModel):
     delivery: Delivery | None = None
     length: str = Field("", exclude=True)
     training_steps: int = Field(2**62, exclude=True)
-    """Of its longest series."""
+    """The steps that its longest series has for training."""
     flops_per_row: int = Field(1, exclude=True)
     """What a forecast of the default trial's network costs."""
 
@@ -64,7 +64,7 @@ class Cell(BaseModel):
         return bool((settings.get("data.context") or 0) <= self.training_steps)
 
     def is_default(self, settings: dict[str, Any]) -> bool:
-        """They only repeat the base's choices, whether the data has resolved those or not."""
+        """Tell whether settings only repeat the base's choices, be those resolved or not."""
         own = (*settings_of(self.base).items(), *self.left_open.items())
         return all(setting in own for setting in settings.items())
 
@@ -92,14 +92,14 @@ class Definition(BaseModel):
     space: dict[str, Any]
     portfolio: list[dict[str, Any]] = []
     max_cost: float = MAX_COST
-    """Of a model's forecast, in multiples of the default's."""
+    """The most that a model's forecast may cost, in multiples of the default's."""
     trials: int
     seeds: int
     method: Literal["tpe", "random"]
     prune: bool
     reruns: int = 0
     ranks: int = 1
-    """Of a trial when the search began, which a batch may follow."""
+    """The ranks of a trial when the search began, which a batch may follow."""
 
     @property
     def stored_space(self) -> Space:
@@ -135,7 +135,7 @@ class Trial(BaseModel):
 
     @property
     def opens(self) -> bool:
-        """It is one of those that come before any is sampled."""
+        """Whether it is one of the trials that come before any is sampled."""
         return self.origin in ("default", "portfolio", "swept", "paper")
 
     @property
@@ -265,7 +265,7 @@ class Ledger:
         return [settings for i, settings in enumerate(wanted) if settings not in wanted[:i]]
 
     def repeats(self, cell: Cell, origin: Repeat) -> list[Trial]:
-        """Those that are still wanted; a resumed search may have found new leaders."""
+        """List the repeats that are still wanted. A resumed search may have found new leaders."""
         own = [trial for trial in self.of(cell) if trial.origin == origin]
         wanted = self.wanted(cell, origin) if own else []
         return [trial for trial in own if trial.settings in wanted]

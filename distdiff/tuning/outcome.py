@@ -63,7 +63,7 @@ class Outcome:
     config: Config | None = None
     state: State | None = None
     model: Parts | None = None
-    """Of a completed trial, for its cell's ensemble."""
+    """The weights of a completed trial, for its cell's ensemble."""
 
     @classmethod
     def of_error(cls, error: BaseException) -> "Outcome":

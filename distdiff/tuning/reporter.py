@@ -34,11 +34,9 @@ def _log_hparams(ledger: Ledger, trial: Trial, board: EventLog) -> None:
 
 class Reporter:
     def __init__(self, ledger: Ledger) -> None:
-        self.ledger, self.files, self.trackers = (
-            ledger,
-            ThreadPoolExecutor(1),
-            ThreadPoolExecutor(1),
-        )
+        self.ledger = ledger
+        self.files = ThreadPoolExecutor(1)
+        self.trackers = ThreadPoolExecutor(1)
         self.pending: list[Future] = []
         self.tables: Future | None = None
         self.working: list[str] | None = None

@@ -10,12 +10,19 @@ from distdiff.config import Config, build_config, changed
 from distdiff.config.catalogue import DEMO, benchmarks, dataset_name
 from distdiff.config.loading import SOURCE_KEYS
 from distdiff.errors import DistdiffError
-from distdiff.settings import Settings
-from distdiff.tuning.ledger import Definition
+from distdiff.settings import Settings, given
+from distdiff.tuning.ledger import MAX_COST, Definition
 from distdiff.tuning.space import Space, usual_space
 
 HORIZONS = (96, 192, 336, 720)
-TRIALS, RERUNS = 20, 2
+DEFAULTS: Settings = {
+    "trials": 20,
+    "seeds": 0,
+    "method": "tpe",
+    "prune": True,
+    "reruns": 2,
+    "max_cost": MAX_COST,
+}
 _RUNG_EPOCHS = 4  # with more, the early rungs come before scores tell trials apart
 _LEAST_EPOCH_STEPS, _MOST_EPOCH_STEPS = 10, 200
 
@@ -96,14 +103,13 @@ class Request:
             datasets=self.datasets or (None if moved else list(dict.fromkeys(named))),
             horizons=self.horizons or sorted({cell.horizon for cell in old.cells}),
             space=self.space or old.space_name,
-            trials=self.trials or old.trials,
-            seeds=old.seeds if self.seeds is None else self.seeds,
-            method=self.method or old.method,
-            prune=old.prune if self.prune is None else self.prune,
-            reruns=old.reruns if self.reruns is None else self.reruns,
             ranks=old.ranks,
-            max_cost=self.max_cost or old.max_cost,
+            **self.options(dict(old)),
         )
+
+    def options(self, unset: Settings = DEFAULTS) -> Settings:
+        """Give those of the search itself, with other values for any that are not set."""
+        return {name: (unset | given(vars(self)))[name] for name in DEFAULTS}
 
     def bases(self) -> list[Config]:
         """The config of each cell, before any setting is searched."""

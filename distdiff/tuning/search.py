@@ -22,7 +22,6 @@ from distdiff.signals import deferred_signals
 from distdiff.storage import is_vacant, locked, refuse_overwriting
 from distdiff.tuning.definition import define, resumed
 from distdiff.tuning.delivery import deliver, model_folder
-from distdiff.tuning.gain import gain_rows
 from distdiff.tuning.ledger import DEFINITION, FAILURES, Ledger, Trial
 from distdiff.tuning.members import reopen_lost
 from distdiff.tuning.plots import write_plots
@@ -30,7 +29,7 @@ from distdiff.tuning.recorder import Listener, Recorder
 from distdiff.tuning.request import Request
 from distdiff.tuning.space import Space, usual_space
 from distdiff.tuning.stages import Stages
-from distdiff.tuning.table import write_tables
+from distdiff.tuning.table import gain_rows, write_tables
 
 _ENDLESS = 10_000  # trials
 
@@ -128,15 +127,8 @@ def tuned_model(
     """The model of a search of all that the config leaves open; None if no trial ended in time."""
     began, asked = time.monotonic(), config.asked | {"data.dataset": None}
     most, horizons = trials or (_ENDLESS if seconds else None), [config.data.horizon]
-    request = Request(
-        asked,
-        asked,
-        horizons=horizons,
-        space=space or usual_space(config.preset, "wide"),
-        trials=most,
-        reruns=0,
-        max_cost=max_cost,
-    )
+    space = space or usual_space(config.preset, "wide")
+    request = Request(asked, asked, None, horizons, space, most, reruns=0, max_cost=max_cost)
 
     def listener(ledger: Ledger, _: Trial | None) -> None:
         ended = sum(trial.ended for trial in ledger.trials)

@@ -167,7 +167,7 @@ class Space:
         return space
 
     def without(self, fixed: Settings) -> Self:
-        """These settings leave the space, and so do recipes for another network or prior."""
+        """Take these settings out of the space, and any recipes for another network or prior."""
 
         def rest(entries: Mapping[str, Any]) -> dict[str, Any]:
             return {key: entry for key, entry in entries.items() if key not in fixed}

@@ -44,6 +44,9 @@ class Stages:
 
     @property
     def done(self) -> bool:
-        """With no test to follow, a spent budget does not wait for the end of an epoch."""
+        """Whether the search has ended.
+
+        With no test to follow, a spent budget does not wait for the end of an epoch.
+        """
         spent = self.reruns.out_of_time and not self.ledger.definition.seeds
         return spent or not (self._others_running(self.finals) or self.remaining)

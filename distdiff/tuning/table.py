@@ -1,4 +1,4 @@
-"""What a search leaves to read: `trials.csv`, the best configs and the hyperparameter table."""
+"""What a search leaves to read: `trials.csv`, the best configs, the table and each model's gain."""
 
 import statistics
 from collections.abc import Callable
@@ -8,8 +8,7 @@ from distdiff.config import dump_config
 from distdiff.config.loading import settings_of
 from distdiff.display.tables import SUFFIXES, render, to_csv
 from distdiff.storage import write_atomically
-from distdiff.tuning.gain import gain_rows
-from distdiff.tuning.ledger import FAILURES, SEED, Cell, Ledger, Trial
+from distdiff.tuning.ledger import FAILURES, SEED, Cell, Delivery, Ledger, Trial
 
 MISSING = "–"
 COLUMNS = {
@@ -103,3 +102,26 @@ def write_tables(ledger: Ledger) -> None:
         if winner := ledger.winner(cell):
             path = ledger.folder / "best" / f"{cell.name}.yaml"
             write_atomically(path, dump_config(ledger.config(winner)))
+
+
+_LEAST_GAIN = 0.005  # averaging any two networks gains a little
+
+
+def verdict(gain: tuple[float, float] | None) -> str:
+    if gain is None:
+        return "too little to tell"
+    return "better" if gain[0] - gain[1] > _LEAST_GAIN else "no clear gain"
+
+
+def _row(delivery: Delivery) -> list[str]:
+    gain = f"{delivery.gain[0]:.1%} ± {delivery.gain[1]:.1%}" if delivery.gain else ""
+    trials = ", ".join(map(str, delivery.trials))
+    return [trials, f"{delivery.cost:.1f}x", gain, verdict(delivery.gain)]
+
+
+def gain_rows(ledger: Ledger) -> list[list[str]]:
+    """A header, and a row for each cell that has a model."""
+    cells = ledger.definition.cells
+    rows = [[f"{c.title} {c.horizon}", *_row(c.delivery)] for c in cells if c.delivery]
+    gain = f"Gain in {ledger.objective.upper()}"
+    return [["Model", "Trials", "Forecast's cost", gain, "Verdict"], *rows]

@@ -25,11 +25,11 @@ from distdiff.training.weighting import Judge
 from distdiff.tuning.choice import Choice
 from distdiff.tuning.definition import define
 from distdiff.tuning.delivery import deliver, model_folder
-from distdiff.tuning.gain import verdict
 from distdiff.tuning.ledger import Ledger
 from distdiff.tuning.members import keep, kept
 from distdiff.tuning.request import Request
 from distdiff.tuning.space import Space
+from distdiff.tuning.table import verdict
 
 
 def errors(seed, own, luck=0.0, trials=5, rows=5):

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from distdiff.data.batch import History
-from distdiff.data.spikes import VALUES_PER_OUTLIER, excess
+from distdiff.data.outliers import VALUES_PER_OUTLIER, excess
 from distdiff.forecast.effects.filters import TINY, less_profiles, level, mean, reach_of, whitened
 
 _KINKS, _BEND = (-0.7, 0.7), 0.3  # deviations at which an effect may bend, and how readily
@@ -24,7 +24,7 @@ class Columns(NamedTuple):
     plain: Tensor
     """NaN where an observed column has not come in yet."""
     known: Tensor
-    """Those whose future is given, each once. A category says whether its level is unusual."""
+    """The columns whose future is given, each once. A category says whether its level is unusual."""
     events: Tensor
     """Where one of those that is mostly at rest is not."""
     names: Tensor
@@ -32,7 +32,10 @@ class Columns(NamedTuple):
 
 
 def _standardised(columns: Tensor, seen: Tensor) -> Tensor:
-    """By the context, and held near the range that it shows. A gap or a stray takes the mean."""
+    """Standardise columns by the context, and hold them near the range that it shows.
+
+    A gap or a stray takes the mean.
+    """
     context = seen.shape[2]
     past = columns[..., :context].where(seen > 0, torch.nan)
     rank = 1 + (~past.isnan()).sum(2, keepdim=True) // VALUES_PER_OUTLIER
@@ -92,10 +95,8 @@ def columns_of(history: History, target: Tensor, seen: Tensor) -> Columns:
     names = [_unusual_levels(levels, seen) for levels in roles["category"]]
     if given := [*roles["known"], *((one > 0).float() for one in names)]:
         # As it is, bent, smoothed and late.
-        known, reach = (
-            _standardised(torch.cat(given, 1), seen),
-            max(int(min(seasons, default=0)) // 4, 1),
-        )
+        known = _standardised(torch.cat(given, 1), seen)
+        reach = max(int(min(seasons, default=0)) // 4, 1)
         varied = ((known > known.amin(2, True)) & (known < known.amax(2, True))).any(2, True)
         plain += [known, *(_BEND * varied * (known - kink).abs() for kink in _KINKS)]
         plain.append(level(known, torch.ones_like(known[:1, :1]), reach))

@@ -161,11 +161,9 @@ def _month_effects(values: np.ndarray, marks: np.ndarray, week: int) -> np.ndarr
     seen, values = ~np.isnan(values), np.nan_to_num(values)
     level = _window_sums(values, week, "constant") / _window_sums(seen, week, "constant").clip(1)
     rest = _less_phase_means((values - level) * seen, week) * seen
-    counts, effects, rows = (
-        seen @ marks,
-        np.zeros((len(seen), marks.shape[1])),
-        np.arange(len(seen)),
-    )
+    counts = seen @ marks
+    effects = np.zeros((len(seen), marks.shape[1]))
+    rows = np.arange(len(seen))
     for _ in range(_MOST_DAYS):
         sums, squares = rest @ marks, np.square(rest)
         clear = sums**2 / (counts * squares.sum(1)[:, None] / seen.sum(1)[:, None].clip(1) + 1e-9)
@@ -218,7 +216,7 @@ def _search(
 def own_cycles(
     panel: Panel, ends: np.ndarray, seasons: list[tuple[float, ...]], ahead: int
 ) -> StepTable | None:
-    """From each series' values before its end position, continued `ahead` steps past its last."""
+    """Find each series' cycles before its end position, and continue them `ahead` steps past it."""
     groups: dict[tuple, list[int]] = {}
     for index in np.flatnonzero(ends >= _LEAST_STEPS).tolist():
         alike = min(ends[index], _MOST_STEPS), panel.clocks[index] + ends[index], seasons[index]

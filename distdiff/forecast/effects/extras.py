@@ -5,9 +5,9 @@ import numpy as np
 from distdiff.config.schema import DataConfig
 from distdiff.data.device import StepTable
 from distdiff.data.encoding import CovariateTable, Encoding
+from distdiff.data.outliers import without_faults
 from distdiff.data.panel import Panel
 from distdiff.data.seasons import strongest_period
-from distdiff.data.spikes import without_faults
 from distdiff.forecast.effects.cycles import own_cycles
 from distdiff.forecast.effects.related import relations
 

@@ -9,7 +9,10 @@ from distdiff.errors import DistdiffError, option, unknown, warn
 
 
 def _dates(place: str, years: range) -> tuple[np.ndarray, np.ndarray]:
-    """In order, and a number for the name of each. The rarest names share one."""
+    """List the holidays in order, with a number for the name of each.
+
+    The rarest names share one.
+    """
     import holidays
 
     regions = holidays.list_supported_countries()

@@ -38,10 +38,8 @@ def pooled_slopes(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
         drift = ramp - _ratio(ramp * weights, weights, (3, 4))
         rest = rest - drift * _ratio(rest * drift * weights, drift**2 * weights, (3, 4))
         scaled = np.moveaxis(rest * np.sqrt(weights), 2, 0).reshape(blocks, len(rest), -1)
-        evidence, scores = (
-            scaled @ scaled.swapaxes(1, 2),
-            (rest * (misses / noise)).sum((1, 3, 4)).T,
-        )
+        evidence = scaled @ scaled.swapaxes(1, 2)
+        scores = (rest * (misses / noise)).sum((1, 3, 4)).T
         inverse = np.linalg.inv(evidence.sum(0) + ridge)
         slopes += (inverse @ scores.sum(0) * sizes).clip(-_LONGEST_STEP, _LONGEST_STEP) / sizes
     # Series share their shocks, so the blocks of time are what is independent. A jackknife over

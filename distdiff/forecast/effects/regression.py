@@ -38,13 +38,13 @@ class Effect(NamedTuple):
         return (context - self.shift[:, :length]) / self.factor[:, :length]
 
     def restore(self, future: Tensor) -> Tensor:
-        """Of [rows, horizon, n] values."""
+        """Put the effect back into [rows, horizon, n] values."""
         factor, shift = (part[:, -future.shape[1] :, None] for part in self[:2])
         return future * factor + shift
 
 
 def count_regressors(known: int) -> int:
-    """At most, for so many known columns, with the two targets."""
+    """Count the most regressors that so many known columns give, with the two targets."""
     return 3 + (columns.PER_KNOWN + shapes.PER_KNOWN) * known
 
 

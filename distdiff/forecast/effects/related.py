@@ -65,8 +65,7 @@ def _innovations(values: np.ndarray) -> np.ndarray:
 
 
 def _clearest(likeness: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Of [kinds, series, others] correlations: the series that have a clear one, its kind, and the
-    other series."""
+    """Find the clear [kinds, series, others] correlations: their series, kind and other series."""
     flat = (np.abs(likeness) * (1 - np.eye(len(steps), dtype=np.float32))).swapaxes(0, 1)
     flat = flat.reshape(len(steps), -1)
     by_chance = math.sqrt(2 * math.log(flat.shape[1]))

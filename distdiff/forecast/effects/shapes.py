@@ -39,7 +39,7 @@ def _less_level(misses: Tensor, seen: Tensor, reach: int) -> Tensor:
 
 
 def _dates(history: History) -> Tensor:
-    """Of daily steps, the day of a year that begins in March. The clock counts from 1970."""
+    """Give each daily step its day of a year that begins in March. The clock counts from 1970."""
     quarters = 4 * (history.clock[:, None] + history.steps + 671) + 3
     return (quarters % round(4 * _YEAR) // 4)[:, None]
 

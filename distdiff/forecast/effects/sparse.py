@@ -26,8 +26,11 @@ def _solve(gram: Tensor, moments: Tensor, variances: Tensor) -> tuple[Tensor, Te
 
 
 def _trust(x: Tensor, weights: Tensor, effects: Tensor, misses: Tensor) -> Tensor:
-    """From 0 to 1. An effect that rests on a few events may be their coincidence with others,
-    unless each of them shows the same effect."""
+    """Rate each effect from 0 to 1.
+
+    An effect that rests on a few events may be their coincidence with others, unless each of them
+    shows the same effect.
+    """
     x, weights, misses = (  # [step of a block, rows, n, blocks]
         F.pad(one, (-x.shape[2] % _BLOCK, 0)).unflatten(2, (-1, _BLOCK)).movedim(3, 0).contiguous()
         for one in (x, weights, misses)

@@ -29,7 +29,7 @@ def _grown(panel: Panel) -> int:
 
 
 def _models_of(panel: Panel, related: bool | tuple[str, ...]) -> dict[int, np.ndarray]:
-    """For each young series, the grown ones of its group that end when it does."""
+    """Find, for each young series, the grown ones of its group that end when it does."""
     groups = related_groups(panel, related)
     young = panel.observed(panel.lengths) < _grown(panel) if groups else np.zeros(0)
     ends, found = panel.ends, {}
@@ -41,7 +41,7 @@ def _models_of(panel: Panel, related: bool | tuple[str, ...]) -> dict[int, np.nd
 
 
 def _with_planned(panel: Panel) -> Panel:
-    """Each is a single gap, at the latest time of any series."""
+    """Add the planned series, each as a single gap, at the latest time of any series."""
     if (planned := panel.planned) is None:
         return panel
     count = len(planned.ids)
@@ -64,7 +64,7 @@ def _with_planned(panel: Panel) -> Panel:
 
 
 def with_new_items(panel: Panel, related: bool | tuple[str, ...], least: int) -> Panel:
-    """With the planned series that have related ones. Gaps fill young ones to `least` steps."""
+    """Add the planned series that have related ones. Gaps fill young ones to `least` steps."""
     whole = _with_planned(panel)
     launched = np.isin(np.arange(len(whole)), list(_models_of(whole, related)))
     kept = launched | (np.arange(len(whole)) < len(panel))

@@ -68,7 +68,7 @@ class _Regression:
         return cls(lagged, folds)
 
     def along_axes(self, targets: Tensor) -> list[Tensor]:
-        """For each fold, [rows, components, leads] products with [rows, lags, leads] targets."""
+        """Give each fold's [rows, components, leads] products with [rows, lags, leads] targets."""
         own = [self.lagged[fold.held_out].T @ targets[:, fold.held_out] for fold in self.folds]
         total = sum(own)
         return [fold.axes.T @ (total - part) for fold, part in zip(self.folds, own, strict=True)]

@@ -83,7 +83,7 @@ def _check_parts(panel: Panel, forecast: Panel, by: Groupings) -> None:
 
 
 class _Sums:
-    """Of the groups of one grouping."""
+    """The summed paths of each group in one grouping."""
 
     def __init__(self, ahead: NextHorizon, labels: pd.Series, horizon: int) -> None:
         self.ahead, (self.groups, self.names) = ahead, labels.factorize()

@@ -74,7 +74,10 @@ class Pretrained(Method):
         raise NotImplementedError
 
     def _seasons(self, history: History) -> tuple[list[Season], Tensor]:
-        """Each is estimated on what the shorter one leaves. Also returns what the last leaves."""
+        """Estimate each season on what the shorter one leaves.
+
+        Also returns what the last leaves.
+        """
         found, rest = [], history.context
         for estimator, period in zip_longest(self.seasons, history.seasons):
             # Only the covariates' effect needs a gradient through the estimate of a season.

@@ -55,7 +55,7 @@ class FirstRecipe(PretrainedRecipe):
         return {"data.context": context, "data.seasons": extent.seasons}
 
     def context_within(self, longest: int) -> int:
-        """Its forecast is the same without the padding before the longest series."""
+        """Leave out the padding before the longest series, which changes no forecast."""
         return (
             self.config.context
             if self.config.reading.has_covariates

@@ -58,7 +58,7 @@ class PriorRecipe(PretrainedRecipe):
         return {"data.context": context, "data.seasons": extent.seasons, "data.own_cycles": own}
 
     def context_within(self, longest: int) -> int:
-        """Its forecast is the same without the padding before the longest series."""
+        """Leave out the padding before the longest series, which changes no forecast."""
         least = MOST_WINDOW if self.config.reading.has_covariates else 2
         return min(self.config.context, max(longest, least))
 
@@ -101,7 +101,7 @@ class Prior(Pretrained):
         return phases.at_rest(self._with_effects(history), history)
 
     def _with_effects(self, history: History) -> Condition:
-        """It forecasts what the covariates and a series' own cycles leave, and adds them again."""
+        """Forecast what the covariates and a series' own cycles leave, and add them again."""
         if not has_regressors(history):
             return super().conditioned(history)
         with full_precision(history.context):

@@ -21,7 +21,8 @@ _DEEP, _STEADY, _LONGEST_SLUMP = 0.5, 0.12, 0.3  # of the usual height, twice; o
 
 
 def without_slumps(history: History) -> History:
-    """With gaps where a steady series fell far below both earlier and later cycles, for a while."""
+    """Mask the steps where a steady series fell far below both earlier and later cycles, for a
+    while."""
     height, length = history.context.detach() - history.zero, history.context.shape[1]
     periods = [round(period) for period in history.seasons if 3 * period <= length]
     if not periods:

@@ -64,7 +64,10 @@ def _mean(values: Tensor, present: Tensor) -> Tensor:
 
 
 def _line(blocks: Tensor, present: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """By least squares: the blocks' mean, their mean age, the rise per block, and the misses."""
+    """Fit a line by least squares.
+
+    Returns the blocks' mean, their mean age, the rise per block, and the misses.
+    """
     ages = torch.arange(blocks.shape[2], device=blocks.device) * present
     mean, age = _mean(blocks, present), _mean(ages, present)
     ages = (ages - age) * present

@@ -273,7 +273,8 @@ class SeasonEstimator(nn.Module):
 
 
 class CloseEstimator(SeasonEstimator):
-    """It also uses incomplete cycles, and gives each lead earlier cycles' values at its phase."""
+    """This estimator of a season also uses incomplete cycles, and gives each lead earlier cycles'
+    values at its phase."""
 
     evidence_size, details_size = _EVIDENCE + 3 * _RECENT - 2, DETAILS
     evidence_limit = 12.0  # one burst in a long cycle makes some of it thousands
@@ -298,9 +299,9 @@ class CloseEstimator(SeasonEstimator):
 
     @torch.no_grad()
     def _details(self, folded: Tensor, seen: Tensor, misses: Tensor, ahead: Tensor) -> Tensor:
-        """At each lead's phase: the last cycle's value and the median one, NaN if there is none;
-        the smoothed latest miss; the range below and above that median; and the usual miss there,
-        at the origin and over the whole cycle."""
+        """Describe each lead's phase by the last cycle's value and the median one, NaN if there is
+        none; the smoothed latest miss; the range below and above that median; and the usual miss
+        there, at the origin and over the whole cycle."""
         cycles = min(folded.shape[1], _RECALLED_CYCLES)
         places = ahead[:, None].expand(-1, cycles, -1)
         known = seen[:, :cycles].gather(2, places).mT > 0
@@ -332,8 +333,6 @@ def _outlying(departures: Tensor, seen: Tensor) -> Tensor:
 def _kernels(cycles: int, device: torch.device) -> Tensor:
     """[memories, (1 + cycles) · cycles] weights of each past cycle for the future and the rest."""
     places = torch.arange(cycles + 1, device=device)
-    apart, decays = (
-        (places[:, None] - places[1:]).abs().flatten(),
-        numbers(_MEMORIES, device)[:, None],
-    )
+    apart = (places[:, None] - places[1:]).abs().flatten()
+    decays = numbers(_MEMORIES, device)[:, None]
     return (1 - decays) * decays ** (apart - 1) * (apart > 0)

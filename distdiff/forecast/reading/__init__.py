@@ -99,7 +99,7 @@ def _opened(path: Path, options: ReadingConfig, earlier: ReadingConfig | None) -
 
 
 def key_columns(source: Source, options: ReadingConfig, earlier: ReadingConfig) -> list[str]:
-    """Those that name the series of a table with a row per series and time."""
+    """Find the columns that name the series of a table with a row per series and time."""
     reading = _reading(source, options, earlier)
     return reading.keys.columns if reading.layout == "columns" and reading.axis else []
 
@@ -198,14 +198,8 @@ def read_time(panel: Panel, time: object, name: str) -> pd.Index:
     raise DistdiffError(f"{name} must be a time like the data's; got {time!r}.")
 
 
-def read_and_warn(
-    source: Source, options: ReadingConfig, earlier: ReadingConfig | None = None
-) -> Panel:
-    panel = read_panel(source, options, earlier)
-    if panel is not source:
-        for warning in panel.warnings:
-            warn(warning)
-    return panel
+def read_and_warn(source: Source, options: ReadingConfig) -> Panel:
+    return source if isinstance(source, Panel) else read_panel(source, options).warned()
 
 
 def read_series(source: Source, **options: Any) -> Panel:

@@ -38,7 +38,7 @@ def end_to_end(columns: Iterable[pd.Series], rows: int | None = None) -> pd.Seri
 
 
 def normalised(column: pd.Series) -> pd.Series:
-    """With full-width digits, narrow spaces and the like in their plain form."""
+    """Bring full-width digits, narrow spaces and the like into their plain form."""
     return column.str.normalize("NFKC") if contains(column, "[^[:ascii:]]").any() else column
 
 

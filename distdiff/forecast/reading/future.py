@@ -40,7 +40,7 @@ def _by_step(
 
 
 def _with_new(panel: Panel, data: Observations, new: np.ndarray, groups: np.ndarray) -> Panel:
-    """With these series of the table among the planned ones."""
+    """Add these series of the table to the planned ones."""
     before = panel.planned or Planned([], groups[:0], None)
     ids = [*before.ids, *((data.ids or [])[i] for i in new)]
     keys = None if data.keys is None else pd.concat([before.keys, data.keys.take(new)])
@@ -138,7 +138,10 @@ def _given_in(
 
 
 def with_targets(panel: Panel, reading: Reading, data: Observations, columns: list[str]) -> Panel:
-    """Without any times, a table's first row is the first step of the forecast."""
+    """Add the given target values.
+
+    Without any times, the first row is the forecast's first step.
+    """
     parsed = parse_numbers(reading.table, columns, reading.options.decimal)
     data = _on_clock(panel, data)
     steps = pd.concat([_given_in(panel, reading, data, name, parsed[name]) for name in columns])

@@ -92,7 +92,7 @@ def find_header(rows: Sequence[Sequence[str]], given: int | None) -> Header:
 
 
 def _through_largest_block(rows: Sequence[Sequence[str]]) -> Sequence[Sequence[str]]:
-    """Without the smaller tables and notes that follow an empty row."""
+    """Leave out the smaller tables and notes that follow an empty row."""
     cells = pd.Series([len(_filled(row)) for row in rows])
     blocks = (cells == 0).cumsum()
     sizes = cells.groupby(blocks).sum()
@@ -140,7 +140,10 @@ def _fills(row: Sequence[str], width: int) -> bool:
 
 
 def _names(above: list[list[str]], width: int) -> list[str]:
-    """From the rows above data of that width. Units, methods and notes may follow the names."""
+    """Pick the names from the rows above data of that width.
+
+    Units, methods and notes may follow the names.
+    """
     *above, names = above
     upper, cells = above[-1] if above else [], _filled(names)
     units = sum(bool(_UNIT.fullmatch(cell)) for cell in cells) > len(cells) / 2

@@ -130,7 +130,7 @@ def _decided(groups: _Spilled, read: Read) -> tuple[Panel, pd.DataFrame]:
 
 
 def _needed(keys: pd.DataFrame, guessed: Sequence[str]) -> list[str]:
-    """Without the guessed columns that the others imply, such as the region of a shop."""
+    """Leave out the guessed columns that the others imply, such as the region of a shop."""
     for name in guessed:
         if plain(name) not in ID_NAMES and not keys.drop(columns=name).duplicated().any():
             keys = keys.drop(columns=name)
@@ -150,7 +150,10 @@ class Groups:
 
 
 def _first_keys(table: ParquetTable, options: ReadingConfig, earlier: ReadingConfig) -> list[str]:
-    """Those that the first rows of the first file and of the last show. The rest may show more."""
+    """Find the keys that the first rows of the first and the last file show.
+
+    The rest may show more.
+    """
     *first, last = table.files.items()
     ends = (replace(table, files=dict(files)) for files in (first, [last]))
     batches = [batch for end in ends for batch in islice(end.batches(), _SAMPLED_BATCHES)]
@@ -164,7 +167,7 @@ def _first_keys(table: ParquetTable, options: ReadingConfig, earlier: ReadingCon
 def in_groups(
     path: Path, options: ReadingConfig, earlier: ReadingConfig, read: Read
 ) -> Iterator[Groups | None]:
-    """None for any other kind of table, which is then read whole.
+    """Cut a large, long Parquet table into groups. Any other gives None, and is read whole.
 
     The groups' file has no name, so nothing is left behind however the process ends.
     """

@@ -1,35 +1,30 @@
 """Refuse at once what reading could not fit into memory."""
 
-from contextlib import suppress
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import psutil
 
 from distdiff.errors import DistdiffError
+from distdiff.runtime.processes import container_limit
 
 MOST_BYTES = 4 * 2**30
 _PER_BYTE, _PER_CELL, _PER_ROW = 2.5, 24, 72  # the peak of reading, in bytes
 _ALWAYS_ALLOWED_CELLS, _MOST_CELLS_PER_FILLED = 3_000_000, 100
 
 
-def free_bytes() -> int:
+def free_bytes() -> float:
     """The least that the machine, this process's limit and its container have left."""
     limits = [psutil.virtual_memory().available]
     process = psutil.Process()
     if hasattr(process, "rlimit") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
         limits.append(cap - process.memory_info().vms)
-    with suppress(OSError, ValueError):
-        limits.append(
-            int(Path("/sys/fs/cgroup/memory.max").read_text()) - process.memory_info().rss
-        )
-    return max(min(limits), 0)
+    return max(min(*limits, container_limit("memory") - process.memory_info().rss), 0)
 
 
 @dataclass
 class Budget:
     name: str
-    free: int = field(default_factory=free_bytes)
+    free: float = field(default_factory=free_bytes)
 
     def check(self, size: int = 0, cells: int = 0, rows: int = 0) -> None:
         needed = _PER_BYTE * size + _PER_CELL * cells + _PER_ROW * rows

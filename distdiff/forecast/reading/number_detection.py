@@ -50,7 +50,7 @@ def _undressed(cells: pd.Series) -> pd.Series:
 
 
 def bare_numbers(cells: pd.Series) -> pd.Series:
-    """Without currency or unit, and with the sign in front; missing where no number is left."""
+    """Strip currencies and units, and put the sign in front. What is no number becomes missing."""
     bare = fullmatch(cells, r"-?[0-9]+(?:[.,][0-9]+)?")
     if bare.all():
         return cells
@@ -70,14 +70,14 @@ def looks_numeric(cells: pd.Series) -> pd.Series:
 
 
 def as_numbers(cells: pd.Series) -> pd.Series:
-    """For a first look: missing wherever a cell is no plain number."""
+    """Read plain numbers for a first look, and leave all other cells missing."""
     if cells.dtype.kind in "iuf":
         return cells.astype(float)
     return pd.to_numeric(cells.astype(TEXT).str.replace(",", "."), errors="coerce").astype(float)
 
 
 def plain_numbers(cells: pd.Series) -> np.ndarray | None:
-    """Without any pattern, for the usual column: numbers, and the usual words for none."""
+    """Read the usual column quickly: it has only numbers, and the usual words for none."""
     text = pa.array(cells)
     with suppress(pa.ArrowInvalid):
         return compute.cast(text, pa.float64()).to_numpy(zero_copy_only=False)
@@ -109,7 +109,7 @@ def is_numeric(column: pd.Series) -> bool:
 
 
 def numeric_columns(cells: pd.DataFrame) -> list[str]:
-    """Those that `is_numeric`. Of very many, the first rows clear most at once."""
+    """Find the columns that hold numbers. Of very many, the first rows clear most at once."""
     text = [name for name, dtype in cells.dtypes.items() if dtype == TEXT]
     clear = set()
     if len(text) >= MANY_COLUMNS and (rows := min(len(cells), 10)):

@@ -23,7 +23,7 @@ def _batches(path: str, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
 
 
 def _columns(schema: pa.Schema) -> list[pa.Field]:
-    """As pandas would have them: its index first, unless that only numbers the rows."""
+    """List the columns as pandas would: its index first, unless that only numbers the rows."""
     index = (schema.pandas_metadata or {}).get("index_columns", [])
     return [
         field

@@ -13,11 +13,10 @@ from distdiff.config.schema import ReadingConfig
 from distdiff.data.text import TEXT
 from distdiff.errors import DistdiffError, listing, option
 from distdiff.forecast.reading.cells import plain
-from distdiff.forecast.reading.keys import Keys, find_keys, series_of
+from distdiff.forecast.reading.keys import Keys, Regularity, find_keys, series_of
 from distdiff.forecast.reading.layouts.across import grid, row_per_series
 from distdiff.forecast.reading.layouts.records import with_dates
 from distdiff.forecast.reading.number_parsing import parse_numbers
-from distdiff.forecast.reading.regularity import Regularity
 from distdiff.forecast.reading.table import Table
 from distdiff.forecast.reading.targets import read_targets
 from distdiff.forecast.reading.times.columns import (
@@ -98,7 +97,7 @@ def _reading(table: Table, layout: str, axis: TimeAxis | None, options: ReadingC
 
 
 def _by_time(table: Table, layout: str, options: ReadingConfig) -> Reading | None:
-    """With the first time that is sure or gives a clean panel."""
+    """Read the table by the first time that is sure or gives a clean panel."""
     # What a layout or a format states about its own columns stands above the user's names.
     stated = {
         k: v

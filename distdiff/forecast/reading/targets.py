@@ -83,7 +83,7 @@ def read_targets(
     *,
     long: bool,
 ) -> dict[str, np.ndarray]:
-    """In a `long` table, a column named like a target is the only one."""
+    """Read the columns to forecast. In a `long` table, one named like a target is the only one."""
     if options.targets:
         names = table.find_all(options.targets, "targets")
         for name in names:

@@ -18,7 +18,10 @@ _NOTHING = pa.scalar(None, pa.large_string())
 
 
 def _trimmed(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """With empty cells missing. Most columns need nothing, and are not copied."""
+    """Trim the cells, and make empty ones missing.
+
+    Most columns need nothing, and are not copied.
+    """
     column = column.cast(pa.large_string())
     text = compute.utf8_trim_whitespace(column)
     if compute.any(empty := compute.equal(text, "")).as_py():
@@ -27,7 +30,7 @@ def _trimmed(column: pa.ChunkedArray) -> pa.ChunkedArray:
 
 
 def _cells_of(columns: Columns, row: int) -> pd.Series:
-    """Those that are filled, among the first columns."""
+    """Take a row's filled cells among the first columns."""
     return pd.Series([column[row].as_py() for column in columns[:40]], dtype=TEXT).dropna()
 
 
@@ -59,7 +62,7 @@ def _before_footnotes(columns: Columns, filled: np.ndarray) -> int:
 
 
 def _first_remark(named: Columns, beyond: pa.ChunkedArray) -> tuple[int, str] | None:
-    """Its row and text, if the cells beyond the header are words that have displaced no value."""
+    """Give the row and text of the first remark past the header, if none has displaced a value."""
     first = TEXT.__from_arrow__(beyond)
     if not len(rows := np.flatnonzero(~pd.isna(first))):
         return None

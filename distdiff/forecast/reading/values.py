@@ -49,7 +49,7 @@ def find_markers(
 
 
 def without(values: np.ndarray, markers: Sequence[float]) -> np.ndarray:
-    """With gaps in place of the markers and of infinities."""
+    """Put gaps in place of the markers and of infinities."""
     unusable = np.isinf(values) | np.isin(values, markers) if markers else np.isinf(values)
     return np.where(unusable, np.nan, values) if unusable.any() else values
 

@@ -171,8 +171,8 @@ def _standardised(values: Tensor, dims: int | tuple[int, int]) -> Tensor:
 
 
 def fit_copula(errors: Tensor, paths: Tensor) -> GaussianCopula:
-    """From the [rows, origins, horizon] scores of the horizons before the origin, the earliest
-    first and NaN where unknown, and the network's own [rows, samples, horizon] paths."""
+    """Fit a copula to the [rows, origins, horizon] scores of the horizons before the origin, the
+    earliest first and NaN where unknown, and the network's own [rows, samples, horizon] paths."""
     known = ~errors.isnan()
     errors = fill_forward(_standardised(errors.double(), (1, 2)).flatten(0, 1)).view(known.shape)
     shares, each = known.double().mean(2, keepdim=True), _NETWORK_WEIGHT / paths.shape[1]

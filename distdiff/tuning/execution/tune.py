@@ -112,7 +112,7 @@ class _Stopper(_Unsaved, tune.Stopper):
 def run_trials(
     recorder: Recorder, panels: Mapping[str, Panel], resources: Resources, stop: StopRequest
 ) -> None:
-    """Until the stages are done or a signal comes. Each node gets the data once."""
+    """Run trials until the stages are done or a signal comes. Each node gets the data once."""
     trials: dict[str, Trial] = {}
     slots, shared = Slots(recorder, resources), {name: ray.put(p) for name, p in panels.items()}
     steps = tune.with_parameters(TrialSteps, panels=shared, resources=resources)

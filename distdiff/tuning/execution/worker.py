@@ -56,7 +56,7 @@ def _state(trainer: Trainer) -> State | None:
 
 
 def _advance(assembly: Assembly, task: Task) -> Outcome:
-    """To the next point at which the trial may be pruned."""
+    """Train to the next point at which the trial may be pruned."""
     trainer = assembly.trainer
     config, early = trainer.config, 2 * (trainer.config.pilot.first_step or 0)
     fresh = not trainer.progress.step and len(trainer.lengths) == 1

@@ -83,7 +83,7 @@ def test_a_slump_years_ago_costs_little(frequency, year, depth, ago):
     ("frequency", "length", "horizon", "most"), [("W", 180, 40, 104.2), ("MS", 70, 18, 111.8)]
 )
 def test_a_share_that_levels_off_overshoots_little(frequency, length, horizon, most):
-    """The bounds lie one point under the forecasts of `synthetic-2`, which had not met the shape."""
+    """The bounds lie a point under the forecasts of a prior that had not met this shape."""
     odds = np.linspace(-2.5, 2.8, length)[:, None] + np.random.default_rng(0).normal(
         0, 0.1, (length, 10)
     )

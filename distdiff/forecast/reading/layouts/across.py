@@ -97,10 +97,8 @@ def row_per_series(table: Table, options: ReadingConfig) -> Table | None:
     if not names or not (forced or labels):
         return None
     if labels and len(table.cells) > 1:  # a row of units may follow the header
-        first, named = (
-            table.cells[names].iloc[0].astype(TEXT),
-            table.cells[labels].iloc[0].notna().any(),
-        )
+        first = table.cells[names].iloc[0].astype(TEXT)
+        named = table.cells[labels].iloc[0].notna().any()
         units = not (looks_numeric(first).any() or (named and is_missing(first).all()))
         table = table.rows(np.arange(len(table.cells)) >= units)
     keys = _row_keys(table, labels)

@@ -192,10 +192,8 @@ def _restating(table: Table, axis: TimeAxis) -> np.ndarray:
         dated.any() and cells.dtype == TEXT and contains(sample_cells(cells), "[JjMmQq]").any()
     ):
         return np.zeros(len(cells), dtype=bool)
-    yearly, quarterly = (
-        fullmatch(cells, r"(?i)\d{4}|.*m13|annual"),
-        contains(cells, f"(?i)q0?[1-4]|{'|'.join(SEASONS)}"),
-    )
+    yearly = fullmatch(cells, r"(?i)\d{4}|.*m13|annual")
+    quarterly = contains(cells, f"(?i)q0?[1-4]|{'|'.join(SEASONS)}")
     months = np.select([yearly, quarterly], [12, 3], 1)
     if (coarse := months > months[dated].min()).any():
         axis.notes.append(

@@ -110,7 +110,7 @@ def _working_week(local: pd.DatetimeIndex, frequency: str) -> str:
 
 
 def _some_series(times: pd.Index, groups: np.ndarray) -> tuple[pd.Index, np.ndarray]:
-    """Of very many series, an even share shows the step as well as all do."""
+    """Take an even share of very many series, which shows the step as well as all do."""
     every = min(len(times) // _PROBED_ROWS, int(groups[-1]) // _PROBED_SERIES) if len(times) else 0
     if every < 2:
         return times, groups

@@ -135,7 +135,7 @@ def format_of_numbers(cells: pd.Series) -> str:
 
 
 def with_serial_days(cells: pd.Series) -> pd.Series:
-    """As text, in which a spreadsheet's whole day numbers under a date's heading are dates."""
+    """Turn cells into text, and a spreadsheet's day numbers under a date's heading into dates."""
     text = _digits(cells)
     if not re.search(r"(^|_)(date|datum|fecha|data|day|ds)($|_)", plain(str(cells.name))):
         return text

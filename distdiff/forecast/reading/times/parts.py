@@ -119,10 +119,8 @@ def _by_range(table: Table, parts: Parts, free: list[str]) -> Parts | None:
     for name in sorted(free, key=lambda name: abs(place(name) - place(parts.columns[-1]) - 0.5)):
         if names_a_key(name) or not fullmatch(_sample(table, name), tiles.COUNTED).mean() > 0.9:
             continue
-        numbers, beside = (
-            tiles.counts(table.cells[name]),
-            abs(place(name) - place(parts.columns[-1])) == 1,
-        )
+        numbers = tiles.counts(table.cells[name])
+        beside = abs(place(name) - place(parts.columns[-1])) == 1
         for code in _NEXT[parts.codes[-1]]:
             fits = part_of(name) in (None, code) and tiles.tile(numbers, code)
             if fits and (_runs_on(table, parts, name) if code in tiles.MINUTES_IN else beside):

@@ -54,7 +54,7 @@ def from_offsets(
 def _localise(
     times: pd.DatetimeIndex, series: np.ndarray, zone: tzinfo | str, lag: int = 0
 ) -> pd.DatetimeIndex:
-    """Of a repeated hour, the row that a series has first is summer time. NaT if it never was.
+    """Put times into a zone, or NaT if it skips them. A repeated hour is summer time at first.
 
     Times that name the end of their step go by the clock of its beginning, `lag` earlier.
     """

@@ -1,4 +1,4 @@
-"""Lone readings so far from all others that they must be faults."""
+"""Outliers: lone readings that must be faults, and series that break with their past."""
 
 import math
 from dataclasses import replace
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from distdiff.config.schema import DataConfig
 from distdiff.data.batch import History
 from distdiff.data.panel import Panel
 
@@ -54,7 +55,7 @@ def spikes(history: History) -> Tensor:
 
 
 def without_faults(panel: Panel) -> Panel:
-    """With gaps for error codes and fill values, so that they set no scale and hide no cycle."""
+    """Mask error codes and fill values, so that they set no scale and hide no cycle."""
     low, high = (one.reduceat(panel.values, panel.offsets) for one in (np.fmin, np.fmax))
     suspects = []
     for block in panel.blocks():  # where all but a few values crowd into a sliver of the range
@@ -73,3 +74,31 @@ def without_faults(panel: Panel) -> Panel:
     values = panel.values.copy()
     values[faults] = np.nan
     return replace(panel, values=values)
+
+
+# In mean squared change, for one of two series. With more company, it may differ by more.
+_ROUGHER = 4.0
+
+
+def broken_series(panel: Panel, first: np.ndarray, end: np.ndarray, data: DataConfig) -> np.ndarray:
+    """Which series change far more over a horizon between these positions than they did before,
+    and than the typical series does. Without the guard, none counts as broken."""
+    if not data.guard or len(panel) < 2:
+        return np.zeros(len(panel), dtype=bool)
+    growth, horizon = np.empty(len(panel)), data.horizon
+    for series, span, starts, owners, positions in panel.blocks():
+        values = panel.values[span]
+        squares = np.square(values - np.roll(values, horizon))
+        usable = (positions >= horizon) & (positions < end[owners]) & ~np.isnan(squares)
+        later = positions >= first[owners]
+        with np.errstate(all="ignore"):
+            before, after = (
+                np.add.reduceat(np.where(usable & part, squares, 0), starts)
+                / np.add.reduceat(usable & part, starts, dtype=np.int64)
+                for part in (~later, later)
+            )
+            growth[series] = after / before
+    if not len(known := growth[~np.isnan(growth)]):
+        return np.zeros(len(panel), dtype=bool)
+    typical = max(np.quantile(known, 0.5, method="lower"), 1)
+    return np.asarray(growth > _ROUGHER * math.sqrt(len(known) / 2) * typical)
