@@ -5,56 +5,54 @@ import json
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import fields
-from typing import Any
 
 import typer
+from pydantic.fields import FieldInfo
 
 from distdiff import Denoiser, Forecaster, JointDenoiser, Method, parts, read_series, register
 from distdiff.cli import app
 from distdiff.config import Config
+from distdiff.config.schema import Section
 from distdiff.data.panel import Panel
 from distdiff.errors import DistdiffError, DistdiffWarning
 from distdiff.evaluation.report import Backtest
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    def cell(text: str) -> str:
-        return " ".join(text.split()).replace("|", "\\|")
-
-    lines = [header, ["---"] * len(header), *rows]
-    return "".join(f"| {' | '.join(map(cell, line))} |\n" for line in lines)
+def _entries(rows: Iterable[Sequence[str]]) -> str:
+    return "".join(f"- {name}: {' '.join(meaning.split())}\n" for name, meaning in rows)
 
 
 def settings() -> str:
-    rows = (
-        [
-            f"`{section}.{name}`",
-            "" if field.default in (None, {}) else json.dumps(field.default).strip('"'),
-            field.description,
-        ]
-        for section, values in Config()
-        for name, field in getattr(type(values), "model_fields", {}).items()
+    def entry(name: str, field: FieldInfo) -> list[str]:
+        usual = "" if field.default in (None, {}, ()) else json.dumps(field.default).strip('"')
+        return [f"`{name}`" + f" ({usual})" * bool(usual), str(field.description)]
+
+    sections = {name: type(values) for name, values in Config() if isinstance(values, Section)}
+    return "\n".join(
+        f"### `{section}`\n\n{_entries(entry(*pair) for pair in kind.model_fields.items())}"
+        for section, kind in sections.items()
     )
-    return _table(["Key", "Default", "Meaning"], rows)
 
 
-def _call(name: str, function: Callable) -> str:
-    """Fails on an argument that its docstring does not explain."""
+def _call(name: str, function: Callable, known: set[str] | None = None) -> str:
+    """Explain each argument that is not `known` yet. It fails on one that its docstring lacks."""
     text, _, listed = (inspect.getdoc(function) or "").partition("\n\nArgs:\n")
     pieces = re.split(r"(?m)^    (\w+): ", listed)[1:]
     meanings = dict(zip(pieces[::2], (" ".join(one.split()) for one in pieces[1::2]), strict=True))
     arguments = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
     bare = inspect.Signature([p.replace(annotation=p.empty) for p in arguments])
-    rows = [[f"`{p.name}`", meanings[p.name]] for p in arguments]
-    table = "\n" + _table(["Argument", "Meaning"], rows) if rows else ""
-    return f"### `{name}`\n\n`{name.rpartition('.')[2]}{bare}`\n\n{text}\n{table}"
+    known = set() if known is None else known
+    rows = [[f"`{p.name}`", meanings[p.name]] for p in arguments if meanings[p.name] not in known]
+    known.update(meanings.values())
+    entries = f"\n{_entries(rows)}" if rows else ""
+    return f"### `{name}`\n\n`{name.rpartition('.')[2]}{bare}`\n\n{text}\n{entries}"
 
 
 def _attributes(kind: type, names: Iterable[str]) -> str:
     """From the strings that follow them in the source."""
     meanings = dict(re.findall(r'(?m)^    (\w+):.*\n    """(.*)"""', inspect.getsource(kind)))
     rows = ([f"`{n}`", meanings.get(n) or str(inspect.getdoc(getattr(kind, n)))] for n in names)
-    return _table(["Attribute", "Meaning"], rows)
+    return _entries(rows)
 
 
 def _extensible(kind: type, attributes: Sequence[str], methods: Sequence[str] = ()) -> str:
@@ -64,9 +62,8 @@ def _extensible(kind: type, attributes: Sequence[str], methods: Sequence[str] = 
         arguments = [p for p in inspect.signature(getattr(kind, name)).parameters if p != "self"]
         return [f"`{name}({', '.join(arguments)})`", str(inspect.getdoc(getattr(kind, name)))]
 
-    tables = [_attributes(kind, attributes)] if attributes else []
-    tables += [_table(["Method", "Returns"], map(row, methods))] if methods else []
-    return "\n".join([f"### `{kind.__name__}`\n\n{inspect.getdoc(kind)}\n", *tables])
+    entries = _attributes(kind, attributes) + _entries(map(row, methods))
+    return f"### `{kind.__name__}`\n\n{inspect.getdoc(kind)}\n" + f"\n{entries}" * bool(entries)
 
 
 def own_parts() -> str:
@@ -100,13 +97,16 @@ def own_parts() -> str:
 
 
 def python() -> str:
-    names = (name for kind in Forecaster.__mro__ for name in vars(kind))
-    public = [name for name in names if not name.startswith("_")]
+    public, known = [name for name in vars(Forecaster) if not name.startswith("_")], set[str]()
     properties = [name for name in public if isinstance(getattr(Forecaster, name), property)]
     sections = [
-        _call("Forecaster", Forecaster),
+        _call("Forecaster", Forecaster, known),
         _attributes(Forecaster, properties),
-        *(_call(f"Forecaster.{n}", getattr(Forecaster, n)) for n in public if n not in properties),
+        *(
+            _call(f"Forecaster.{n}", getattr(Forecaster, n), known)
+            for n in public
+            if n not in properties
+        ),
         _call("read_series", read_series),
         f"### `Panel`\n\n{inspect.getdoc(Panel)} `len` counts them.\n",
         _attributes(Panel, ["names", "frequency", "warnings", "reading", "to_frame", "describe"]),
@@ -120,25 +120,6 @@ def python() -> str:
     return "\n".join(sections)
 
 
-def _flags(parameters: Iterable[Any]) -> str:
-    def row(flag: Any) -> list[str]:
-        if flag.param_type_name == "argument":
-            return [f"`{flag.name.upper()}`", flag.help]
-        value = "" if flag.is_flag else f" {flag.metavar or 'N'}"
-        usual = f" Default: {flag.default}." if flag.default and not flag.is_flag else ""
-        return [f"`{' / '.join(flag.opts + flag.secondary_opts)}{value}`", flag.help + usual]
-
-    return _table(["Argument", "Meaning"], map(row, parameters))
-
-
 def commands() -> str:
-    """The flags that many commands share are listed once."""
-    sections: list[str] = []
-    shared: list[Any] = []
-    for name, command in typer.main.get_command(app).commands.items():  # type: ignore[attr-defined]
-        reading = [flag for flag in command.params if getattr(flag, "rich_help_panel", None)]
-        own = [flag for flag in command.params if flag not in reading]
-        more = " It takes the [flags for reading](#flags-for-reading) too." * bool(reading)
-        sections.append(f"### `distdiff {name}`\n\n{command.help}{more}\n\n{_flags(own)}")
-        shared = reading or shared
-    return "\n".join([*sections, f"### Flags for reading\n\n{_flags(shared)}"])
+    listed = typer.main.get_command(app).commands.items()  # type: ignore[attr-defined]
+    return _entries([f"`{name}`", command.help] for name, command in listed)

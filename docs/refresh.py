@@ -4,6 +4,7 @@ A part lies between `<!-- SOURCE -->` and `<!-- end -->`. Run `make docs` after 
 """
 
 import json
+import math
 import re
 import shutil
 import statistics
@@ -33,11 +34,10 @@ RUNNABLE = {
 """Each with the pictures that it makes and shows."""
 DUET = {"ETTh1": 0.352, "ETTh2": 0.270, "ETTm1": 0.279, "Weather": 0.146}
 """Its best test MSE over contexts at horizon 96, quoted."""
-PAPER_ON_ETTH1 = {96: 0.365, 192: 0.418, 336: 0.452, 720: 0.468}
-"""Its test MSE by horizon, quoted."""
+PAPER_ON_ETTH1 = 0.365
+"""Its test MSE at horizon 96, quoted."""
 SEARCHES = ROOT / "results" / "searches"
-PAPER_SEARCHES = {"f3448ef": SEARCHES / "table", "now": SEARCHES / "table_96"}
-"""By the release that ran them."""
+PAPER_SEARCH = SEARCHES / "table_96"
 _PART = re.compile(r"<!-- (\S+) -->\n.*?<!-- end -->", re.DOTALL)
 
 
@@ -53,85 +53,52 @@ def _figures(corner: str, frame: pd.DataFrame) -> str:
 
 
 def headline() -> str:
-    five, sets = "Five benchmarks at horizon 96, MSE", "Eight competition sets, MASE"
-    prices, updated = "Three electricity markets, MAE", "updated every 28 days, tracked"
-    tasks, chronos = "26 tasks of fev-bench, SQL", "SQL / Chronos-2's"
-    methods = ("fit", "fitted"), ("pretrained", "no training")
+    studies = (
+        ("26 tasks of fev-bench, SQL", "Chronos-2", "tasks/ratios", "SQL / Chronos-2's"),
+        ("Eight competition sets, MASE", "TiRex", "sets/ratios", "MASE / TiRex's"),
+    )
     rows = [
-        ["Data", "distdiff", "Against (quoted)", "Ratio of errors"],
-        *(
-            [five, f"{preset} preset", "the paper", _cell(ratios, preset, "MSE / paper's")]
-            for preset, ratios in (("paper", "headline/ratios"), ("default", "main/ratios"))
-        ),
-        *(
-            [tasks, name, "Chronos-2", _cell("tasks/ratios", method, chronos)]
-            for method, name in methods
-        ),
-        *(
-            [sets, name, "TiRex", _cell("sets/ratios", method, "MASE / TiRex's")]
-            for method, name in methods
-        ),
-        *(
-            [
-                prices,
-                "fitted, updated every 28 days",
-                f"Lago's {rival}, refitted daily",
-                _cell("prices/ratios", updated, f"MAE / {rival}'s"),
-            ]
-            for rival in ("LEAR", "DNN")
-        ),
+        [data, rival, *(_cell(table, method, column) for method in ("fit", "pretrained"))]
+        for data, rival, table, column in studies
     ]
-    return to_markdown(rows)
+    return to_markdown([["Data", "Against (quoted)", "Fitted", "No training"], *rows])
 
 
 def hyperparameters() -> str:
-    rows = []
-    for release, folder in PAPER_SEARCHES.items():
-        header, row = hyperparameter_rows(Ledger.open(folder))
-        rows.append([*row, release])
-    return to_markdown([[*header, "Release"], *rows])
+    return to_markdown(hyperparameter_rows(Ledger.open(PAPER_SEARCH)))
 
 
 def hyperparameter_scores() -> str:
-    """Each search's own validation scores, and what `evaluate --json` said of its models."""
-    ledgers, table = {name: Ledger.open(folder) for name, folder in PAPER_SEARCHES.items()}, {}
-    cells = ((name, one, cell) for name, one in ledgers.items() for cell in one.definition.cells)
-    for release, ledger, cell in cells:
-        means = [statistics.mean(scores) for _, scores in ledger.standings(cell)]
-        paper, winner, whole = (
-            json.loads((ledger.folder / "test" / f"{cell.horizon}_{name}.json").read_text())["mse"]
-            for name in ("paper", "winner", "whole")
-        )
-        table[f"{cell.horizon}, {release}"] = {
-            "Validation, the paper's setting": means[0],
-            "Validation, the winner": min(means),
-            "Test, the paper's setting": paper,
-            "Test, the winner": winner,
-            "Test, the search's ensemble": whole,
-            "Test, the paper (quoted)": PAPER_ON_ETTH1[cell.horizon],
-        }
-    return _figures("MSE at horizon", pd.DataFrame(table))
+    """The search's own validation scores, and what `evaluate --json` said of its models."""
+    ledger = Ledger.open(PAPER_SEARCH)
+    means = [statistics.mean(scores) for _, scores in ledger.standings(ledger.definition.cells[0])]
+    tests = {
+        name: json.loads((PAPER_SEARCH / "test" / f"96_{name}.json").read_text())["mse"]
+        for name in ("paper", "winner", "whole")
+    }
+    table = {
+        "The paper's setting": [means[0], tests["paper"]],
+        "The winner": [min(means), tests["winner"]],
+        "The ensemble": [math.nan, tests["whole"]],
+        "The paper (quoted)": [math.nan, PAPER_ON_ETTH1],
+    }
+    return _figures("MSE", pd.DataFrame(table, ["Validation", "Test"])).replace("nan", "–")
 
 
 def search_scores() -> str:
-    """What `evaluate --json` said of each search's models, beside the main study's default."""
-    main = pd.read_csv(ROOT / "results" / "main" / "scores.csv").query("preset == 'default'")
-    default = main.groupby("dataset")[["mse", "crps"]].mean()
+    """What `evaluate --json` said of each search's models, beside its default trial."""
     table = {}
     for title, duet in DUET.items():
         third, whole, winner, own = (
             json.loads((SEARCHES / title.lower() / f"{name}.json").read_text())
             for name in ("third", "whole", "winner", "default")
         )
-        mse, crps = default.loc[title]
         table[title] = {
             "MSE": whole["mse"],
-            "Over the default's": whole["mse"] / mse,
-            "Over its own default trial's": whole["mse"] / own["mse"],
+            "Over the default trial's": whole["mse"] / own["mse"],
+            "The same after a third of the time": third["mse"] / own["mse"],
+            "The same for the best trial alone": winner["mse"] / own["mse"],
             "Over DUET's (quoted)": whole["mse"] / duet,
-            "CRPS over the default's": whole["crps"] / crps,
-            "Best trial's MSE over the default's": winner["mse"] / mse,
-            "MSE over the default's, after a third": third["mse"] / mse,
         }
     frame = pd.DataFrame(table)
     frame["Geometric mean"] = frame.apply(statistics.geometric_mean, axis=1)

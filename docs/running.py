@@ -1,4 +1,4 @@
-"""Run a page's examples as a reader would. A `text` block after one holds what it prints."""
+"""Run a page's examples as a reader would. Any `text` block after one holds what it prints."""
 
 import io
 import os
@@ -38,6 +38,7 @@ def with_outputs(text: str, folder: Path) -> str:
 
     def run(match: re.Match[str]) -> str:
         lines = _printed(match[1], match[2], names).rstrip().splitlines()
+        lines = [] if match[3] is None else lines
         shown = "".join(f"{line.rstrip()}\n" for line in lines)
         return f"```{match[1]}\n{match[2]}```\n" + f"\n```text\n{shown}```\n" * bool(shown)
 

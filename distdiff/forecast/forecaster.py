@@ -134,9 +134,9 @@ class Forecaster:
             horizon: Steps to forecast.
             prior: A shipped prior's name, or the folder of a `distdiff pretrain` run.
             device: `cpu`, `cuda` or `cuda:N`; by default a GPU if there is one.
-            known: Columns whose future values are given. Each series shows their effect by itself.
-            observed: Columns that are known only up to the present, and may lead the series.
-            static: Columns with one value per series, by which they can be related.
+            known: Columns whose future values are given.
+            observed: Columns that are known only up to the present.
+            static: Columns with one value per series.
             holidays: A country whose public holidays are a covariate, such as `DE` or `DE-BY`.
             related: Let series inform each other: `True` for all, or the columns that they share.
             settings: Other settings, as in `{"data.seasons": [8]}`.
@@ -316,8 +316,10 @@ class Forecaster:
     ) -> pd.DataFrame:
         """`unique_id, ds, mean` and a column per quantile, for the steps after each series.
 
+        Trailing rows of `data` with an empty target give the known covariates.
+
         Args:
-            data: The history to continue. Trailing rows with an empty target give known covariates.
+            data: The history to continue.
             quantiles: Levels between 0 and 1.
             horizon: Fewer or more steps than the model's.
             future: A table of the known covariates' future values.

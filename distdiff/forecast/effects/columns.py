@@ -24,7 +24,7 @@ class Columns(NamedTuple):
     plain: Tensor
     """NaN where an observed column has not come in yet."""
     known: Tensor
-    """The columns whose future is given, each once. A category says whether its level is unusual."""
+    """Each column whose future is given, once. A category says whether its level is unusual."""
     events: Tensor
     """Where one of those that is mostly at rest is not."""
     names: Tensor
