@@ -96,7 +96,7 @@ def _step(trainer: Trainer) -> list[str]:
 
 def _sampler(trainer: Trainer) -> list[str]:
     """Full paths of some rows, compiled if those of the whole test split would be."""
-    ours, test, samples = trainer.inference, trainer.dataset.test, trainer.config.evaluation.samples
+    ours, test, samples = trainer.member, trainer.dataset.test, trainer.config.evaluation.samples
     eager = changed(trainer.config, {"runtime.precision": "float32"})
     plain, batch = (
         Member(plain_network(trainer), eager),

@@ -12,9 +12,9 @@ from distdiff.runtime.keyed import derive, normal
 
 
 @torch.no_grad()
-def literal_paths(inference: Member, batch: Batch, samples: int, *, stop: int) -> Tensor:
+def literal_paths(member: Member, batch: Batch, samples: int, *, stop: int) -> Tensor:
     """DDIM through every step from T, with each sample a row of its own, in float32."""
-    method, config, horizon = inference.method.eval(), inference.config, batch.history.horizon
+    method, config, horizon = member.method.eval(), member.config, batch.history.horizon
     copies = batch.map(lambda part: part.repeat_interleave(samples, 0))
     condition, levels = method.conditioned(copies.history), alpha_bar(config.diffusion).tolist()
 
@@ -22,7 +22,7 @@ def literal_paths(inference: Member, batch: Batch, samples: int, *, stop: int) -
         stream = derive(config.evaluation.seed, "sample", t)
         return normal(batch.key, stream, samples, horizon).view(-1, 1, horizon)
 
-    steps = [t for t in inference.grid.steps if t >= stop]
+    steps = [t for t in member.grid.steps if t >= stop]
     noisy = noise(steps[0])
     for t, following in zip(steps, [*steps[1:], 0], strict=True):
         clean = method.denoise(

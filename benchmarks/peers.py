@@ -39,7 +39,7 @@ def _curve(seed: int, dataset: Dataset, goal: float) -> list[tuple[float, float]
         nonlocal started
         if trainer.progress.step % _CHECK_STEPS == 0:
             seconds.append(time.perf_counter() - started)
-            errors.append(mse_of(trainer.inference.forecast(batch).centre, windows))
+            errors.append(mse_of(trainer.member.forecast(batch).centre, windows))
             started = time.perf_counter()
 
     while not trainer.finished and min(errors, default=math.inf) > goal:

@@ -19,13 +19,13 @@ def _row(name: str, seed: int) -> list[str]:
     whole = Pilot(config.pilot.windows, len(trainer.dataset.panel), config.pilot.samples)
 
     def t_delta(size: Pilot, noise: int) -> int:
-        inference = Member(method, changed(config, {"evaluation.seed": noise}))
-        return size.run(inference, trainer.dataset.validation, trainer.ranks).t_delta
+        member = Member(method, changed(config, {"evaluation.seed": noise}))
+        return size.run(member, trainer.dataset.validation, trainer.ranks).t_delta
 
-    reference, place = t_delta(whole, 0), trainer.inference.grid.steps.index
+    reference, place = t_delta(whole, 0), trainer.member.grid.steps.index
     found = [t_delta(bounded, 1 + seed * SEEDS + noise) for noise in range(SEEDS)]
     near = sum(abs(place(t) - place(reference)) <= 1 for t in found)
-    share = bounded.flops(trainer.inference) / whole.flops(trainer.inference)
+    share = bounded.flops(trainer.member) / whole.flops(trainer.member)
     spelt = ", ".join(f"{t} ({count})" for t, count in sorted(Counter(found).items()))
     sizes = str(bounded), f"{share:.1%}"
     return [dataset_title(name), str(seed), *sizes, str(reference), spelt, f"{near} of {SEEDS}"]

@@ -38,9 +38,9 @@ def _paths(
     precision: str,
     draw: Callable = Member.paths,
 ) -> Tensor:
-    inference = model.with_config(changed(model.config, {"runtime.precision": precision})).sampling
-    batches = inference.chunks(dataset.validation, rows, SAMPLES)
-    return torch.cat([draw(inference, one, SAMPLES, stop=model.t_delta) for one in batches])
+    member = model.with_config(changed(model.config, {"runtime.precision": precision})).sampling
+    batches = member.chunks(dataset.validation, rows, SAMPLES)
+    return torch.cat([draw(member, one, SAMPLES, stop=model.t_delta) for one in batches])
 
 
 def _scores(paths: Tensor, dataset: Dataset, rows: Tensor) -> dict[str, float]:

@@ -6,7 +6,6 @@ A migration is a function from a record of one version to that of the next.
 import json
 import re
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -288,23 +287,61 @@ def _settings_5(given: Record, *, has_weights: bool = False) -> Settings:
     return {key: _renamed_5(key, value) for key, value in settings.items()} | kept
 
 
-def _within_5(record: Any, key: str = "", *, has_weights: bool = False) -> Any:
-    """Migrate the settings, wherever in a record they lie."""
-    if key in ("config", "base"):
-        own = {name: section for name, section in record.items() if name != "asked"}
-        asked = _settings_5(record["asked"])
-        return nest(_settings_5(own, has_weights=has_weights)) | {"asked": asked}
-    if key in ("settings", "resolved"):
-        return _settings_5(record, has_weights=has_weights)
-    if key == "history":  # of a trial, which could be judged from its second epoch on
-        return [{"settled": float(index > 0)} | epoch for index, epoch in enumerate(record)]
-    if isinstance(record, list):
-        return [_within_5(one, has_weights=has_weights) for one in record]
-    if not isinstance(record, dict) or key in ("groups", "tensors", "progress", "covariates"):
-        return record
-    # A study's axes, and a search's space and portfolio, have the names of settings too.
-    kept = {name: one for name, one in record.items() if name not in _DROPPED_BY_6}
-    return {k: _within_5(_renamed_5(k, v), k, has_weights=has_weights) for k, v in kept.items()}
+def _config_5(config: Record, *, has_weights: bool = False) -> Record:
+    own = {name: section for name, section in config.items() if name != "asked"}
+    return nest(_settings_5(own, has_weights=has_weights)) | {"asked": _settings_5(config["asked"])}
+
+
+def _holder_5(record: Record, *names: str, has_weights: bool = False) -> Record:
+    """Migrate the settings that a record holds under `settings`, and under any further names."""
+    held = record.keys() & {"settings", *names}
+    return record | {name: _settings_5(record[name], has_weights=has_weights) for name in held}
+
+
+def _choices_5(axes: Record) -> Record:
+    return {key: _renamed_5(key, one) for key, one in axes.items() if key not in _DROPPED_BY_6}
+
+
+def _judged(history: list[Record]) -> list[Record]:
+    """A trial could be judged from its second epoch on."""
+    return [{"settled": float(index > 0)} | epoch for index, epoch in enumerate(history)]
+
+
+def _study_5(study: Record) -> Record:
+    def grid(axes: Record) -> Record:
+        return {
+            name: {k: _settings_5(v) for k, v in axis.items()} if isinstance(axis, dict) else axis
+            for name, axis in _choices_5(axes).items()
+        }
+
+    study = _holder_5(study, "baseline_settings")
+    for part in ("files", "methods"):
+        study[part] = {name: _holder_5(one) for name, one in study.get(part, {}).items()}
+    train = [grid(one) for one in study.get("train", [{}])]
+    return study | {"train": train, "score": grid(study.get("score", {}))}
+
+
+def _budget_5(budget: Record) -> Record:
+    models = {name: _settings_5(one) for name, one in budget.get("models", {}).items()}
+    return _holder_5(budget) | {"models": models}
+
+
+def _model_5(record: Record) -> Record:
+    members = [_holder_5(member, has_weights=True) for member in record["members"]]
+    record = record | {"config": _config_5(record["config"], has_weights=True), "members": members}
+    return record | ({"held_out": _model_5(record["held_out"])} if record.get("held_out") else {})
+
+
+def _search_5(record: Record) -> Record:
+    return _holder_5(record) | {
+        "cells": [cell | {"base": _config_5(cell["base"])} for cell in record["cells"]],
+        "space": _choices_5(record["space"]),
+        "portfolio": [_settings_5(recipe) for recipe in record.get("portfolio", ())],
+        "ledger": [
+            _holder_5(trial, "resolved") | {"history": _judged(trial["history"])}
+            for trial in record["ledger"]
+        ],
+    }
 
 
 def _checkpoint_5(record: Record) -> Record:
@@ -312,17 +349,19 @@ def _checkpoint_5(record: Record) -> Record:
     groups = {name: group for name, group in record["groups"].items() if "." not in name}
     prior = record.get("config", {}).get("model", {}).get("prior")
     again = prior in (None, "synthetic-1") and "mixer.0.weight" in groups.get("network", ())
-    return dict(_within_5(record), groups={} if again else groups)
+    record = record | {"groups": {} if again else groups}
+    record |= {"config": _config_5(record["config"])} if "config" in record else {}
+    return record | ({"history": _judged(record["history"])} if "history" in record else {})
 
 
 # `dict` stands where a record needs no change. Version 5 only added settings that have defaults.
 _MIGRATIONS: dict[str, list[Callable[[Record], Record]]] = {
     "config": [_settings_1, _settings_2, _settings_3, dict, _settings_5],
-    "study": [_study_1, _study_2, dict, dict, _within_5],
-    "budget": [dict] * 5,  # it began at version 4
+    "study": [_study_1, _study_2, dict, dict, _study_5],
+    "budget": [dict, dict, dict, dict, _budget_5],  # it began at version 4
     "checkpoint": [_checkpoint_1, _checkpoint_2, _checkpoint_3, dict, _checkpoint_5],
-    "model": [_model_1, _model_2, _model_3, dict, partial(_within_5, has_weights=True)],
-    "search": [_search_1, _search_2, _search_3, dict, _within_5],
+    "model": [_model_1, _model_2, _model_3, dict, _model_5],
+    "search": [_search_1, _search_2, _search_3, dict, _search_5],
 }
 
 
@@ -338,7 +377,7 @@ def migrate(kind: str, record: Record, source: Path) -> Record:
     A model's record comes with its `tensors`, a checkpoint's with its `groups` of tensors, and a
     search's with the `ledger` of its trials and the numbers of those whose weights are on disk.
     """
-    record = dict(record)
+    given, record = record, dict(record)
     version = record.pop("format_version", None if "format" in record else _BY_HAND)
     if not isinstance(version, int) or version < 1:
         raise DistdiffError(f"{source} has no valid format_version, so it is damaged.")
@@ -351,5 +390,7 @@ def migrate(kind: str, record: Record, source: Path) -> Record:
         for step in _MIGRATIONS[kind][version - 1 :]:
             record = step(record)
     except (AttributeError, KeyError, TypeError) as error:
+        if "format_version" not in given:  # its schema can say what is wrong with it
+            return given
         raise DistdiffError(f"{source} is damaged or was edited ({error!r}).") from None
     return record

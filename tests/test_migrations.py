@@ -203,3 +203,36 @@ def test_each_rival_and_a_tuned_prior_with_covariates_forecast_as_they_did(name)
     folder = ROOT / "tests" / "fixtures" / "v4"
     data = folder / ("shop.csv" if name == "tuned" else "history.csv")
     assert_as_it_was(Forecaster.load(folder / name).predict(data), folder / f"{name}.csv")
+
+
+def test_a_study_is_migrated_wherever_it_has_settings_and_whatever_it_calls_its_parts():
+    old, new = {"model": {"prior": "synthetic-2", "joint": False}}, {"model.prior": "synthetic-3"}
+
+    def study(settings, priors, **axes):
+        labels = dict.fromkeys(("base", "config", "settings", "history"), settings)
+        return {
+            "settings": settings,
+            "baseline_settings": settings,
+            "train": [{"history": labels, "model.prior": priors, **axes}],
+            "score": {"base": labels},
+            "files": {"config": {"path": "a.csv", "settings": settings}},
+            "methods": {"base": {"settings": settings}},
+            "tables": {"history": {"rows": ["base"], "values": ["mse"]}},
+        }
+
+    stored = study(old, ["none", "synthetic-1"], **{"model.bounds": [True, False]})
+    assert migrate("study", stored, Path()) == study(new, ["none", "synthetic-3"])
+    budget = migrate("budget", {"settings": old, "models": {"csdi": old}}, Path())
+    assert budget == {"settings": new, "models": {"csdi": new}}
+
+
+@pytest.mark.parametrize(
+    ("command", "text", "cause"),
+    [
+        ("study", "{title: a, tables: {}, train: {diffusion.p: [0.5]}}", "train: Input should be"),
+        ("train --config", "model: {members: 3}", "model.members"),
+    ],
+)
+def test_a_mistake_in_a_file_written_by_hand_is_named(cli, command, text, cause):
+    Path("mine.yaml").write_text(text)
+    assert cause in " ".join(cli(*command.split(), "mine.yaml", status=2).err.split())

@@ -78,9 +78,9 @@ class Subject:
     def forecast(self) -> float:
         results = []
         for trainer in (self.trainer(), self.trainer(reference=True)):
-            windows, inference = trainer.dataset.validation, trainer.inference
+            windows, member = trainer.dataset.validation, trainer.member
             batch = windows.gather(windows.evenly_spaced(_ROWS))
-            parts = *inference.forecast(batch), inference.paths(batch, _SAMPLES, stop=FULL)
+            parts = *member.forecast(batch), member.paths(batch, _SAMPLES, stop=FULL)
             results.append([part for part in parts if part is not None])
         return max(map(_apart, *results))
 

@@ -140,9 +140,9 @@ def drift(subject: Subject) -> Records:
 @torch.no_grad()
 def by_step(subject: Subject) -> Records:
     """Give each grid step's signal, training loss, and test error if sampling stops there."""
-    config, windows, inference = subject.model.config, subject.dataset.test, subject.model.sampling
+    config, windows, member = subject.model.config, subject.dataset.test, subject.model.sampling
     batch = windows.gather(windows.across(_CURVE_WINDOWS, _CURVE_SERIES).flatten())
-    method, condition = inference.method, inference.condition(batch)
+    method, condition = member.method, member.condition(batch)
     for errors in pd.DataFrame(subject.on_test_windows().by_step()).to_dict("records"):
         t = errors["t"]
         noise = normal(batch.key, derive(config.evaluation.seed, "loss", t), windows.horizon)
@@ -152,7 +152,7 @@ def by_step(subject: Subject) -> Records:
         yield {
             "t": t,
             "t_delta": subject.model.t_delta,
-            "signal": inference.grid.levels[t].alpha,
+            "signal": member.grid.levels[t].alpha,
             "loss": float(loss.mean()),
         } | errors
 

@@ -6,10 +6,13 @@ Matplotlib holds the interpreter's lock, so in a thread it would stall the steps
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from functools import cache
+from importlib.machinery import ModuleSpec
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
@@ -28,7 +31,11 @@ def _end_with_parent() -> None:
 def _pool() -> ProcessPoolExecutor:
     deaf = signal.SIGINT, signal.SIG_IGN  # Ctrl-C is for the run, which still draws its last epoch
     pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), signal.signal, deaf)
-    pool.submit(_end_with_parent)
+    # Under this name the user's script is not imported again, which would run it a second time.
+    with patch.object(
+        sys.modules["__main__"], "__spec__", ModuleSpec("__main__", None), create=True
+    ):
+        pool.submit(_end_with_parent)
     return pool
 
 

@@ -171,9 +171,8 @@ class RunFolder(CheckpointedRun):
 
     def save(self, model: Model, config: Config) -> None:
         """The scores of an earlier model go only once that model has."""
-        if (
-            not self.trainer
-        ):  # it needed no training, and never replaces a run that was to be resumed
+        # A model that needed no training never replaces a run that was to be resumed.
+        if not self.trainer:
             if self._claim():
                 raise DistdiffError(f"Cannot resume {self.path}: its data has changed.")
             write_atomically(self.path / CONFIG, dump_config(config))

@@ -33,9 +33,9 @@ def batch_rows(method: Method) -> int:
     return (training.batch_windows or usual) * method.rows_per_window
 
 
-def for_validation(inference: Member) -> Settings:
+def for_validation(member: Member) -> Settings:
     """Many rows with few samples tell epochs apart better than few rows with many."""
-    return {"model.samples": min(inference.draws, LEAST_SAMPLES)} if inference.sampled else {}
+    return {"model.samples": min(member.draws, LEAST_SAMPLES)} if member.sampled else {}
 
 
 def _usual_length(method: Method, one_pass: int, least: int, context: int) -> tuple[int, int]:
@@ -64,9 +64,9 @@ class Plan:
     validation_rows: int
 
     @classmethod
-    def of(cls, inference: Member, train: Windows, device: torch.device | None = None) -> Self:
+    def of(cls, member: Member, train: Windows, device: torch.device | None = None) -> Self:
         """Plan a run for that device, or for the one that the method is on."""
-        config, method = inference.config, inference.method
+        config, method = member.config, member.method
         training, batch, least = config.training, batch_rows(method), LEAST_EPOCH_STEPS
         one_pass = train.rows / batch
         if training.batch_windows:
@@ -85,10 +85,10 @@ class Plan:
         # Where training takes whole windows, the pilot gives up windows before series.
         bounded = config.pilot.bounded
         kept = _FEW_WINDOWS if training.batch_windows else asked.windows
-        pilot = asked if bounded is False else asked.within(half, inference, train.width, kept)
+        pilot = asked if bounded is False else asked.within(half, member, train.width, kept)
         concludes = bounded is None and pilot != asked and (device or method.device).type == "cuda"
 
-        each = Member(method, resolved(config, for_validation(inference))).flops_per_row
+        each = Member(method, resolved(config, for_validation(member))).flops_per_row
         each *= 4 if training.objective == "crps" else 1  # it calibrates too
         rows = max(int(half / each), affordable_rows(_LEAST_ROWS, each, epoch_cost))
         passes, checked = steps * batch / train.rows, training.validation_rows or rows

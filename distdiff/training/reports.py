@@ -101,10 +101,10 @@ class LossTally:
         return Tally(self.steps, rows, {name: own[:, 1] for name, own in sums.items()})
 
 
-def sample_fans(inference: Member, windows: Windows, t_delta: int) -> Fans:
-    batch, grid = windows.gather(windows.across(1, 1)[0]), inference.grid
+def sample_fans(member: Member, windows: Windows, t_delta: int) -> Fans:
+    batch, grid = windows.gather(windows.across(1, 1)[0]), member.grid
     steps = [t for t in grid.steps if t <= max(grid.start, t_delta)]
-    estimates = {t: paths[:1] for t, paths in inference.trajectory(batch, _FAN_SAMPLES, steps)}
+    estimates = {t: paths[:1] for t, paths in member.trajectory(batch, _FAN_SAMPLES, steps)}
     bands = {}
     for name, t in (("Full process", steps[-1]), (f"Stopped at t = {t_delta}", t_delta)):
         mean, _, quantiles, _ = from_samples(estimates[t], INTERVAL_LEVELS)

@@ -49,9 +49,9 @@ class Trainer(Loop):
             self.pretrained = Member(
                 copy_of(method), config, start.t_delta, 0, {}, PRETRAINED_EVIDENCE
             )
-        self.inference = Member(method, config)
-        self.plan = plan = Plan.of(self.inference, dataset.train)
-        needs = memory_needs(self.inference, dataset, plan, ranks.device, ranks.size)
+        self.member = Member(method, config)
+        self.plan = plan = Plan.of(self.member, dataset.train)
+        needs = memory_needs(self.member, dataset, plan, ranks.device, ranks.size)
         ranks.map(lambda _: check_memory(needs, ranks.device), range(ranks.size))
         batches = training_batches(method, dataset, plan.batch_rows)
         super().__init__(method, config, batches, plan.batch_rows, plan.lengths, ranks)
@@ -95,7 +95,7 @@ class Trainer(Loop):
         super().run_steps(count)
 
     def run_pilot(self) -> PilotResult:
-        return self.plan.pilot.run(self.inference, self.dataset.for_pilot(self.config), self.ranks)
+        return self.plan.pilot.run(self.member, self.dataset.for_pilot(self.config), self.ranks)
 
     def kept_weights(self) -> Tensors:
         return self.best_weights
@@ -135,7 +135,7 @@ class Trainer(Loop):
         if self._validated.steps != self.progress.step:
             self.stepper.share_buffers()
             self.held_out.forget(self._validated)
-            fewer = for_validation(self.inference)
+            fewer = for_validation(self.member)
             self._validated = replace(self._validated, steps=self.progress.step, settings=fewer)
         return self._validated
 
@@ -169,7 +169,7 @@ class Trainer(Loop):
             self.tally.of_all_ranks(self.ranks),
             scores,
             pilot,
-            sample_fans(self.inference, dataset.validation, pilot.t_delta) if pilot else None,
+            sample_fans(self.member, dataset.validation, pilot.t_delta) if pilot else None,
             progress.epoch_seconds,
             monitoring_seconds,
         )

@@ -54,7 +54,7 @@ def _cell(asked: Config, panel: Panel, request: Request, space: Space) -> Cell:
             asked = changed(asked, {"data.whole_windows": True})
     dataset = resolve(asked, panel, Ranks.alone(torch.device("cpu")), request.ranks)
     config, name = dataset.config, source_name(asked)
-    plan = Plan.of(inference := Member(method_for(dataset), config), dataset.train)
+    plan = Plan.of(member := Member(method_for(dataset), config), dataset.train)
     rows = min(plan.validation_rows, sample_rows(config.data.horizon))
     fixed = {
         "validation_rows": config.training.validation_rows or rows,
@@ -66,7 +66,7 @@ def _cell(asked: Config, panel: Panel, request: Request, space: Space) -> Cell:
         base=changed(config, {"training": fixed}),
         data_sha256=panel.fingerprint,
         length=plan.describe(asked.preset),
-        flops_per_row=inference.flops_per_row,
+        flops_per_row=member.flops_per_row,
         training_steps=int(dataset.borders[:, 0].max()),
     )
 

@@ -90,14 +90,14 @@ STOPPED = """
 import os, signal, sys
 from distdiff.cli import main
 from distdiff.forecast.reading import large
-from distdiff.model.samplers import Model
+from distdiff.model.member import Member
 large.LARGE_ROWS, large.GROUP_ROWS = 300, 250
 def stopping(work):
     return lambda *a, **k: (os.kill(os.getpid(), signal.SIGTERM), work(*a, **k))[1]
 if sys.argv[1] == "writing":
     os.fsync = stopping(os.fsync)
 else:
-    setattr(Model, sys.argv[1], stopping(getattr(Model, sys.argv[1])))
+    setattr(Member, sys.argv[1], stopping(getattr(Member, sys.argv[1])))
 main(sys.argv[2:])
 """
 

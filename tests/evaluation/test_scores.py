@@ -41,7 +41,7 @@ def test_streamed_scores_equal_numpys_over_the_observed_values(random, count):
     assert scores["coverage_90"] == pytest.approx(((low <= target) & (target <= high)).sum() / 29)
 
 
-def independent_leads(errors, paths, joint):
+def independent_leads(errors, paths):
     rows, _, horizon = errors.shape
     return GaussianCopula(
         0 * paths[:, 0], 0 * paths[:, :1], torch.eye(horizon).expand(rows, -1, -1)

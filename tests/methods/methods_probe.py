@@ -28,7 +28,5 @@ if __name__ == "__main__":
     distdiff.training.folder.draw_figures = lambda _: {}
     ranks = Ranks(config_of("flow", sys.argv[1]).runtime)
     for method in METHODS:
-        train_run(
-            config_of(method, sys.argv[1]), RunFolder(RunFolder(Path(sys.argv[2], method), ranks))
-        )
+        train_run(config_of(method, sys.argv[1]), RunFolder(Path(sys.argv[2], method), ranks))
     ranks.close()

@@ -122,7 +122,7 @@ def learnt(method, values, steps, more=None):
         trainer.run_epoch()
     windows = trainer.dataset.test
     batch = windows.gather(windows.across(40, values.shape[1]).flatten())
-    paths = trainer.inference.paths(batch, 50, stop=FULL).unflatten(0, (40, -1)).numpy()
+    paths = trainer.member.paths(batch, 50, stop=FULL).unflatten(0, (40, -1)).numpy()
     std = trainer.dataset.scaler.std[:, None, None]
     truth = batch.target.unflatten(0, (40, -1)).numpy()[:, :, None]
     return paths * std, truth * std, batch.origin[:: values.shape[1]].numpy()

@@ -107,9 +107,9 @@ def test_every_call_sees_each_series_once_in_order_at_one_origin_and_one_timeste
 def test_a_windows_samples_do_not_depend_on_its_batch():
     config = tiny_config({}, "mixing")
     trainer = Trainer(config, read_series(wide_frame()), Ranks(config.runtime))
-    windows, inference = trainer.dataset.test, trainer.inference
-    together = inference.paths(windows.gather(indices := torch.arange(4)), 3, stop=FULL)
-    alone = [inference.paths(windows.gather(index[None]), 3, stop=FULL) for index in indices]
+    windows, member = trainer.dataset.test, trainer.member
+    together = member.paths(windows.gather(indices := torch.arange(4)), 3, stop=FULL)
+    alone = [member.paths(windows.gather(index[None]), 3, stop=FULL) for index in indices]
     assert together.shape == (4 * 3, 3, 12)
     torch.testing.assert_close(together, torch.cat(alone), atol=1e-5, rtol=0)
 

@@ -39,8 +39,8 @@ DEVICES = ["meta", pytest.param("cuda", marks=pytest.mark.gpu)]
 class Drifting(Member):
     """Estimates that are steady down to each row's kink, and then jump and run away."""
 
-    def __init__(self, inference, kinks):
-        vars(self).update(vars(inference), kinks=kinks)
+    def __init__(self, member, kinks):
+        vars(self).update(vars(member), kinks=kinks)
 
     def trajectory(self, batch, samples, steps, condition=None):
         for t in steps:
@@ -67,33 +67,29 @@ def parts(settings, device="cpu"):
 @PRESETS
 @pytest.mark.parametrize("stop", [1, 350])
 def test_the_fast_sampler_agrees_with_the_literal_loop(preset, stop):
-    dataset, inference = parts({"preset": preset, "data.horizon": 13, "data.context": 25})
+    dataset, member = parts({"preset": preset, "data.horizon": 13, "data.context": 25})
     batch = dataset.test.gather(dataset.test.evenly_spaced(6))
-    literal = literal_paths(inference, batch, 5, stop=stop)
+    literal = literal_paths(member, batch, 5, stop=stop)
     assert literal.std(1).mean() > 0.001
-    torch.testing.assert_close(inference.paths(batch, 5, stop=stop), literal, atol=0.05, rtol=0)
-    *_, (_, unskipped) = inference.trajectory(batch, 5, inference.grid.down_to(stop, skip=False))
+    torch.testing.assert_close(member.paths(batch, 5, stop=stop), literal, atol=0.05, rtol=0)
+    *_, (_, unskipped) = member.trajectory(batch, 5, member.grid.down_to(stop, skip=False))
     torch.testing.assert_close(unskipped, literal, atol=1e-5, rtol=0)
 
 
 @PRESETS
 def test_a_rows_samples_do_not_depend_on_its_batch(preset):
-    dataset, inference = parts({"preset": preset})
+    dataset, member = parts({"preset": preset})
     rows = dataset.test.evenly_spaced(6)
-    together = inference.paths(dataset.test.gather(rows), 3, stop=FULL)
-    alone = torch.cat(
-        [inference.paths(dataset.test.gather(row[None]), 3, stop=FULL) for row in rows]
-    )
+    together = member.paths(dataset.test.gather(rows), 3, stop=FULL)
+    alone = torch.cat([member.paths(dataset.test.gather(row[None]), 3, stop=FULL) for row in rows])
     torch.testing.assert_close(together, alone, atol=1e-5, rtol=0)
 
 
 def test_the_papers_network_follows_a_shift_and_scale_of_its_context():
-    dataset, inference = parts({"preset": "paper"})
+    dataset, member = parts({"preset": "paper"})
     batch = dataset.test.gather(dataset.test.evenly_spaced(3))
-    moved = inference.paths(batch.with_history(context=5 * batch.context + 7), 2, stop=FULL)
-    torch.testing.assert_close(
-        moved, 5 * inference.paths(batch, 2, stop=FULL) + 7, atol=1e-3, rtol=0
-    )
+    moved = member.paths(batch.with_history(context=5 * batch.context + 7), 2, stop=FULL)
+    torch.testing.assert_close(moved, 5 * member.paths(batch, 2, stop=FULL) + 7, atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize("zero_gates", [True, False])
@@ -105,8 +101,8 @@ def test_a_block_starts_as_the_identity_if_its_gates_start_at_zero(zero_gates):
 
 
 def test_affine_revin_is_the_published_map_and_its_inverse():
-    dataset, inference = parts({"preset": "paper"})
-    batch, network = dataset.test.gather(dataset.test.evenly_spaced(4)), inference.method
+    dataset, member = parts({"preset": "paper"})
+    batch, network = dataset.test.gather(dataset.test.evenly_spaced(4)), member.method
     log_gain, shift = network.affine.terms[batch.history.identity].detach().T[..., None]
     assert len(shift.unique()) > 1
     mean, variance = batch.context.mean(1, True), batch.context.var(1, correction=0, keepdim=True)
@@ -117,28 +113,28 @@ def test_affine_revin_is_the_published_map_and_its_inverse():
 
 
 def test_the_papers_point_forecast_is_the_mean_of_30_early_stopped_samples():
-    dataset, inference = parts({"preset": "paper"})
+    dataset, member = parts({"preset": "paper"})
     batch = dataset.test.gather(torch.arange(3))
-    ensemble = Ensemble((replace(inference, t_delta=300, steps=1),))
+    ensemble = Ensemble((replace(member, t_delta=300, steps=1),))
     predictor = Model(dataset.config, ensemble).as_scored
     found, centred = (p.forecast(batch, [0.9]) for p in (predictor, predictor.under(mean="centre")))
-    torch.testing.assert_close(found.mean, inference.paths(batch, 30, stop=300).mean(1))
+    torch.testing.assert_close(found.mean, member.paths(batch, 30, stop=300).mean(1))
     assert not torch.allclose(found.mean, centred.mean, atol=1e-3)
     assert torch.equal(found.quantiles, centred.quantiles)
 
 
 def test_per_instance_stopping_returns_each_row_at_its_own_kink():
-    dataset, inference = parts({"preset": "paper"})
+    dataset, member = parts({"preset": "paper"})
     kinks = torch.tensor([200, 750, 400])
-    chosen = Drifting(inference, kinks).per_instance(dataset.test.gather(torch.arange(3)), 2)
+    chosen = Drifting(member, kinks).per_instance(dataset.test.gather(torch.arange(3)), 2)
     torch.testing.assert_close(chosen[:, 0, 0], kinks / 1e4)
 
 
 def test_the_pilot_finds_each_windows_kink_and_takes_their_median():
-    dataset, inference = parts({"preset": "paper"})
+    dataset, member = parts({"preset": "paper"})
     kinks, rows = torch.tensor([200, 750, 400, 350, 800]), torch.arange(5)[:, None]
     ranks = Ranks(dataset.config.runtime)
-    pilot = run_pilot(Drifting(inference, kinks), dataset.test, rows, 2, ranks, oracle=False)
+    pilot = run_pilot(Drifting(member, kinks), dataset.test, rows, 2, ranks, oracle=False)
     assert (pilot.breakpoints.tolist(), pilot.t_delta) == (kinks.tolist(), 400)
     target = dataset.test.gather(rows[:, 0]).target
     assert pilot.errors[0] == pytest.approx((target - 0.1).square().mean().item(), rel=1e-4)
@@ -148,14 +144,14 @@ def test_the_pilot_finds_each_windows_kink_and_takes_their_median():
 @pytest.mark.parametrize("device", DEVICES)
 def test_training_and_sampling_stay_on_the_device(preset, device):
     """`meta` raises on any stray CPU tensor and on any value read by the host."""
-    dataset, inference = parts({"preset": preset}, device)
+    dataset, member = parts({"preset": preset}, device)
     keys, t_delta = (torch.tensor(part, device=device) for part in (range(16), [350]))
-    loss = TrainingLoss(inference.method, dataset.config).to(device)
+    loss = TrainingLoss(member.method, dataset.config).to(device)
     t, losses = loss(Passes(dataset.train, 16, 0)(3, keys), keys, t_delta)
     assert {(one.device.type, one.shape) for one in (t, *losses.values())} == {(device, (16,))}
 
     members = (
-        replace(inference, t_delta=350, steps=1),
+        replace(member, t_delta=350, steps=1),
         Ridge(torch.zeros(12, 24)),
         Naive(1),
     )
@@ -173,8 +169,8 @@ def test_training_and_sampling_stay_on_the_device(preset, device):
 def test_a_gpu_samples_what_the_cpu_does(precision):
     results = []
     for device, settings in (("cpu", {}), ("cuda", {"runtime.precision": precision})):
-        dataset, inference = parts(settings, device)
-        results.append(inference.paths(dataset.test.gather(torch.arange(4)), 3, stop=FULL).cpu())
+        dataset, member = parts(settings, device)
+        results.append(member.paths(dataset.test.gather(torch.arange(4)), 3, stop=FULL).cpu())
     torch.testing.assert_close(*results, atol=0.1, rtol=0)
 
 
@@ -226,9 +222,9 @@ def test_attention_never_gets_more_rows_than_flash_attention_takes(preset, horiz
     config = build_config({"preset": preset, "data.horizon": horizon, "model.prior": "none"})
     dataset = build_dataset(wide_panel(), config, torch.device("meta"))
     sampling_bytes(network := build_method(dataset.config, 64, 24), 1)
-    inference = Member(network.to("meta"), dataset.config)
+    member = Member(network.to("meta"), dataset.config)
     ensemble, rows = (
-        Ensemble((replace(inference, t_delta=350, steps=1),)),
+        Ensemble((replace(member, t_delta=350, steps=1),)),
         torch.arange(len(dataset.train)),
     )
     predictor = Model(dataset.config, ensemble)
@@ -236,7 +232,7 @@ def test_attention_never_gets_more_rows_than_flash_attention_takes(preset, horiz
         size = path_chunk_size(predictor.under(sampler=sampler), dataset.train)
         batch = dataset.train.gather(rows[:size])
         assert len(batch.key) < len(rows)
-        next(inference.trajectory(batch, 100, [450]))  # each step's calls are of the same shape
+        next(member.trajectory(batch, 100, [450]))  # each step's calls are of the same shape
     assert 0 < max(seen) <= 65_535
 
 

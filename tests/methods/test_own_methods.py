@@ -45,7 +45,7 @@ def test_an_exact_denoisers_forecast_has_its_own_mean_and_deviation(prediction, 
     trainer.run_epoch()
     batch = trainer.dataset.test.gather(torch.arange(20))
     mean, scale, *_ = trainer.method.condition(batch.history)
-    centre, offsets = trainer.inference.forecast(batch)
+    centre, offsets = trainer.member.forecast(batch)
     torch.testing.assert_close(centre, (mean + 0.5 * scale).expand_as(centre), atol=0.02, rtol=0)
     assert (deviation_of(offsets) / scale).mean() == pytest.approx(deviation, rel=0.06)
 

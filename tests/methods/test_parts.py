@@ -34,13 +34,13 @@ def test_the_pilot_and_bernoulli_timesteps_work_for_every_pairing(
     parts = {"process": process, "prediction": prediction, "method": method, "spacing": spacing}
     config = tiny_config({"diffusion": parts, "training.batch_size": 400, "training.epochs": 1})
     trainer = Trainer(config, synthetic_panel(300), Ranks(config.runtime))
-    pilot, grid = trainer.run_epoch().pilot, trainer.inference.grid
+    pilot, grid = trainer.run_epoch().pilot, trainer.member.grid
     assert np.isfinite(pilot.curves).all()
     assert pilot.t_delta in grid.steps[2:-2]
     t = torch.cat([trainer.stepper(step, pilot.t_delta)[0] for step in range(5)])
     assert 0.95 * grid.highest < t.max() <= grid.highest
     assert (t >= pilot.t_delta).float().mean() == pytest.approx(0.9, abs=0.03)
-    assert trainer.inference.sampled == ((process, prediction) != ("vp", "clean"))
+    assert trainer.member.sampled == ((process, prediction) != ("vp", "clean"))
 
 
 @pytest.mark.slow
@@ -128,7 +128,7 @@ def test_own_parts_travel_to_a_process_that_lacks_their_files(tmp_path):
     register_own_parts()
     (tmp_path / "packed").write_bytes(pack_plugins())
     program = (
-        "from distdiff.registry import parts, plugins\n"
+        "from distdiff.methods import plugins, registry as parts\n"
         "plugins.unpack_plugins(open('packed', 'rb').read())\n"
         "print(parts.SAMPLERS['heun'].__name__, parts.LOSSES['huber'], end=' ')\n"
         "print(parts.SCHEDULES['even'](1, 0, 1))"

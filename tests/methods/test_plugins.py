@@ -168,7 +168,7 @@ def test_a_packed_network_is_built_in_a_process_that_lacks_its_files(tmp_path):
     load_plugins([str(folder / "net.py")])
     (tmp_path / "packed").write_bytes(pack_plugins())
     program = (
-        "from distdiff.registry import parts, plugins\n"
+        "from distdiff.methods import plugins, registry as parts\n"
         "plugins.unpack_plugins(open('packed', 'rb').read())\n"
         "print(parts.NETWORKS['mlp'].network(4, 2, 0.0, hidden=21).head.in_features)"
     )

@@ -221,7 +221,7 @@ def moved_bytes():
     settings = {"preset": "paper", "data.dataset": "demo", "runtime.graphs": False}
     trainer, moved = trainer_of(build_config(settings, {"training.batch_windows": 32})), []
     batch = trainer.dataset.test.gather(torch.arange(8))
-    sample = partial(trainer.inference.paths, batch, 100, stop=trainer.inference.grid.start)
+    sample = partial(trainer.member.paths, batch, 100, stop=trainer.member.grid.start)
     for work in (partial(trainer.stepper, 1, 350), sample):
         work()
         with stand_in.recorded() as recording:

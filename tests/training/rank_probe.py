@@ -145,10 +145,11 @@ def message_of_one_ranks_refusal():
     def work():
         if ranks.index:
             raise DistdiffError("only here")
+        return []
 
     ranks = Ranks(tiny_config().runtime)
     with pytest.raises(DistdiffError) as caught:
-        ranks.all_or_none(work)
+        ranks.gather(work)
     return str(caught.value)
 
 

@@ -81,7 +81,7 @@ def test_the_papers_pilot_keeps_all_series_and_is_whole_only_at_the_end_on_gpus(
     bounded, device, each_whole, final
 ):
     trainer = trainer_of(synthetic_panel(12_000, 7), {"preset": "paper", "pilot.bounded": bounded})
-    plan = Plan.of(trainer.inference, trainer.dataset.train, torch.device(device))
+    plan = Plan.of(trainer.member, trainer.dataset.train, torch.device(device))
     assert (plan.pilot, plan.final_pilot) == (trainer.plan.pilot, final)
     assert (plan.pilot.windows == 128, *plan.pilot[1:]) == (each_whole, 7, 100 if each_whole else 8)
 

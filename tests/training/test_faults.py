@@ -155,5 +155,5 @@ def test_a_full_disk_under_tensorboard_gets_one_message(tmp_path):
     with started([*DISTDIFF, "train", *tiny_flags("mlp"), "--out", "run"], tmp_path) as job:
         resource.prlimit(job.process.pid, resource.RLIMIT_FSIZE, (60_000, 60_000))
         job.wait(1)
-    assert job.output.count("File too large: run/tensorboard/events.out") == 1
+    assert job.output.count("File too large: run/tensorboard") == 1
     assert "Traceback" not in job.output

@@ -56,7 +56,7 @@ def test_traffic_at_720_fits_eight_gpus_and_is_scored_on_every_window(preset):
     panel = synthetic_panel(17_544, 862)
     on_gpus, on_cpus = (dry_run(config, panel, device, 8) for device in (GPU, CPU))
     assert on_gpus.scored_windows == on_gpus.test_windows == 2789 > 30 * on_cpus.scored_windows
-    device, host = on_gpus.footprint.sizes
+    device, host = on_gpus.memory["GPU"], on_gpus.memory["host"]
     assert (device < 24e9, host < 16e9) == (True, True)
     limited = dry_run(changed(config, {"evaluation.teraflops": 2}), panel, GPU, 8)
     assert limited.scored_windows == on_cpus.scored_windows
@@ -87,7 +87,7 @@ def test_a_window_that_is_too_large_is_sampled_in_slices_with_the_same_result(
     trainer, sizes = Trainer(config, synthetic_panel(200, 24), Ranks(config.runtime)), []
     trainer.run_steps(2)
     batch, denoise = trainer.dataset.test.gather(torch.arange(1)), trainer.method.denoise
-    whole = trainer.inference.paths(batch, samples, stop=1)
+    whole = trainer.member.paths(batch, samples, stop=1)
     monkeypatch.setattr(
         trainer.method, "denoise", lambda x, *rest: sizes.append(x.shape[1]) or denoise(x, *rest)
     )

@@ -58,9 +58,9 @@ def through_interruptions(cli, monkeypatch, command, work, *, after, every):
     ("family", "every", "companion"),
     [
         ("patch", 4, "none"),
-        ("prior", 7, "none"),
+        ("prior", 3, "none"),
         ("mlp", 11, "synthetic-3"),
-        ("mixing", 6, "none"),
+        ("mixing", 4, "none"),
         ("residual", 3, "none"),
     ],
 )
@@ -92,7 +92,7 @@ def test_so_does_an_update_but_not_on_other_data(cli, monkeypatch, work):
     command = ["update", "run", "--data", "new.csv", "--out", "next"]
     with monkeypatch.context() as patch:
         patch.setattr("distdiff.training.folder.save_model", lambda *_: sys.exit(0))
-        assert through_interruptions(cli, patch, command, work, after=1, every=5) >= 3
+        assert through_interruptions(cli, patch, command, work, after=1, every=3) >= 3
     assert "Add --resume" in cli(*command, status=2).err
     assert "other data" in cli(*command, "--resume", "--data", "other.csv", status=2).err
     cli(*command, "--resume")

@@ -226,7 +226,7 @@ def test_pilot_and_validation_plan_under_a_fifth_of_the_work_at_any_width(series
     trainer = trainer_of(config, synthetic_panel(1200, series))
     plan, cost = trainer.plan, flops_of(trainer.method)
     pilot = plan.pilot.windows * plan.pilot.series * 20 * cost.of(plan.pilot.samples)
-    validation = plan.validation_rows * cost.of(trainer.inference.draws)
+    validation = plan.validation_rows * cost.of(trainer.member.draws)
     assert pilot + validation < 0.2 * plan.epoch_steps * plan.batch_rows * 3 * cost.of(1)
 
 
