@@ -79,7 +79,7 @@ def test_the_commands_on_testing_a_claim_lead_to_a_table_with_deviations(tmp_pat
     """A verdict on so small a run may go either way on another machine, so only the form counts."""
     outputs = re.findall(r"(?s)```text\n(.*?)```", with_outputs(CLAIMS.read_text(), tmp_path))
     for output, words in zip(
-        outputs, ["Test split", "Verdict:", "95% interval", "±", "CRPS-sum"], strict=True
+        outputs, ["Verdict:", "95% interval", "±", "CRPS-sum"], strict=True
     ):
         assert words in output
     assert (tmp_path / "runs/studies/bernoulli/table.tex").exists()

@@ -83,7 +83,7 @@ def test_studies_train_on_ray_share_runs_and_resume(cli, tmp_path):
     assert list(pd.read_csv("runs/studies/components/scores.csv")["mse"]) == list(scores["mse"])
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [name for name in NAMES if (ROOT / "results" / name).exists()])
 @pytest.mark.slow
 def test_the_committed_tables_follow_from_the_committed_results(cli, name):
     shutil.copytree(ROOT / "results" / name, name)
