@@ -78,9 +78,7 @@ def test_the_examples_run_and_print_what_the_page_shows(page, tmp_path):
 def test_the_commands_on_testing_a_claim_lead_to_a_table_with_deviations(tmp_path):
     """A verdict on so small a run may go either way on another machine, so only the form counts."""
     outputs = re.findall(r"(?s)```text\n(.*?)```", with_outputs(CLAIMS.read_text(), tmp_path))
-    for output, words in zip(
-        outputs, ["Verdict:", "95% interval", "±", "CRPS-sum"], strict=True
-    ):
+    for output, words in zip(outputs, ["Verdict:", "95% interval", "±", "CRPS-sum"], strict=True):
         assert words in output
     assert (tmp_path / "runs/studies/bernoulli/table.tex").exists()
     assert (tmp_path / "samples.npz").exists()

@@ -23,7 +23,7 @@ def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     return np.arange(lengths.sum()) + np.repeat(starts - np.cumsum(lengths) + lengths, lengths)
 
 
-class Block(NamedTuple):
+class SeriesBlock(NamedTuple):
     """Neighbouring series of a panel."""
 
     series: slice
@@ -166,7 +166,7 @@ class Panel:
             count += self.ticks_at(count) <= ticks
         return np.clip(count, 0, self.lengths)
 
-    def blocks(self) -> Iterator["Block"]:
+    def blocks(self) -> Iterator["SeriesBlock"]:
         """Whole series, so many at a time that arrays over their values stay small."""
         groups = self.offsets // _BLOCK_VALUES
         edges = [*np.flatnonzero(np.diff(groups, prepend=-1)), len(self)]
@@ -175,7 +175,9 @@ class Panel:
             values = slice(begin, begin + lengths.sum())
             owners = np.repeat(np.arange(first, end), lengths)
             starts = self.offsets[first:end] - begin
-            yield Block(slice(first, end), values, starts, owners, ranges(0 * lengths, lengths))
+            yield SeriesBlock(
+                slice(first, end), values, starts, owners, ranges(0 * lengths, lengths)
+            )
 
     def observed(self, ends: np.ndarray) -> np.ndarray:
         """How many values each series has before its end position."""

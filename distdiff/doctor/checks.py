@@ -46,7 +46,7 @@ def _switch_off_dropout(network: nn.Module) -> None:
 
 
 @dataclass
-class Subject:
+class FamilyCheck:
     """One family on the ranks' devices, and as a reference alone on the CPU in float32."""
 
     config: Config
@@ -115,7 +115,7 @@ class Subject:
 @dataclass(frozen=True)
 class Check:
     claim: str
-    measure: Callable[[Subject], float]
+    measure: Callable[[FamilyCheck], float]
     limits: tuple[float, float]
     """The largest distance that passes in float32, and in half precision."""
     remedy: str
@@ -124,13 +124,13 @@ class Check:
 _PRECISION = "Try --set runtime.precision=float32. If that fails too, try another GPU or torch."
 _NETWORK = "Launch with `accelerate launch --multi_gpu`, and see NCCL_DEBUG=INFO."
 CHECKS = (
-    Check("step equals one CPU's", Subject.step, (0.01, 0.1), _PRECISION),
-    Check("forecast equals the CPU's", Subject.forecast, (0.005, 0.05), _PRECISION),
-    Check("ranks' gradients agree", Subject.gradients, (1e-6, 1e-6), _NETWORK),
-    Check("ranks' t_delta agree", Subject.t_delta, (0, 0), _NETWORK),
+    Check("step equals one CPU's", FamilyCheck.step, (0.01, 0.1), _PRECISION),
+    Check("forecast equals the CPU's", FamilyCheck.forecast, (0.005, 0.05), _PRECISION),
+    Check("ranks' gradients agree", FamilyCheck.gradients, (1e-6, 1e-6), _NETWORK),
+    Check("ranks' t_delta agree", FamilyCheck.t_delta, (0, 0), _NETWORK),
     Check(
         "checkpoint resumes",
-        Subject.checkpoint,
+        FamilyCheck.checkpoint,
         (0.02, 0.1),
         "Check that the temporary folder (TMPDIR) has room, and reinstall safetensors.",
     ),

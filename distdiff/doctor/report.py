@@ -13,7 +13,7 @@ import torch
 from distdiff.config import Config, build_config, changed
 from distdiff.config.catalogue import SHIPPED_PRIOR
 from distdiff.data.panel import Panel
-from distdiff.doctor.checks import CHECKS, Check, Subject
+from distdiff.doctor.checks import CHECKS, Check, FamilyCheck
 from distdiff.errors import DistdiffError, counted
 from distdiff.methods.registry import NETWORKS
 from distdiff.runtime.agreement import in_one_line
@@ -55,7 +55,7 @@ def _attempt(work: Callable[[], float]) -> tuple[float, str]:
         return math.nan, in_one_line(error)
 
 
-def _verdict(family: str, subject: Subject, check: Check) -> Record:
+def _verdict(family: str, subject: FamilyCheck, check: Check) -> Record:
     ranks = subject.ranks
     limit = check.limits[ranks.precision(subject.config.runtime.precision) != "float32"]
     own = _attempt(lambda: check.measure(subject))
@@ -108,7 +108,7 @@ def diagnose(asked: Config, ranks: Ranks, *, compiled: bool, progress: Callable)
             {"family": "", "check": "torch can use the GPUs", "passed": False, "remedy": problem}
         )
     for family, settings in families.items():
-        subject = Subject(build_config(settings, asked.asked, small), panel, ranks)
+        subject = FamilyCheck(build_config(settings, asked.asked, small), panel, ranks)
         for check in CHECKS:
             progress("Checking", len(checks), total)
             checks.append(_verdict(family, subject, check))

@@ -23,7 +23,7 @@ from distdiff.forecast.reading import read_panel
 from distdiff.migrations import Record
 from distdiff.model.files import holds_model
 from distdiff.networks.quantiles import pinball
-from distdiff.studies.spec import Method, SeriesFile
+from distdiff.studies.spec import SeriesFile, StudyMethod
 from distdiff.tuning.request import parse_duration
 
 DECILES = np.arange(1, 10) / 10
@@ -79,7 +79,7 @@ class Window(NamedTuple):
         return np.asarray(np.moveaxis(found, 2, 0) - self.outcome)
 
 
-def _forecaster(config: Config, method: Method, past: Panel, folder: Path) -> Forecaster:
+def _forecaster(config: Config, method: StudyMethod, past: Panel, folder: Path) -> Forecaster:
     """Methods that differ only in how they are scored share the model in the folder."""
     if method.pretrained:
         unused = ["static"] if method.covariates else ["static", "known", "observed"]
@@ -95,7 +95,7 @@ def _forecaster(config: Config, method: Method, past: Panel, folder: Path) -> Fo
 
 
 def _windows(
-    file: SeriesFile, method: Method, config: Config, folder: Path
+    file: SeriesFile, method: StudyMethod, config: Config, folder: Path
 ) -> Iterator[tuple[Forecaster, Window]]:
     """A model learns once, before the first window."""
     panel, horizon, model = read_file(file, config), config.data.horizon, None
@@ -111,7 +111,7 @@ def _decile_scores(over: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return losses, np.where(np.isnan(losses), np.nan, (over[0] <= 0) & (over[-1] >= 0))
 
 
-def last_horizon(file: SeriesFile, method: Method, config: Config, folder: Path) -> Record:
+def last_horizon(file: SeriesFile, method: StudyMethod, config: Config, folder: Path) -> Record:
     """Score the median's MASE and the deciles' weighted quantile loss."""
     model, window = next(
         _windows(file.model_copy(update={"test_steps": None}), method, config, folder)
@@ -124,7 +124,7 @@ def last_horizon(file: SeriesFile, method: Method, config: Config, folder: Path)
     }
 
 
-def windows(file: SeriesFile, method: Method, config: Config, folder: Path) -> Record:
+def windows(file: SeriesFile, method: StudyMethod, config: Config, folder: Path) -> Record:
     """Score SQL, which is the deciles' loss over the scale.
 
     It is averaged within each target column, then over the columns, and then over the windows.
@@ -142,7 +142,7 @@ def windows(file: SeriesFile, method: Method, config: Config, folder: Path) -> R
     return pd.DataFrame(means).mean().to_dict()
 
 
-def rolling(file: SeriesFile, method: Method, config: Config, folder: Path) -> Record:
+def rolling(file: SeriesFile, method: StudyMethod, config: Config, folder: Path) -> Record:
     """Backtest one forecast per horizon, and score them in the data's own units."""
     model, _ = next(_windows(file, method, config, folder))
     options: Record = {"update_every": method.update_every, "track": method.track}
@@ -163,7 +163,7 @@ def _by_copula(paths: torch.Tensor, correlation: float) -> torch.Tensor:
     return paths.sort(1).values.gather(1, noise.argsort(1).argsort(1))
 
 
-def path_sums(file: SeriesFile, method: Method, config: Config, folder: Path) -> Record:
+def path_sums(file: SeriesFile, method: StudyMethod, config: Config, folder: Path) -> Record:
     """Score the sum over the horizon by its CRPS, over that of copulas with the same margins."""
     scores = []
     for model, window in _windows(file, method, config, folder):

@@ -10,12 +10,14 @@ from torch import Tensor
 
 if TYPE_CHECKING:
     from distdiff.data.dataset import Dataset
-    from distdiff.data.panel import Block
+    from distdiff.data.panel import SeriesBlock
 
 _FLOOR, _LEAST_CYCLES = 1e-6, 4
 
 
-def _profiles(values: np.ndarray, block: Block, phases: np.ndarray, season: int) -> np.ndarray:
+def _profiles(
+    values: np.ndarray, block: SeriesBlock, phases: np.ndarray, season: int
+) -> np.ndarray:
     """[series, season] mean departures from a centred moving average, by phase."""
     seen, at = ~np.isnan(values), np.arange(len(values))
     series = block.owners - block.series.start

@@ -119,7 +119,7 @@ class SeriesFile(Section):
     """How much is held out, where that is more than a horizon."""
 
 
-class Method(Section):
+class StudyMethod(Section):
     settings: dict[str, Any] = {}
     pretrained: bool = False
     covariates: bool = True
@@ -158,7 +158,7 @@ class Study(Section):
     baseline_settings: dict[str, Any] = {}
     """They beat the grids', so a baseline runs once for all the models that they make alike."""
     files: dict[str, SeriesFile] = {}
-    methods: dict[str, Method] = {}
+    methods: dict[str, StudyMethod] = {}
     """Each is fitted to each of `files` as a user would, with its end held back."""
     timed: bool = False
     """Measure one model at a time, after all training."""

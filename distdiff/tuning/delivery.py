@@ -76,7 +76,7 @@ def _offered(leading: list[Ensemble], others: list[Ensemble], config: Config) ->
 
 
 @dataclass(frozen=True)
-class Order:
+class CellRuns:
     """All that it takes to make a cell's model, on any machine."""
 
     cell: Cell
@@ -87,7 +87,7 @@ class Order:
     max_cost: float
 
 
-def order_for(ledger: Ledger, cell: Cell, panel: Panel) -> Order | None:
+def runs_of(ledger: Ledger, cell: Cell, panel: Panel) -> CellRuns | None:
     """Collect the trials that have completed, if any has."""
     folder, own = model_folder(ledger, cell), ledger.searched(cell)
     lost = [trial.number for trial in own if trial.weights == "lost" and not trial.ended]
@@ -99,10 +99,10 @@ def order_for(ledger: Ledger, cell: Cell, panel: Panel) -> Order | None:
     if not (trials := kept(ledger, cell)):
         return None
     records = {place(ledger, trial): read_model(place(ledger, trial)) for trial in trials}
-    return Order(cell, panel, trials, records, ledger.definition.max_cost)
+    return CellRuns(cell, panel, trials, records, ledger.definition.max_cost)
 
 
-def make_model(asked: Order, progress: Progress = silently) -> tuple[Parts, Delivery]:
+def make_model(asked: CellRuns, progress: Progress = silently) -> tuple[Parts, Delivery]:
     cell, panel, trials = asked.cell, asked.panel, asked.trials
     ranks = Ranks(cell.base.runtime)
     models = [model_of(record, folder, ranks.device) for folder, record in asked.records.items()]
@@ -152,11 +152,11 @@ def deliver(
     """
     waiting, sent = dict(ledger.cells), list[Cell]()
 
-    def orders() -> Iterator[Order]:
+    def waiting_runs() -> Iterator[CellRuns]:
         for cell in list(waiting.values()):
-            if order := order_for(ledger, cell, panels[cell.dataset]):
+            if runs := runs_of(ledger, cell, panels[cell.dataset]):
                 sent.append(cell)
-                yield order
+                yield runs
             else:
                 del waiting[cell.name]
 
@@ -168,9 +168,9 @@ def deliver(
 
     progress("Combining the trials", 0, len(ledger.cells))
     if worker:
-        jobs = (partial(make_model, order) for order in orders())
+        jobs = (partial(make_model, runs) for runs in waiting_runs())
         for number, made in side_by_side(jobs, partial(unpack_plugins, pack_plugins()), worker):
             if not isinstance(made, Exception):
                 store(sent[number], *made)
-    for order in orders():
-        store(order.cell, *make_model(order, progress))
+    for runs in waiting_runs():
+        store(runs.cell, *make_model(runs, progress))

@@ -16,7 +16,7 @@ from distdiff.tuning.ledger import RETRIES, Ledger, Trial
 from distdiff.tuning.members import keep
 from distdiff.tuning.outcome import Outcome, Task
 from distdiff.tuning.reporter import Reporter
-from distdiff.tuning.stages import Stages
+from distdiff.tuning.rounds import SearchRounds
 from distdiff.tuning.states import drop_state, load_state, save_state
 
 Listener = Callable[[Ledger, Trial | None], None]  # with the trial that has just ended, if any
@@ -24,7 +24,7 @@ Listener = Callable[[Ledger, Trial | None], None]  # with the trial that has jus
 
 @dataclass
 class Recorder:
-    stages: Stages
+    rounds: SearchRounds
     cores_per_trial: int
     listener: Listener
     plugins: bytes = field(default_factory=pack_plugins)
@@ -32,7 +32,7 @@ class Recorder:
 
     @property
     def ledger(self) -> Ledger:
-        return self.stages.ledger
+        return self.rounds.ledger
 
     @cached_property
     def reporter(self) -> Reporter:
@@ -40,7 +40,7 @@ class Recorder:
 
     def start(self, slots: int) -> tuple[Trial, Task] | None:
         ledger = self.ledger
-        while trial := self.stages.start(slots):
+        while trial := self.rounds.start(slots):
             try:
                 config = ledger.asked(trial)
                 priors = {name: read_model(Path(name)) for name in own_priors(config)}
@@ -81,17 +81,17 @@ class Recorder:
         outcome.state = outcome.model = None  # Tune keeps every trial's last outcome
         if outcome.delivered is not None:
             self._note_scores(trial, outcome)
-            if self.stages.of(trial).should_stop(trial) and trial.status == "running":
+            if self.rounds.of(trial).should_stop(trial) and trial.status == "running":
                 trial.status = "pruned"
         if trial.status == "running":
             if state:
                 scores = {"early": trial.early, "history": trial.history}
                 save_state(self.ledger.folder, trial.number, state, **scores)
-            if not self.stages.is_overdue(trial):
+            if not self.rounds.is_overdue(trial):
                 self.listener(self.ledger, None)
                 return
             trial.status, trial.reason = "interrupted", "The time budget was spent."
-        self.stages.of(trial).end(trial, self.cores_per_trial)
+        self.rounds.of(trial).end(trial, self.cores_per_trial)
         if model:
             keep(self.ledger, trial, model)
         self.ledger.save(trial)

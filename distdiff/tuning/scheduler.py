@@ -32,12 +32,12 @@ class Scheduler:
 
     @cached_property
     def proposers(self) -> dict[str, Proposer]:
-        """Each replays its cell's trials, which the later stages have no need of."""
+        """Each replays its cell's trials, which the later rounds have no need of."""
         return {name: Proposer(self.ledger, cell) for name, cell in self.ledger.cells.items()}
 
     @cached_property
     def _openings(self) -> dict[str, list[tuple[Origin, Settings]]]:
-        """Checking them opens the prior, which the later stages have no need of."""
+        """Checking them opens the prior, which the later rounds have no need of."""
         return {name: opening(self.ledger, cell) for name, cell in self.ledger.cells.items()}
 
     def _reserve(self) -> float:

@@ -27,8 +27,8 @@ from distdiff.tuning.members import reopen_lost
 from distdiff.tuning.plots import write_plots
 from distdiff.tuning.recorder import Listener, Recorder
 from distdiff.tuning.request import Request
+from distdiff.tuning.rounds import SearchRounds
 from distdiff.tuning.space import Space, usual_space
-from distdiff.tuning.stages import Stages
 from distdiff.tuning.table import gain_rows, write_tables
 
 _ENDLESS = 10_000  # trials
@@ -48,9 +48,9 @@ def _drive(
         ledger.save_all()
         write_tables(ledger)
         cores = resources.workers * resources.cpus
-        stages = Stages(ledger, seconds, cores * resources.slots())
-        if not (stages.done or stop.signal_number):
-            with closing(Recorder(stages, cores, listener)) as recorder:
+        rounds = SearchRounds(ledger, seconds, cores * resources.slots())
+        if not (rounds.done or stop.signal_number):
+            with closing(Recorder(rounds, cores, listener)) as recorder:
                 run_trials(recorder, panels, resources, stop)
     return stop.signal_number
 

@@ -5,7 +5,7 @@ import torch
 from support import accelerate, finish, tiny_config
 
 from distdiff.doctor import report
-from distdiff.doctor.checks import CHECKS, Subject
+from distdiff.doctor.checks import CHECKS, FamilyCheck
 from distdiff.methods.paper import PaperMethod
 from distdiff.runtime.ranks import Ranks
 from distdiff.sources.demo import synthetic_panel
@@ -68,7 +68,7 @@ BREAKS = (
 @pytest.mark.parametrize(("check", "damage"), list(zip(CHECKS, BREAKS, strict=True)))
 def test_each_check_fails_when_what_it_guards_is_broken(check, damage, monkeypatch):
     config = tiny_config({"model.dropout": 0, "runtime.precision": "bfloat16"})
-    subject = Subject(config, synthetic_panel(300), Ranks(config.runtime))
+    subject = FamilyCheck(config, synthetic_panel(300), Ranks(config.runtime))
     assert check.measure(subject) <= check.limits[1]
     damage(monkeypatch)
     assert check.measure(subject) > check.limits[1]

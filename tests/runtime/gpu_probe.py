@@ -46,7 +46,7 @@ from distdiff.tuning.execution.worker import Worker
 from distdiff.tuning.ledger import Ledger
 from distdiff.tuning.recorder import Recorder
 from distdiff.tuning.request import Request
-from distdiff.tuning.stages import Stages
+from distdiff.tuning.rounds import SearchRounds
 
 SHORT = {"training.epochs": 1, "training.steps_per_epoch": 3, "pilot.windows": 2}
 SHORT |= {"diffusion.sampling_steps": 5}
@@ -324,7 +324,7 @@ def search():
     request = Request(settings, trials=2, reruns=0, seeds=1)
     definition, panels = define(request, request.checked_space(None), synthetic_panel(500, 2))
     ledger, worker = Ledger(Path("search"), definition, []), Worker(Resources(gpus=1))
-    recorder, samples, weighed = Recorder(Stages(ledger), 1, silently), set(), set()
+    recorder, samples, weighed = Recorder(SearchRounds(ledger), 1, silently), set(), set()
     run, losses = Pilot.run, Judge.losses
     Pilot.run = lambda size, *given: samples.add(size.samples) or run(size, *given)
     Judge.losses = lambda *given: weighed.add((found := losses(*given)).device.type) or found

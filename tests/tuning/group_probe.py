@@ -15,7 +15,7 @@ from distdiff.tuning.definition import define
 from distdiff.tuning.ledger import Ledger
 from distdiff.tuning.recorder import Recorder
 from distdiff.tuning.request import Request
-from distdiff.tuning.stages import Stages
+from distdiff.tuning.rounds import SearchRounds
 
 
 def main():
@@ -36,7 +36,7 @@ def main():
     definition, panels = define(request, request.checked_space(None))
     ledger, Ledger.value = Ledger(Path("search"), definition, []), lambda *_: 1.0
     with connected(None):
-        recorder = Recorder(Stages(ledger), 2, lambda *_: None)
+        recorder = Recorder(SearchRounds(ledger), 2, lambda *_: None)
         tune.run_trials(recorder, panels, Resources(workers=2, gpus=1), StopRequest())
     Path("outcome.json").write_text(json.dumps([[t.status, t.reason] for t in ledger.trials]))
     ray.shutdown()

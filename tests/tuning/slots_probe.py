@@ -23,7 +23,7 @@ from distdiff.tuning.ledger import Ledger
 from distdiff.tuning.outcome import Outcome
 from distdiff.tuning.recorder import Recorder
 from distdiff.tuning.request import Request
-from distdiff.tuning.stages import Stages
+from distdiff.tuning.rounds import SearchRounds
 
 SLOTS, TRIALS = 4, 12
 
@@ -85,7 +85,7 @@ def main():
     ledger.asked = lambda trial: changed(asked(trial), {"training.seed": trial.number})
     with connected(None), warnings.catch_warnings(record=True) as said:
         unusable = Resources().on_cluster()
-        recorder = Recorder(Stages(ledger), 1, lambda *_: None)
+        recorder = Recorder(SearchRounds(ledger), 1, lambda *_: None)
         tune.run_trials(recorder, panels, Resources(gpus=1), StopRequest())
         recorder.close()
     outcome = {"statuses": [trial.status for trial in ledger.trials], "alive": ray.is_initialized()}

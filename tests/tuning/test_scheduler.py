@@ -28,9 +28,9 @@ from distdiff.tuning.ledger import Ledger
 from distdiff.tuning.outcome import Outcome
 from distdiff.tuning.recorder import Recorder
 from distdiff.tuning.request import Request
+from distdiff.tuning.rounds import SearchRounds
 from distdiff.tuning.scheduler import RepeatScheduler, Scheduler
 from distdiff.tuning.space import Space
-from distdiff.tuning.stages import Stages
 from distdiff.tuning.table import hyperparameter_rows
 
 
@@ -173,7 +173,7 @@ def test_no_trial_waits_for_the_tables_or_for_a_tracker(tmp_path, monkeypatch):
     monkeypatch.setattr(
         reporter, "write_tables", lambda one: released.wait(PATIENCE) and write(one)
     )
-    recorder, worker = Recorder(Stages(ledger), 1, lambda *_: None), Worker(Resources())
+    recorder, worker = Recorder(SearchRounds(ledger), 1, lambda *_: None), Worker(Resources())
     calls = failing_tracker(monkeypatch, released)
     with pytest.warns(UserWarning, match="silent"):
         while started := recorder.start(1):
@@ -204,15 +204,15 @@ def test_cells_share_a_time_budget_fairly(tmp_path, monkeypatch):
 @pytest.mark.parametrize("broken", ["slot", "trial"])
 def test_a_broken_slot_is_retired_and_a_trial_that_breaks_any_slot_is_replaced(tmp_path, broken):
     ledger = ledger_of(tmp_path, trials=3, method="random")
-    recorder = Recorder(Stages(ledger), 1, lambda *_: None)
+    recorder = Recorder(SearchRounds(ledger), 1, lambda *_: None)
     slots, fault = Slots(recorder, Resources()), Outcome("failed", device_fault=True, slot="first")
     with warnings.catch_warnings(action="ignore"):
-        while trial := recorder.stages.start(1):
+        while trial := recorder.rounds.start(1):
             if not slots.retired if broken == "slot" else trial.number == 0:
                 slots.failed(trial, fault)
             else:
                 slots.worked("first")
-                play(recorder.stages.search, trial)
+                play(recorder.rounds.search, trial)
     assert [trial.lost for trial in ledger.trials] == [True] * (broken == "trial") + [False] * 3
     assert all(trial.ended for trial in ledger.trials)
     assert {"default", "paper"} <= {trial.origin for trial in ledger.trials if not trial.lost}
@@ -221,12 +221,12 @@ def test_a_broken_slot_is_retired_and_a_trial_that_breaks_any_slot_is_replaced(t
 
 def test_a_broken_gpu_that_four_trials_share_counts_as_four_slots(tmp_path, monkeypatch):
     monkeypatch.setattr("distdiff.runtime.resources._nodes", lambda: [{"CPU": 8, "GPU": 1}])
-    recorder = Recorder(Stages(ledger_of(tmp_path, trials=9)), 1, lambda *_: None)
+    recorder = Recorder(SearchRounds(ledger_of(tmp_path, trials=9)), 1, lambda *_: None)
     slots, idled = Slots(recorder, Resources(gpus=0.25)), []
     fault = Outcome("failed", device_fault=True, slot="the GPU")
     with pytest.warns(UserWarning, match="keeps failing") as caught:
         while not slots.all_broken:
-            idled.append(slots.failed(recorder.stages.start(slots.usable), fault))
+            idled.append(slots.failed(recorder.rounds.start(slots.usable), fault))
     assert (idled, len(caught)) == ([False] * 2 + [True] * 4, 1)
     assert not any(trial.losses for trial in recorder.ledger.trials)
 
@@ -398,21 +398,21 @@ def test_a_time_budget_leaves_room_for_reruns_that_take_longer_than_their_trials
 def test_the_last_trials_end_beside_the_reruns_and_the_test_waits_for_both(tmp_path, monkeypatch):
     clock = SimpleNamespace(now=0.0)
     monkeypatch.setattr(scheduler_module, "time", SimpleNamespace(monotonic=lambda: clock.now))
-    stages = Stages(ledger_of(tmp_path, trials=999, method="random", seeds=1), 400)
-    slow = [stages.start(2), stages.start(2)]
-    play(stages.search, slow.pop(0))
-    while (trial := stages.start(2)).origin != "rerun":
+    rounds = SearchRounds(ledger_of(tmp_path, trials=999, method="random", seeds=1), 400)
+    slow = [rounds.start(2), rounds.start(2)]
+    play(rounds.search, slow.pop(0))
+    while (trial := rounds.start(2)).origin != "rerun":
         clock.now += 10
-        play(stages.search, trial)
-    assert (slow[0].status, stages.is_overdue(slow[0]), stages.start(2)) == ("running", False, None)
-    play(stages.reruns, trial)
+        play(rounds.search, trial)
+    assert (slow[0].status, rounds.is_overdue(slow[0]), rounds.start(2)) == ("running", False, None)
+    play(rounds.reruns, trial)
     clock.now = 400
-    assert (stages.is_overdue(slow[0]), stages.start(2), stages.done) == (True, None, False)
-    play(stages.search, slow[0])
-    final = stages.start(2)
-    assert (final.origin, stages.is_overdue(final), stages.done) == ("final", False, False)
-    play(stages.finals, final)
-    assert stages.done
+    assert (rounds.is_overdue(slow[0]), rounds.start(2), rounds.done) == (True, None, False)
+    play(rounds.search, slow[0])
+    final = rounds.start(2)
+    assert (final.origin, rounds.is_overdue(final), rounds.done) == ("final", False, False)
+    play(rounds.finals, final)
+    assert rounds.done
 
 
 @pytest.mark.parametrize(
@@ -443,7 +443,7 @@ def test_a_space_with_numbers_as_cases_survives_being_stored():
 
 def run_trial(ledger, stop_after=None):
     """One trial on a real worker, which may be lost after so many looks."""
-    recorder, worker = Recorder(Stages(ledger), 1, lambda *_: None), Worker(Resources())
+    recorder, worker = Recorder(SearchRounds(ledger), 1, lambda *_: None), Worker(Resources())
     trial, task = recorder.start(1)
     for look in range(99):
         if look == stop_after:

@@ -20,7 +20,7 @@ SHIFTS = len(_EDGES)
 MOVES = SHIFTS + len(_SLOPES)
 
 
-class Level(NamedTuple):
+class Trend(NamedTuple):
     anchor: Tensor  # [rows, 1] the last value
     step: Tensor  # [rows, 1] the mean absolute change, the unit of all that follows
     features: Tensor  # [rows, FEATURES]
@@ -56,7 +56,7 @@ def _bins(length: int, device: torch.device) -> tuple[Tensor, Tensor]:
     return torch.cat([bins, bins * ages, bins * ages**2], 1), edges.diff()
 
 
-def read_level(adjusted: Tensor, history: History) -> Level:
+def read_level(adjusted: Tensor, history: History) -> Trend:
     """`adjusted` is the history's context less its seasonal profiles."""
     length = min(max(adjusted.shape[1], _LAGS + 1), _EDGES[-1])
     moments, sizes = _bins(length, adjusted.device)
@@ -103,4 +103,4 @@ def read_level(adjusted: Tensor, history: History) -> Level:
         so_far[:, -1:].log() / 3,
     ]
     to_zero = -height * (-height.detach().abs() / 8).exp()  # only matters within a few steps of it
-    return Level(anchor, step, torch.cat(features, 1), torch.cat([to_zero, means], 1), slopes)
+    return Trend(anchor, step, torch.cat(features, 1), torch.cat([to_zero, means], 1), slopes)

@@ -191,7 +191,7 @@ class Prior(Pretrained):
 
 
 def _seasonal_inputs(
-    seasons: list[Season], level: levels.Level, history: History
+    seasons: list[Season], level: levels.Trend, history: History
 ) -> tuple[Tensor, Tensor]:
     """[rows, horizon, seasons, _PER_SEASON] what each season says of a lead, and [rows, horizon,
     seasons · _RECALLED] the values of earlier cycles there, as moves from the anchor."""

@@ -1,4 +1,4 @@
-"""What earlier cycles say beside their mean: where a series rests, where it is restless, and which
+"""What earlier cycles say beside their mean: where a series rests, where it is volatile, and which
 stretch was a slump. `synthetic-3` was trained with these readings, which have no weights."""
 
 import math

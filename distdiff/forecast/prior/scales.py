@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from distdiff.data.batch import History
-from distdiff.forecast.prior.levels import Level, newest_first
+from distdiff.forecast.prior.levels import Trend, newest_first
 from distdiff.networks.constants import constant, numbers
 from distdiff.networks.layers import asinh
 
@@ -28,7 +28,7 @@ FORECASTS = len(SIZES) + _CURVES + 3
 
 
 class Scales(NamedTuple):
-    """All in the units of a `Level`, and measured from its anchor."""
+    """All in the units of a `Trend`, and measured from its anchor."""
 
     each: Tensor  # [rows, scales, PER_SCALE]
     features: Tensor  # [rows, FEATURES]
@@ -122,7 +122,7 @@ def _quantiles(z: Tensor, seen: Tensor) -> Tensor:
     return ordered.gather(2, ranks.round().long()) * (count > 0)
 
 
-def read_scales(adjusted: Tensor, level: Level, history: History) -> Scales:
+def read_scales(adjusted: Tensor, level: Trend, history: History) -> Scales:
     length = max(adjusted.shape[1], _SAMPLE)
     seen = (newest_first(history.context, length) * 0 + 1).nan_to_num()
     z = (newest_first(adjusted, length).nan_to_num() - level.anchor) * (seen / level.step)

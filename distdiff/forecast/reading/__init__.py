@@ -25,7 +25,7 @@ from distdiff.forecast.reading.future import (
     with_covariates,
     with_targets,
 )
-from distdiff.forecast.reading.memory import Budget
+from distdiff.forecast.reading.memory import MemoryLimit
 from distdiff.forecast.reading.readings import Reading, best_reading, observations
 from distdiff.forecast.reading.table import Table
 from distdiff.forecast.reading.times.dates import DateOrder
@@ -94,8 +94,8 @@ def _opened(path: Path, options: ReadingConfig, earlier: ReadingConfig | None) -
     }
     if any(value is not None for value in inherited.values()):
         with suppress(DistdiffError):
-            return read_table(path, options.model_copy(update=inherited), Budget(str(path)))
-    return read_table(path, options, Budget(str(path)))
+            return read_table(path, options.model_copy(update=inherited), MemoryLimit(str(path)))
+    return read_table(path, options, MemoryLimit(str(path)))
 
 
 def key_columns(source: Source, options: ReadingConfig, earlier: ReadingConfig) -> list[str]:
@@ -118,7 +118,7 @@ def read_panel(
         return replace(panel, warnings=tuple(dict.fromkeys(notes)))
     except MemoryError:
         name = str(source) if isinstance(source, str | os.PathLike) else "The table"
-        raise Budget(name).exceeded("does not fit into memory") from None
+        raise MemoryLimit(name).exceeded("does not fit into memory") from None
 
 
 def _second_reading(panel: Panel, source: Source, options: ReadingConfig) -> Reading:

@@ -11,7 +11,7 @@ from pyarrow import csv as arrow_csv
 
 from distdiff.errors import DistdiffError
 from distdiff.forecast.reading.header import HEAD_ROWS, Header, find_header
-from distdiff.forecast.reading.memory import Budget
+from distdiff.forecast.reading.memory import MemoryLimit
 from distdiff.forecast.reading.table import Table
 from distdiff.forecast.reading.text import Columns, table_of_text
 
@@ -63,17 +63,17 @@ def _fast_columns(content: bytes, separator: str, start: int, width: int) -> Col
         return None
 
 
-def _ragged_columns(content: bytes, separator: str, header: Header, budget: Budget) -> Columns:
+def _ragged_columns(content: bytes, separator: str, header: Header, memory: MemoryLimit) -> Columns:
     rows, width = _rows(content.decode(), separator)[header.start :], len(header.names)
     rows = [row if any(row[width:]) else row[:width] for row in rows]
     widths = [len(row) for row in rows] or [0]
     widest = f"row {header.start + widths.index(max(widths)) + 1:,}"
-    budget.check_spread(sum(widths), len(rows), max(widths), widest)
+    memory.check_spread(sum(widths), len(rows), max(widths), widest)
     return [pa.chunked_array([cells], pa.large_string()) for cells in zip_longest(*rows)]
 
 
 def read_delimited(
-    content: bytes, header_row: int | None, budget: Budget, notes: list[str]
+    content: bytes, header_row: int | None, memory: MemoryLimit, notes: list[str]
 ) -> Table:
     if b"\0" in content[:2000]:
         raise DistdiffError("The file is not text, gzip, Parquet or an Excel workbook.")
@@ -89,7 +89,7 @@ def read_delimited(
     times = len(content) / min(len(content), _HEAD_BYTES)
     lines = int(times * max(head.count("\n"), head.count("\r")))
     cells = lines + int(times * head.count(separator))
-    budget.check(len(content), cells, lines)
+    memory.check(len(content), cells, lines)
     if separator == " ":  # aligned columns; a space before a time of day separates nothing
         content = re.sub(rb"(?m)^ +| +$", b"", content)
         content, separator = re.sub(rb" +(?! |\d{1,2}:\d\d)", b"\t", content), "\t"
@@ -104,6 +104,6 @@ def read_delimited(
     simple = 0 < width <= (len(header.names) or width) and f'{separator} "' not in head
     columns = _fast_columns(content, separator, header.start, width) if simple else None
     if columns is None:
-        budget.check(len(content), _OBJECT_FACTOR * cells, lines)
-        columns = _ragged_columns(content, separator, header, budget)
+        memory.check(len(content), _OBJECT_FACTOR * cells, lines)
+        columns = _ragged_columns(content, separator, header, memory)
     return table_of_text(columns, header, separator, notes)

@@ -26,7 +26,7 @@ from distdiff.forecast.reading.encodings import as_utf8
 from distdiff.forecast.reading.frames import table_of_frame
 from distdiff.forecast.reading.header import HEAD_ROWS, find_header
 from distdiff.forecast.reading.layouts.records import read_records
-from distdiff.forecast.reading.memory import Budget
+from distdiff.forecast.reading.memory import MemoryLimit
 from distdiff.forecast.reading.parquet import ParquetTable
 from distdiff.forecast.reading.table import Table
 from distdiff.forecast.reading.text import table_of_text
@@ -41,11 +41,11 @@ _FILLED_CELL = re.compile(rb'<(?:\w+:)?c\s[^>]*?\br="([A-Z]+)(\d+)"[^>/]*>')
 _TABLE_NAME = re.compile(r"(?i)\.(csv|tsv|txt|dat|tab|tsf|jsonl?|parquet|xlsx?|npy)$")
 
 
-def _drained(file: IO[bytes], budget: Budget) -> bytes:
+def _drained(file: IO[bytes], memory: MemoryLimit) -> bytes:
     content = io.BytesIO()
     with file:
         while piece := file.read(2**24):
-            budget.check(content.tell() + len(piece))
+            memory.check(content.tell() + len(piece))
             content.write(piece)
     return content.getvalue()
 
@@ -67,7 +67,7 @@ def _member(archive: zipfile.ZipFile, wanted: str | None, notes: list[str]) -> s
     return chosen
 
 
-def _check_sheet(xml: bytes, budget: Budget) -> None:
+def _check_sheet(xml: bytes, memory: MemoryLimit) -> None:
     """Calamine takes memory for a sheet's whole range before it says how large that is."""
     if cells := _FILLED_CELL.findall(xml):
         letters = max(
@@ -75,20 +75,20 @@ def _check_sheet(xml: bytes, budget: Budget) -> None:
         ).decode()
         last = max(int(row) for _, row in cells)
         width = sum((ord(letter) - 64) * 26**power for power, letter in enumerate(letters[::-1]))
-        budget.check_spread(len(cells), last, width, f"column {letters} and row {last:,}")
+        memory.check_spread(len(cells), last, width, f"column {letters} and row {last:,}")
 
 
-def _unpacked(content: bytes, wanted: str | None, budget: Budget, notes: list[str]) -> bytes:
+def _unpacked(content: bytes, wanted: str | None, memory: MemoryLimit, notes: list[str]) -> bytes:
     for magic, unpack in _UNPACKERS.items():
         if re.match(magic, content):
-            return _drained(unpack(io.BytesIO(content)), budget)
+            return _drained(unpack(io.BytesIO(content)), memory)
     if content.startswith(_ZIP):
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             if not {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
-                return _drained(archive.open(_member(archive, wanted, notes)), budget)
-            budget.check(sum(member.file_size for member in archive.infolist()))
+                return _drained(archive.open(_member(archive, wanted, notes)), memory)
+            memory.check(sum(member.file_size for member in archive.infolist()))
             for name in fnmatch.filter(archive.namelist(), "*/worksheets/*.xml"):
-                _check_sheet(archive.read(name), budget)
+                _check_sheet(archive.read(name), memory)
     return content
 
 
@@ -118,23 +118,23 @@ def _read_workbook(content: bytes, options: ReadingConfig, notes: list[str]) -> 
     return table_of_text(columns, header, "", notes)
 
 
-def _read_parquet(content: bytes, budget: Budget) -> Table:
+def _read_parquet(content: bytes, memory: MemoryLimit) -> Table:
     shape = parquet.read_metadata(pa.BufferReader(content))
-    budget.check(len(content), shape.num_rows * shape.num_columns, shape.num_rows)
+    memory.check(len(content), shape.num_rows * shape.num_columns, shape.num_rows)
     return table_of_frame(pd.read_parquet(io.BytesIO(content)))
 
 
-def _read_array(content: bytes, budget: Budget) -> Table:
+def _read_array(content: bytes, memory: MemoryLimit) -> Table:
     """NumPy's `.npy`, with time first. A third axis gives names such as `sensor/feature`."""
     file = io.BytesIO(content)
     first = npy.read_magic(file) == (1, 0)
     shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
     if dtype.kind not in "biuf" or not shape:
         raise DistdiffError(
-            f"{budget.name} must hold an array of numbers, as [time] or [time, series], but holds "
+            f"{memory.name} must hold an array of numbers, as [time] or [time, series], but holds "
             f"{dtype} of the shape {list(shape)}. Pickled objects are never loaded."
         )
-    budget.check(len(content), math.prod(shape), shape[0])
+    memory.check(len(content), math.prod(shape), shape[0])
     values = np.load(io.BytesIO(content), allow_pickle=False).astype(float)
     names = ["/".join(map(str, place)) or "y" for place in np.ndindex(shape[1:])]
     table = table_of_frame(pd.DataFrame(values.reshape(len(values), -1), columns=names))
@@ -142,28 +142,28 @@ def _read_array(content: bytes, budget: Budget) -> Table:
     return table
 
 
-def _read_folder(path: Path, budget: Budget) -> Table:
+def _read_folder(path: Path, memory: MemoryLimit) -> Table:
     data = ParquetTable.open(path)
-    budget.check(cells=data.rows * len(data.schema), rows=data.rows)
+    memory.check(cells=data.rows * len(data.schema), rows=data.rows)
     return table_of_frame(pa.Table.from_batches(data.batches(), data.schema))
 
 
-def read_table(path: Path, options: ReadingConfig, budget: Budget) -> Table:
+def read_table(path: Path, options: ReadingConfig, memory: MemoryLimit) -> Table:
     notes: list[str] = []
     try:
-        budget.check(path.stat().st_size)
+        memory.check(path.stat().st_size)
         folder = path.is_dir() and any(path.rglob("*.parquet"))
         content = b"" if folder else path.read_bytes()
     except OSError as error:
         raise DistdiffError(f"Cannot read {path}: {error.strerror}.") from None
     try:
         if folder:
-            return _read_folder(path, budget)
-        content = _unpacked(content, options.sheet, budget, notes)
+            return _read_folder(path, memory)
+        content = _unpacked(content, options.sheet, memory, notes)
         if content.startswith(_PARQUET):
-            return _read_parquet(content, budget)
+            return _read_parquet(content, memory)
         if content.startswith(npy.MAGIC_PREFIX):
-            return _read_array(content, budget)
+            return _read_array(content, memory)
         if content.startswith((_ZIP, _OLD_EXCEL)):
             return _read_workbook(content, options, notes)
     except (DistdiffError, MemoryError):
@@ -173,6 +173,6 @@ def read_table(path: Path, options: ReadingConfig, budget: Budget) -> Table:
     content = as_utf8(content, options.encoding, notes)
     if not content or content.isspace():
         raise DistdiffError(f"{path} is empty.")
-    return read_records(content, budget, notes) or read_delimited(
-        content, options.header_row, budget, notes
+    return read_records(content, memory, notes) or read_delimited(
+        content, options.header_row, memory, notes
     )

@@ -22,7 +22,7 @@ def free_bytes() -> float:
 
 
 @dataclass
-class Budget:
+class MemoryLimit:
     name: str
     free: float = field(default_factory=free_bytes)
 

@@ -1,4 +1,4 @@
-"""Ray Tune runs the trials; the stages say which, and the recorder says when each one stops."""
+"""Ray Tune runs the trials; the rounds say which, and the recorder says when each one stops."""
 
 import tempfile
 from collections.abc import Mapping
@@ -36,7 +36,7 @@ class _TuneSearcher(_Unsaved, Searcher):
     def _ask_for_nodes(self) -> None:
         """An autoscaler grows only on demand. Doubling lets later trials learn from earlier."""
         slots, resources = self.slots, self.slots.resources
-        wanted = slots.idle + min(self.recorder.stages.remaining, 2 * max(slots.usable, 1))
+        wanted = slots.idle + min(self.recorder.rounds.remaining, 2 * max(slots.usable, 1))
         if wanted != self.requested:
             request_resources(bundles=[resources.bundle] * resources.workers * wanted)
             self.requested = wanted
@@ -47,7 +47,7 @@ class _TuneSearcher(_Unsaved, Searcher):
         if started := self.recorder.start(max(1, self.slots.usable)):
             self.trials[trial_id], task = started
             return {"task": task}
-        return Searcher.FINISHED if self.recorder.stages.done else None
+        return Searcher.FINISHED if self.recorder.rounds.done else None
 
     def on_trial_complete(self, trial_id: str, result: Any = None, error: bool = False) -> None:
         """`_TuneScheduler` has recorded it."""
@@ -106,13 +106,13 @@ class _Stopper(_Unsaved, tune.Stopper):
 
     def stop_all(self) -> bool:
         slots = self.slots
-        return bool(self.stop.signal_number) or slots.recorder.stages.done or slots.all_broken
+        return bool(self.stop.signal_number) or slots.recorder.rounds.done or slots.all_broken
 
 
 def run_trials(
     recorder: Recorder, panels: Mapping[str, Panel], resources: Resources, stop: StopRequest
 ) -> None:
-    """Run trials until the stages are done or a signal comes. Each node gets the data once."""
+    """Run trials until the rounds are done or a signal comes. Each node gets the data once."""
     trials: dict[str, Trial] = {}
     slots, shared = Slots(recorder, resources), {name: ray.put(p) for name, p in panels.items()}
     steps = tune.with_parameters(TrialSteps, panels=shared, resources=resources)

@@ -25,16 +25,16 @@ def forecast(values, frequency, horizon, levels=(0.05, 0.5, 0.95)):
 @pytest.mark.parametrize(
     ("frequency", "year", "size"), [("D", 365.25, 4), ("B", 260.9, 8), ("W", 52.18, 5)]
 )
-def test_intervals_hold_in_a_restless_season_and_are_narrow_in_a_calm_one(frequency, year, size):
+def test_intervals_hold_in_a_volatile_season_and_are_narrow_in_a_calm_one(frequency, year, size):
     random, horizon = np.random.default_rng(size), round(year / 8)
     turns = np.arange(-round(5.5 * year), horizon) / year
-    for start, restless in (0.0, True), (0.6, False):
+    for start, volatile in (0.0, True), (0.6, False):
         noise = np.where((turns - start) % 1 < 0.4, size, 1)[:, None]
         values = 100 + noise * random.normal(size=(len(turns), 20))
         low, _, high = forecast(values[:-horizon], frequency, horizon)
         held = (low < values[-horizon:]) & (values[-horizon:] < high)
         assert held[horizon // 4 :].mean() > 0.7  # before that, smoothing blurs the sudden change
-        assert restless or np.median(high - low) < 0.6 * 3.29 * size
+        assert volatile or np.median(high - low) < 0.6 * 3.29 * size
 
 
 @pytest.mark.parametrize(

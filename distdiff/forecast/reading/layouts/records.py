@@ -12,7 +12,7 @@ from distdiff.config.schema import ReadingConfig
 from distdiff.data.calendar import Calendar
 from distdiff.data.panel import ranges
 from distdiff.errors import DistdiffError, option
-from distdiff.forecast.reading.memory import Budget
+from distdiff.forecast.reading.memory import MemoryLimit
 from distdiff.forecast.reading.table import Table
 
 _TSF_STEPS = {
@@ -60,13 +60,13 @@ def _json_lines(text: str) -> tuple[list[_Record], str | None]:
     return records, entries[0].get("freq")
 
 
-def read_records(content: bytes, budget: Budget, notes: list[str]) -> Table | None:
+def read_records(content: bytes, memory: MemoryLimit, notes: list[str]) -> Table | None:
     """A long table whose times count from each series' start, or None for any other format."""
     head = content[:100_000]
     is_tsf = re.search(rb"(?im)^@attribute\s", head) and re.search(rb"(?im)^@data\s*$", head)
     if not (is_tsf or re.match(rb'\s*\{.*"target"\s*:', head)):
         return None
-    budget.check(len(content), 2 * (values := content.count(b",")), values)
+    memory.check(len(content), 2 * (values := content.count(b",")), values)
     try:
         records, frequency = (_tsf if is_tsf else _json_lines)(content.decode())
         starts = [record.start for record in records]

@@ -4,7 +4,7 @@ from distdiff.tuning.ledger import Ledger, Trial
 from distdiff.tuning.scheduler import RepeatScheduler, Scheduler
 
 
-class Stages:
+class SearchRounds:
     """The first two share the `seconds`. The search's last trials may end beside the reruns."""
 
     def __init__(self, ledger: Ledger, seconds: float | None = None, cores: int = 1) -> None:
@@ -25,22 +25,22 @@ class Stages:
             return self.reruns
         return self.finals if self.reruns.done or self.reruns.out_of_time else self.reruns
 
-    def _others_running(self, stage: Scheduler) -> int:
-        return self.search.running + self.reruns.running + self.finals.running - stage.running
+    def _others_running(self, scheduler: Scheduler) -> int:
+        return self.search.running + self.reruns.running + self.finals.running - scheduler.running
 
     def start(self, slots: int) -> Trial | None:
         """The next trial, now marked as running, if one of `slots` is free and there is one."""
-        stage = self._current
-        return stage.start(slots - self._others_running(stage))
+        scheduler = self._current
+        return scheduler.start(slots - self._others_running(scheduler))
 
     def is_overdue(self, trial: Trial) -> bool:
         return self.of(trial) is not self.finals and self.reruns.out_of_time
 
     @property
     def remaining(self) -> int:
-        """Trials that run, or are still to run in the present stage."""
-        stage = self._current
-        return stage.remaining + self._others_running(stage)
+        """Trials that run, or are still to run in the present round."""
+        scheduler = self._current
+        return scheduler.remaining + self._others_running(scheduler)
 
     @property
     def done(self) -> bool:
