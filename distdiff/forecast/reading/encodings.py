@@ -1,10 +1,12 @@
 """Bytes to text, by the encoding that is given or that chardet finds."""
 
+import codecs
 import io
 import re
 from itertools import islice
 
 import chardet
+import pyarrow as pa
 
 from distdiff.errors import DistdiffError, option
 
@@ -25,12 +27,24 @@ def _code_page(content: bytes) -> str:
     return chardet.detect(sample, include_encodings=_CODE_PAGES)["encoding"] or "cp1252"
 
 
+def _is_utf8(content: bytes) -> bool:
+    """Check every byte, ten times as fast as chardet would."""
+    try:
+        pa.array([content], pa.large_binary()).cast(pa.large_string())
+    except pa.ArrowInvalid:
+        return False
+    return True
+
+
 def as_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
     remedy = option("reading.encoding")
-    name = encoding or str(chardet.detect(content, max_bytes=len(content) + 1)["encoding"]).lower()
-    if name in ("ascii", "none"):  # the second is no text at all, which the next step says
+    name = encoding or str(chardet.detect(content)["encoding"]).lower()  # from the first 200 kB
+    if name == "none":  # no text at all, which the next step says
         return content
-    if guessed := not (encoding or name.startswith("utf")):
+    is_certain = bool(encoding) or name.startswith(("utf-16", "utf-32"))
+    if not is_certain and _is_utf8(content):
+        return content.removeprefix(codecs.BOM_UTF8)
+    if guessed := not (is_certain or name == "utf-8-sig"):
         name = _code_page(content)
         notes.append(
             f"The file is not UTF-8 and was read as {name}. If names look wrong, use {remedy}."

@@ -250,6 +250,14 @@ def test_a_few_words_tell_their_code_page(encoding, names):
     assert list(read(wide_frame(9, names).to_csv().encode(encoding)).names) == names
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("rows", [9, 20_000])
+def test_a_name_keeps_its_accents_however_late_it_first_comes(encoding, rows):
+    frame = wide_frame(rows, ["Nord", "Süd"]).rename_axis("ds").reset_index()
+    text = frame.melt("ds", var_name="unique_id", value_name="y").to_csv(index=False)
+    assert list(read(text.encode(encoding)).names) == ["Nord", "Süd"]
+
+
 def noise(count):
     return np.random.default_rng(0).normal(50, 3, count).round(1)
 
