@@ -6,6 +6,7 @@ import re
 from itertools import islice
 
 import chardet
+import numpy as np
 import pyarrow as pa
 
 from distdiff.errors import DistdiffError, option
@@ -28,9 +29,10 @@ def _code_page(content: bytes) -> str:
 
 
 def _is_utf8(content: bytes) -> bool:
-    """Check every byte, ten times as fast as chardet would."""
+    """Check every byte in place, as a copy of a large file is dear."""
+    ends = pa.py_buffer(np.array([0, len(content)], np.int64))
     try:
-        pa.array([content], pa.large_binary()).cast(pa.large_string())
+        pa.LargeStringArray.from_buffers(1, ends, pa.py_buffer(content)).validate(full=True)
     except pa.ArrowInvalid:
         return False
     return True
